@@ -1,0 +1,122 @@
+"""Systems with one ensemble."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.spatial import KDTree
+
+from ..solver.arrays import Floats, Ints, sum_by
+from ._sampling import bin_index, draw, metropolis, quadrature
+
+
+@dataclass(frozen=True)
+class MarkovData:
+    """Data of one ensemble.
+
+    Attributes
+    ----------
+    counts : scipy.sparse.csr_array
+        The transition counts on their largest strongly connected set.
+    states : ndarray
+        The labels of that set's states in ``dtrajs``.
+    stationary_distribution : ndarray
+        The exact distribution, over all labels.
+    lagtime : int
+        The lag of ``counts``, in frames.
+    dtrajs : list of ndarray, or None
+        The discrete trajectories, unless the counts were drawn directly.
+    transition_matrix : scipy.sparse.csr_array, or None
+        The exact transition matrix, where there is one.
+    """
+
+    counts: Any
+    states: Ints
+    stationary_distribution: Floats
+    lagtime: int = 1
+    dtrajs: list[Ints] | None = None
+    transition_matrix: Any = None
+
+
+def _largest_set(counts: Any) -> tuple[Any, Ints]:
+    counts.eliminate_zeros()
+    label = csgraph.connected_components(counts, connection="strong")[1]
+    states = np.flatnonzero(label == np.bincount(label).argmax())
+    return counts[states][:, states], states
+
+
+def _from_trajectories(dtrajs: Ints, lagtime: int, distribution: Floats) -> MarkovData:
+    rows, columns = dtrajs[:, :-lagtime].ravel(), dtrajs[:, lagtime:].ravel()
+    counts = sparse.csr_array((np.ones(rows.size), (rows, columns)), shape=(distribution.size,) * 2)
+    return MarkovData(*_largest_set(counts), distribution / distribution.sum(), lagtime, list(dtrajs))
+
+
+def birth_death(n_states: int = 1000, counts_per_state: int = 10_000, seed: int = 0) -> MarkovData:
+    """A chain with steps of one to either side, and a bottleneck.
+
+    A step off either end stays put. The two neighbours of the middle state step towards it with probability 1e-3.
+
+    Examples
+    --------
+    >>> from deeptime_revip.datasets import birth_death
+    >>> birth_death(100).counts.shape
+    (100, 100)
+    """
+    if n_states < 5:
+        raise ValueError(f"The chain needs at least 5 states, not {n_states}.")
+    up = np.full(n_states, 0.5)
+    up[n_states // 2 - 1], up[n_states // 2 + 1] = 1e-3, 1.0 - 1e-3
+    states = np.arange(n_states, dtype=np.int32)
+    places = np.tile(states, 2), np.clip(np.concatenate((states + 1, states - 1)), 0, n_states - 1)
+    ups = np.random.default_rng(seed).binomial(counts_per_state, up).astype(float)
+    counts = sparse.csr_array((np.concatenate((ups, counts_per_state - ups)), places))
+    exact = sparse.csr_array((np.concatenate((up, 1.0 - up)), places))
+    weights = np.concatenate(([1.0], np.cumprod(up[:-1] / (1.0 - up[1:]))))
+    return MarkovData(*_largest_set(counts), weights / weights.sum(), transition_matrix=exact)
+
+
+def _three_well_energy(position: Floats) -> Floats:
+    x, y = position[..., 0], position[..., 1]
+    upper = 3.0 * np.exp(-x * x) * (np.exp(-((y - 1 / 3) ** 2)) - np.exp(-((y - 5 / 3) ** 2)))
+    lower = 5.0 * np.exp(-y * y) * (np.exp(-((x - 1.0) ** 2)) + np.exp(-((x + 1.0) ** 2)))
+    return 1.67 * (upper - lower + 0.2 * (x * x) ** 2 + 0.2 * ((y - 1 / 3) ** 2) ** 2)
+
+
+def three_well(n_bins: int = 60, n_frames: int = 2_000_000, n_walkers: int = 200, seed: int = 0) -> MarkovData:
+    """Metropolis walkers in the three-well potential of Metzner, Schütte and Vanden-Eijnden (2006).
+
+    The states are the cells ``n_bins * ix + iy`` of a square grid over [-2.2, 2.2] x [-1.7, 2.7]. The walkers start
+    in equilibrium and share ``n_frames``. The lag is 2. The default grid has about 2,500 visited states.
+    """
+    rng = np.random.default_rng(seed)
+    edges = np.linspace(-2.2, 2.2, n_bins + 1)
+    points, bins = quadrature(edges, max(2, 480 // n_bins), margin=1.0)
+    origin = np.array([0.0, 0.5])
+    grid = np.stack(np.meshgrid(points, points, indexing="ij"), axis=-1).reshape(-1, 2) + origin
+    energies = _three_well_energy(grid)
+    path = metropolis(_three_well_energy, grid[draw(energies, n_walkers, rng)], n_frames // n_walkers, 0.1, rng)
+    cells = bin_index(path - origin, edges)
+    exact = sum_by((n_bins * bins[:, None] + bins).ravel(), np.exp(-energies), n_bins**2)
+    return _from_trajectories(n_bins * cells[..., 0] + cells[..., 1], 2, exact)
+
+
+def fast_mixing(n_states: int = 1000, n_dimensions: int = 4, n_frames: int = 400_000, seed: int = 0) -> MarkovData:
+    """A stand-in for a small peptide: k-means states in a harmonic well, with about 100 neighbours each.
+
+    The walkers follow an Ornstein-Uhlenbeck process. The exact distribution is a Monte Carlo integral over a million
+    independent points.
+    """
+    from sklearn.cluster import KMeans
+
+    rng = np.random.default_rng(seed)
+    sample = rng.normal(size=(20 * n_states, n_dimensions))
+    centres = KMeans(n_states, init="random", n_init=1, max_iter=10, random_state=seed).fit(sample).cluster_centers_
+    kick = min(2.5 * n_states ** (-1.0 / n_dimensions), 0.9)
+    path = rng.normal(size=(n_frames // 200, 200, n_dimensions))
+    for step in range(1, len(path)):
+        path[step] = np.sqrt(1.0 - kick**2) * path[step - 1] + kick * path[step]
+    tree = KDTree(centres)
+    exact = np.bincount(tree.query(rng.normal(size=(1_000_000, n_dimensions)))[1], minlength=n_states)
+    return _from_trajectories(np.ascontiguousarray(tree.query(path)[1].T, np.int32), 1, exact.astype(float))

@@ -1,0 +1,1 @@
+"""Input checks, counting, connectivity, and deeptime's models out of solutions."""

@@ -1,0 +1,186 @@
+"""deeptime's ``TRAMModel`` out of a fit, and single MSMs out of such a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from deeptime.markov import TransitionCountModel
+from deeptime.markov.msm import MarkovStateModel, MarkovStateModelCollection, TRAMModel
+from deeptime.markov.msm.tram._tram_bindings import tram as host_bindings
+from scipy import sparse
+
+from ..problems.cells import CellCounts, diagonal_block
+from ..problems.transitions import Probabilities
+from ..solver.arrays import Floats, Ints, logsumexp, sum_by
+from .checks import whole_number
+from .matrices import components, host_sparse, submatrix
+
+# Up to so many entries of ensembles x states x states, a fit returns deeptime's own class on dense arrays.
+_DENSE_MODEL = 1_000_000
+# Up to so many, the matrices of an MSM are dense once they are asked for.
+_DENSE_ON_DEMAND = 4_000_000
+#: ``modified_state_counts_log`` of a dropped state. deeptime's weights are zero with this, and NaN with +inf.
+NO_WEIGHT = 1e300
+
+
+@dataclass(frozen=True)
+class Energies:
+    """The arrays of a ``TRAMModel``, as (ensembles, states) but for ``states``."""
+
+    states: Floats
+    cells: Floats
+    log_multipliers: Floats
+    log_modified_counts: Floats
+
+
+def on_cells(values: Floats, cells: Ints, shape: tuple[int, ...], elsewhere: float) -> Floats:
+    result = np.full(shape, elsewhere)
+    result.ravel()[cells] = values
+    return result
+
+
+class SparseTRAMModel(TRAMModel):
+    """A ``TRAMModel`` that holds its counts and transition matrices as one sparse block-diagonal matrix each.
+
+    Fits return it where dense arrays of ensembles x states x states would dominate time or memory. The count models
+    and ``msm_collection`` are built on first use.
+    """
+
+    def __init__(self, energies: Energies, counts: Any, frames: Floats, matrix: Any, counting: tuple[Any, int]) -> None:
+        self.n_therm_states, self.n_markov_states = frames.shape
+        self._markov_state_energies = energies.states
+        self._biased_conf_energies = energies.cells
+        self._therm_state_energies = -logsumexp(-energies.cells)
+        self._lagrangian_mult_log = energies.log_multipliers
+        self._modified_state_counts_log = energies.log_modified_counts
+        self._counts, self._frames, self._matrix, self._counting = counts, frames, matrix, counting
+
+    def _as_host(self, block: Any) -> Any:
+        small = self._frames.size * self.n_markov_states <= _DENSE_ON_DEMAND
+        return block.toarray() if small else host_sparse(block)
+
+    @cached_property
+    def _count_models(self) -> list[Any]:
+        n, models = self.n_markov_states, []
+        whole = bool((self._frames % 1 == 0).all())
+        for k, frames in enumerate(self._frames):
+            # As in deeptime, an ensemble's model ends at the highest state that it visited.
+            size = int(np.flatnonzero(frames)[-1]) + 1 if frames.any() else n
+            histogram = frames[:size].astype(np.int64 if whole else np.float64)
+            models.append(
+                TransitionCountModel(
+                    self._as_host(diagonal_block(self._counts, k, n, size)), *self._counting, histogram
+                )
+            )
+        return models
+
+    @cached_property
+    def _transition_matrices(self) -> list[Any]:
+        n = self.n_markov_states
+        return [self._as_host(diagonal_block(self._matrix, k, n, n)) for k in range(self.n_therm_states)]
+
+    @cached_property
+    def _msm_collection(self) -> Any:
+        matrices, distributions = [], []
+        for matrix, counts, energies in zip(
+            self._transition_matrices, self._count_models, self._biased_conf_energies, strict=True
+        ):
+            states = np.asarray(counts.state_symbols)
+            matrices.append(submatrix(matrix, states))
+            distributions.append(_distribution(energies[states]))
+        return MarkovStateModelCollection(matrices, distributions, True, self._count_models, 1e-8)
+
+    def compute_log_likelihood(self, dtrajs: Any, bias_matrices: Any) -> float:
+        """The same number as :meth:`deeptime.markov.msm.TRAMModel.compute_log_likelihood` gives on dense arrays."""
+        counts, visited = self._counts.tocoo(), self._frames > 0
+        weights = host_bindings.compute_sample_weights_log(
+            np.concatenate(dtrajs),
+            np.concatenate(bias_matrices),
+            self._therm_state_energies,
+            self._modified_state_counts_log,
+            -1,
+        )
+        discrete = counts.data @ np.log(self._matrix[counts.row, counts.col])
+        return float(
+            discrete + self._frames[visited] @ self._biased_conf_energies[visited] + logsumexp(np.asarray(weights))
+        )
+
+    def as_dense(self) -> TRAMModel:
+        """The same model as deeptime's own class."""
+        model = TRAMModel(
+            [],
+            np.array([matrix.toarray() if sparse.issparse(matrix) else matrix for matrix in self._transition_matrices]),
+            self._biased_conf_energies,
+            self._lagrangian_mult_log,
+            self._modified_state_counts_log,
+            self._therm_state_energies,
+            self._markov_state_energies,
+        )
+        # deeptime's constructor would give NaN to an ensemble whose weights underflow or are all zero.
+        model._count_models, model._msm_collection = self._count_models, self._msm_collection
+        return model
+
+
+def _distribution(energies: Floats) -> Floats:
+    """Uniform where every energy is infinite: that ensemble's matrix is the identity."""
+    weights = np.exp(energies.min() - energies) if energies.min() < np.inf else np.ones(energies.size)
+    return weights / weights.sum()
+
+
+def build_model(
+    energies: Energies,
+    counts: CellCounts,
+    cells: Ints,
+    probabilities: Probabilities,
+    counting: tuple[Any, int],
+    count_models: list[Any] | None = None,
+) -> TRAMModel:
+    """``counting`` is the count mode and the lag. ``count_models`` replaces those that would be built."""
+    size = counts.frames.size
+    rows, columns, values = probabilities.entries()
+    idle = np.flatnonzero(~counts.has_transitions).astype(np.int32)
+    cells = cells.astype(np.int32)
+    entries = np.append(values, np.ones(idle.size)), (np.append(cells[rows], idle), np.append(cells[columns], idle))
+    frames = np.where(counts.frames > 0, counts.frames, np.maximum(counts.outgoing, counts.incoming))
+    model = SparseTRAMModel(energies, counts.matrix, frames, sparse.csr_array(entries, shape=(size, size)), counting)
+    if count_models is not None:
+        model._count_models = count_models
+    return model.as_dense() if size * counts.n_states <= _DENSE_MODEL else model
+
+
+def ensemble_msm(model: TRAMModel, k: int) -> MarkovStateModel:
+    """The MSM of one ensemble, on the largest set of states that its transitions connect.
+
+    ``model.msm_collection`` also holds the states that the ensemble never visited, each absorbing, which spoils
+    timescales and passage times.
+
+    Parameters
+    ----------
+    model : deeptime.markov.msm.TRAMModel
+        From :class:`DTRAM`, :class:`TRAM` or deeptime.
+    k : int
+        The ensemble.
+
+    Returns
+    -------
+    deeptime.markov.msm.MarkovStateModel
+        Its ``count_model.state_symbols`` are the labels of its states. It is dense up to 2,000 states.
+    """
+    if whole_number(k, "The ensemble k", 0) >= model.n_therm_states:
+        raise ValueError(f"There is no ensemble {k}: the model has {model.n_therm_states}.")
+    count_model = model._count_models[int(k)]
+    counts = sparse.csr_array(count_model.count_matrix)
+    if not counts.sum() > 0:
+        raise ValueError(f"Ensemble {k} has no transitions, so it has no MSM.")
+    count, label = components(counts > 0, directed=False)
+    order = np.lexsort((-sum_by(label, counts.sum(axis=1), count), -np.bincount(label)))
+    states = np.flatnonzero(label == order[0])
+    symbols = np.asarray(count_model.state_symbols)[states]
+    matrix = sparse.csr_array(submatrix(model._transition_matrices[int(k)], symbols))
+    return MarkovStateModel(
+        matrix.toarray() if states.size**2 <= _DENSE_ON_DEMAND else host_sparse(matrix),
+        _distribution(model.biased_conf_energies[int(k), symbols]),
+        reversible=True,
+        count_model=count_model.submodel(states),
+    )

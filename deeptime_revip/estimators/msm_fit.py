@@ -1,0 +1,238 @@
+"""The reversible fit behind ``MaximumLikelihoodMSM``, ours and deeptime's: from counts to a model collection."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from deeptime.markov import TransitionCountEstimator, TransitionCountModel
+from deeptime.markov.msm import MarkovStateModelCollection
+from deeptime.util.exceptions import NotConvergedWarning
+from scipy import sparse
+
+from ..problems.reversible import ReversibleFit, fit_constrained, fit_fixed, fit_free
+from ..problems.transitions import TransitionTerm
+from ..solver.arrays import Floats, Ints, Mask
+from ..solver.loop import Settings
+from ..solver.options import SolverOptions
+from ..solver.report import SolverReport
+from . import matrices, reporting
+from .checks import check_dense_size, clean_counts, clean_distribution, listing
+from .constraints import Constraint, Population, as_constraints, missing_states_error, states_of, to_ratios
+from .counting import count
+from .trajectories import Trajectories
+
+# deeptime counts trajectories into a dense matrix even with sparse=True. Above this size we do not.
+_DENSE_FROM_TRAJECTORIES = 5000
+
+
+def count_trajectories(
+    trajectories: Trajectories, lagtime: Any, count_mode: str, prefer_sparse: bool
+) -> tuple[Any, Any]:
+    """The count model, and its cleaned matrix."""
+    dense = not prefer_sparse or trajectories.n_states <= _DENSE_FROM_TRAJECTORIES
+    if dense:
+        check_dense_size(trajectories.n_states)
+    counts, _ = count(trajectories, lagtime, count_mode)
+    matrix = counts.matrix.toarray() if dense else matrices.host_sparse(counts.matrix)
+    return TransitionCountModel(matrix, count_mode, int(lagtime), counts.frames[0].astype(np.int64)), counts.matrix
+
+
+def read_counts(counts: Any) -> tuple[Any, Any]:
+    """The count model of any form of counts, and its cleaned matrix."""
+    if isinstance(counts, TransitionCountEstimator):
+        if not counts.has_model:
+            raise ValueError("The TransitionCountEstimator has not been fitted, so it holds no counts.")
+        counts = counts.fetch_model()
+    if isinstance(counts, TransitionCountModel):
+        return counts, clean_counts(counts.count_matrix)
+    clean = clean_counts(counts)
+    if sparse.issparse(counts):
+        return TransitionCountModel(sparse.csr_matrix(clean) if sparse.isspmatrix(counts) else clean), clean
+    return TransitionCountModel(np.asarray(counts, dtype=np.float64)), clean
+
+
+def fit_counts(estimator: Any, model: Any, counts: Any, options: SolverOptions, guess: Floats | None = None) -> None:
+    """Set the estimator's model and report. ``guess`` is a start for ``log pi``, over all labels."""
+    labels = np.asarray(model.state_symbols)
+    known = _known_populations(estimator, model)
+    constraints = as_constraints(getattr(estimator, "constraints", ()))
+    settings = reporting.make_settings(estimator.maxiter, estimator.maxerr, options)
+    keep_sparse = bool(estimator.sparse) and sparse.issparse(model.count_matrix)
+    allowed = np.ones(labels.size, dtype=bool) if known is None else _without_empty_states(counts, known, labels)
+    fixed = known is not None and not np.isnan(known[allowed]).any()
+    if fixed and constraints:
+        raise ValueError(
+            f"stationary_distribution_constraint fixes every state, which leaves nothing for {constraints[0]}."
+        )
+
+    with reporting.showing_progress(settings, getattr(estimator, "progress", None), "Reversible MSM") as settings:
+        if estimator.allow_disconnected and not constraints and (fixed or known is None):
+            sets = [np.flatnonzero(allowed)]
+            given = None if known is None else known[allowed]
+            results = [_fit_as_one(matrices.submatrix(counts, sets[0]), given, settings, keep_sparse)]
+        else:
+            if known is not None and not fixed:
+                constraints += [Population(labels[k], equals=float(known[k])) for k in np.flatnonzero(known > 0)]
+            sets, tied = _connected_sets(estimator, counts, allowed, fixed, _pinned(constraints, labels))
+            if estimator.allow_disconnected and sets[0].size < allowed.sum():
+                raise ValueError(
+                    "allow_disconnected=True does not go with constraints on counts that are not connected."
+                )
+            if not keep_sparse:
+                check_dense_size(sets[0].size)
+            results = []
+            for states, own in zip(sets, _distribute(constraints, sets, labels, model.n_states_full), strict=True):
+                term = TransitionTerm.from_matrix(matrices.submatrix(counts, states))
+                start = None if guess is None else guess[labels[states]]
+                if known is not None and not np.isnan(known[states]).any() and len(own) in (0, states.size):
+                    fit = fit_fixed(term, known[states], settings)
+                elif own:
+                    ratios = to_ratios(own, labels[states], model.n_states_full)
+                    fit = fit_constrained(term, ratios, settings, strongly_connected=not tied, guess=start)
+                else:
+                    fit = fit_free(term, settings, start)
+                results.append(_unpack(fit, labels[states], keep_sparse))
+
+    dropped = np.ones(labels.size, dtype=bool)
+    dropped[np.concatenate(sets)] = False
+    report = reporting.combine([report for _, _, report in results])
+    report = replace(report, dropped_states=tuple(np.sort(labels[dropped]).tolist()))
+    if report.dropped_states:
+        reporting.log.info("States %s are in no connected set of the model.", listing(report.dropped_states))
+    reporting.attach(estimator, report)
+    reporting.announce(report, settings, matrices.TITLE, NotConvergedWarning)
+    reporting.warn_undetermined(report)
+    estimator._model = MarkovStateModelCollection(
+        [matrix for matrix, _, _ in results],
+        [stationary for _, stationary, _ in results],
+        reversible=True,
+        count_models=[_submodel(model, counts, states) for states in sets],
+        transition_matrix_tolerance=estimator.transition_matrix_tolerance,
+    )
+
+
+def _known_populations(estimator: Any, model: Any) -> Floats | None:
+    """The given stationary distribution on the count model's states, with NaN where it is unknown."""
+    given = estimator.stationary_distribution_constraint
+    if given is None:
+        return None
+    known = clean_distribution(given, model.n_states_full, "stationary_distribution_constraint", unknown_allowed=True)
+    if np.isnan(known).all() and not getattr(estimator, "_constraint_has_unknowns", False):
+        raise ValueError("deeptime spread a NaN over stationary_distribution_constraint. Set it after register().")
+    return known[model.state_symbols]
+
+
+def _without_empty_states(counts: Any, known: Floats, labels: Ints) -> Mask:
+    allowed = known != 0
+    if not allowed.all():
+        counted = np.asarray(counts.sum(axis=0) + counts.sum(axis=1)).ravel() > 0
+        if not (counted & allowed).any():
+            raise ValueError("stationary_distribution_constraint is zero on every state that has counts.")
+        if (counted & ~allowed).any():
+            reporting.warn(
+                f"States {listing(labels[counted & ~allowed])} have counts but zero probability in "
+                "stationary_distribution_constraint. They are left out, and the rest is fitted.",
+                reporting.DroppedStatesWarning,
+            )
+    return allowed
+
+
+def _pinned(constraints: list[Constraint], labels: Ints) -> Ints:
+    """The states whose own population is given."""
+    given = [
+        c.states[0] for c in constraints if c.equals is not None and isinstance(c, Population) and len(c.states) == 1
+    ]
+    return np.flatnonzero(np.isin(labels, given)) if given else labels[:0]
+
+
+def _connected_sets(estimator: Any, counts: Any, allowed: Mask, fixed: bool, pinned: Ints) -> tuple[list[Ints], bool]:
+    """The sets to fit, largest first, and whether any of them is strongly connected only through pinned states."""
+    threshold, size = estimator.connectivity_threshold, counts.shape[0]
+    threshold = 1.0 / size if isinstance(threshold, str) and threshold == "1/n" else float(threshold)
+    links = counts if allowed.all() else _within(counts, np.where(allowed, 0, 1 + np.arange(size)))
+    n_sets, label = matrices.components(links, not fixed, threshold)
+    strong_sets = n_sets
+    if not fixed and np.unique(label[pinned]).size > 1:
+        n_sets, label = _tie_pinned(sparse.csr_array(links), threshold, pinned)
+    # A state on its own is a set only if it has counts to itself.
+    label = np.where(allowed & ((np.bincount(label)[label] > 1) | (counts.diagonal() > 0)), label, -1)
+    if label.max() < 0:
+        kind = "weakly" if fixed else "strongly"
+        raise ValueError(f"None of the {kind} connected sets holds a count: the states fall apart into single ones.")
+    sets = matrices.sets_of(n_sets, label)
+    return sets[:1] if estimator.use_lcc else sets, n_sets < strong_sets
+
+
+def _within(counts: Any, label: Ints) -> Any:
+    """Only the counts between states of one label."""
+    entries = sparse.coo_array(counts)
+    keep = label[entries.row] == label[entries.col]
+    return sparse.csr_array((entries.data[keep], (entries.row[keep], entries.col[keep])), shape=entries.shape)
+
+
+def _tie_pinned(links: Any, threshold: float, pinned: Ints) -> tuple[int, Ints]:
+    """Known populations fix each other's ratio, so they count as linked both ways if any counts join them."""
+    links = links >= threshold if threshold > 0 else links > 0
+    while True:
+        n_weak, weak = matrices.components(links, directed=False)
+        order = pinned[np.argsort(weak[pinned], kind="stable")]
+        ties = _within(sparse.csr_array((np.ones(order.size - 1, bool), (order[:-1], order[1:])), links.shape), weak)
+        n_sets, label = matrices.components(links + ties + ties.T, directed=True)
+        if n_sets == n_weak:
+            return n_sets, label
+        links = _within(links, label)
+
+
+def _distribute(constraints: list[Constraint], sets: list[Ints], labels: Ints, n_labels: int) -> list[list[Constraint]]:
+    """The constraints of each set."""
+    if not constraints or (len(sets) == 1 and sets[0].size == labels.size):
+        return [constraints] + [[] for _ in sets[1:]]
+    home = {label: k for k, states in enumerate(sets) for label in labels[states].tolist()}
+    result = defaultdict(list)
+    for constraint in constraints:
+        homes = {home.get(state) for state in states_of(constraint)}
+        if None in homes:
+            raise missing_states_error(constraint, [s for s in states_of(constraint) if s not in home], n_labels)
+        if len(homes) > 1:
+            raise ValueError(f"{constraint} spans {len(homes)} connected sets, each of which has its own distribution.")
+        result[homes.pop()].append(constraint)
+    return [result[k] for k in range(len(sets))]
+
+
+def _unpack(fit: ReversibleFit, labels: Ints, keep_sparse: bool) -> tuple[Any, Floats, SolverReport]:
+    matrix = matrices.host_sparse(fit.probabilities.sparse()) if keep_sparse else fit.probabilities.dense()
+    undetermined = tuple(labels[list(fit.report.undetermined_states)].tolist())
+    return matrix, fit.stationary, replace(fit.report, undetermined_states=undetermined)
+
+
+def _fit_as_one(
+    counts: Any, known: Floats | None, settings: Settings, keep_sparse: bool
+) -> tuple[Any, Floats, SolverReport]:
+    if not counts.sum() > 0:
+        raise ValueError("The count matrix has no counts.")
+    if not keep_sparse:
+        check_dense_size(counts.shape[0])
+    matrix, closed, reports = matrices.disconnected_matrix(counts, known, settings)
+    stationary = matrices.disconnected_stationary(counts, matrix, closed) if known is None else known / known.sum()
+    matrix = sparse.csr_array(matrix)
+    return matrices.host_sparse(matrix) if keep_sparse else matrix.toarray(), stationary, reporting.combine(reports)
+
+
+def _submodel(model: Any, counts: Any, states: Ints) -> Any:
+    """Like ``model.submodel(states)``, from the cleaned counts."""
+    matrix = matrices.submatrix(counts, states)
+    if sparse.issparse(model.count_matrix):
+        matrix = (sparse.csr_matrix(matrix) if sparse.isspmatrix(model.count_matrix) else matrix).tocoo(copy=True)
+    else:
+        matrix = matrix.toarray() if sparse.issparse(matrix) else matrix.copy()
+    histogram = None if model.state_histogram is None else model.state_histogram[states]
+    return TransitionCountModel(
+        matrix,
+        model.counting_mode,
+        model.lagtime,
+        histogram,
+        np.asarray(model.state_symbols)[states],
+        model.count_matrix_full,
+        model.state_histogram_full,
+    )

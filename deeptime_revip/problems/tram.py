@@ -1,0 +1,130 @@
+"""TRAM: a ``y`` for each cell, shared by the cell's node in the transition term and its node in the frame term.
+
+Frames from equilibrium (TRAMMBAR) add one node and one ``y`` for each of their ensembles, common to all states.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..solver.arrays import Floats, Ints, logsumexp, offsets, sum_by
+from ..solver.loop import Settings, solve
+from ..solver.point import Point
+from ..solver.program import Program
+from ..solver.report import SolverReport, Status
+from .cells import CellCounts
+from .chunks import FrameStore
+from .frames import FrameTerm
+from .tiles import Layout
+from .transitions import Probabilities
+
+# A cell whose modified count is below this many frames has no say in any frame's weight.
+_IDLE = 1e-4
+
+
+@dataclass(frozen=True)
+class TRAMFit:
+    """Energies are normalised so that ``exp(-state_energies)`` sums to 1."""
+
+    cell_energies: Floats  #: (ensembles, states)
+    state_energies: Floats
+    log_modified_counts: Floats  #: (ensembles, states): ``log R + energy``; a frame's weight follows from these
+    cells: Ints  #: those with transitions
+    multipliers: Floats  #: ``x`` of each of them
+    probabilities: Probabilities
+    log_likelihood: float
+    report: SolverReport
+    unlinked: list[tuple[Ints, Ints]]  #: the ensembles and states of each group that can move against the bulk
+
+
+class TRAMProblem:
+    """The start is ``guess``, the energies of the cells, or else their histograms under rough ``ensemble_energies``.
+
+    ``equilibrium`` holds each ensemble's number of equilibrium frames. ``scale`` weights all frames.
+    """
+
+    def __init__(
+        self,
+        counts: CellCounts,
+        store: FrameStore,
+        ensemble_energies: Floats,
+        guess: Floats | None = None,
+        equilibrium: Floats | None = None,
+        scale: float = 1.0,
+    ) -> None:
+        n_ensembles, n_states = self.shape = counts.frames.shape
+        self.cells, self.transitions = counts.term()
+        # The y are ordered by state, as are the frame term's nodes, with those of equilibrium last.
+        state, ensemble = np.nonzero((counts.has_transitions | (counts.frames > 0)).T)
+        y_of_cell = np.zeros(counts.frames.size, dtype=np.intp)
+        y_of_cell[ensemble * n_states + state] = np.arange(state.size)
+        sampled = np.flatnonzero(counts.frames[ensemble, state])
+        equilibrium = np.zeros(n_ensembles) if equilibrium is None else equilibrium
+        shared = np.flatnonzero(equilibrium)
+        self.node_state, self.node_ensemble = state[sampled], np.concatenate((ensemble[sampled], shared))
+        self.frame_counts = np.concatenate((counts.frames[ensemble, state][sampled], equilibrium[shared]))
+        frame_owner = np.concatenate((sampled, state.size + np.arange(shared.size)))
+
+        sizes = np.maximum(counts.frames, 0.5 * (counts.incoming + counts.outgoing))
+        base = np.log(sizes[ensemble, state] / sizes.sum(axis=1)[ensemble]) - ensemble_energies[ensemble]
+        x = np.concatenate((self.transitions.volume, self.frame_counts))
+        self.mu = 1e-3
+        if guess is not None and np.isfinite(guess[ensemble, state]).all():
+            base, ensemble_energies, self.mu = -guess[ensemble, state], -logsumexp(-guess), 1e-5
+        base = np.concatenate((base, -ensemble_energies[shared]))
+
+        slot_state = np.concatenate((self.node_state, np.repeat(np.arange(n_states), shared.size)))
+        slot_node = np.concatenate((np.arange(sampled.size), sampled.size + np.tile(np.arange(shared.size), n_states)))
+        nodes = slot_node[np.argsort(slot_state, kind="stable")]
+        layout = Layout(offsets(np.bincount(slot_state, minlength=n_states)), nodes, self.node_ensemble[nodes])
+        self.frames = FrameTerm(store, layout, self.frame_counts, -base[frame_owner], scale)
+
+        own = y_of_cell[self.cells]
+        first_of_ensemble = np.searchsorted(self.cells // n_states, self.cells // n_states)
+        offset = np.concatenate((base[own][first_of_ensemble] - base[own], np.zeros(frame_owner.size)))
+        groups = np.concatenate((state, n_states + np.arange(shared.size)))
+        terms = [self.transitions, self.frames]
+        self.program = Program(terms, np.concatenate((own, frame_owner)), offset, base.size, groups=groups)
+        self.start = Point(x, np.zeros(base.size))
+
+    def solve(self, settings: Settings) -> TRAMFit:
+        solution = solve(self.program, self.start, settings, mu=self.mu)
+        self.frames.store.forget()
+        fit = self.evaluate(solution.point, solution.report)
+        return self._with_unlinked(fit, solution.point, solution.islands)
+
+    def log_likelihood(self, point: Point) -> float:
+        return self.evaluate(
+            point, SolverReport(False, Status.ITERATION_LIMIT, 0, np.inf, np.inf, (), "")
+        ).log_likelihood
+
+    def evaluate(self, point: Point, report: SolverReport) -> TRAMFit:
+        """Reweight the frames at a point, which gives every cell its energy, visited or not."""
+        n_cells, n_own = self.cells.size, self.node_state.size
+        u = self.program.argument(point.x, point.y)[n_cells:]
+        reweighted = self.frames.reweight(u)
+        zero = logsumexp(reweighted.log_weights[:, -1])
+        energies = np.ascontiguousarray(zero - reweighted.log_weights.T)
+        modified = np.full(self.shape, -np.inf)
+        log_counts = u + self.frames.base + zero
+        modified[self.node_ensemble[:n_own], self.node_state] = log_counts[:n_own]
+        shared = self.node_ensemble[n_own:]
+        modified[shared] = np.logaddexp(modified[shared], log_counts[n_own:, None])
+
+        x, own = point.x[:n_cells], energies[:-1].ravel()[self.cells]
+        probabilities = self.transitions.fixed_probabilities(np.log(x) + own, x)
+        node_energies = np.append(energies[self.node_ensemble[:n_own], self.node_state], -logsumexp(-energies[shared]))
+        likelihood = (
+            probabilities.log_likelihood() + self.frame_counts @ (node_energies - zero) + reweighted.log_likelihood
+        )
+        return TRAMFit(energies[:-1], energies[-1], modified, self.cells, x, probabilities, likelihood, report, [])
+
+    def _with_unlinked(self, fit: TRAMFit, point: Point, islands: Ints) -> TRAMFit:
+        nodes = slice(self.cells.size, self.cells.size + self.node_state.size)
+        island = np.where(point.x[nodes] > _IDLE * self.frames.unit, islands[self.program.owner[nodes]], 0)
+        labels = np.unique(island[island > 0])
+        labels = labels[np.argsort(-sum_by(island, point.x[nodes], 1)[labels], kind="stable")]
+        ensembles = self.node_ensemble[: island.size]
+        unlinked = [(np.unique(ensembles[island == k]), np.unique(self.node_state[island == k])) for k in labels[:20]]
+        report = replace(fit.report, undetermined_states=tuple(np.unique(self.node_state[island > 0]).tolist()))
+        return replace(fit, report=report, unlinked=unlinked)

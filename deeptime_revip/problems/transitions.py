@@ -1,0 +1,168 @@
+r"""The transition term: the likelihood of counted transitions under detailed balance.
+
+For counts ``c`` with ``s = c + c.T`` and ``q_ij = 1 / (1 + exp(u_j - u_i))``, the term is
+``G(u) = -sum c_ij log q_ij``. Its Laplacian has the weights ``s_ij q_ij q_ji``, and the transition probabilities
+are ``p_ij = s_ij q_ij / x_i``. Several ensembles are one block-diagonal matrix of counts between their cells.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..solver.arrays import EPS, Floats, Ints
+from ..solver.graph import Graph
+from ..solver.program import Derivatives
+
+_NOTHING = np.empty(0)
+_MAX_EXPONENT = 700.0
+# A remainder of a row that is smaller than this is rounding, not a probability of staying.
+_ROW_ROUNDING = 5e-13
+
+
+class TransitionTerm:
+    """Counts along each edge of a graph (``forward``), against it (``backward``), and on the diagonal."""
+
+    def __init__(self, graph: Graph, forward: Floats, backward: Floats, self_counts: Floats) -> None:
+        self.graph, self.forward, self.backward, self.self_counts = graph, forward, backward, self_counts
+        self.both = forward + backward
+        self.counts = graph.gather(forward, backward) + self_counts
+        self.volume = 0.5 * graph.gather(self.both, self.both) + self_counts
+
+    @classmethod
+    def from_matrix(cls, counts: Any) -> "TransitionTerm":
+        """From a float64 ndarray, or a CSR array without duplicates or stored zeros."""
+        size = counts.shape[0]
+        if isinstance(counts, np.ndarray):
+            tail, head = np.nonzero(counts + counts.T)
+            upper = tail < head
+            tail, head = tail[upper], head[upper]
+            return cls(Graph(size, tail, head), counts[tail, head], counts[head, tail], counts.diagonal().copy())
+        # One sparse sum lines up each count with its reverse: they are its real and imaginary parts.
+        paired = counts + sparse.csr_array(counts.T) * 1j
+        rows = np.repeat(np.arange(size), np.diff(paired.indptr))
+        above = np.flatnonzero(paired.indices > rows)
+        values = paired.data[above]
+        graph = Graph(size, rows[above], paired.indices[above])
+        return cls(graph, values.real.copy(), values.imag.copy(), counts.diagonal())
+
+    @cached_property
+    def unit(self) -> float:
+        if not self.both.size:
+            return float(self.volume.max(initial=1.0))
+        return max(float(self.both.min()), 1e-8 * float(self.both.max()))
+
+    @cached_property
+    def edge_unit(self) -> Floats:
+        return np.minimum(self.both, self.unit)
+
+    def _fractions(self, u: Floats) -> tuple[Floats, Floats]:
+        """``q`` along and against each edge, both to full relative precision."""
+        ratio = self.graph.differences(u)
+        if u.size and u.max() - u.min() > _MAX_EXPONENT:
+            np.clip(ratio, -_MAX_EXPONENT, _MAX_EXPONENT, out=ratio)
+        np.exp(ratio, out=ratio)
+        along = ratio + 1.0
+        np.reciprocal(along, out=along)
+        ratio *= along
+        return along, ratio
+
+    def derivatives(self, u: Floats, with_share: bool) -> Derivatives:
+        graph = self.graph
+        along, against = self._fractions(u)
+        at_tail = self.both * along
+        weights = at_tail * against
+        # Net flows along edges, rather than Q - c, keep the force on a basin free of the basin's own counts.
+        flow = self.backward * along
+        flow -= self.forward * against
+        if EPS * np.sqrt(flow @ flow) < 1e-12 * weights.min(initial=np.inf):
+            net, rest = graph.gather(flow, flow, -1.0), np.zeros(graph.size)
+        else:
+            net, rest = self._exact_net(along, against)
+        if not with_share:
+            return Derivatives(net, rest, weights, _NOTHING, _NOTHING)
+        at_head = self.both * against
+        share = graph.gather(at_tail, at_head)
+        at_tail *= along
+        at_head *= against
+        return Derivatives(net, rest, weights, share, graph.gather(at_tail, at_head))
+
+    @cached_property
+    def _grid(self) -> float:
+        """Adding and subtracting this number rounds a flow so that sums of flows are exact."""
+        return float(1.5 * 2.0 ** np.ceil(np.log2(4.0 * self.both.sum())))
+
+    def _exact_net(self, along: Floats, against: Floats) -> tuple[Floats, Floats]:
+        """The net flows as a part whose sums are exact and a small rest, for links far weaker than the flows."""
+        tail_wins = along > against
+        whole = np.where(tail_wins, self.backward, -self.forward)
+        part = np.where(tail_wins, -against, along)
+        part *= self.both
+        coarse = whole + part
+        coarse += self._grid
+        coarse -= self._grid
+        whole -= coarse
+        whole += part
+        return self.graph.gather(coarse, coarse, -1.0), self.graph.gather(whole, whole, -1.0)
+
+    def free_probabilities(self, u: Floats) -> tuple["Probabilities", Floats]:
+        """Normalise each row of the symmetric flux at ``u``. Also returns its unnormalised log stationary vector."""
+        along, against = self._fractions(u)
+        along *= self.both
+        against *= self.both
+        total = self.graph.gather(along, against) + self.self_counts
+        along /= total[self.graph.tail]
+        against /= total[self.graph.head]
+        return Probabilities(self, along, against, self.self_counts / total), np.log(total) - u
+
+    def fixed_probabilities(self, u: Floats, x: Floats) -> "Probabilities":
+        """Probabilities that are stochastic and in detailed balance with ``x exp(-u)``, at the optimum or not."""
+        graph = self.graph
+        along, against = self._fractions(u)
+        along *= self.both / x[graph.tail]
+        against *= self.both / x[graph.head]
+        stay = self.self_counts / x
+        excess = np.maximum(graph.gather(along, against) + stay, 1.0)
+        if excess.max(initial=1.0) > 1.0 + 0.2 * _ROW_ROUNDING:
+            shrink = np.maximum(excess[graph.tail], excess[graph.head])
+            along, against, stay = along / shrink, against / shrink, stay / excess
+        rest = 1.0 - graph.gather(along, against)
+        return Probabilities(self, along, against, np.where(rest - stay > _ROW_ROUNDING, rest, stay))
+
+
+class Probabilities:
+    """Transition probabilities along and against the edges of a term, and of staying."""
+
+    def __init__(self, term: TransitionTerm, along: Floats, against: Floats, stay: Floats) -> None:
+        self.term, self.along, self.against, self.stay = term, along, against, stay
+
+    def entries(self) -> tuple[Ints, Ints, Floats]:
+        """Rows, columns and values, such that a stable sort by row leaves the columns in order."""
+        graph = self.term.graph
+        staying = np.flatnonzero(self.stay)
+        return (
+            np.concatenate((graph.head, staying, graph.tail)),
+            np.concatenate((graph.tail, staying, graph.head)),
+            np.concatenate((self.against, self.stay[staying], self.along)),
+        )
+
+    def dense(self) -> Floats:
+        graph = self.term.graph
+        matrix = np.diag(self.stay)
+        matrix[graph.tail, graph.head] = self.along
+        matrix[graph.head, graph.tail] = self.against
+        return matrix
+
+    def sparse(self) -> Any:
+        rows, columns, values = self.entries()
+        size = self.term.graph.size
+        index = np.int32 if max(size, values.size) < 2**31 else np.int64
+        return sparse.csr_array((values, (rows.astype(index), columns.astype(index))), shape=(size, size))
+
+    def log_likelihood(self) -> float:
+        """``sum c_ij log p_ij``."""
+        term = self.term
+        pairs = ((term.forward, self.along), (term.backward, self.against), (term.self_counts, self.stay))
+        with np.errstate(divide="ignore"):
+            return float(sum(counts[counts > 0] @ np.log(p[counts > 0]) for counts, p in pairs))

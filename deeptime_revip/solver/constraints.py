@@ -1,0 +1,187 @@
+r"""Constraints on ``y``: bounds on the difference of two *levels*.
+
+A level is one ``y``, or the ``logsumexp`` of a set of them. A population is the level of its states less that of
+all states, so every constraint holds for the normalised distribution and ignores a shift of ``y``. Each row reads
+``h = scale * (level[plus] - level[minus] - bound) <= 0``, or ``= 0``, and has a slack and a multiplier ``nu``.
+
+The multipliers add up to a force on each level. If no set's force is negative, the Lagrangian is concave in ``y``
+and a stationary point is the global optimum.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Floats, Ints, Mask, largest, logsumexp, sum_by
+from .graph import Graph
+from .point import Point
+
+# A row is at most this much stiffer than the counts that it acts on. This proximal term on the multipliers lets
+# rows be redundant, and does not move the optimum.
+_STIFFEST = 1e7
+_MAX_COLUMNS = 300
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Levels ``0 .. n - 1`` are the ``y``. Level ``n + k`` is ``logsumexp(y[members] + shift)`` of ``sets[k]``."""
+
+    sets: list[tuple[Ints, Floats]]
+    plus: Ints
+    minus: Ints
+    bound: Floats
+    scale: Floats
+    equality: Mask
+    y_volume: Floats
+    unit: float
+
+    @property
+    def n_y(self) -> int:
+        return self.y_volume.size
+
+    @cached_property
+    def is_link(self) -> Mask:
+        """The rows between two single ``y``."""
+        return np.maximum(self.plus, self.minus) < self.n_y
+
+    @cached_property
+    def links(self) -> Ints | None:
+        """Those rows' pairs, for :attr:`Program.links`."""
+        return np.array([self.plus, self.minus])[:, self.is_link] if self.is_link.any() else None
+
+    @cached_property
+    def volume(self) -> Floats:
+        """For each row, the counts of the best sampled ``y`` on its weaker side."""
+        levels = np.concatenate((self.y_volume, [self.y_volume[members].max() for members, _ in self.sets]))
+        return np.minimum(levels[self.plus], levels[self.minus])
+
+    @cached_property
+    def gauge(self) -> int:
+        """The level that the most rows compare with. The linear algebra holds it still."""
+        if not self.sets:
+            return int(np.argmax(self.y_volume))
+        return self.n_y + int(np.bincount(np.concatenate((self.plus, self.minus)))[self.n_y :].argmax())
+
+    def levels(self, y: Floats) -> Floats:
+        return np.concatenate((y, [logsumexp(y[members] + shift) for members, shift in self.sets]))
+
+    def values(self, levels: Floats) -> Floats:
+        return self.scale * (levels[self.plus] - levels[self.minus] - self.bound)
+
+    def level_forces(self, nu: Floats) -> Floats:
+        size, scaled = self.n_y + len(self.sets), self.scale * nu
+        return sum_by(self.plus, scaled, size) - sum_by(self.minus, scaled, size)
+
+    def certifies(self, nu: Floats) -> bool:
+        """Whether these multipliers prove a stationary point to be the global optimum."""
+        return bool((self.level_forces(nu)[self.n_y :] >= -1e-7 * self.unit).all())
+
+    def barrier(self, mu: float) -> Floats:
+        """The target of ``slack * nu``."""
+        return mu * self.volume
+
+    def centred(self, point: Point, mu: float) -> Point:
+        """The point with slacks and multipliers on the central path."""
+        slack = np.where(self.equality, 0.0, np.maximum(-self.values(self.levels(point.y)), 3.0 * mu))
+        return replace(point, slack=slack, nu=np.where(self.equality, 0.0, self.barrier(mu) / slack))
+
+
+class Linearised:
+    """The constraints at one point, and what they add to the Newton system there."""
+
+    def __init__(self, constraints: Constraints, point: Point) -> None:
+        self.constraints, self.nu = constraints, point.nu
+        self.levels = levels = constraints.levels(point.y)
+        self.h = constraints.values(levels)
+        # A bound that the last step overran is treated as nearly active at once.
+        self.slack = np.where(self.h > point.slack, 0.01 * point.slack, point.slack)
+        self.shares = [
+            (members, np.exp(point.y[members] + shift - level))
+            for (members, shift), level in zip(constraints.sets, levels[constraints.n_y :], strict=True)
+        ]
+        compliance = np.where(constraints.equality, 0.0, self.slack / point.nu)
+        self.stiffness = 1.0 / (compliance + 1.0 / (_STIFFEST * constraints.volume))
+        self.set_forces = constraints.level_forces(point.nu)[constraints.n_y :]
+
+    def _set_changes(self, dy: Floats) -> list[float]:
+        return [share @ dy[members] for members, share in self.shares]
+
+    def change(self, dy: Floats) -> Floats:
+        """The change of each row under a small step."""
+        levels = np.concatenate((dy, self._set_changes(dy)))
+        return self.constraints.scale * (levels[self.constraints.plus] - levels[self.constraints.minus])
+
+    def force(self, nu: Floats) -> Floats:
+        """The gradient of ``nu @ h``."""
+        forces = self.constraints.level_forces(nu)
+        result = forces[: self.constraints.n_y]
+        for (members, share), force in zip(self.shares, forces[result.size :], strict=True):
+            result[members] += force * share
+        return result
+
+    def violation(self) -> float:
+        """How far rows are from holding, or from being either active or without force."""
+        constraints = self.constraints
+        return largest(np.where(constraints.equality, self.h, np.minimum(-self.h, self.nu / constraints.unit)))
+
+    def _central_slack(self, mu: float) -> Floats:
+        return np.where(self.constraints.equality, 0.0, self.constraints.barrier(mu) / self.nu)
+
+    def predicted_nu(self, mu: float) -> Floats:
+        """The multipliers after a step that leaves ``y`` as it is."""
+        return self.nu + self.stiffness * (self.h + self._central_slack(mu))
+
+    def recover(self, dy: Floats, mu: float) -> tuple[Floats, Floats]:
+        """The steps of the slacks and of the multipliers."""
+        central = self._central_slack(mu)
+        d_nu = self.stiffness * (self.h + central + self.change(dy))
+        return np.where(self.constraints.equality, 0.0, central - self.slack * (1.0 + d_nu / self.nu)), d_nu
+
+    def multiply(self, dy: Floats, convex: bool) -> Floats:
+        result = self.force(self.stiffness * self.change(dy))
+        for (members, share), force, mean in zip(self.shares, self.set_forces, self._set_changes(dy), strict=True):
+            if force > 0 or not convex:
+                result[members] += force * share * (dy[members] - mean)
+        return result
+
+    @cached_property
+    def _in_columns(self) -> Mask:
+        """The rows that the sparse part cannot hold, or the stiffest of them."""
+        constraints = self.constraints
+        low, high = np.minimum(constraints.plus, constraints.minus), np.maximum(constraints.plus, constraints.minus)
+        dense = ~constraints.is_link & ((low >= constraints.n_y) | (high != constraints.gauge))
+        if np.count_nonzero(dense) > _MAX_COLUMNS:
+            rank = np.where(dense, self.stiffness / constraints.volume, 0.0) * np.where(low >= constraints.n_y, 1e9, 1)
+            dense[np.argsort(rank)[:-_MAX_COLUMNS]] = False
+        return dense
+
+    def sparse_part(self) -> tuple[Floats, Floats]:
+        constraints = self.constraints
+        weight, low = self.stiffness * constraints.scale**2, np.minimum(constraints.plus, constraints.minus)
+        single = ~(self._in_columns | constraints.is_link) & (low < constraints.n_y)
+        diagonal = sum_by(low[single], weight[single], constraints.n_y)
+        for (members, share), force in zip(self.shares, self.set_forces, strict=True):
+            diagonal[members] += max(force, 0.0) * share
+        return diagonal, weight[constraints.is_link]
+
+    def columns(self) -> tuple[Floats, Floats]:
+        constraints, rows = self.constraints, np.flatnonzero(self._in_columns)
+        vectors = np.zeros((rows.size + 1, constraints.n_y))
+        ends = [(0, constraints.gauge, 1.0)]
+        ends += [(k + 1, constraints.plus[row], constraints.scale[row]) for k, row in enumerate(rows)]
+        ends += [(k + 1, constraints.minus[row], -constraints.scale[row]) for k, row in enumerate(rows)]
+        for k, level, factor in ends:
+            if k == 0 or level != constraints.gauge:
+                members, share = self.shares[level - constraints.n_y] if level >= constraints.n_y else (level, 1.0)
+                vectors[k, members] += factor * share
+        return vectors, np.concatenate(([0.0], 1.0 / self.stiffness[rows]))
+
+    def join(self, count: int, label: Ints) -> tuple[int, Ints]:
+        """Merge the islands that an active row holds together. A set counts where most of its weight lies."""
+        constraints = self.constraints
+        homes = np.concatenate((label, [label[members[share.argmax()]] for members, share in self.shares])).astype(int)
+        active = constraints.equality | (self.nu > -self.h * constraints.unit)
+        graph, _ = Graph.from_pairs(count, homes[constraints.plus[active]], homes[constraints.minus[active]])
+        count, merged = graph.components()
+        return count, merged[label]

@@ -1,0 +1,1 @@
+"""The ways to solve a Newton system, and the choice among them."""

@@ -1,0 +1,102 @@
+"""Conjugate gradients and MINRES, stopped on the largest entry of the preconditioned residual.
+
+That entry estimates the error of the step in kT, for rarely visited states as for the others. A norm weighted by
+counts, which SciPy's solvers use, would hide the former.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats, Operator, largest
+
+
+class NotSolvedError(Exception):
+    """An iteration did not reach its accuracy within its limit."""
+
+
+class NegativeCurvatureError(NotSolvedError):
+    """Conjugate gradients found that the matrix is not positive definite."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How well a Newton step is needed: well enough for quadratic convergence, and no better than ``floor``.
+
+    ``scale`` stands in for the size of the step where the step has large entries that do not matter.
+    ``safety`` allows for a preconditioner that understates the error.
+    """
+
+    floor: float
+    scale: float = np.inf
+    safety: float = 1.0
+
+    def tolerance(self, step_size: float) -> float:
+        size = min(step_size, self.scale)
+        wanted = max(min(0.02 * size, 0.1 * size**2), min(self.floor, 0.05 * size))
+        return max(self.safety * wanted, 1e-14 * step_size)
+
+    def stricter(self, factor: float) -> "Accuracy":
+        return replace(self, safety=self.safety * factor)
+
+
+def conjugate_gradients(
+    matrix: Operator, preconditioner: Operator, b: Floats, accuracy: Accuracy, limit: int
+) -> tuple[Floats, int]:
+    """Solve a positive definite system. Returns the solution and the number of iterations."""
+    x, r = np.zeros_like(b), b.copy()
+    direction = preconditioner(r)
+    energy = r @ direction
+    if energy == 0.0:
+        return x, 0
+    for iteration in range(1, limit + 1):
+        product = matrix(direction)
+        curvature = direction @ product
+        if not curvature > 0.0:
+            raise NegativeCurvatureError
+        length = energy / curvature
+        x += length * direction
+        product *= length
+        r -= product
+        z = preconditioner(r)
+        if largest(z) <= accuracy.tolerance(largest(x)):
+            return x, iteration
+        previous, energy = energy, r @ z
+        direction *= energy / previous
+        direction += z
+    raise NotSolvedError
+
+
+def minres(matrix: Operator, preconditioner: Operator, b: Floats, accuracy: Accuracy, limit: int) -> tuple[Floats, int]:
+    """Solve a symmetric system, with a positive definite preconditioner (Paige and Saunders, 1975)."""
+    x = np.zeros_like(b)
+    z_residual = preconditioner(b)
+    remaining = np.sqrt(max(b @ z_residual, 0.0))
+    if remaining == 0.0:
+        return x, 0
+    # Lanczos vectors v, their preconditioned images z, and the last two Givens rotations and search directions.
+    v, z, v_before, beta = b / remaining, z_residual / remaining, x.copy(), 0.0
+    cos, sin, cos_before, sin_before = 1.0, 0.0, 1.0, 0.0
+    direction, direction_before = x.copy(), x.copy()
+    for iteration in range(1, limit + 1):
+        v_next = matrix(z) - beta * v_before
+        alpha = z @ v_next
+        v_next -= alpha * v
+        z_next = preconditioner(v_next)
+        beta_next = np.sqrt(max(v_next @ z_next, 0.0))
+        pivot = cos * alpha - cos_before * sin * beta
+        norm = np.hypot(pivot, beta_next)
+        if not norm > 0.0:
+            break
+        update = z - (sin * alpha + cos_before * cos * beta) * direction - (sin_before * beta) * direction_before
+        direction_before, direction = direction, update / norm
+        cos_before, sin_before, cos, sin = cos, sin, pivot / norm, beta_next / norm
+        x += (cos * remaining) * direction
+        if beta_next == 0.0:
+            return x, iteration
+        remaining *= -sin
+        v_before, v, z, beta = v, v_next / beta_next, z_next / beta_next, beta_next
+        z_residual = sin**2 * z_residual + (remaining * cos) * z
+        if largest(z_residual) <= accuracy.tolerance(largest(x)):
+            return x, iteration
+    raise NotSolvedError

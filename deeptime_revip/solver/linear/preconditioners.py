@@ -1,0 +1,152 @@
+"""Approximate inverses of the Schur complement ``S``."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..arrays import EPS, Floats, Ints, Operator, relabel
+from ..graph import Graph
+from ..program import Program
+from ..threads import thread_map
+from .direct import Direct
+from .factor import Factoriser
+from .laplacian import LaplacianInverse, coarse_inverse
+from .minres import DIAGONAL_SAFETY
+from .system import NewtonSystem
+
+#: The most unknowns for which the complement is assembled: a dense matrix of 1.8 GB.
+MAX_ASSEMBLED = 15_000
+_MAX_PROBES = 32
+
+
+class Preconditioner(Protocol):
+    safety: float  #: see :class:`Accuracy`
+
+    def prepare(self, system: NewtonSystem, complement: Operator) -> Operator: ...
+
+
+class Diagonal:
+    """The diagonal of the summed Laplacians, or that of ``S`` found by probing (Chan and Mathew, 1992)."""
+
+    safety = DIAGONAL_SAFETY
+
+    def __init__(self, program: Program, probing: bool) -> None:
+        graph = program.y_graph
+        reach = int((graph.head - graph.tail).max(initial=0))
+        self.probes = min(2 * reach + 1, _MAX_PROBES, graph.size) if probing else 0
+
+    def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
+        diagonal = system.y_degree + system.y_excess
+        for first in range(self.probes):
+            probe = np.zeros(diagonal.size)
+            comb = slice(first, None, self.probes)
+            probe[comb] = 1.0
+            # Entries that alias, or that belong to a stiff pair, are held near the Laplacians' diagonal.
+            diagonal[comb] = np.clip(complement(probe)[comb], diagonal[comb], 10.0 * diagonal[comb])
+        return lambda r: r / diagonal
+
+
+class Laplacian:
+    """The summed Laplacians. They are within a factor 2 of ``S`` if no transition matrix has a negative eigenvalue."""
+
+    safety = 1.0
+
+    def __init__(self, program: Program) -> None:
+        self.inverse = LaplacianInverse(
+            program.y_graph, share=4.0 * program.graph.n_edges / (program.y_graph.n_edges + 1)
+        )
+
+    def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
+        return self.inverse.prepare(system.y_weights, system.y_excess, system.y_degree)
+
+
+class Factorised:
+    """The exact inverse, through a factorisation of the whole system."""
+
+    safety = 1.0
+
+    def __init__(self, direct: Direct) -> None:
+        self.direct = direct
+
+    def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
+        return self.direct.schur_inverse(system)
+
+
+class Assembled:
+    """The exact inverse, through ``S`` as a dense matrix. The iteration around it only removes rounding errors."""
+
+    safety = 1.0
+
+    def __init__(self, program: Program, n_threads: int) -> None:
+        if program.n_y > MAX_ASSEMBLED:
+            raise ValueError(
+                f"linear_solver='schur-direct' would need a dense matrix of {program.n_y:,} x {program.n_y:,} entries "
+                f"({8e-9 * program.n_y**2:.0f} GB); its limit is {MAX_ASSEMBLED:,} unknowns. Use 'auto' or 'schur'."
+            )
+        self.blocks = []
+        for start, stop in pairwise(program.graph.blocks(64)):
+            graph, edges = program.graph.block(start, stop)
+            factoriser = Factoriser(graph.size, graph.tail, graph.head, definite=True)
+            self.blocks.append((slice(start, stop), edges, graph, factoriser))
+        self.n_threads = n_threads if program.graph.size > 200 * len(self.blocks) else 1
+
+    def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
+        program, degree = system.program, system.degree
+
+        def contribution(block: tuple[slice, slice, Graph, Factoriser]) -> tuple[Ints, Floats]:
+            nodes, edges, graph, factoriser = block
+            owners, column = relabel(program.owner[nodes], program.n_y)
+            weights = system.weights[edges]
+            coupling = np.zeros((graph.size, owners.size))
+            np.subtract.at(coupling, (graph.tail, column[graph.head]), weights)
+            np.subtract.at(coupling, (graph.head, column[graph.tail]), weights)
+            coupling[np.arange(graph.size), column] += degree[nodes]
+            return owners, coupling.T @ factoriser.factor(system.x_diagonal[nodes], weights)(coupling)
+
+        matrix = np.diag(system.y_degree + system.y_excess)
+        matrix[program.y_graph.tail, program.y_graph.head] = -system.y_weights
+        for owners, part in thread_map(contribution, self.blocks, self.n_threads):
+            matrix[np.ix_(owners, owners)] += part
+        matrix.flat[:: program.n_y + 1] *= 1.0 + 50 * EPS
+        lower, info = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+        if info != 0:
+            raise np.linalg.LinAlgError("The Schur complement is singular to working precision.")
+        return lambda r: lapack.dpotrs(lower, r, lower=1)[0]
+
+
+class Groups:
+    """The exact complement of the last term within each group of ``y``, and a coarse inverse on the groups' shifts.
+
+    Overlapping ensembles tie the cells of one state far more stiffly than the Laplacian shows.
+    """
+
+    safety = 0.3
+
+    def __init__(self, program: Program) -> None:
+        assert program.groups is not None
+        self.nodes = slice(program.bounds[-2], None)
+        self.n_outer = program.graph.n_edges - program.terms[-1].graph.n_edges
+        self.inner = replace(program, terms=program.terms[-1:], owner=program.owner[self.nodes])
+        self.direct = Direct(self.inner, search=False)
+        group = program.groups[program.owner]
+        graph, edge = Graph.from_pairs(
+            int(program.groups.max()) + 1, group[program.graph.tail], group[program.graph.head]
+        )
+        self.coarse = program.groups, edge, LaplacianInverse(graph, share=20.0)
+
+    def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
+        outer_degree = system.degree.copy()
+        outer_degree[self.nodes] = 0.0
+        inner = replace(
+            system,
+            program=self.inner,
+            weights=system.weights[self.n_outer :],
+            x_diagonal=system.x_diagonal[self.nodes],
+            y_excess=system.y_excess + system.program.sum_nodes(outer_degree),
+        )
+        within = self.direct.schur_inverse(inner)
+        between = coarse_inverse(*self.coarse, system.weights, system.y_excess)
+        return lambda r: within(r) + between(r)

@@ -1,0 +1,85 @@
+r"""The Newton system, in the relative step ``xi = dx / x`` and ``dy``::
+
+    [ A        L E      ] [ xi ]   [ b_x ]
+    [ E' L   -(E' L E + D) ] [ dy ] = [ b_y ]
+
+``L`` is the terms' Laplacian and ``E`` copies each ``y`` to its nodes. ``A`` is positive definite, with the
+weights of ``L`` off its diagonal. The diagonal ``D`` holds the anchors and a little regularisation.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from ..arrays import Floats, Operator
+from ..program import Program
+from .krylov import Accuracy
+
+
+class Border(Protocol):
+    """What constraints add to the Schur complement: a sparse matrix, and one of low rank."""
+
+    def multiply(self, dy: Floats, convex: bool) -> Floats:
+        """Apply it; with ``convex``, less the part that is negative."""
+
+    def sparse_part(self) -> tuple[Floats, Floats]:
+        """Its diagonal and its weights on the program's links, in the gauge of :meth:`columns`."""
+
+    def columns(self) -> tuple[Floats, Floats]:
+        """Rows ``v`` and numbers ``c`` such that ``sum(outer(v, v) / c)`` is the stiff rest. ``c = 0`` is a gauge."""
+
+
+@dataclass(frozen=True)
+class NewtonSystem:
+    program: Program
+    weights: Floats
+    x_diagonal: Floats  #: the diagonal of ``A``
+    y_excess: Floats  #: ``D``
+    b_x: Floats
+    b_y: Floats
+    link_weights: Floats | None = None  #: of constraints between two ``y``; only preconditioners read them
+    border: "Border | None" = None
+
+    @cached_property
+    def adjacency(self) -> Operator:
+        return self.program.graph.adjacency(self.weights)
+
+    @cached_property
+    def degree(self) -> Floats:
+        return self.program.graph.gather(self.weights, self.weights)
+
+    @cached_property
+    def y_weights(self) -> Floats:
+        return self.program.sum_edges(self.weights, self.link_weights)
+
+    @cached_property
+    def y_degree(self) -> Floats:
+        if self.program.one_to_one:
+            return self.degree
+        return self.program.y_graph.gather(self.y_weights, self.y_weights)
+
+    def laplacian(self, v: Floats) -> Floats:
+        """``L v``."""
+        return self.degree * v - self.adjacency(v)
+
+    def to_nodes(self, dy: Floats) -> Floats:
+        """``L E dy``."""
+        return self.laplacian(dy[self.program.owner])
+
+    def to_owners(self, xi: Floats) -> Floats:
+        """``E' L xi``."""
+        return self.program.sum_nodes(self.laplacian(xi))
+
+
+class LinearStep(NamedTuple):
+    xi: Floats
+    dy: Floats
+    iterations: int
+
+
+class Method(Protocol):
+    """A way to solve the Newton systems of one program. Iterative ones may raise ``NotSolvedError``."""
+
+    name: str
+
+    def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep: ...

@@ -1,0 +1,140 @@
+r"""The optimality conditions at a point, their Newton step, and the error that this step estimates.
+
+With ``Q`` split into the self-counts and the ``share`` from the edges, the conditions are ::
+
+    1 - share / x - lam = 0       x * lam = max(self_counts, mu * volume)       sum over each y of (Q - counts) = 0
+
+So the barrier ``mu`` is a pseudo-count on the diagonal, scaled by each node's own counts.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import EPS, Floats, Ints, argmax_by, largest, max_by, sum_by
+from .constraints import Constraints, Linearised
+from .linear.choice import LinearSolver
+from .linear.krylov import Accuracy
+from .linear.system import NewtonSystem
+from .point import Point
+from .program import Program
+
+# A link whose curvature is below this many observations leaves a standard error of 300 kT: it fixes nothing.
+_SOFT = 1e-5
+# Proximal terms, relative to the diagonal. They keep flat directions solvable and do not move the optimum.
+_Y_REGULARISATION = 2e-15
+_X_REGULARISATION = 1e-11
+_X_ALONE_REGULARISATION = 1e-14
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    change: Point
+    error: float
+    linear_iterations: int
+
+
+class Conditions:
+    """The optimality conditions of a program at one point."""
+
+    def __init__(self, program: Program, constraints: Constraints | None, point: Point) -> None:
+        self.derivatives = derivatives = program.derivatives(point.x, point.y)
+        if program.vary_x:
+            # A multiplier below what its row leaves over would let the step throw x far past its bound.
+            point = replace(point, lam=np.maximum(point.lam, 1.0 - derivatives.share / point.x))
+        self.limits = None if constraints is None else Linearised(constraints, point)
+        self.program, self.point = program, point if self.limits is None else replace(point, slack=self.limits.slack)
+        self.inequality = np.zeros(0, dtype=bool) if constraints is None else ~constraints.equality
+        self.gradient = program.sum_nodes(derivatives.net) + program.sum_nodes(derivatives.net_rest)
+        self.force = self.gradient if self.limits is None else self.gradient - self.limits.force(point.nu)
+        self.x_residual = self._x_residual() if program.vary_x else 0.0
+        self.violation = 0.0 if self.limits is None else self.limits.violation()
+        y_residual = largest(self.force / program.y_volume) if program.vary_y else 0.0
+        self.residual = float(np.max([self.x_residual, y_residual, self.violation]))
+
+    def _x_residual(self) -> float:
+        """How far a row sum is from 1, unless it is below 1 and the node has given up its share."""
+        program = self.program
+        total = self.derivatives.share + program.self_counts
+        return largest(np.minimum(1.0 - total / self.point.x, total / np.minimum(program.volume, program.unit)))
+
+    def newton_step(self, mu: float, linear: LinearSolver, tolerance: float) -> NewtonStep | None:
+        """The step towards the central path at ``mu``, or None if the arithmetic broke down."""
+        if not np.isfinite(self.residual):
+            return None
+        program, derivatives, x, lam = self.program, self.derivatives, self.point.x, self.point.lam
+        target = x_diagonal = b_x = y_excess = b_y = np.empty(0)
+        if program.vary_x:
+            target = np.maximum(program.self_counts, mu * program.volume)
+            regularisation = _X_REGULARISATION if program.vary_y else _X_ALONE_REGULARISATION
+            x_diagonal = (derivatives.curvature + x * lam) * (1.0 + regularisation)
+            b_x = derivatives.share + target - x
+        if program.vary_y:
+            y_excess = (0.0 if program.definite else _Y_REGULARISATION) * program.y_volume
+            b_y = -self.gradient
+            if self.limits is None:
+                y_excess[program.anchors] += program.y_volume[program.anchors]
+            else:
+                b_y += self.limits.force(self.limits.predicted_nu(mu))
+        system = NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, b_x, b_y, border=self.limits)
+        accuracy = Accuracy(0.02 * tolerance, 10.0 * self.residual if program.vary_x else np.inf)
+        try:
+            xi, dy, iterations = linear.solve(system, accuracy)
+        except np.linalg.LinAlgError:
+            return None
+        d_lam = target / x - lam * (1.0 + xi) if program.vary_x else xi
+        d_slack, d_nu = (b_x[:0], b_x[:0]) if self.limits is None else self.limits.recover(dy, mu)
+        error = float(np.max([self._y_error(dy) if program.vary_y else 0.0, self.x_residual, self.violation]))
+        finite = np.isfinite(error + xi.sum())
+        return NewtonStep(Point(xi, dy, d_lam, d_slack, d_nu), error, iterations) if finite else None
+
+    def barrier_faded(self, mu: float, tolerance: float) -> bool:
+        """Whether the barrier's pseudo-counts are too few to move the optimum, or to hide a flat direction."""
+        program = self.program
+        if not program.vary_x:
+            return True
+        pseudo_counts = float((mu * program.volume - (0.0 if self.limits else program.self_counts)).max())
+        return pseudo_counts <= min(tolerance, 1e-8) * program.unit
+
+    def constraint_reach(self, dy: Floats) -> float:
+        """How far a step moves the constraints' sets out of the range in which they are nearly linear."""
+        if self.limits is None:
+            return 0.0
+        levels = self.limits.constraints.levels(self.point.y + dy)
+        return largest(self.limits.constraints.values(levels) - self.limits.h - self.limits.change(dy))
+
+    @cached_property
+    def _islands(self) -> tuple[int, Ints] | None:
+        """The sets of ``y`` that the curvature holds together, or None if that is all of them."""
+        program = self.program
+        if program.definite or not program.vary_y:
+            return None
+        weights = self.derivatives.weights
+        firm = weights > _SOFT * program.edge_unit
+        if program.anchors.size == 1 and program.links is None and firm.all():
+            return None
+        count, label = program.y_graph.components(program.sum_edges(firm.astype(float)) > 0)
+        if count > 1 and self.limits is not None:
+            count, label = self.limits.join(count, label)
+        return (count, label) if count > 1 else None
+
+    def _y_error(self, dy: Floats) -> float:
+        """The spread of the step, which bounds the change of any normalised ``log pi``.
+
+        Islands may drift against each other. They are at their optimum when no force is left on them.
+        """
+        if self._islands is None:
+            return float(dy.max() - dy.min())
+        count, label = self._islands
+        spread = (max_by(label, dy, count) + max_by(label, -dy, count)).max()
+        force = np.abs(sum_by(label, self.force, count)) - 8 * EPS * sum_by(label, self.program.y_volume, count)
+        return float(np.max([spread, np.minimum(10.0 * force.max() / self.program.unit, dy.max() - dy.min())]))
+
+    def islands(self) -> Ints:
+        """A label for each ``y``: 0 for the bulk of the data, and others for what can move against it."""
+        if self._islands is None:
+            return np.zeros(self.program.n_y, dtype=np.intp)
+        count, label = self._islands
+        bulk = argmax_by(np.zeros(count, dtype=np.intp), sum_by(label, self.program.y_volume, count), 1)[0]
+        return (label - bulk) % count

@@ -1,0 +1,63 @@
+"""The solver's settings."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+_CHOICES = {
+    "linear_solver": ("auto", "direct", "minres", "schur", "schur-direct"),
+    "preconditioner": ("auto", "diagonal", "probing", "laplacian"),
+    "on_failure": ("warn", "raise"),
+}
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """How Newton systems are solved, and what happens when a fit does not converge.
+
+    No option changes the optimum. Pass the options to an estimator or to :func:`register` as ``solver=``.
+
+    Parameters
+    ----------
+    linear_solver : str, default="auto"
+        ``"direct"`` factorises the whole system and ``"minres"`` iterates on it. ``"schur"`` factorises each
+        ensemble and iterates on the Schur complement; ``"schur-direct"`` assembles that complement.
+        ``"auto"`` chooses from the graph of the counts, and changes its choice if an iteration proves slow.
+    preconditioner : str, default="auto"
+        For ``"minres"`` and ``"schur"``: ``"diagonal"``, ``"laplacian"``, or ``"probing"``, which estimates the
+        diagonal of the Schur complement and so does not go with ``"minres"``.
+    n_threads : int, optional
+        The most threads to use. The default is the number of cores available to the process.
+    on_failure : str, default="warn"
+        ``"warn"`` returns the best model found, with deeptime's warning. ``"raise"`` raises
+        :class:`ConvergenceError`.
+
+    Examples
+    --------
+    >>> from deeptime_revip import SolverOptions
+    >>> SolverOptions(linear_solver="schur", preconditioner="probing").on_failure
+    'warn'
+    """
+
+    linear_solver: str = "auto"
+    preconditioner: str = "auto"
+    n_threads: int | None = None
+    on_failure: str = "warn"
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
+        if self.linear_solver == "minres" and self.preconditioner == "probing":
+            raise ValueError("preconditioner='probing' probes the Schur complement: use linear_solver='schur'.")
+        threads = self.n_threads
+        if threads is not None and (isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1):
+            raise ValueError(f"n_threads must be a positive integer or None, not {threads!r}.")
+
+
+def as_options(solver: SolverOptions | None) -> SolverOptions:
+    """Resolve a ``solver=`` argument."""
+    if solver is None:
+        return SolverOptions()
+    if not isinstance(solver, SolverOptions):
+        raise TypeError(f"solver must be a SolverOptions or None, not {solver!r}.")
+    return solver

@@ -1,0 +1,22 @@
+"""The iterate of the primal-dual method."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .arrays import Floats
+
+
+def _empty() -> Floats:
+    return np.empty(0)
+
+
+@dataclass(frozen=True)
+class Point:
+    """A point, or a step from one. A step holds ``dx / x`` in place of ``x``."""
+
+    x: Floats
+    y: Floats
+    lam: Floats = field(default_factory=_empty)  #: the multipliers of ``x >= 0``: the probabilities of staying
+    slack: Floats = field(default_factory=_empty)  #: of each constraint; zero for an equality
+    nu: Floats = field(default_factory=_empty)  #: the multiplier of each constraint
