@@ -179,7 +179,8 @@ def announce(fit: TRAMFit, settings: Settings, category: type[Warning]) -> None:
         f"Unlinked group: ensembles {listing(ensembles)} in states {listing(states)}. "
         for ensembles, states in fit.unlinked[:5]
     )
-    reporting.warn_undetermined(fit.report, groups)
+    if groups:
+        reporting.warn_undetermined(fit.report, groups)
 
 
 def model_of(

@@ -7,6 +7,7 @@ arrays in memory, over arrays on disk, and on Dask's workers.
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -88,18 +89,14 @@ class LocalStore:
         total = int(bounds[-1])
         entries = total * self.n_ensembles
         # Copies of the chunks in flight stay a small fraction of the whole.
-        size = max(int(np.clip(entries // 12 + 1, _MIN_CHUNK_ENTRIES, _MAX_CHUNK_ENTRIES)) // self.n_ensembles + 1, 1)
+        size = max(int(np.clip(entries // 10 + 1, _MIN_CHUNK_ENTRIES, _MAX_CHUNK_ENTRIES)) // self.n_ensembles + 1, 1)
         in_memory = all(isinstance(array, np.ndarray) and not isinstance(array, np.memmap) for array in arrays)
-        budget = 1.15 * sum(array.nbytes for array in arrays) if in_memory else _DISK_CACHE_BYTES
-        full_chunk = 1.15 * 8 * size * self.n_ensembles
+        budget = sum(array.nbytes for array in arrays) if in_memory else _DISK_CACHE_BYTES
         self.chunks = []
-        for first in range(0, total, size):
-            stop = min(first + size, total)
+        for first, stop in pairwise(_chunk_bounds(bounds, size)):
             covered = range(np.searchsorted(bounds, first, "right") - 1, np.searchsorted(bounds, stop))
-            parts = [
-                (arrays[k], slice(max(first - bounds[k], 0), min(stop, bounds[k + 1]) - bounds[k])) for k in covered
-            ]
-            allowance = min(full_chunk, budget) if budget > 0.5 * full_chunk * (stop - first) / size else 0.0
+            parts = [(arrays[k], slice(max(first - bounds[k], 0), min(stop, bounds[k + 1]) - bounds[k])) for k in covered]
+            allowance = min(8.0 * (stop - first) * self.n_ensembles, budget)
             budget -= allowance
             self.chunks.append(Chunk(parts, labels[first:stop], first, allowance))
         self.n_threads = min(n_threads, max(2, len(self.chunks) // 6), 8) if entries > _WORTH_THREADS else 1
@@ -111,3 +108,11 @@ class LocalStore:
     def forget(self) -> None:
         for chunk in self.chunks:
             chunk.cache.clear()
+
+
+def _chunk_bounds(bounds: Ints, size: int) -> list[int]:
+    """About ``size`` frames apart. Chunks stay within long trajectories, which can then be read without a copy."""
+    long = np.flatnonzero(np.diff(bounds) > size // 2)
+    fixed = np.unique(np.concatenate((bounds[[0, -1]], bounds[long], bounds[long + 1])))
+    cuts = [np.linspace(first, stop, -((first - stop) // size) + 1).round() for first, stop in pairwise(fixed)]
+    return np.unique(np.concatenate(cuts)).astype(np.intp).tolist()

@@ -20,6 +20,7 @@ from .tiles import Layout, Tile, tiles
 # clear of the slow subnormal range; they are taken anew before u has drifted far enough for that to matter.
 _FLOOR = -200.0
 _MAX_DRIFT = 100.0
+_MANY_COLUMNS = 32
 
 
 class Reweighted(NamedTuple):
@@ -88,7 +89,7 @@ def _exponentials(tile: Tile, layout: Layout, slot_u: Floats) -> tuple[Floats, F
     np.subtract(slot_u[tile.slots][:, :, None], terms, out=terms)
     top = terms.max(axis=1, keepdims=True)
     terms -= top
-    np.maximum(terms, _FLOOR, out=terms)
+    np.clip(terms, _FLOOR, 0.0, out=terms)
     return np.exp(terms, out=terms), top
 
 
@@ -122,8 +123,13 @@ def _gram(chunk: Chunk, layout: Layout, reference: Floats, factors: Floats) -> F
     gram = np.zeros(layout.gram_starts[-1])
     for slots, starts, terms, roots in _prepared(chunk, layout, reference):
         factor = factors[slots][:, None]
-        scaled = terms * (roots / (factor @ terms))
-        products = scaled @ scaled.transpose(0, 2, 1)
+        inverse = np.divide(roots, factor @ terms)
+        # BLAS's symmetric product does half the work, but pays only for many columns.
+        symmetric = terms.shape[1] > _MANY_COLUMNS
+        scaled = terms * (inverse if symmetric else np.square(inverse, out=inverse))
+        other = (scaled if symmetric else terms).transpose(0, 2, 1)
+        # matmul would hold the interpreter lock for one small product.
+        products = np.dot(scaled[0], other[0])[None] if len(starts) == 1 else scaled @ other
         products *= factor
         products *= factor.transpose(0, 2, 1)
         if len(starts) == 1:
@@ -146,7 +152,7 @@ def _reweight(chunk: Chunk, layout: Layout, slot_u: Floats) -> Reweighted:
         np.subtract(logs[:, -1:], tile.biases, out=logs[:, :-1])
         peak = logs.max(axis=2, keepdims=True)
         logs -= np.maximum(peak, -1e300)
-        np.exp(np.maximum(logs, _FLOOR, out=logs), out=logs)
+        np.exp(np.clip(logs, _FLOOR, 0.0, out=logs), out=logs)
         sums = logs.sum(axis=2) if tile.weights is None else (logs @ tile.weights[:, :, None])[:, :, 0]
         table[tile.states] = np.logaddexp(table[tile.states], np.log(sums) + peak[:, :, 0])
     return Reweighted(np.full((1, 1), -np.inf) if table is None else table, likelihood)

@@ -15,7 +15,8 @@ import numpy as np
 from ..solver.arrays import Floats, Ints, offsets, ranges
 from .chunks import Chunk
 
-_TILE_ENTRIES = 2**16
+_TILE_ENTRIES = 2**17
+_SMALL_PRODUCT = 10**6  # multiplications; BLAS does products up to this size without repacking their factors
 _SHORT = 8  # pieces with fewer frames than this are all alike
 _LENGTH_RATIO = 1.3  # between the longest and the shortest piece of a tile
 
@@ -60,19 +61,21 @@ def tiles(chunk: Chunk, layout: Layout) -> Iterator[Tile]:
     order = used[np.argsort(key.astype(np.uint16) if layout.widths.size <= 2**16 else key, kind="stable")]
     sizes = np.bincount(key)
     present = np.flatnonzero(sizes)
-    longest = max(_TILE_ENTRIES // biases.shape[1], 64)
+    most = max(_TILE_ENTRIES // biases.shape[1], 64)
+    longest = np.clip(_SMALL_PRODUCT // np.maximum(layout.widths, 1) ** 2, min(most, 500), most)
 
-    n_pieces = -(-sizes[present] // longest)
+    n_pieces = -(-sizes[present] // longest[present])
     state = np.repeat(present, n_pieces)
-    skipped = longest * ranges(np.zeros_like(n_pieces), n_pieces)
-    start, length = offsets(sizes)[state] + skipped, np.minimum(sizes[state] - skipped, longest)
+    skipped = longest[state] * ranges(np.zeros_like(n_pieces), n_pieces)
+    start, length = offsets(sizes)[state] + skipped, np.minimum(sizes[state] - skipped, longest[state])
     length_class = np.floor(np.log(np.maximum(length, _SHORT)) / np.log(_LENGTH_RATIO)).astype(np.intp)
     kind = layout.widths[state] * 100 + length_class
     by_kind = np.argsort(kind, kind="stable")
     for low, high in pairwise(np.flatnonzero(np.diff(kind[by_kind], prepend=-1, append=-1))):
         alike = by_kind[low:high]
         width = layout.widths[state[alike[0]]]
-        count = longest // max(length[alike].max(), min(width, longest))
+        repeated = n_pieces.max() > 1 and np.unique(state[alike]).size < alike.size
+        count = 1 if repeated else max(most // max(length[alike].max(), width), 1)
         for first in range(0, alike.size, count):
             pieces = alike[first : first + count]
             lengths, steps = length[pieces, None], np.arange(length[pieces].max())

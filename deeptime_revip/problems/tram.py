@@ -6,8 +6,9 @@ Frames from equilibrium (TRAMMBAR) add one node and one ``y`` for each of their 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csgraph
 
-from ..solver.arrays import Floats, Ints, logsumexp, offsets, sum_by
+from ..solver.arrays import Floats, Ints, Mask, logsumexp, offsets, relabel, sum_by
 from ..solver.loop import Settings, solve
 from ..solver.point import Point
 from ..solver.program import Program
@@ -20,6 +21,9 @@ from .transitions import Probabilities
 
 # A cell whose modified count is below this many frames has no say in any frame's weight.
 _IDLE = 1e-4
+_NEGLIGIBLE = 1e-3  # of the frames, and of the population, of an ensemble
+# States that are left but never entered have their optimum at no population. They start this many kT down.
+_SUNK = 20.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class TRAMFit:
     probabilities: Probabilities
     log_likelihood: float
     report: SolverReport
-    unlinked: list[tuple[Ints, Ints]]  #: the ensembles and states of each group that can move against the bulk
+    unlinked: list[tuple[Ints, Ints]]  #: the ensembles and states of each group of weight that can move against the bulk
 
 
 class TRAMProblem:
@@ -68,10 +72,12 @@ class TRAMProblem:
         sizes = np.maximum(counts.frames, 0.5 * (counts.incoming + counts.outgoing))
         base = np.log(sizes[ensemble, state] / sizes.sum(axis=1)[ensemble]) - ensemble_energies[ensemble]
         x = np.concatenate((self.transitions.volume, self.frame_counts))
-        self.mu = 1e-3
+        self.mu, self.warm = 1e-3, False
         if guess is not None and np.isfinite(guess[ensemble, state]).all():
+            self.warm = True
             base, ensemble_energies, self.mu = -guess[ensemble, state], -logsumexp(-guess), 1e-5
         base = np.concatenate((base, -ensemble_energies[shared]))
+        self.sinking = np.zeros(base.size, dtype=bool) if shared.size else _never_entered(counts)[state]
 
         slot_state = np.concatenate((self.node_state, np.repeat(np.arange(n_states), shared.size)))
         slot_node = np.concatenate((np.arange(sampled.size), sampled.size + np.tile(np.arange(shared.size), n_states)))
@@ -82,16 +88,30 @@ class TRAMProblem:
         own = y_of_cell[self.cells]
         first_of_ensemble = np.searchsorted(self.cells // n_states, self.cells // n_states)
         offset = np.concatenate((base[own][first_of_ensemble] - base[own], np.zeros(frame_owner.size)))
-        groups = np.concatenate((state, n_states + np.arange(shared.size)))
+        groups = relabel(np.concatenate((state, n_states + np.arange(shared.size))), n_states + shared.size)[1]
         terms = [self.transitions, self.frames]
         self.program = Program(terms, np.concatenate((own, frame_owner)), offset, base.size, groups=groups)
         self.start = Point(x, np.zeros(base.size))
 
     def solve(self, settings: Settings) -> TRAMFit:
-        solution = solve(self.program, self.start, settings, mu=self.mu)
+        solution = solve(self.program, self.start if self.warm else self._reweighted(self.start), settings, mu=self.mu)
         self.frames.store.forget()
         fit = self.evaluate(solution.point, solution.report)
         return self._with_unlinked(fit, solution.point, solution.islands)
+
+    def _reweighted(self, point: Point) -> Point:
+        """One sweep, which mends the cells whose few frames say little. Newton's method would take 1 kT a step."""
+        program, cells, nodes = self.program, slice(self.cells.size), slice(self.cells.size, None)
+        x, y = point.x.copy(), point.y.copy()
+        share = self.frames.derivatives(program.argument(x, y)[nodes], with_share=True).share
+        y[program.owner[nodes]] += np.log(share / x[nodes])
+        y[self.sinking] -= _SUNK
+        share = self.transitions.derivatives(program.argument(x, y)[cells], with_share=True).share
+        x[cells] = np.maximum(share + self.transitions.self_counts, 0.01 * self.transitions.volume)
+        rest = program.sum_nodes(program.counts)
+        rest[program.owner[cells]] -= x[cells]
+        x[nodes] = np.maximum(rest[program.owner[nodes]], 0.05 * self.frame_counts)
+        return Point(x, y)
 
     def log_likelihood(self, point: Point) -> float:
         return self.evaluate(
@@ -122,9 +142,27 @@ class TRAMProblem:
     def _with_unlinked(self, fit: TRAMFit, point: Point, islands: Ints) -> TRAMFit:
         nodes = slice(self.cells.size, self.cells.size + self.node_state.size)
         island = np.where(point.x[nodes] > _IDLE * self.frames.unit, islands[self.program.owner[nodes]], 0)
-        labels = np.unique(island[island > 0])
-        labels = labels[np.argsort(-sum_by(island, point.x[nodes], 1)[labels], kind="stable")]
-        ensembles = self.node_ensemble[: island.size]
+        if not island.any():
+            return fit
+        ensembles, size = self.node_ensemble[: island.size], int(islands.max()) + 1
+        # Nearly all real data have a few frames that hang on by one transition. They matter only if they carry weight.
+        graph, of_cell = self.transitions.graph, islands[self.program.owner[: self.cells.size]]
+        crossing = graph.differences(of_cell) != 0
+        hanging = np.isin(np.arange(size), (of_cell[graph.tail[crossing]], of_cell[graph.head[crossing]]))
+        frames = self.frame_counts[: island.size]
+        population = np.exp(-logsumexp(-fit.cell_energies)[ensembles] - fit.cell_energies[ensembles, self.node_state])
+        weight = sum_by(island, np.maximum(frames / sum_by(ensembles, frames, 1)[ensembles], population), size)
+        labels = np.unique(island[(island > 0) & (~hanging | (weight > _NEGLIGIBLE))[island]])
+        labels = labels[np.argsort(-weight[labels], kind="stable")]
         unlinked = [(np.unique(ensembles[island == k]), np.unique(self.node_state[island == k])) for k in labels[:20]]
         report = replace(fit.report, undetermined_states=tuple(np.unique(self.node_state[island > 0]).tolist()))
         return replace(fit, report=report, unlinked=unlinked)
+
+
+def _never_entered(counts: CellCounts) -> Mask:
+    """The states that lead to the best sampled one, but cannot be reached from it."""
+    summed, root = counts.summed(), int(counts.frames.sum(axis=0).argmax())
+    result = np.zeros(counts.n_states, dtype=bool)
+    result[csgraph.breadth_first_order(summed.T, root, return_predecessors=False)] = True
+    result[csgraph.breadth_first_order(summed, root, return_predecessors=False)] = False
+    return result

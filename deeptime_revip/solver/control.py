@@ -20,6 +20,7 @@ _SAFE_MU = 1e-2
 _FIRST_CAP = 3.0  # kT
 _FAST_PATIENCE, _SAFE_PATIENCE = 12, 60  # iterations without progress
 _MAX_RESTARTS = 3
+_TAIL_BOOST = 3.0
 
 
 class StepControl:
@@ -65,9 +66,12 @@ class StepControl:
         if self.safe:
             length = min(length, 0.95 / max(float(fall.max(initial=0.5)) for fall in falls))
         keep = float(np.clip(conditions.residual, 1e-8, 0.01 if self.safe else 0.1))
+        y = point.y + length * change.y if self.program.vary_y else point.y
+        if length == 1.0 and not self.safe and conditions.limits is None and largest(change.y) > 0.5:
+            y = y + _TAIL_BOOST * conditions.tail(change.y)
         moved = Point(
             point.x * np.maximum(1.0 + length * change.x, keep) if self.program.vary_x else point.x,
-            point.y + length * change.y if self.program.vary_y else point.y,
+            y,
             np.maximum(point.lam + length * change.lam, keep * point.lam),
             np.maximum(point.slack + length * change.slack, keep * point.slack),
             np.maximum(point.nu + length * change.nu, np.where(bounded, keep * point.nu, -np.inf)),

@@ -22,6 +22,8 @@ from .program import Program
 
 # A link whose curvature is below this many observations leaves a standard error of 300 kT: it fixes nothing.
 _SOFT = 1e-5
+_LOOSE = 0.03
+_TAIL_TOLERANCE = 0.03
 # Proximal terms, relative to the diagonal. They keep flat directions solvable and do not move the optimum.
 _Y_REGULARISATION = 2e-15
 _X_REGULARISATION = 1e-11
@@ -48,10 +50,10 @@ class Conditions:
         self.inequality = np.zeros(0, dtype=bool) if constraints is None else ~constraints.equality
         self.gradient = program.sum_nodes(derivatives.net) + program.sum_nodes(derivatives.net_rest)
         self.force = self.gradient if self.limits is None else self.gradient - self.limits.force(point.nu)
-        self.x_residual = self._x_residual() if program.vary_x else 0.0
-        self.violation = 0.0 if self.limits is None else self.limits.violation()
+        x_residual = self._x_residual() if program.vary_x else 0.0
+        violation = 0.0 if self.limits is None else self.limits.violation()
         y_residual = largest(self.force / program.y_volume) if program.vary_y else 0.0
-        self.residual = float(np.max([self.x_residual, y_residual, self.violation]))
+        self.residual = float(np.max([x_residual, y_residual, violation]))
 
     def _x_residual(self) -> float:
         """How far a row sum is from 1, unless it is below 1 and the node has given up its share."""
@@ -78,14 +80,14 @@ class Conditions:
             else:
                 b_y += self.limits.force(self.limits.predicted_nu(mu))
         system = NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, b_x, b_y, border=self.limits)
-        accuracy = Accuracy(0.02 * tolerance, 10.0 * self.residual if program.vary_x else np.inf)
+        accuracy = Accuracy(0.1 * tolerance, 10.0 * self.residual if program.vary_x else np.inf)
         try:
             xi, dy, iterations = linear.solve(system, accuracy)
         except np.linalg.LinAlgError:
             return None
         d_lam = target / x - lam * (1.0 + xi) if program.vary_x else xi
         d_slack, d_nu = (b_x[:0], b_x[:0]) if self.limits is None else self.limits.recover(dy, mu)
-        error = float(np.max([self._y_error(dy) if program.vary_y else 0.0, self.x_residual, self.violation]))
+        error = float(np.max([self._y_error(dy) if program.vary_y else 0.0, self.residual]))
         finite = np.isfinite(error + xi.sum())
         return NewtonStep(Point(xi, dy, d_lam, d_slack, d_nu), error, iterations) if finite else None
 
@@ -107,11 +109,13 @@ class Conditions:
     @cached_property
     def _islands(self) -> tuple[int, Ints] | None:
         """The sets of ``y`` that the curvature holds together, or None if that is all of them."""
+        return self._held_together(_SOFT)
+
+    def _held_together(self, threshold: float) -> tuple[int, Ints] | None:
         program = self.program
         if program.definite or not program.vary_y:
             return None
-        weights = self.derivatives.weights
-        firm = weights > _SOFT * program.edge_unit
+        firm = self.derivatives.weights > threshold * program.edge_unit
         if program.anchors.size == 1 and program.links is None and firm.all():
             return None
         count, label = program.y_graph.components(program.sum_edges(firm.astype(float)) > 0)
@@ -130,6 +134,19 @@ class Conditions:
         spread = (max_by(label, dy, count) + max_by(label, -dy, count)).max()
         force = np.abs(sum_by(label, self.force, count)) - 8 * EPS * sum_by(label, self.program.y_volume, count)
         return float(np.max([spread, np.minimum(10.0 * force.max() / self.program.unit, dy.max() - dy.min())]))
+
+    def tail(self, dy: Floats) -> Floats:
+        """The part of a step that slides loosely held islands down an exponential tail of the likelihood.
+
+        Newton's method takes such a tail in steps of exactly 1 kT, however long it is.
+        """
+        rise = dy - dy[self.program.anchors[np.argmax(self.program.y_volume[self.program.anchors])]]
+        islands = self._held_together(_LOOSE) if (np.abs(np.abs(rise) - 1.0) < _TAIL_TOLERANCE).any() else None
+        if islands is None:
+            return np.zeros(dy.size)
+        count, label = islands
+        rise = sum_by(label, rise, count) / np.bincount(label)
+        return np.where(np.abs(rise - rise.round()) < _TAIL_TOLERANCE, rise.round(), 0.0)[label]
 
     def islands(self) -> Ints:
         """A label for each ``y``: 0 for the bulk of the data, and others for what can move against it."""

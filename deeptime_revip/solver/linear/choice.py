@@ -12,14 +12,17 @@ from .blocks import BlockInverse
 from .bordered import Bordered
 from .direct import Direct
 from .factor import product_cost
+from .groups import Groups
 from .krylov import Accuracy, NotSolvedError
 from .minres import Minres
-from .preconditioners import Assembled, Diagonal, Factorised, Groups, Laplacian, Preconditioner
+from .preconditioners import Assembled, Diagonal, Factorised, Laplacian, Preconditioner
 from .reduced import BlockSolver, LaplacianSolver
 from .schur import Schur
 from .system import LinearStep, Method, NewtonSystem
 
 log = logging.getLogger("deeptime_revip")
+
+_FIRST_LIMIT = 120  # iterations
 
 
 class LinearSolver:
@@ -101,22 +104,20 @@ def _x_methods(program: Program, options: SolverOptions) -> Iterator[Method]:
 
 
 def _automatic(program: Program, options: SolverOptions) -> Iterator[Method]:
-    graph = program.graph
-    product = product_cost(graph)
-    # Setting up the whole system takes several passes over the edges, so it is only tried for few neighbours.
-    promising = graph.n_edges < 4000 + 5 * graph.size
-    direct = Direct(program) if promising else None
-    if direct is None or direct.factoriser.cost > 5e-4 + 30 * product:
+    graph, product = program.graph, product_cost(program.graph)
+    # Setting up the whole system takes several passes over the edges, so it is only tried on small or thin graphs.
+    direct = Direct(program) if graph.n_edges < 2000 + 2 * graph.size else None
+    if direct is None or direct.factoriser.cost > 3e-4 + 12 * product:
         blocks = BlockInverse(program, thread_count(options.n_threads))
-        if blocks.feasible and (blocks.cost + 8 * blocks.solve_cost < 25 * product or program.groups is not None):
-            yield Schur("schur", blocks, preconditioner_for(program, options), 100)
+        if blocks.feasible and (blocks.cost + 8 * blocks.solve_cost < 22 * product or program.groups is not None):
+            iterative: Schur | Minres = Schur("schur", blocks, preconditioner_for(program, options), _FIRST_LIMIT)
         else:
-            yield Minres(program, options.preconditioner == "diagonal", 250)
+            iterative = Minres(program, options.preconditioner == "diagonal", 2 * _FIRST_LIMIT)
+        yield iterative
+        # The iteration is slow. It goes on only for as long as a factorisation would take.
         direct = direct or Direct(program)
-        iterations = int(min(3 * direct.factoriser.cost / product, patience(program)))
-        if iterations > 300 and blocks.feasible and blocks.cost < 0.2 * direct.factoriser.cost:
-            yield Schur("schur", blocks, preconditioner_for(program, options), iterations)
-        elif iterations > 300:
-            yield Minres(program, False, iterations)
+        iterative.limit = int(min(direct.factoriser.cost / product, patience(program)))
+        if iterative.limit > 3 * _FIRST_LIMIT:
+            yield iterative
     if direct.factoriser.feasible:
         yield direct

@@ -33,7 +33,7 @@ class Accuracy:
 
     def tolerance(self, step_size: float) -> float:
         size = min(step_size, self.scale)
-        wanted = max(min(0.02 * size, 0.1 * size**2), min(self.floor, 0.05 * size))
+        wanted = max(min(0.02 * size, 0.1 * size**2), min(self.floor, 0.2 * size))
         return max(self.safety * wanted, 1e-14 * step_size)
 
     def stricter(self, factor: float) -> "Accuracy":

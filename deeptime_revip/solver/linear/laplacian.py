@@ -1,6 +1,7 @@
 """Exact and approximate inverses of a graph Laplacian plus a non-negative diagonal."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..arrays import EPS, Floats, Ints, Operator, argmax_by, relabel, sum_by
 from ..graph import Graph
@@ -76,7 +77,8 @@ class LaplacianInverse:
             size, aggregate = aggregate_nodes(self.graph, weights, diagonal - excess)
             graph, edge = Graph.from_pairs(size, aggregate[self.graph.tail], aggregate[self.graph.head])
             self._coarse = aggregate, edge, LaplacianInverse(graph, self.graph.n_edges / (2.0 * graph.n_edges + 1))
-        return coarse_inverse(*self._coarse, weights, excess)
+        # Jacobi's method acts on the coarse modes too, so the coarse correction gets half its weight.
+        return coarse_inverse(*self._coarse, 2.0 * weights, 2.0 * excess)
 
 
 def coarse_inverse(aggregate: Ints, edge: Ints, coarse: LaplacianInverse, weights: Floats, excess: Floats) -> Operator:
@@ -116,8 +118,6 @@ def _changed(now: Floats, then: Floats) -> bool:
 
 def _eliminate(graph: Graph, weights: Floats, excess: Floats) -> Operator:
     """Gaussian elimination without subtraction (Grassmann, Taksar and Heyman, 1985), for weights of any range."""
-    from scipy.linalg import solve_triangular
-
     size = graph.size
     links = np.zeros((size, size + 1))
     links[graph.tail, graph.head] = weights

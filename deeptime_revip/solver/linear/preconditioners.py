@@ -1,6 +1,5 @@
 """Approximate inverses of the Schur complement ``S``."""
 
-from dataclasses import replace
 from itertools import pairwise
 from typing import Protocol
 
@@ -13,7 +12,7 @@ from ..program import Program
 from ..threads import thread_map
 from .direct import Direct
 from .factor import Factoriser
-from .laplacian import LaplacianInverse, coarse_inverse
+from .laplacian import LaplacianInverse
 from .minres import DIAGONAL_SAFETY
 from .system import NewtonSystem
 
@@ -115,38 +114,3 @@ class Assembled:
         if info != 0:
             raise np.linalg.LinAlgError("The Schur complement is singular to working precision.")
         return lambda r: lapack.dpotrs(lower, r, lower=1)[0]
-
-
-class Groups:
-    """The exact complement of the last term within each group of ``y``, and a coarse inverse on the groups' shifts.
-
-    Overlapping ensembles tie the cells of one state far more stiffly than the Laplacian shows.
-    """
-
-    safety = 0.3
-
-    def __init__(self, program: Program) -> None:
-        assert program.groups is not None
-        self.nodes = slice(program.bounds[-2], None)
-        self.n_outer = program.graph.n_edges - program.terms[-1].graph.n_edges
-        self.inner = replace(program, terms=program.terms[-1:], owner=program.owner[self.nodes])
-        self.direct = Direct(self.inner, search=False)
-        group = program.groups[program.owner]
-        graph, edge = Graph.from_pairs(
-            int(program.groups.max()) + 1, group[program.graph.tail], group[program.graph.head]
-        )
-        self.coarse = program.groups, edge, LaplacianInverse(graph, share=20.0)
-
-    def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
-        outer_degree = system.degree.copy()
-        outer_degree[self.nodes] = 0.0
-        inner = replace(
-            system,
-            program=self.inner,
-            weights=system.weights[self.n_outer :],
-            x_diagonal=system.x_diagonal[self.nodes],
-            y_excess=system.y_excess + system.program.sum_nodes(outer_degree),
-        )
-        within = self.direct.schur_inverse(inner)
-        between = coarse_inverse(*self.coarse, system.weights, system.y_excess)
-        return lambda r: within(r) + between(r)

@@ -2,6 +2,7 @@ r"""Elimination of ``x``, which leaves the Schur complement ``S = E' (L + L inv(
 
 from ..arrays import Floats
 from .blocks import BlockInverse
+from .groups import Groups
 from .krylov import Accuracy, minres
 from .preconditioners import Preconditioner
 from .system import LinearStep, NewtonSystem
@@ -35,4 +36,7 @@ class Schur:
         inverse = self.preconditioner.prepare(system, complement)
         accuracy = accuracy.stricter(self.preconditioner.safety)
         dy, iterations = minres(complement, inverse, complement.b, accuracy, self.limit)
+        if isinstance(self.preconditioner, Groups):
+            # Errors too small to see in dy are large in xi along the stiff directions, which all lie within groups.
+            dy += self.preconditioner.within(complement.b - complement(dy))
         return LinearStep(complement.back_substitute(dy), dy, iterations)
