@@ -56,29 +56,25 @@ class SparseTRAMModel(TRAMModel):
         self._modified_state_counts_log = energies.log_modified_counts
         self._counts, self._frames, self._matrix, self._counting = counts, frames, matrix, counting
 
-    def _as_host(self, block: Any) -> Any:
-        small = self._frames.size * self.n_markov_states <= _DENSE_ON_DEMAND
-        return block.toarray() if small else host_sparse(block)
+    def _blocks(self, matrix: Any, sizes: list[int]) -> list[Any]:
+        """Each ensemble's part of a block-diagonal matrix, up to a size that holds all its entries."""
+        n = self.n_markov_states
+        if self._frames.size * n > _DENSE_ON_DEMAND:
+            return [host_sparse(diagonal_block(matrix, k, n, size)) for k, size in enumerate(sizes)]
+        stacked = sparse.csr_array((matrix.data, matrix.indices % n, matrix.indptr), shape=(self._frames.size, n))
+        return [block[:size, :size].copy() for block, size in zip(stacked.toarray().reshape(-1, n, n), sizes, strict=True)]
 
     @cached_property
     def _count_models(self) -> list[Any]:
-        n, models = self.n_markov_states, []
-        whole = bool((self._frames % 1 == 0).all())
-        for k, frames in enumerate(self._frames):
-            # As in deeptime, an ensemble's model ends at the highest state that it visited.
-            size = int(np.flatnonzero(frames)[-1]) + 1 if frames.any() else n
-            histogram = frames[:size].astype(np.int64 if whole else np.float64)
-            models.append(
-                TransitionCountModel(
-                    self._as_host(diagonal_block(self._counts, k, n, size)), *self._counting, histogram
-                )
-            )
-        return models
+        frames = self._frames.astype(np.int64) if (self._frames % 1 == 0).all() else self._frames
+        # As in deeptime, an ensemble's model ends at the highest state that it visited.
+        sizes = (self.n_markov_states - (frames[:, ::-1] > 0).argmax(axis=1)).tolist()
+        blocks = zip(self._blocks(self._counts, sizes), frames, strict=True)
+        return [TransitionCountModel(block, *self._counting, row[: block.shape[0]]) for block, row in blocks]
 
     @cached_property
     def _transition_matrices(self) -> list[Any]:
-        n = self.n_markov_states
-        return [self._as_host(diagonal_block(self._matrix, k, n, n)) for k in range(self.n_therm_states)]
+        return self._blocks(self._matrix, [self.n_markov_states] * self.n_therm_states)
 
     @cached_property
     def _msm_collection(self) -> Any:
@@ -87,7 +83,8 @@ class SparseTRAMModel(TRAMModel):
             self._transition_matrices, self._count_models, self._biased_conf_energies, strict=True
         ):
             states = np.asarray(counts.state_symbols)
-            matrices.append(submatrix(matrix, states))
+            leading = isinstance(matrix, np.ndarray) and np.array_equal(states, np.arange(states.size))
+            matrices.append(matrix[: states.size, : states.size].copy() if leading else submatrix(matrix, states))
             distributions.append(_distribution(energies[states]))
         return MarkovStateModelCollection(matrices, distributions, True, self._count_models, 1e-8)
 

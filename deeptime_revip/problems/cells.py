@@ -75,9 +75,6 @@ class CellCounts:
         n = self.n_states
         return sparse.csr_array((self.matrix.data, (self.rows % n, self.matrix.indices % n)), shape=(n, n))
 
-    def block(self, ensemble: int) -> Any:
-        """One ensemble's count matrix."""
-        return diagonal_block(self.matrix, ensemble, self.n_states, self.n_states)
 
 
 def diagonal_block(matrix: Any, index: int, stride: int, size: int) -> Any:

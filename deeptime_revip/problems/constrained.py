@@ -17,6 +17,7 @@ from .transitions import TransitionTerm
 
 _TILT = 6.0  # kT
 _SEARCH_ITERATIONS = 100
+_SEARCH_EDGES = 15_000  # in all further starts together, unless one has more
 
 
 def solve_constrained(program: Program, start: Point, ratios: Ratios, settings: Settings) -> Solution:
@@ -24,11 +25,13 @@ def solve_constrained(program: Program, start: Point, ratios: Ratios, settings: 
     doubt = check_feasible(ratios)
     constraints = ratios.constraints(program.y_volume, program.unit)
     program = replace(program, links=constraints.links)
-    best = solve(program, start, settings, constraints)
+    best = solve(program, Point(start.x, constraints.clipped(start.y)), settings, constraints)
     if best.report.converged and (constraints.certifies(best.point.nu) or _leaves_no_freedom(constraints)):
         return best
     if best.report.converged or best.report.iterations < settings.maxiter:
-        search = replace(settings, maxiter=min(settings.maxiter, _SEARCH_ITERATIONS))
+        patient = not best.report.converged or program.graph.n_edges < _SEARCH_EDGES // 10
+        limit = _SEARCH_ITERATIONS if patient else best.report.iterations + 10
+        search = replace(settings, maxiter=min(settings.maxiter, limit))
         for other in _other_starts(program, start, best.point.y, constraints):
             found = solve(program, other, search, constraints)
             if found.report.converged and (not best.report.converged or _is_better(program, found, best)):
@@ -70,7 +73,7 @@ def _other_starts(program: Program, start: Point, found: Floats, constraints: Co
     inverse = LaplacianInverse(graph).prepare(weights, excess, graph.gather(weights, weights))
     shift = found - start.y
     unexplored = start.y - start.y.max() - _TILT * (shift - shift.min()) / max(np.ptp(shift), 1e-9)
-    for _ in range(min(graph.size, int(np.clip(20_000 // (program.graph.n_edges + 1), 1, 12)))):
+    for _ in range(min(graph.size, int(np.clip(_SEARCH_EDGES // (program.graph.n_edges + 1), 1, 12)))):
         state = int(np.argmax(unexplored))
         pull = -volume / volume.sum()
         pull[state] += 1.0
@@ -78,4 +81,4 @@ def _other_starts(program: Program, start: Point, found: Floats, constraints: Co
         rise = (rise - rise.min()) / max(np.ptp(rise), 1e-300)
         unexplored -= 2.0 * _TILT * rise
         unexplored[state] = -np.inf
-        yield Point(start.x, start.y + (_TILT + start.y.max() - start.y[state]) * rise)
+        yield Point(start.x, constraints.clipped(start.y + (_TILT + start.y.max() - start.y[state]) * rise))

@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 from ..solver.arrays import Floats
 from .chunks import Chunk, FrameStore
 
-_SAMPLE = 400  # frames of each ensemble
+_SAMPLE = 150  # frames of each ensemble
 
 
 class BadBias(NamedTuple):

@@ -8,12 +8,13 @@ The multipliers add up to a force on each level. If no set's force is negative, 
 and a stationary point is the global optimum.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import brentq
 
-from .arrays import Floats, Ints, Mask, largest, logsumexp, sum_by
+from .arrays import Floats, Ints, Mask, largest, logsumexp, max_by, sum_by
 from .graph import Graph
 from .point import Point
 
@@ -77,32 +78,51 @@ class Constraints:
         """Whether these multipliers prove a stationary point to be the global optimum."""
         return bool((self.level_forces(nu)[self.n_y :] >= -1e-7 * self.unit).all())
 
-    def barrier(self, mu: float) -> Floats:
-        """The target of ``slack * nu``."""
-        return mu * self.volume
+    def clipped(self, y: Floats) -> Floats:
+        """A start near ``y`` within the bounds on single ``y`` against the gauge, where that is a set."""
+        if not self.sets:
+            return y
+        n, (members, shift) = self.n_y, self.sets[self.gauge - self.n_y]
+        above, below = (self.plus < n) & (self.minus == self.gauge), (self.minus < n) & (self.plus == self.gauge)
+        fixed = above & self.equality
+        upper = -max_by(self.plus[above], -self.bound[above], n)
+        lower = np.maximum(max_by(self.minus[below], -self.bound[below], n), max_by(self.plus[fixed], self.bound[fixed], n))
+        y = y - logsumexp(y[members] + shift)
 
-    def centred(self, point: Point, mu: float) -> Point:
-        """The point with slacks and multipliers on the central path."""
-        slack = np.where(self.equality, 0.0, np.maximum(-self.values(self.levels(point.y)), 3.0 * mu))
-        return replace(point, slack=slack, nu=np.where(self.equality, 0.0, self.barrier(mu) / slack))
+        def excess(rise: float) -> float:
+            return logsumexp(np.clip(y + rise, lower, upper)[members] + shift)
+
+        reach = 50.0 + np.ptp(y)
+        rise = brentq(excess, -reach, reach, xtol=1e-6) if excess(-reach) < 0 < excess(reach) else 0.0
+        return np.clip(y + rise, lower, upper)
 
 
 class Linearised:
-    """The constraints at one point, and what they add to the Newton system there."""
+    """The constraints at one point, and what they add to the Newton system there.
 
-    def __init__(self, constraints: Constraints, point: Point) -> None:
-        self.constraints, self.nu = constraints, point.nu
+    Each inequality's slack and multiplier are first projected onto the central path, along the direction of an
+    augmented Lagrangian. So a step may overrun a bound or a multiplier's zero, and the row then changes sides at once.
+    """
+
+    def __init__(self, constraints: Constraints, point: Point, mu: float) -> None:
+        self.constraints = constraints
         self.levels = levels = constraints.levels(point.y)
         self.h = constraints.values(levels)
-        # A bound that the last step overran is treated as nearly active at once.
-        self.slack = np.where(self.h > point.slack, 0.01 * point.slack, point.slack)
+        penalty, target = 0.1 * constraints.unit, mu * constraints.unit
+        pressure = point.nu + penalty * self.h
+        larger = 0.5 * (np.abs(pressure) + np.sqrt(pressure**2 + 4.0 * penalty * target))
+        self.nu = np.where(constraints.equality, point.nu, np.where(pressure > 0, larger, penalty * target / larger))
+        self.slack = np.where(constraints.equality, 0.0, target / self.nu)
         self.shares = [
             (members, np.exp(point.y[members] + shift - level))
             for (members, shift), level in zip(constraints.sets, levels[constraints.n_y :], strict=True)
         ]
-        compliance = np.where(constraints.equality, 0.0, self.slack / point.nu)
-        self.stiffness = 1.0 / (compliance + 1.0 / (_STIFFEST * constraints.volume))
-        self.set_forces = constraints.level_forces(point.nu)[constraints.n_y :]
+        compliance = np.where(constraints.equality, 0.0, self.slack / self.nu)
+        # Far from feasible, the linearised rows may contradict each other, so they are only as stiff as the counts.
+        miss = largest(np.where(constraints.equality | (pressure > 0), self.h, 0.0))
+        give = np.clip(0.3 * miss**2, 1.0 / _STIFFEST, 1.0)
+        self.stiffness = 1.0 / (compliance + give / constraints.volume)
+        self.set_forces = constraints.level_forces(self.nu)[constraints.n_y :]
 
     def _set_changes(self, dy: Floats) -> list[float]:
         return [share @ dy[members] for members, share in self.shares]
@@ -125,18 +145,13 @@ class Linearised:
         constraints = self.constraints
         return largest(np.where(constraints.equality, self.h, np.minimum(-self.h, self.nu / constraints.unit)))
 
-    def _central_slack(self, mu: float) -> Floats:
-        return np.where(self.constraints.equality, 0.0, self.constraints.barrier(mu) / self.nu)
-
-    def predicted_nu(self, mu: float) -> Floats:
+    @cached_property
+    def predicted_nu(self) -> Floats:
         """The multipliers after a step that leaves ``y`` as it is."""
-        return self.nu + self.stiffness * (self.h + self._central_slack(mu))
+        return self.nu + self.stiffness * (self.h + self.slack)
 
-    def recover(self, dy: Floats, mu: float) -> tuple[Floats, Floats]:
-        """The steps of the slacks and of the multipliers."""
-        central = self._central_slack(mu)
-        d_nu = self.stiffness * (self.h + central + self.change(dy))
-        return np.where(self.constraints.equality, 0.0, central - self.slack * (1.0 + d_nu / self.nu)), d_nu
+    def next_nu(self, dy: Floats) -> Floats:
+        return self.predicted_nu + self.stiffness * self.change(dy)
 
     def multiply(self, dy: Floats, convex: bool) -> Floats:
         result = self.force(self.stiffness * self.change(dy))

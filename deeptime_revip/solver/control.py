@@ -20,6 +20,7 @@ _SAFE_MU = 1e-2
 _FIRST_CAP = 3.0  # kT
 _FAST_PATIENCE, _SAFE_PATIENCE = 12, 60  # iterations without progress
 _MAX_RESTARTS = 3
+_LINEAR_RANGE = 0.3  # kT
 _TAIL_BOOST = 3.0
 
 
@@ -60,21 +61,21 @@ class StepControl:
 
         point, change = conditions.point, step.change
         length = self._capped_length(conditions, change.y) if self.program.vary_y else 1.0
-        bounded = conditions.inequality
-        falls = [-change.x, -change.lam / point.lam, -change.slack[bounded] / point.slack[bounded]]
-        falls.append(-change.nu[bounded] / point.nu[bounded])
         if self.safe:
-            length = min(length, 0.95 / max(float(fall.max(initial=0.5)) for fall in falls))
+            length = min(length, 0.95 / max(-change.x.min(initial=-0.5), -(change.lam / point.lam).min(initial=-0.5)))
         keep = float(np.clip(conditions.residual, 1e-8, 0.01 if self.safe else 0.1))
         y = point.y + length * change.y if self.program.vary_y else point.y
         if length == 1.0 and not self.safe and conditions.limits is None and largest(change.y) > 0.5:
             y = y + _TAIL_BOOST * conditions.tail(change.y)
+        nu = point.nu + length * change.nu
+        if conditions.limits is not None and np.ptp(change.y) > _LINEAR_RANGE:
+            # The multipliers of a long step are too rough to release a bound at once.
+            nu = np.where(conditions.limits.constraints.equality, nu, np.maximum(nu, 0.3 * point.nu))
         moved = Point(
             point.x * np.maximum(1.0 + length * change.x, keep) if self.program.vary_x else point.x,
             y,
             np.maximum(point.lam + length * change.lam, keep * point.lam),
-            np.maximum(point.slack + length * change.slack, keep * point.slack),
-            np.maximum(point.nu + length * change.nu, np.where(bounded, keep * point.nu, -np.inf)),
+            nu,
         )
         if length > (0.9 if self.safe else 0.7):
             self._lower_barrier(step.error)
@@ -94,6 +95,8 @@ class StepControl:
             return 1.0
         across = self.program.y_graph.differences(dy)
         reach = max(largest(across), conditions.constraint_reach(dy))
+        if self.safe and conditions.limits is not None:
+            reach = float(np.ptp(dy))
         if self._direction is not None and reach > 0.5 * self.cap:
             if across @ self._direction < 0:
                 self.cap = max(0.5 * self.cap, 0.5 / 4.0**self.restarts)
@@ -110,6 +113,4 @@ class StepControl:
         point, program = conditions.point, self.program
         if program.vary_x:
             point = replace(point, x=conditions.derivatives.share + program.self_counts + self.mu * program.volume)
-        return self.centred(
-            point if conditions.limits is None else conditions.limits.constraints.centred(point, self.mu)
-        )
+        return self.centred(replace(point, nu=np.zeros(point.nu.size)))

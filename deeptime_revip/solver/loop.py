@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 
 import numpy as np
@@ -59,37 +59,38 @@ def _iterate(
     tolerance = min(max(settings.maxerr, ROUND_OFF), _LOOSEST)
     linear = LinearSolver(methods_for(program, settings.options, constraints is not None))
     control = StepControl(program, mu)
-    point = control.centred(start if constraints is None else constraints.centred(start, mu))
-    conditions = best = Conditions(program, constraints, point)
+    point = control.centred(start if constraints is None else replace(start, nu=np.zeros(constraints.bound.size)))
+    conditions = best = Conditions(program, constraints, point, mu)
     history: list[Iteration] = []
     error = best_error = np.inf
     status = Status.ITERATION_LIMIT
 
     while len(history) < settings.maxiter:
         # 1. The full Newton step, whose size is the estimate of the error.
-        mu = control.mu
-        step = conditions.newton_step(mu, linear, tolerance)
+        step = conditions.newton_step(linear, tolerance)
         error = np.inf if step is None else step.error
         if error < best_error:
             best, best_error = conditions, error
 
         # 2. Move along it. Where there is none, go back to the best point and to safer steps.
         point, length = (control.restart(best), 0.0) if step is None else control.advance(conditions, step)
+        if length == 0.0 and control.restarts > 1:
+            linear.escalate()
         effort = linear.method.name, 0 if step is None else step.linear_iterations
-        history.append(Iteration(error, conditions.residual, mu, length, control.safe, *effort, perf_counter() - began))
+        history.append(Iteration(error, conditions.residual, conditions.mu, length, control.safe, *effort, perf_counter() - began))
         if settings.callback is not None:
             settings.callback(history[-1], point)
 
         # 3. Stop on the full step, never on a damped one, and only once the barrier has faded.
         at_noise = error <= _NOISE and control.idle >= 2
-        if (error <= tolerance or at_noise) and conditions.barrier_faded(mu, tolerance):
+        if (error <= tolerance or at_noise) and conditions.barrier_faded(tolerance):
             status, point = Status.CONVERGED, point if length else conditions.point
             break
         if control.stalled:
             status = Status.NUMERICAL_ERROR if step is None else Status.STALLED
             conditions, point, error = best, best.point, best_error
             break
-        conditions = Conditions(program, constraints, point)
+        conditions = Conditions(program, constraints, point, control.mu)
 
     converged = status is Status.CONVERGED
     name = linear.method.name if settings.options.linear_solver == "auto" else settings.options.linear_solver

@@ -22,6 +22,7 @@ from .program import Program
 
 # A link whose curvature is below this many observations leaves a standard error of 300 kT: it fixes nothing.
 _SOFT = 1e-5
+_NEAR = 1e-3  # the residual below which islands are told apart
 _LOOSE = 0.03
 _TAIL_TOLERANCE = 0.03
 # Proximal terms, relative to the diagonal. They keep flat directions solvable and do not move the optimum.
@@ -40,16 +41,16 @@ class NewtonStep:
 class Conditions:
     """The optimality conditions of a program at one point."""
 
-    def __init__(self, program: Program, constraints: Constraints | None, point: Point) -> None:
+    def __init__(self, program: Program, constraints: Constraints | None, point: Point, mu: float) -> None:
         self.derivatives = derivatives = program.derivatives(point.x, point.y)
         if program.vary_x:
             # A multiplier below what its row leaves over would let the step throw x far past its bound.
             point = replace(point, lam=np.maximum(point.lam, 1.0 - derivatives.share / point.x))
-        self.limits = None if constraints is None else Linearised(constraints, point)
-        self.program, self.point = program, point if self.limits is None else replace(point, slack=self.limits.slack)
-        self.inequality = np.zeros(0, dtype=bool) if constraints is None else ~constraints.equality
+        self.limits = None if constraints is None else Linearised(constraints, point, mu)
+        self.program, self.point = program, point if self.limits is None else replace(point, nu=self.limits.nu)
+        self.mu = mu
         self.gradient = program.sum_nodes(derivatives.net) + program.sum_nodes(derivatives.net_rest)
-        self.force = self.gradient if self.limits is None else self.gradient - self.limits.force(point.nu)
+        self.force = self.gradient if self.limits is None else self.gradient - self.limits.force(self.limits.nu)
         x_residual = self._x_residual() if program.vary_x else 0.0
         violation = 0.0 if self.limits is None else self.limits.violation()
         y_residual = largest(self.force / program.y_volume) if program.vary_y else 0.0
@@ -61,14 +62,14 @@ class Conditions:
         total = self.derivatives.share + program.self_counts
         return largest(np.minimum(1.0 - total / self.point.x, total / np.minimum(program.volume, program.unit)))
 
-    def newton_step(self, mu: float, linear: LinearSolver, tolerance: float) -> NewtonStep | None:
-        """The step towards the central path at ``mu``, or None if the arithmetic broke down."""
+    def newton_step(self, linear: LinearSolver, tolerance: float) -> NewtonStep | None:
+        """The step towards the central path at its ``mu``, or None if the arithmetic broke down."""
         if not np.isfinite(self.residual):
             return None
         program, derivatives, x, lam = self.program, self.derivatives, self.point.x, self.point.lam
         target = x_diagonal = b_x = y_excess = b_y = np.empty(0)
         if program.vary_x:
-            target = np.maximum(program.self_counts, mu * program.volume)
+            target = np.maximum(program.self_counts, self.mu * program.volume)
             regularisation = _X_REGULARISATION if program.vary_y else _X_ALONE_REGULARISATION
             x_diagonal = (derivatives.curvature + x * lam) * (1.0 + regularisation)
             b_x = derivatives.share + target - x
@@ -76,9 +77,10 @@ class Conditions:
             y_excess = (0.0 if program.definite else _Y_REGULARISATION) * program.y_volume
             b_y = -self.gradient
             if self.limits is None:
-                y_excess[program.anchors] += program.y_volume[program.anchors]
+                anchors = self._anchors(tolerance)
+                y_excess[anchors] += program.y_volume[anchors]
             else:
-                b_y += self.limits.force(self.limits.predicted_nu(mu))
+                b_y += self.limits.force(self.limits.predicted_nu)
         system = NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, b_x, b_y, border=self.limits)
         accuracy = Accuracy(0.1 * tolerance, 10.0 * self.residual if program.vary_x else np.inf)
         try:
@@ -86,17 +88,17 @@ class Conditions:
         except np.linalg.LinAlgError:
             return None
         d_lam = target / x - lam * (1.0 + xi) if program.vary_x else xi
-        d_slack, d_nu = (b_x[:0], b_x[:0]) if self.limits is None else self.limits.recover(dy, mu)
+        d_nu = self.point.nu if self.limits is None else self.limits.next_nu(dy) - self.point.nu
         error = float(np.max([self._y_error(dy) if program.vary_y else 0.0, self.residual]))
         finite = np.isfinite(error + xi.sum())
-        return NewtonStep(Point(xi, dy, d_lam, d_slack, d_nu), error, iterations) if finite else None
+        return NewtonStep(Point(xi, dy, d_lam, d_nu), error, iterations) if finite else None
 
-    def barrier_faded(self, mu: float, tolerance: float) -> bool:
+    def barrier_faded(self, tolerance: float) -> bool:
         """Whether the barrier's pseudo-counts are too few to move the optimum, or to hide a flat direction."""
         program = self.program
         if not program.vary_x:
             return True
-        pseudo_counts = float((mu * program.volume - (0.0 if self.limits else program.self_counts)).max())
+        pseudo_counts = float((self.mu * program.volume - (0.0 if self.limits else program.self_counts)).max())
         return pseudo_counts <= min(tolerance, 1e-8) * program.unit
 
     def constraint_reach(self, dy: Floats) -> float:
@@ -123,17 +125,31 @@ class Conditions:
             count, label = self.limits.join(count, label)
         return (count, label) if count > 1 else None
 
+    def _island_forces(self, count: int, label: Ints) -> Floats:
+        """The net force on each island beyond rounding, in observations."""
+        rounding = 8 * EPS * sum_by(label, self.program.y_volume, count)
+        return (np.abs(sum_by(label, self.force, count)) - rounding) / self.program.unit
+
+    def _anchors(self, tolerance: float) -> Ints:
+        """The ``y`` to hold still: one in each component, and one in each other island that has come to rest."""
+        anchors = self.program.anchors
+        if self.residual > _NEAR or self._islands is None:
+            return anchors
+        resting = self._island_forces(*self._islands) < 0.01 * tolerance
+        resting[self._islands[1][anchors]] = False
+        return np.append(anchors, argmax_by(self._islands[1], self.program.y_volume, resting.size)[resting])
+
     def _y_error(self, dy: Floats) -> float:
         """The spread of the step, which bounds the change of any normalised ``log pi``.
 
         Islands may drift against each other. They are at their optimum when no force is left on them.
         """
-        if self._islands is None:
-            return float(dy.max() - dy.min())
+        whole = float(dy.max() - dy.min())
+        if self.residual > _NEAR or self._islands is None:
+            return whole
         count, label = self._islands
         spread = (max_by(label, dy, count) + max_by(label, -dy, count)).max()
-        force = np.abs(sum_by(label, self.force, count)) - 8 * EPS * sum_by(label, self.program.y_volume, count)
-        return float(np.max([spread, np.minimum(10.0 * force.max() / self.program.unit, dy.max() - dy.min())]))
+        return float(np.max([spread, np.minimum(10.0 * self._island_forces(count, label).max(), whole)]))
 
     def tail(self, dy: Floats) -> Floats:
         """The part of a step that slides loosely held islands down an exponential tail of the likelihood.

@@ -18,5 +18,4 @@ class Point:
     x: Floats
     y: Floats
     lam: Floats = field(default_factory=_empty)  #: the multipliers of ``x >= 0``: the probabilities of staying
-    slack: Floats = field(default_factory=_empty)  #: of each constraint; zero for an equality
     nu: Floats = field(default_factory=_empty)  #: the multiplier of each constraint

@@ -1,5 +1,10 @@
-"""The Schur complement with constraints, which keep it sparse but for a border of low rank."""
+"""Newton systems with constraints, which keep them sparse but for a border of low rank.
 
+The sparse part goes inside the preconditioner, and Woodbury's formula adds the border. Where the constraints make
+the Schur complement indefinite, their concave part is replaced by its tangent.
+"""
+
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -7,45 +12,74 @@ import numpy as np
 
 from ..arrays import Floats, Operator
 from .blocks import BlockInverse
-from .krylov import Accuracy, NegativeCurvatureError, conjugate_gradients
+from .krylov import Accuracy, NegativeCurvatureError, NotSolvedError, conjugate_gradients, minres
 from .preconditioners import Preconditioner
 from .schur import Complement
 from .system import LinearStep, NewtonSystem
 
-_WEAK_ANCHOR = 1e-6
+_WEAK_ANCHOR = 1e-4
+_DIGITS = 1e-6  # stiff rows and the weak anchor take the rest
 
 
 class Bordered:
-    """Conjugate gradients, with the sparse part inside the preconditioner and the border added by Woodbury's formula.
+    """Conjugate gradients on the Schur complement or, without ``blocks``, MINRES on the whole system."""
 
-    Where the constraints make the matrix indefinite, their concave part is replaced by its tangent.
-    """
-
-    def __init__(self, name: str, blocks: BlockInverse, preconditioner: Preconditioner, limit: int) -> None:
+    def __init__(self, name: str, blocks: BlockInverse | None, preconditioner: Preconditioner, limit: int) -> None:
         self.name, self.blocks, self.preconditioner, self.limit = name, blocks, preconditioner, limit
 
     def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep:
+        complement = None if self.blocks is None else Complement(system, self.blocks)
+        inverse = self._inverse(system, complement)
+        accuracy = replace(accuracy.stricter(self.preconditioner.safety), digits=_DIGITS)
+        iterate = self._on_whole if complement is None else partial(self._on_complement, complement)
+        # MINRES does not notice negative curvature as it goes, so it takes the concave part only near the end.
+        if complement is not None or accuracy.scale < 1.0:
+            with suppress(NotSolvedError):
+                return iterate(system, inverse, accuracy, convex=False)
+        return iterate(system, inverse, accuracy, convex=True)
+
+    def _inverse(self, system: NewtonSystem, complement: Complement | None) -> Operator:
         border, program = system.border, system.program
         assert border is not None
-        complement = Complement(system, self.blocks)
         diagonal, link_weights = border.sparse_part()
         diagonal[program.anchors] += _WEAK_ANCHOR * program.y_volume[program.anchors]
         sparse_system = replace(system, y_excess=system.y_excess + diagonal, link_weights=link_weights)
-        inverse = self.preconditioner.prepare(sparse_system, lambda v: complement(v) + diagonal * v)
-        inverse = _with_columns(inverse, *border.columns())
-        accuracy = accuracy.stricter(1e-3 * self.preconditioner.safety)
+        inverse = self.preconditioner.prepare(sparse_system, lambda v: diagonal * v + (complement(v) if complement else 0))
+        return _with_columns(inverse, *border.columns())
 
-        def matrix(dy: Floats, convex: bool) -> Floats:
-            return complement(dy) + border.multiply(dy, convex)
+    # Both iterations start from the preconditioner's answer. It is right along the stiff rows, where an error too
+    # small to see in dy would be large in the multipliers.
 
-        iterate = partial(
-            conjugate_gradients, preconditioner=inverse, b=complement.b, accuracy=accuracy, limit=self.limit
-        )
-        try:
-            dy, iterations = iterate(partial(matrix, convex=False))
-        except NegativeCurvatureError:
-            dy, iterations = iterate(partial(matrix, convex=True))
+    def _on_complement(
+        self, complement: Complement, system: NewtonSystem, inverse: Operator, accuracy: Accuracy, convex: bool
+    ) -> LinearStep:
+        def matrix(dy: Floats) -> Floats:
+            assert system.border is not None
+            return complement(dy) + system.border.multiply(dy, convex)
+
+        start = inverse(complement.b)
+        dy, iterations = conjugate_gradients(matrix, inverse, complement.b, accuracy, self.limit, start)
         return LinearStep(complement.back_substitute(dy), dy, iterations)
+
+    def _on_whole(self, system: NewtonSystem, inverse: Operator, accuracy: Accuracy, convex: bool) -> LinearStep:
+        border, nodes = system.border, system.b_x.size
+        assert border is not None
+
+        def matrix(v: Floats) -> Floats:
+            product = system.multiply(v)
+            product[nodes:] -= border.multiply(v[nodes:], convex)
+            return product
+
+        def preconditioner(r: Floats) -> Floats:
+            return np.concatenate((r[:nodes] / system.x_diagonal, inverse(r[nodes:])))
+
+        start = np.concatenate((np.zeros(nodes), -inverse(system.b_y)))
+        b = np.concatenate((system.b_x, system.b_y))
+        step, iterations = minres(matrix, preconditioner, b, accuracy, 2 * self.limit, start)
+        dy = step[nodes:]
+        if not convex and dy @ (system.to_owners(dy[system.program.owner]) + border.multiply(dy, False)) < 0:
+            raise NegativeCurvatureError
+        return LinearStep(step[:nodes], dy, iterations)
 
 
 def _with_columns(inverse: Operator, vectors: Floats, compliances: Floats) -> Operator:

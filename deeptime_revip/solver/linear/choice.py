@@ -37,11 +37,16 @@ class LinearSolver:
             try:
                 return self.method.solve(system, accuracy)
             except (NotSolvedError, np.linalg.LinAlgError) as error:
-                successor = next(self._methods, None)
-                if successor is None:
+                if not self.escalate():
                     raise np.linalg.LinAlgError("No method solved the Newton system.") from error
-                log.info("%s did not solve a Newton system; going on with %s.", self.method.name, successor.name)
-                self.method = successor
+
+    def escalate(self) -> bool:
+        """Go on with the next method, if there is one."""
+        successor = next(self._methods, None)
+        if successor is not None:
+            log.info("%s did not solve the Newton systems; going on with %s.", self.method.name, successor.name)
+            self.method = successor
+        return successor is not None
 
 
 def patience(program: Program) -> int:
@@ -65,7 +70,9 @@ def methods_for(program: Program, options: SolverOptions, constrained: bool) -> 
         elif options.linear_solver != "direct":
             blocks = BlockInverse(program, thread_count(options.n_threads))
             yield Schur(options.linear_solver, blocks, preconditioner_for(program, options), patience(program))
-        yield Direct(program)
+        direct = Direct(program)
+        if direct.factoriser.feasible or options.linear_solver == "direct":
+            yield direct
 
 
 def preconditioner_for(program: Program, options: SolverOptions) -> Preconditioner:
@@ -78,15 +85,29 @@ def preconditioner_for(program: Program, options: SolverOptions) -> Precondition
     return Laplacian(program)
 
 
+def _cheap_direct(program: Program, products: int) -> Direct | None:
+    """Setting up the whole system takes several passes over the edges, so it is only tried on small or thin graphs."""
+    graph = program.graph
+    direct = Direct(program) if graph.n_edges < 2000 + 2 * graph.size else None
+    return direct if direct is not None and direct.factoriser.cost < 3e-4 + products * product_cost(graph) else None
+
+
+def _cheap_blocks(program: Program, blocks: BlockInverse) -> bool:
+    return blocks.feasible and blocks.cost + 8 * blocks.solve_cost < 22 * product_cost(program.graph)
+
+
 def _bordered(program: Program, options: SolverOptions) -> Iterator[Method]:
-    blocks = BlockInverse(program, thread_count(options.n_threads))
-    if options.linear_solver != "direct" and (options.linear_solver != "auto" or program.graph.size > 200):
-        name = "schur-direct" if options.linear_solver == "schur-direct" else "schur"
-        limit = 200 if options.linear_solver == "auto" else patience(program)
-        yield Bordered(name, blocks, preconditioner_for(program, options), limit)
-    direct = Direct(program)
-    exact = Factorised(direct) if direct.factoriser.feasible else Laplacian(program)
-    yield Bordered("direct" if direct.factoriser.feasible else "schur", blocks, exact, patience(program))
+    blocks, name = BlockInverse(program, thread_count(options.n_threads)), options.linear_solver
+    direct = _cheap_direct(program, 60) if name == "auto" else None
+    if name == "auto" and direct is None:
+        name = "schur" if _cheap_blocks(program, blocks) else "minres"
+    if name in ("minres", "schur", "schur-direct"):
+        limit = 3 * _FIRST_LIMIT if options.linear_solver == "auto" and blocks.feasible else patience(program)
+        probing = options.preconditioner == "probing"
+        yield Bordered(name, None if name == "minres" and not probing else blocks, preconditioner_for(program, options), limit)
+    direct = direct or Direct(program)
+    if direct.factoriser.feasible or name == "direct":
+        yield Bordered("direct", blocks, Factorised(direct), patience(program))
 
 
 def _x_methods(program: Program, options: SolverOptions) -> Iterator[Method]:
@@ -104,19 +125,17 @@ def _x_methods(program: Program, options: SolverOptions) -> Iterator[Method]:
 
 
 def _automatic(program: Program, options: SolverOptions) -> Iterator[Method]:
-    graph, product = program.graph, product_cost(program.graph)
-    # Setting up the whole system takes several passes over the edges, so it is only tried on small or thin graphs.
-    direct = Direct(program) if graph.n_edges < 2000 + 2 * graph.size else None
-    if direct is None or direct.factoriser.cost > 3e-4 + 12 * product:
+    direct = _cheap_direct(program, 12)
+    if direct is None:
         blocks = BlockInverse(program, thread_count(options.n_threads))
-        if blocks.feasible and (blocks.cost + 8 * blocks.solve_cost < 22 * product or program.groups is not None):
+        if program.groups is not None or options.preconditioner == "probing" or _cheap_blocks(program, blocks):
             iterative: Schur | Minres = Schur("schur", blocks, preconditioner_for(program, options), _FIRST_LIMIT)
         else:
             iterative = Minres(program, options.preconditioner == "diagonal", 2 * _FIRST_LIMIT)
         yield iterative
         # The iteration is slow. It goes on only for as long as a factorisation would take.
-        direct = direct or Direct(program)
-        iterative.limit = int(min(direct.factoriser.cost / product, patience(program)))
+        direct = Direct(program)
+        iterative.limit = int(min(direct.factoriser.cost / product_cost(program.graph), patience(program)))
         if iterative.limit > 3 * _FIRST_LIMIT:
             yield iterative
     if direct.factoriser.feasible:

@@ -78,7 +78,12 @@ class LaplacianInverse:
             graph, edge = Graph.from_pairs(size, aggregate[self.graph.tail], aggregate[self.graph.head])
             self._coarse = aggregate, edge, LaplacianInverse(graph, self.graph.n_edges / (2.0 * graph.n_edges + 1))
         # Jacobi's method acts on the coarse modes too, so the coarse correction gets half its weight.
-        return coarse_inverse(*self._coarse, 2.0 * weights, 2.0 * excess)
+        if not (excess > 10.0 * (diagonal - excess)).any():
+            return coarse_inverse(*self._coarse, 2.0 * weights, 2.0 * excess)
+        # A node that its diagonal holds fast does not move with its aggregate.
+        mobile = 1.0 - excess / diagonal
+        inverse = coarse_inverse(*self._coarse, 2.0 * weights, 2.0 * np.maximum(mobile, EPS) * excess)
+        return lambda r: mobile * inverse(mobile * r)
 
 
 def coarse_inverse(aggregate: Ints, edge: Ints, coarse: LaplacianInverse, weights: Floats, excess: Floats) -> Operator:

@@ -22,14 +22,7 @@ class Minres:
         self.limit = limit
 
     def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep:
-        program, nodes = system.program, system.b_x.size
-        full_diagonal = system.x_diagonal + system.degree
-
-        def matrix(v: Floats) -> Floats:
-            xi, dy = v[:nodes], v[nodes:]
-            flow = system.laplacian(xi - dy[program.owner])
-            return np.concatenate((full_diagonal * xi - flow, program.sum_nodes(flow) - system.y_excess * dy))
-
+        nodes = system.b_x.size
         if self.inverse is None:
             diagonal = np.concatenate((system.x_diagonal, system.y_degree + system.y_excess))
             accuracy = accuracy.stricter(DIAGONAL_SAFETY)
@@ -44,5 +37,5 @@ class Minres:
                 return np.concatenate((r[:nodes] / system.x_diagonal, inverse(r[nodes:])))
 
         b = np.concatenate((system.b_x, system.b_y))
-        step, iterations = minres(matrix, preconditioner, b, accuracy, self.limit)
+        step, iterations = minres(system.multiply, preconditioner, b, accuracy, self.limit)
         return LinearStep(step[:nodes], step[nodes:], iterations)

@@ -35,7 +35,9 @@ class Schur:
         complement = Complement(system, self.blocks)
         inverse = self.preconditioner.prepare(system, complement)
         accuracy = accuracy.stricter(self.preconditioner.safety)
-        dy, iterations = minres(complement, inverse, complement.b, accuracy, self.limit)
+        # Orthogonality is worth as much time as the products with the complement take.
+        memory = min(60, 4 * system.weights.size // system.b_y.size + 40_000 // system.b_y.size)
+        dy, iterations = minres(complement, inverse, complement.b, accuracy, self.limit, memory=memory)
         if isinstance(self.preconditioner, Groups):
             # Errors too small to see in dy are large in xi along the stiff directions, which all lie within groups.
             dy += self.preconditioner.within(complement.b - complement(dy))

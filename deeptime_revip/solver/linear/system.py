@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from ..arrays import Floats, Operator
 from ..program import Program
 from .krylov import Accuracy
@@ -61,6 +63,16 @@ class NewtonSystem:
     def laplacian(self, v: Floats) -> Floats:
         """``L v``."""
         return self.degree * v - self.adjacency(v)
+
+    @cached_property
+    def _x_total(self) -> Floats:
+        return self.x_diagonal + self.degree
+
+    def multiply(self, v: Floats) -> Floats:
+        """The whole matrix times ``xi`` and ``dy`` joined. ``A + L`` is diagonal, so one product with ``L`` serves."""
+        xi, dy = v[: self.b_x.size], v[self.b_x.size :]
+        flow = self.laplacian(xi - dy[self.program.owner])
+        return np.concatenate((self._x_total * xi - flow, self.program.sum_nodes(flow) - self.y_excess * dy))
 
     def to_nodes(self, dy: Floats) -> Floats:
         """``L E dy``."""

@@ -1,0 +1,96 @@
+"""Seeded random problems, shared by the tests and the benchmarks."""
+
+import numpy as np
+from scipy.sparse import csgraph
+from scipy.special import logsumexp
+
+import deeptime_revip as revip
+
+SOLVERS = [
+    revip.SolverOptions(),
+    revip.SolverOptions("direct"),
+    revip.SolverOptions("minres", "diagonal"),
+    revip.SolverOptions("minres", "laplacian"),
+    revip.SolverOptions("schur", "probing"),
+    revip.SolverOptions("schur", "laplacian"),
+    revip.SolverOptions("schur", n_threads=1),
+    revip.SolverOptions("schur-direct"),
+]
+
+
+def solver_name(options):
+    return f"{options.linear_solver}-{options.preconditioner}"
+
+
+def tree_counts(rng, size, decades=8):
+    """Counts on a random tree, whose reversible optimum is the row-normalised counts, and its exact log pi."""
+    counts = np.diag(np.round(10 ** rng.uniform(0, decades, size)) * (rng.random(size) < 0.6))
+    parents = [rng.integers(max(0, child - 3), child) for child in range(1, size)]
+    for child, parent in enumerate(parents, start=1):
+        counts[child, parent], counts[parent, child] = np.round(10 ** rng.uniform(0, decades, 2))
+    matrix, log_pi = counts / counts.sum(axis=1, keepdims=True), np.zeros(size)
+    for child, parent in enumerate(parents, start=1):
+        log_pi[child] = log_pi[parent] + np.log(matrix[parent, child] / matrix[child, parent])
+    return counts, log_pi - logsumexp(log_pi)
+
+
+def random_counts(rng, size, density=0.4, diagonal=True):
+    """Strongly connected counts."""
+    counts = rng.integers(1, 40, (size, size)) * (rng.random((size, size)) < density)
+    counts[np.arange(size), np.roll(np.arange(size), 1)] += 1
+    np.fill_diagonal(counts, rng.integers(20, 200, size) if diagonal else 0)
+    return counts.astype(float)
+
+
+def rough_dtram(seed):
+    """Banded counts from 1 to 1e6 with many empty cells, at odds with their bias. A quarter are only weakly connected."""
+    rng = np.random.default_rng(seed)
+    while True:
+        n, n_ensembles, band = rng.integers(3, 26), rng.integers(1, 6), rng.integers(1, 4)
+        shape, (i, j) = (n_ensembles, n, n), np.indices((n, n))
+        counts = np.round(10 ** rng.uniform(0, min(rng.uniform(0, 12), 6), shape))
+        visited = rng.random((n_ensembles, n)) < rng.uniform(0.5, 1.0)
+        counts *= (abs(i - j) <= band) & (rng.random(shape) < rng.uniform(0.2, 0.9)) & visited[:, i] & visited[:, j]
+        if rng.random() < 0.5:
+            counts[:, i == j] = 0
+        label = csgraph.connected_components(counts.sum(axis=0), connection="strong" if seed % 4 else "weak")[1]
+        keep = np.flatnonzero(label == np.bincount(label).argmax())
+        if keep.size >= 3:
+            return counts[:, keep][:, :, keep], rng.normal(size=(n_ensembles, keep.size)) * rng.choice([0, 1, 3, 10])
+
+
+def constrained_case(seed, n_ensembles):
+    """Counts, biases, and a few constraints of every kind that a random distribution meets."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(3, 7))
+    counts = np.array([random_counts(rng, n, diagonal=rng.random() < 0.8) for _ in range(n_ensembles)])
+    bias = rng.normal(size=(n_ensembles, n)) * (n_ensembles > 1)
+    target, constraints = rng.normal(size=n) * 1.5, []
+    for index in range(rng.integers(1, 4)):
+        ensemble = int(rng.integers(n_ensembles)) if n_ensembles > 1 and rng.random() < 0.5 else None
+        logs = target if ensemble is None else target - bias[ensemble]
+        a, b = (part[: rng.integers(1, 3)] for part in np.array_split(rng.permutation(n), 2))
+        is_population = rng.random() < 0.65
+        value = logsumexp(logs[a]) - logsumexp(logs if is_population else logs[b])
+        lower, upper = value - rng.uniform(0, 0.3), value + rng.uniform(0, 0.3)
+        kinds = [{"lower": lower}, {"upper": upper}, {"lower": lower, "upper": upper}, {"equals": value}]
+        bounds = kinds[rng.integers(4 if index < n - 1 else 3)]
+        if is_population:
+            bounds = {name: min(np.exp(bound), 1.0) for name, bound in bounds.items()}
+        kind, sets = (revip.Population, [a]) if is_population else (revip.FreeEnergyDifference, [a, b])
+        constraints.append(kind(*sets, ensemble=ensemble, **bounds))
+    return counts, bias, constraints
+
+
+def small_tram(seed, n_ensembles=3, n_states=4, n_frames=300, swap_every=None):
+    """Well sampled harmonic ensembles: ``(dtrajs, bias_matrices, ttrajs)``, with exchanges if asked for."""
+    rng = np.random.default_rng(seed)
+    centres = np.linspace(-0.6, 0.6, n_ensembles)
+    ttrajs = np.repeat(np.arange(n_ensembles)[:, None], n_frames, axis=1)
+    for start in range(0, n_frames, swap_every) if swap_every else ():
+        ttrajs[:, start:] = rng.permutation(n_ensembles)[:, None]
+    x = rng.normal(size=ttrajs.shape)
+    for t in range(1, n_frames):
+        x[:, t] = 0.6 * x[:, t - 1] + 0.4 * centres[ttrajs[:, t]] + 0.8 * x[:, t]
+    dtrajs = np.digitize(x, np.linspace(-1.5, 1.5, n_states + 1)[1:-1])
+    return list(dtrajs), [0.5 * centres**2 - centres * row[:, None] for row in x], list(ttrajs)
