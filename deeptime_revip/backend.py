@@ -14,6 +14,7 @@ import numpy as np
 from deeptime.markov import _transition_matrix
 from deeptime.markov.hmm import _maximum_likelihood_hmm
 from deeptime.markov.msm import TRAM, MaximumLikelihoodMSM
+from deeptime.markov.tools.estimation.dense.tmat_sampling.sampler_rev import SamplerRev
 from deeptime.util.exceptions import NotConvergedWarning
 
 from .estimators import matrices, msm, reporting, tram
@@ -23,6 +24,7 @@ from .solver.options import SolverOptions, as_options
 _dense = importlib.import_module("deeptime.markov.tools.estimation.dense.mle")
 _sparse = importlib.import_module("deeptime.markov.tools.estimation.sparse.mle")
 _HOST_ESTIMATE_P = _transition_matrix.estimate_P
+_HOST_SAMPLER_INIT = SamplerRev.__init__
 _INHERITED = object()
 
 _lock = threading.RLock()
@@ -91,6 +93,11 @@ def _estimate_p(
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def _sampler_init(self: Any, C: Any, P0: Any = None, seed: int = -1) -> None:
+    """Left to find its own start, the sampler insists that it has the type of the counts. Ours is always float64."""
+    _HOST_SAMPLER_INIT(self, C, _dense_free(C, maxerr=1e-8) if P0 is None else P0, seed)
+
+
 def _msm_from_counts(self: Any, counts: Any) -> Any:
     return msm.fit_from_counts(self, counts, _options)
 
@@ -110,6 +117,7 @@ REPLACEMENTS: dict[tuple[Any, str], Any] = {
     (_sparse, "mle_trev_given_pi"): _sparse_fixed,
     (_transition_matrix, "estimate_P"): _estimate_p,
     (_maximum_likelihood_hmm, "estimate_P"): _estimate_p,
+    (SamplerRev, "__init__"): _sampler_init,
     (MaximumLikelihoodMSM, "fit"): msm.fit,
     (MaximumLikelihoodMSM, "fit_from_counts"): _msm_from_counts,
     (MaximumLikelihoodMSM, "fit_from_discrete_timeseries"): _msm_from_timeseries,

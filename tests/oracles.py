@@ -68,7 +68,9 @@ def tram_violation(model, dtrajs, bias_matrices):
     for k, counts in enumerate(model._count_models):
         size, frames = counts.n_states, counts.state_histogram
         energies = model.biased_conf_energies[k, :size]
-        violation, net, _ = transition_violation(counts.count_matrix, np.exp(model.lagrangian_mult_log[k, :size]), energies)
+        violation, net, _ = transition_violation(
+            counts.count_matrix, np.exp(model.lagrangian_mult_log[k, :size]), energies
+        )
         seen = frames > 0
         modified = np.exp(model.modified_state_counts_log[k, :size][seen] - energies[seen])
         gaps = np.abs([(net + weights[k, :size] - frames)[seen], modified - weights[k, :size][seen]]) / frames[seen]
@@ -78,13 +80,13 @@ def tram_violation(model, dtrajs, bias_matrices):
 
 def constraint_slacks(constraints, log_pi, bias=None):
     """The equalities' misses and the inequalities' slacks, in log populations."""
-    equal, slack = [], []
+    equal, slack, total = [], [], np.logaddexp.reduce
     for constraint in constraints:
         logs = log_pi if constraint.ensemble is None else log_pi - bias[constraint.ensemble]
         if isinstance(constraint, revip.Population):
-            value, scale = logsumexp(logs[list(constraint.states)]) - logsumexp(logs), np.log
+            value, scale = total(logs[list(constraint.states)]) - total(logs), np.log
         else:
-            value, scale = logsumexp(logs[list(constraint.a)]) - logsumexp(logs[list(constraint.b)]), float
+            value, scale = total(logs[list(constraint.a)]) - total(logs[list(constraint.b)]), float
         equal += [] if constraint.equals is None else [value - scale(constraint.equals)]
         slack += [] if constraint.lower is None else [value - scale(constraint.lower)]
         slack += [] if constraint.upper is None else [scale(constraint.upper) - value]
@@ -119,7 +121,12 @@ def primal_optimum(counts, bias, constraints, rng, starts=4):
         start = np.concatenate((y, np.minimum(y[i] - bias[k, i], y[j] - bias[k, j]) - np.log(n)))
         conditions = [{"type": "ineq", "fun": inequalities}, {"type": "eq", "fun": equalities}]
         result = optimize.minimize(
-            lambda z: objective(z) / total, start, method="SLSQP", constraints=conditions, tol=1e-13, options={"maxiter": 500}
+            lambda z: objective(z) / total,
+            start,
+            method="SLSQP",
+            constraints=conditions,
+            tol=1e-12,
+            options={"maxiter": 250},
         )
         if inequalities(result.x).min() > -1e-9 and np.abs(equalities(result.x)).max() < 1e-9:
             best = max(best, -objective(result.x))

@@ -43,7 +43,7 @@ def random_counts(rng, size, density=0.4, diagonal=True):
 
 
 def rough_dtram(seed):
-    """Banded counts from 1 to 1e6 with many empty cells, at odds with their bias. A quarter are only weakly connected."""
+    """Banded counts from 1 to 1e6 with many empty cells, at odds with their bias. A quarter are weakly connected."""
     rng = np.random.default_rng(seed)
     while True:
         n, n_ensembles, band = rng.integers(3, 26), rng.integers(1, 6), rng.integers(1, 4)

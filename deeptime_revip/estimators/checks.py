@@ -1,6 +1,5 @@
 """Count matrices, settings and sizes: checked once, with errors that name the cause."""
 
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -36,9 +35,14 @@ def check_dense_size(n_states: int) -> None:
 
 def whole_number(value: Any, name: str, least: int) -> int:
     """Accepts 1e6 as well as 1000000."""
-    if isinstance(value, bool) or not isinstance(value, Integral | Real) or not value >= least or value % 1 != 0:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float | np.integer | np.floating)
+        or not value >= least
+        or value % 1
+    ):
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)  # type: ignore[arg-type]
+    return int(value)
 
 
 def real_array(values: Any, name: str) -> Floats:

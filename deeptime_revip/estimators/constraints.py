@@ -10,7 +10,7 @@ import numpy as np
 
 from ..problems.feasibility import infeasible
 from ..problems.populations import Ratios
-from ..solver.arrays import Floats, Ints
+from ..solver.arrays import Floats, Ints, Mask
 from .checks import listing
 
 
@@ -151,13 +151,18 @@ def states_of(constraint: Constraint) -> tuple[int, ...]:
     return constraint.states if isinstance(constraint, Population) else constraint.a + constraint.b
 
 
-def missing_states_error(constraint: Constraint, missing: Sequence[int], n_labels: int) -> ValueError:
-    unknown = [state for state in missing if state >= n_labels]
-    if unknown:
-        return ValueError(f"{constraint} names the unknown states {listing(unknown)}: labels end at {n_labels - 1}.")
-    return ValueError(
-        f"{constraint} names the states {listing(missing)}, which were dropped: the data do not connect them."
-    )
+class MissingStatesError(ValueError):
+    """A constraint names states that the model does not have."""
+
+    def __init__(self, constraint: Constraint, missing: Sequence[int], n_labels: int) -> None:
+        super().__init__(constraint, missing, n_labels)
+        self.constraint, self.missing, self.n_labels = constraint, missing, n_labels
+
+    def __str__(self) -> str:
+        unknown = [state for state in self.missing if state >= self.n_labels]
+        if unknown:
+            return f"{self.constraint} names the unknown states {listing(unknown)}: labels end at {self.n_labels - 1}."
+        return f"{self.constraint} names the states {listing(self.missing)}, which are not connected and were dropped."
 
 
 class _Levels:
@@ -181,7 +186,7 @@ class _Levels:
     def _add(self, constraint: Constraint, states: tuple[int, ...] | None) -> tuple[int, float]:
         missing = [state for state in states or () if state not in self.position]
         if missing:
-            raise missing_states_error(constraint, missing, self.n_labels)
+            raise MissingStatesError(constraint, missing, self.n_labels)
         members = (
             np.arange(self.labels.size) if states is None else np.array([self.position[state] for state in states])
         )
@@ -222,12 +227,12 @@ def to_ratios(constraints: Sequence[Constraint], labels: Ints, n_labels: int, bi
     population = is_population > 0
     gap = np.where(population, 1.0 - np.maximum(np.where(upper < 1, upper, 0), np.where(lower < 1, lower, 0)), 1.0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        lower, upper = (np.where(population, np.log(np.maximum(bound, 0.0)), bound) for bound in (lower, upper))
+        lower[population], upper[population] = np.log(np.maximum([lower[population], upper[population]], 0.0))
         constant = top_constant - bottom_constant
 
     # Some ratios do not depend on the distribution, and no free population is 0 or 1.
-    settled = (top == bottom) | ~np.isfinite(constant)
-    impossible = np.where(
+    settled: Mask = (top == bottom) | ~np.isfinite(constant)
+    impossible: Mask = np.where(
         settled, ~((lower <= constant) & (constant <= upper)), population & ((upper == -np.inf) | (lower >= 0))
     )
     if impossible.any():

@@ -109,14 +109,15 @@ def _windows(trajectories: Trajectories, fragments: Fragments, lag: int, stride:
         steps = -(-pairs // stride)
         begins[:] = False
         begins[np.repeat(starts, steps) + stride * ranges(np.zeros_like(steps), steps)] = True
-    key_type = np.int32 if size * n < 2**31 else np.int64
+    key_type: Any = np.int32 if size * n < 2**31 else np.int64
     found = []
     for first in range(0, begins.size, _BATCH):
         here = slice(first, min(first + _BATCH, begins.size))
         keys = (fragments.ensembles[here].astype(key_type) * n + states[here]) * n + states[lag:][here]
         found.append(_tally(keys[begins[here]], None if weights is None else weights[here][begins[here]], size * n))
         if len(found) > 8 or (here.stop == begins.size and len(found) > 1):
-            found = [_tally(*map(np.concatenate, zip(*found, strict=True)), size * n)]  # type: ignore[call-overload]
+            all_keys, totals = map(np.concatenate, zip(*found, strict=True))
+            found = [_tally(all_keys, totals, size * n)]
     keys, values = found[0]
     rows, columns = np.divmod(keys, n)
     indptr = np.zeros(size + 1, dtype=np.int32 if keys.size < 2**31 else np.int64)

@@ -216,7 +216,7 @@ def fit_cells(
     if not counts.matrix.nnz:
         raise ValueError("The count matrices hold no counts.")
     mode = estimator.connectivity
-    counts = counts.restricted(counts.has_transitions.any(axis=0) if mode is None else connected_states(counts, mode))
+    counts = counts.restricted(counts.has_transitions.max(axis=0) if mode is None else connected_states(counts, mode))
     if not counts.matrix.nnz:
         raise ValueError(f"connectivity={mode!r} leaves no transition: no state is connected to another, or to itself.")
 

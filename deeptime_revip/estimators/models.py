@@ -62,7 +62,9 @@ class SparseTRAMModel(TRAMModel):
         if self._frames.size * n > _DENSE_ON_DEMAND:
             return [host_sparse(diagonal_block(matrix, k, n, size)) for k, size in enumerate(sizes)]
         stacked = sparse.csr_array((matrix.data, matrix.indices % n, matrix.indptr), shape=(self._frames.size, n))
-        return [block[:size, :size].copy() for block, size in zip(stacked.toarray().reshape(-1, n, n), sizes, strict=True)]
+        return [
+            block[:size, :size].copy() for block, size in zip(stacked.toarray().reshape(-1, n, n), sizes, strict=True)
+        ]
 
     @cached_property
     def _count_models(self) -> list[Any]:

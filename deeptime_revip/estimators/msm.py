@@ -12,7 +12,7 @@ from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
 from .checks import clean_distribution
 from .constraints import as_constraints, reusable
-from .msm_fit import count_trajectories, fit_counts, read_counts
+from .msm_fit import count_trajectories, counts_densely, fit_counts, read_counts
 from .trajectories import read_trajectories
 
 _HOST_FIT_FROM_COUNTS = host.MaximumLikelihoodMSM.fit_from_counts
@@ -69,7 +69,9 @@ def fit_from_timeseries(self: Any, dtrajs: Any, lagtime: int, count_mode: str, o
     if not self.reversible:
         return _HOST_FIT_FROM_TIMESERIES(self, dtrajs, lagtime, count_mode)
     trajectories = read_trajectories(dtrajs, one_ensemble=True)
-    fit_counts(self, *count_trajectories(trajectories, lagtime, count_mode, bool(self.sparse)), options)
+    fit_counts(
+        self, *count_trajectories(trajectories, lagtime, count_mode, counts_densely(self, trajectories)), options
+    )
     return self
 
 

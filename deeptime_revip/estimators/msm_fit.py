@@ -18,7 +18,7 @@ from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
 from . import matrices, reporting
 from .checks import check_dense_size, clean_counts, clean_distribution, listing
-from .constraints import Constraint, Population, as_constraints, missing_states_error, states_of, to_ratios
+from .constraints import Constraint, MissingStatesError, Population, as_constraints, states_of, to_ratios
 from .counting import count
 from .trajectories import Trajectories
 
@@ -26,11 +26,12 @@ from .trajectories import Trajectories
 _DENSE_FROM_TRAJECTORIES = 5000
 
 
-def count_trajectories(
-    trajectories: Trajectories, lagtime: Any, count_mode: str, prefer_sparse: bool
-) -> tuple[Any, Any]:
+def counts_densely(estimator: Any, trajectories: Trajectories) -> bool:
+    return not estimator.sparse or trajectories.n_states <= _DENSE_FROM_TRAJECTORIES
+
+
+def count_trajectories(trajectories: Trajectories, lagtime: Any, count_mode: str, dense: bool) -> tuple[Any, Any]:
     """The count model, and its cleaned matrix."""
-    dense = not prefer_sparse or trajectories.n_states <= _DENSE_FROM_TRAJECTORIES
     if dense:
         check_dense_size(trajectories.n_states)
     counts, _ = count(trajectories, lagtime, count_mode)
@@ -193,7 +194,7 @@ def _distribute(constraints: list[Constraint], sets: list[Ints], labels: Ints, n
     for constraint in constraints:
         homes = {home.get(state) for state in states_of(constraint)}
         if None in homes:
-            raise missing_states_error(constraint, [s for s in states_of(constraint) if s not in home], n_labels)
+            raise MissingStatesError(constraint, [s for s in states_of(constraint) if s not in home], n_labels)
         if len(homes) > 1:
             raise ValueError(f"{constraint} spans {len(homes)} connected sets, each of which has its own distribution.")
         result[homes.pop()].append(constraint)

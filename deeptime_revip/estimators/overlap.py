@@ -63,7 +63,7 @@ class Overlap:
 
 
 def _accepted_swaps(samples: _Samples, n_pairs: int) -> Floats:
-    """For each pair, ``min(1, exp(a - b))`` summed over all ``a`` of the first cell and ``b`` of the second, by sorting."""
+    """For each pair, the sum of ``min(1, exp(a - b))`` over all ``a`` of one cell and ``b`` of the other."""
     order = np.argsort(samples.difference)
     order = order[np.argsort(samples.pair[order].astype(np.uint16 if n_pairs <= 2**16 else np.intp), kind="stable")]
     pair, second, value = (array[order] for array in samples)
@@ -86,7 +86,7 @@ def _differences(chunk: Chunk, first: Ints, second: Ints, n_states: int) -> list
         pair_of[cells] = np.arange(cells.size)
         pair = pair_of[np.minimum(cell, pair_of.size - 1)]
         frames = np.flatnonzero(pair >= 0)
-        if labels.weights is not None:
+        if labels.weights is not None:  # a resample repeats frames
             frames = np.repeat(frames, labels.weights[frames].astype(np.intp))
         pair, difference = pair[frames], np.empty(0)
         if frames.size:

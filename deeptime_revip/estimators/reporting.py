@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import asdict, fields, replace
 from numbers import Real
 from types import SimpleNamespace
@@ -20,6 +21,8 @@ from ..solver.report import ConvergenceError, Iteration, SolverReport, Status
 from .checks import listing, whole_number
 
 log = logging.getLogger("deeptime_revip")
+
+_muted = ContextVar("muted", default=False)
 
 _CAUSES = {
     Status.ITERATION_LIMIT: "it reached maxiter. Raise maxiter",
@@ -36,8 +39,20 @@ class DroppedStatesWarning(UserWarning):
     """States that have counts were left out, because the given stationary distribution is zero there."""
 
 
+@contextmanager
+def quiet() -> Iterator[None]:
+    """No warnings from fits in this thread, for callers that read the reports and speak for themselves."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package and deeptime."""
+    if _muted.get():
+        return
     ours = (
         os.path.dirname(os.path.dirname(__file__)) + os.sep,
         os.path.dirname(sys.modules["deeptime"].__file__ or "") + os.sep,

@@ -35,7 +35,7 @@ def stack_counts(matrices: Any, n_states: int) -> CellCounts:
             raise ValueError(f"{name} has {block.shape[0]} states, but the biases cover {n_states} states.")
         blocks.append(block)
     sizes = np.array([block.data.size for block in blocks])
-    index = np.int32 if sizes.sum() < 2**31 else np.int64
+    index: Any = np.int32 if sizes.sum() < 2**31 else np.int64
     columns = np.concatenate([block.indices for block in blocks], dtype=index)
     columns += np.repeat(np.arange(len(blocks), dtype=index) * n_states, sizes)
     starts = np.array([block.indptr[:-1] for block in blocks], dtype=index) + offsets(sizes)[:-1, None].astype(index)

@@ -69,8 +69,8 @@ def _join_labels(sequences: Any, name: str) -> tuple[Ints, Ints]:
                 )
         if array.size and int(array.max()) >= MAX_STATES:
             raise ValueError(
-                f"{name} has the label {int(array.max()):,} in trajectory {index}, frame {int(array.argmax())}; the limit is "
-                f"{MAX_STATES:,}. Look for a stray label, or number the labels consecutively."
+                f"{name} has the label {int(array.max()):,} in trajectory {index}, frame {int(array.argmax())}; "
+                f"the limit is {MAX_STATES:,}. Look for a stray label, or number the labels consecutively."
             )
         joined[bounds[index] : bounds[index + 1]] = np.maximum(array, -1) if array.size and array.min() < -1 else array
     return joined, bounds

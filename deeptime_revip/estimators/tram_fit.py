@@ -94,18 +94,17 @@ def fit_data(estimator: Any, data: TRAMData, start: TRAMModel | None, options: S
     store = data.store(options)
     ensemble_energies = survey_biases(store, data.trajectories, counts.frames)
     if mode is not None:
-        keep = _connected(data, counts, store, mode)
+        keep = connected(data, counts, store, mode)
         if visited[:, ~keep].any():
             data = replace(data, trajectories=only_cells(data.trajectories, keep))
             counts, left_over = data.count()
             counts, store = counts.restricted(keep), data.store(options)
             data = replace(data, count_models=None)
 
-    guess = None if start is None else start.biased_conf_energies[: counts.n_ensembles]
+    guess = None if start is None else (start.biased_conf_energies[: counts.n_ensembles], start.lagrangian_mult_log)
     fit, counts = _solve(estimator, counts, left_over, store, ensemble_energies, guess, settings)
-    report = replace(fit.report, dropped_states=tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist()))
-    reporting.attach(estimator, report)
-    announce(replace(fit, report=report), settings, ConvergenceWarning)
+    reporting.attach(estimator, fit.report)
+    announce(fit, settings, ConvergenceWarning)
     estimator._model = model_of(fit, counts, visited, (data.count_mode, int(data.lagtime)), data.count_models)
     return fit
 
@@ -120,11 +119,11 @@ def _sized_like(data: TRAMData, start: TRAMModel) -> TRAMData:
     return replace(data, trajectories=trajectories.sized(trajectories.n_ensembles, start.n_markov_states))
 
 
-def _connected(data: TRAMData, counts: CellCounts, store: FrameStore, mode: str) -> Mask:
+def connected(data: TRAMData, counts: CellCounts, store: FrameStore, mode: str) -> Mask:
     if mode in ("post_hoc_RE", "BAR_variance"):
         # Overlap is a matter of the ensemble in which a frame was sampled, whichever fragment it joined.
         sampled = CellCounts(counts.matrix, count_frames(data.trajectories))
-        return connected_cells(sampled, Overlap(store, counts.n_states, mode)).any(axis=0)
+        return connected_cells(sampled, Overlap(store, counts.n_states, mode)).max(axis=0)
     return connected_states(counts, mode)
 
 
@@ -134,7 +133,7 @@ def _solve(
     left_over: Floats,
     store: FrameStore,
     ensemble_energies: Floats,
-    guess: Floats | None,
+    guess: tuple[Floats, Floats] | None,
     settings: Settings,
 ) -> tuple[TRAMFit, CellCounts]:
     """Solve, and return the counts that were used.

@@ -76,7 +76,6 @@ class CellCounts:
         return sparse.csr_array((self.matrix.data, (self.rows % n, self.matrix.indices % n)), shape=(n, n))
 
 
-
 def diagonal_block(matrix: Any, index: int, stride: int, size: int) -> Any:
     """A block of a block-diagonal CSR array, cut to ``size`` rows and columns that hold all its entries."""
     starts = matrix.indptr[index * stride : index * stride + size + 1]

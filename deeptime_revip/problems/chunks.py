@@ -36,6 +36,10 @@ class Labels:
             self.states[frames], self.ensembles[frames], None if self.weights is None else self.weights[frames]
         )
 
+    def used(self) -> Ints:
+        """The frames that count."""
+        return np.flatnonzero(self.states >= 0 if self.weights is None else (self.states >= 0) & (self.weights > 0))
+
 
 @dataclass
 class Chunk:
@@ -95,7 +99,9 @@ class LocalStore:
         self.chunks = []
         for first, stop in pairwise(_chunk_bounds(bounds, size)):
             covered = range(np.searchsorted(bounds, first, "right") - 1, np.searchsorted(bounds, stop))
-            parts = [(arrays[k], slice(max(first - bounds[k], 0), min(stop, bounds[k + 1]) - bounds[k])) for k in covered]
+            parts = [
+                (arrays[k], slice(max(first - bounds[k], 0), min(stop, bounds[k + 1]) - bounds[k])) for k in covered
+            ]
             allowance = min(8.0 * (stop - first) * self.n_ensembles, budget)
             budget -= allowance
             self.chunks.append(Chunk(parts, labels[first:stop], first, allowance))

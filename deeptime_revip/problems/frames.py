@@ -5,6 +5,7 @@ frame's state. With ``w`` the normalised terms of the inner sum, all derivatives
 ``w.T @ w`` for each state: its off-diagonal entries are the Laplacian's weights, and its row sums are ``Q``.
 """
 
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -64,7 +65,7 @@ class FrameTerm:
         if self._reference is None or drift.min() < -_MAX_DRIFT:
             self.store.forget()
             self._reference, drift = slot_u, np.zeros(drift.size)
-        gram = self.store.reduce(_gram, np.add, layout, self.base[layout.nodes] + self._reference, np.exp(drift))
+        gram = self.store.reduce(_gram, operator.add, layout, self.base[layout.nodes] + self._reference, np.exp(drift))
         gram *= self.scale
         weights = sum_by(self._edge, gram[self._above], graph.n_edges)
         curvature = sum_by(layout.nodes, gram[self._on_diagonal], graph.size)

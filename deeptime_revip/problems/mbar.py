@@ -32,7 +32,7 @@ def fit_mbar(
     ensemble_energies: Floats,
     settings: Settings,
 ) -> MBARFit:
-    """The two stores hold the same frames, all in state 0 and in their own states. ``frames`` counts them by ensemble."""
+    """The stores hold the same frames, all in state 0 and in their own states. ``frames`` is per ensemble."""
     sampled = np.flatnonzero(frames)
     size, nodes = sampled.size, np.arange(sampled.size)
     term = FrameTerm(pooled, Layout(np.array([0, size]), nodes, sampled), frames[sampled], ensemble_energies[sampled])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from ..solver.arrays import Floats
+from ..solver.arrays import Floats, Ints
 from .chunks import Chunk, FrameStore
 
 _SAMPLE = 150  # frames of each ensemble
@@ -28,7 +28,7 @@ class Survey(NamedTuple):
     def free_energies(self) -> Floats:
         """Rough values, from the geometric-mean bridge between the pairs of ensembles that overlap best."""
         with np.errstate(invalid="ignore"):
-            means = self.log_sums - np.log(np.maximum(self.sizes, 1.0))[:, None]
+            means = self.log_sums - np.log(np.where(self.sizes > 0, self.sizes, 1.0))[:, None]
             distance = -(means + means.T)
         tree = csgraph.minimum_spanning_tree(np.where(np.isfinite(distance), np.maximum(distance, 0.0) + 1.0, 0.0))
         energies = np.zeros(self.sizes.size)
@@ -43,10 +43,10 @@ def survey(store: FrameStore, frames_per_ensemble: Floats) -> Survey:
     return store.reduce(_survey, Survey.merge, np.maximum(frames_per_ensemble // _SAMPLE, 1).astype(np.intp))
 
 
-def _survey(chunk: Chunk, strides: Floats) -> Survey:
+def _survey(chunk: Chunk, strides: Ints) -> Survey:
     biases, labels, n_ensembles = chunk.read(), chunk.labels, strides.size
     log_sums, sizes = np.full((n_ensembles, n_ensembles), -np.inf), np.zeros(n_ensembles)
-    frames = np.flatnonzero(labels.states >= 0)
+    frames = labels.used()
     own = labels.ensembles[frames]
     if not biases.min() > -np.inf or biases.max() == np.inf:
         wrong = ~(biases[frames] > -np.inf)
@@ -60,12 +60,14 @@ def _survey(chunk: Chunk, strides: Floats) -> Survey:
     own = own[order]
     rank = np.arange(own.size) - np.searchsorted(own, np.arange(n_ensembles))[own]
     taken = rank % strides[own] == 0
-    sample, own = biases[frames[order[taken]]].astype(np.float64), own[taken]
+    frames, own = frames[order[taken]], own[taken]
+    sample = biases[frames].astype(np.float64)
+    weights = np.ones(own.size) if labels.weights is None else labels.weights[frames]
     if own.size:
         present, starts, sizes_present = np.unique(own, return_index=True, return_counts=True)
-        halves = 0.5 * (sample[np.arange(own.size), own, None] - sample)
+        halves = 0.5 * (sample[np.arange(own.size), own, None] - sample) + np.log(weights)[:, None]
         peaks = np.maximum.reduceat(halves, starts)
         halves -= np.repeat(np.maximum(peaks, -1e300), sizes_present, axis=0)
         log_sums[present] = np.log(np.add.reduceat(np.exp(np.maximum(halves, -200.0)), starts)) + peaks
-        sizes[present] = sizes_present
+        sizes[present] = np.add.reduceat(weights, starts)
     return Survey(None, log_sums, sizes)

@@ -54,7 +54,7 @@ class Tile(NamedTuple):
 def tiles(chunk: Chunk, layout: Layout) -> Iterator[Tile]:
     """No tile holds a state twice."""
     labels, biases = chunk.labels, chunk.read()
-    used = np.flatnonzero(labels.states >= 0 if labels.weights is None else (labels.states >= 0) & (labels.weights > 0))
+    used = labels.used()
     if not used.size:
         return
     key = labels.states[used]

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from ..solver.arrays import Floats, Ints, Mask, logsumexp, offsets, relabel, sum_by
 from ..solver.loop import Settings, solve
 from ..solver.point import Point
-from ..solver.program import Program
+from ..solver.program import Program, Term
 from ..solver.report import SolverReport, Status
 from .cells import CellCounts
 from .chunks import FrameStore
@@ -38,13 +38,16 @@ class TRAMFit:
     probabilities: Probabilities
     log_likelihood: float
     report: SolverReport
-    unlinked: list[tuple[Ints, Ints]]  #: the ensembles and states of each group of weight that can move against the bulk
+    unlinked: list[
+        tuple[Ints, Ints]
+    ]  #: the ensembles and states of each group of weight that can move against the bulk
 
 
 class TRAMProblem:
-    """The start is ``guess``, the energies of the cells, or else their histograms under rough ``ensemble_energies``.
+    """The start is ``guess``, the cells' energies and log multipliers, or else comes from their histograms.
 
-    ``equilibrium`` holds each ensemble's number of equilibrium frames. ``scale`` weights all frames.
+    ``ensemble_energies`` are rough. ``equilibrium`` holds each ensemble's number of equilibrium frames.
+    ``scale`` weights all frames.
     """
 
     def __init__(
@@ -52,7 +55,7 @@ class TRAMProblem:
         counts: CellCounts,
         store: FrameStore,
         ensemble_energies: Floats,
-        guess: Floats | None = None,
+        guess: tuple[Floats, Floats] | None = None,
         equilibrium: Floats | None = None,
         scale: float = 1.0,
     ) -> None:
@@ -73,9 +76,12 @@ class TRAMProblem:
         base = np.log(sizes[ensemble, state] / sizes.sum(axis=1)[ensemble]) - ensemble_energies[ensemble]
         x = np.concatenate((self.transitions.volume, self.frame_counts))
         self.mu, self.warm = 1e-3, False
-        if guess is not None and np.isfinite(guess[ensemble, state]).all():
+        if guess is not None and np.isfinite(guess[0][ensemble, state]).all():
             self.warm = True
-            base, ensemble_energies, self.mu = -guess[ensemble, state], -logsumexp(-guess), 1e-5
+            base, ensemble_energies, self.mu = -guess[0][ensemble, state], -logsumexp(-guess[0]), 1e-6
+            x[: self.cells.size] = np.maximum(
+                np.exp(np.minimum(guess[1].ravel()[self.cells], 50.0)), 1e-6 * self.transitions.volume
+            )
         base = np.concatenate((base, -ensemble_energies[shared]))
         self.sinking = np.zeros(base.size, dtype=bool) if shared.size else _never_entered(counts)[state]
 
@@ -89,23 +95,26 @@ class TRAMProblem:
         first_of_ensemble = np.searchsorted(self.cells // n_states, self.cells // n_states)
         offset = np.concatenate((base[own][first_of_ensemble] - base[own], np.zeros(frame_owner.size)))
         groups = relabel(np.concatenate((state, n_states + np.arange(shared.size))), n_states + shared.size)[1]
-        terms = [self.transitions, self.frames]
+        terms: list[Term] = [self.transitions, self.frames]
         self.program = Program(terms, np.concatenate((own, frame_owner)), offset, base.size, groups=groups)
         self.start = Point(x, np.zeros(base.size))
 
     def solve(self, settings: Settings) -> TRAMFit:
-        solution = solve(self.program, self.start if self.warm else self._reweighted(self.start), settings, mu=self.mu)
+        solution = solve(self.program, self._swept(self.start), settings, mu=self.mu)
         self.frames.store.forget()
         fit = self.evaluate(solution.point, solution.report)
+        dropped = tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist())
+        fit = replace(fit, report=replace(fit.report, dropped_states=dropped))
         return self._with_unlinked(fit, solution.point, solution.islands)
 
-    def _reweighted(self, point: Point) -> Point:
+    def _swept(self, point: Point) -> Point:
         """One sweep, which mends the cells whose few frames say little. Newton's method would take 1 kT a step."""
         program, cells, nodes = self.program, slice(self.cells.size), slice(self.cells.size, None)
         x, y = point.x.copy(), point.y.copy()
-        share = self.frames.derivatives(program.argument(x, y)[nodes], with_share=True).share
-        y[program.owner[nodes]] += np.log(share / x[nodes])
-        y[self.sinking] -= _SUNK
+        if not self.warm:
+            share = self.frames.derivatives(program.argument(x, y)[nodes], with_share=True).share
+            y[program.owner[nodes]] += np.log(share / x[nodes])
+            y[self.sinking] -= _SUNK
         share = self.transitions.derivatives(program.argument(x, y)[cells], with_share=True).share
         x[cells] = np.maximum(share + self.transitions.self_counts, 0.01 * self.transitions.volume)
         rest = program.sum_nodes(program.counts)
@@ -117,6 +126,13 @@ class TRAMProblem:
         return self.evaluate(
             point, SolverReport(False, Status.ITERATION_LIMIT, 0, np.inf, np.inf, (), "")
         ).log_likelihood
+
+    def point_of(self, log_multipliers: Floats, log_modified_counts: Floats) -> Point:
+        """A point that gives the frames the weights of some model, from its (ensembles, states) arrays."""
+        y = np.zeros(self.program.n_y)
+        u = np.maximum(log_modified_counts[self.node_ensemble, self.node_state] - self.frames.base, -1e6)
+        y[self.program.owner[self.cells.size :]] = -u
+        return Point(np.append(np.maximum(np.exp(log_multipliers.ravel()[self.cells]), 1e-300), np.ones(u.size)), y)
 
     def evaluate(self, point: Point, report: SolverReport) -> TRAMFit:
         """Reweight the frames at a point, which gives every cell its energy, visited or not."""

@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
-Ints: TypeAlias = NDArray[np.integer[Any]]
-Mask: TypeAlias = NDArray[np.bool_]
+# The names say what an array holds. NumPy's stubs cannot follow a dtype through arithmetic, so it is left open.
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Mask: TypeAlias = NDArray[Any]
 Operator: TypeAlias = Callable[[Floats], Floats]
 
 EPS = float(np.finfo(np.float64).eps)

@@ -86,7 +86,9 @@ class Constraints:
         above, below = (self.plus < n) & (self.minus == self.gauge), (self.minus < n) & (self.plus == self.gauge)
         fixed = above & self.equality
         upper = -max_by(self.plus[above], -self.bound[above], n)
-        lower = np.maximum(max_by(self.minus[below], -self.bound[below], n), max_by(self.plus[fixed], self.bound[fixed], n))
+        lower = np.maximum(
+            max_by(self.minus[below], -self.bound[below], n), max_by(self.plus[fixed], self.bound[fixed], n)
+        )
         y = y - logsumexp(y[members] + shift)
 
         def excess(rise: float) -> float:
@@ -193,10 +195,15 @@ class Linearised:
         return vectors, np.concatenate(([0.0], 1.0 / self.stiffness[rows]))
 
     def join(self, count: int, label: Ints) -> tuple[int, Ints]:
-        """Merge the islands that an active row holds together. A set counts where most of its weight lies."""
+        """Merge the islands that an active row holds together.
+
+        A set counts where most of its weight lies. Against a level that lies there too, the next island counts.
+        """
         constraints = self.constraints
-        homes = np.concatenate((label, [label[members[share.argmax()]] for members, share in self.shares])).astype(int)
+        ranked = [np.argsort(-sum_by(label[members], share, count))[:2] for members, share in self.shares]
+        first, second = (np.append(label, [islands[k] for islands in ranked]).astype(np.intp) for k in (0, 1))
         active = constraints.equality | (self.nu > -self.h * constraints.unit)
-        graph, _ = Graph.from_pairs(count, homes[constraints.plus[active]], homes[constraints.minus[active]])
-        count, merged = graph.components()
+        plus, minus = constraints.plus[active], constraints.minus[active]
+        other = np.where(first[plus] != first[minus], first[minus], second[np.maximum(plus, minus)])
+        count, merged = Graph.from_pairs(count, first[plus], other)[0].components()
         return count, merged[label]

@@ -77,14 +77,17 @@ def _iterate(
         if length == 0.0 and control.restarts > 1:
             linear.escalate()
         effort = linear.method.name, 0 if step is None else step.linear_iterations
-        history.append(Iteration(error, conditions.residual, conditions.mu, length, control.safe, *effort, perf_counter() - began))
+        history.append(
+            Iteration(error, conditions.residual, conditions.mu, length, control.safe, *effort, perf_counter() - began)
+        )
         if settings.callback is not None:
             settings.callback(history[-1], point)
 
         # 3. Stop on the full step, never on a damped one, and only once the barrier has faded.
-        at_noise = error <= _NOISE and control.idle >= 2
+        at_noise = program.vary_y and error <= _NOISE and control.idle >= 2
         if (error <= tolerance or at_noise) and conditions.barrier_faded(tolerance):
-            status, point = Status.CONVERGED, point if length else conditions.point
+            settled = step is not None and length > 0 and conditions.is_linear(step, max(error, tolerance))
+            status, point = Status.CONVERGED, point if settled else conditions.point
             break
         if control.stalled:
             status = Status.NUMERICAL_ERROR if step is None else Status.STALLED

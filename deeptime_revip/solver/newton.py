@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import EPS, Floats, Ints, argmax_by, largest, max_by, sum_by
+from .arrays import Floats, Ints, argmax_by, largest, max_by, sum_by
 from .constraints import Constraints, Linearised
 from .linear.choice import LinearSolver
 from .linear.krylov import Accuracy
@@ -25,6 +25,7 @@ _SOFT = 1e-5
 _NEAR = 1e-3  # the residual below which islands are told apart
 _LOOSE = 0.03
 _TAIL_TOLERANCE = 0.03
+_BLUR = 1e-7  # kT
 # Proximal terms, relative to the diagonal. They keep flat directions solvable and do not move the optimum.
 _Y_REGULARISATION = 2e-15
 _X_REGULARISATION = 1e-11
@@ -93,6 +94,11 @@ class Conditions:
         finite = np.isfinite(error + xi.sum())
         return NewtonStep(Point(xi, dy, d_lam, d_nu), error, iterations) if finite else None
 
+    def is_linear(self, step: NewtonStep, tolerance: float) -> bool:
+        """Whether a step can be taken unchecked. It cannot if it is long along directions that hardly matter."""
+        bending = step.change.x**2 * self.derivatives.curvature / self.point.x if self.program.vary_x else step.change.x
+        return max(largest(bending), largest(step.change.y) ** 2) <= tolerance
+
     def barrier_faded(self, tolerance: float) -> bool:
         """Whether the barrier's pseudo-counts are too few to move the optimum, or to hide a flat direction."""
         program = self.program
@@ -126,9 +132,11 @@ class Conditions:
         return (count, label) if count > 1 else None
 
     def _island_forces(self, count: int, label: Ints) -> Floats:
-        """The net force on each island beyond rounding, in observations."""
-        rounding = 8 * EPS * sum_by(label, self.program.y_volume, count)
-        return (np.abs(sum_by(label, self.force, count)) - rounding) / self.program.unit
+        """The net force on each island beyond rounding, as the most kT by which it could stretch a firm link."""
+        program, weights = self.program, self.derivatives.weights
+        rounding = _Y_REGULARISATION * sum_by(label, program.y_volume, count)
+        weakest = weights[weights > _SOFT * program.edge_unit].min(initial=program.unit)
+        return (np.abs(sum_by(label, self.force, count)) - rounding) / weakest
 
     def _anchors(self, tolerance: float) -> Ints:
         """The ``y`` to hold still: one in each component, and one in each other island that has come to rest."""
@@ -149,7 +157,7 @@ class Conditions:
             return whole
         count, label = self._islands
         spread = (max_by(label, dy, count) + max_by(label, -dy, count)).max()
-        return float(np.max([spread, np.minimum(10.0 * self._island_forces(count, label).max(), whole)]))
+        return float(np.max([spread, np.minimum(2.0 * self._island_forces(count, label).max(), whole)]))
 
     def tail(self, dy: Floats) -> Floats:
         """The part of a step that slides loosely held islands down an exponential tail of the likelihood.
@@ -168,6 +176,8 @@ class Conditions:
         """A label for each ``y``: 0 for the bulk of the data, and others for what can move against it."""
         if self._islands is None:
             return np.zeros(self.program.n_y, dtype=np.intp)
-        count, label = self._islands
+        # The force that rounding leaves on an island also blurs whatever is only loosely held.
+        blur = largest(sum_by(self._islands[1], self.force, 1)) / (_BLUR * self.program.unit)
+        count, label = self._held_together(float(np.clip(blur, _SOFT, _LOOSE))) or self._islands
         bulk = argmax_by(np.zeros(count, dtype=np.intp), sum_by(label, self.program.y_volume, count), 1)[0]
         return (label - bulk) % count

@@ -38,8 +38,14 @@ class Term(Protocol):
     counts: Floats  #: for each node, the counts that start there
     self_counts: Floats  #: the part of them that never leaves the node; it acts as a barrier on ``x``
     volume: Floats  #: for each node, the counts that touch it, which is the scale of its equations
-    unit: float  #: the size of one observation
-    edge_unit: Floats  #: the same for each edge
+
+    @property
+    def unit(self) -> float:
+        """The size of one observation."""
+
+    @property
+    def edge_unit(self) -> Floats:
+        """The same for each edge."""
 
     def derivatives(self, u: Floats, with_share: bool) -> Derivatives: ...
 

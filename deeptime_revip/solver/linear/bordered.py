@@ -44,7 +44,9 @@ class Bordered:
         diagonal, link_weights = border.sparse_part()
         diagonal[program.anchors] += _WEAK_ANCHOR * program.y_volume[program.anchors]
         sparse_system = replace(system, y_excess=system.y_excess + diagonal, link_weights=link_weights)
-        inverse = self.preconditioner.prepare(sparse_system, lambda v: diagonal * v + (complement(v) if complement else 0))
+        inverse = self.preconditioner.prepare(
+            sparse_system, lambda v: diagonal * v + (complement(v) if complement else 0)
+        )
         return _with_columns(inverse, *border.columns())
 
     # Both iterations start from the preconditioner's answer. It is right along the stiff rows, where an error too

@@ -104,7 +104,9 @@ def _bordered(program: Program, options: SolverOptions) -> Iterator[Method]:
     if name in ("minres", "schur", "schur-direct"):
         limit = 3 * _FIRST_LIMIT if options.linear_solver == "auto" and blocks.feasible else patience(program)
         probing = options.preconditioner == "probing"
-        yield Bordered(name, None if name == "minres" and not probing else blocks, preconditioner_for(program, options), limit)
+        yield Bordered(
+            name, None if name == "minres" and not probing else blocks, preconditioner_for(program, options), limit
+        )
     direct = direct or Direct(program)
     if direct.factoriser.feasible or name == "direct":
         yield Bordered("direct", blocks, Factorised(direct), patience(program))

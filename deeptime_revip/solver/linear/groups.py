@@ -1,4 +1,4 @@
-"""A preconditioner for TRAM: the frame term's exact Schur complement in each state, and a coarse inverse between states.
+"""A preconditioner for TRAM: the frame term's Schur complement in each state, and a coarse inverse between states.
 
 Overlapping ensembles tie the cells of one state far more stiffly than the Laplacian shows.
 """

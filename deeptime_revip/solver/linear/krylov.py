@@ -70,7 +70,13 @@ def conjugate_gradients(
 
 
 def minres(
-    matrix: Operator, preconditioner: Operator, b: Floats, accuracy: Accuracy, limit: int, start: Floats | None = None, memory: int = 0
+    matrix: Operator,
+    preconditioner: Operator,
+    b: Floats,
+    accuracy: Accuracy,
+    limit: int,
+    start: Floats | None = None,
+    memory: int = 0,
 ) -> tuple[Floats, int]:
     """Solve a symmetric system, with a positive definite preconditioner (Paige and Saunders, 1975).
 
@@ -79,7 +85,7 @@ def minres(
     """
     x, b = (np.zeros_like(b), b) if start is None else (start.copy(), b - matrix(start))
     z_residual = preconditioner(b)
-    remaining = np.sqrt(max(b @ z_residual, 0.0))
+    remaining = np.sqrt(max(float(b @ z_residual), 0.0))
     if remaining == 0.0 or (start is not None and largest(z_residual) <= accuracy.tolerance(largest(x))):
         return x, 0
     # Lanczos vectors v, their preconditioned images z, and the last two Givens rotations and search directions.
@@ -96,7 +102,7 @@ def minres(
         if memory:
             v_next -= (kept_z[:iteration] @ v_next) @ kept_v[:iteration]
         z_next = preconditioner(v_next)
-        beta_next = np.sqrt(max(v_next @ z_next, 0.0))
+        beta_next = np.sqrt(max(float(v_next @ z_next), 0.0))
         pivot = cos * alpha - cos_before * sin * beta
         norm = np.hypot(pivot, beta_next)
         if not norm > 0.0:

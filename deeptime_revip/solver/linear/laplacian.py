@@ -9,9 +9,10 @@ from .factor import Factoriser, product_cost
 
 # An approximate inverse needs about this many iterations over a whole fit.
 _MULTILEVEL_ITERATIONS = 45
+_MULTILEVEL_SET_UP = 1.5e-3
 # An inverse is kept while no weight has changed by more than this factor, which bounds the loss in its quality.
 _STALE = 2.0
-_MAX_ELIMINATION = 600
+_MAX_ELIMINATION = 3000
 
 
 class LaplacianInverse:
@@ -23,7 +24,7 @@ class LaplacianInverse:
     def __init__(self, graph: Graph, share: float = 1.0) -> None:
         """``share`` scales the time that a factorisation may take."""
         self.graph = graph
-        budget = share * _MULTILEVEL_ITERATIONS * product_cost(graph)
+        budget = _MULTILEVEL_SET_UP + share * _MULTILEVEL_ITERATIONS * product_cost(graph)
         # With many neighbours a better ordering seldom helps, and the search costs as much as half a fit.
         sparse_rows = graph.n_edges < 8 * graph.size
         self._factoriser = Factoriser(graph.size, graph.tail, graph.head, definite=True, search=sparse_rows)
@@ -44,6 +45,11 @@ class LaplacianInverse:
     def prepare(self, weights: Floats, excess: Floats, degree: Floats) -> Operator:
         """An inverse for these weights, their sums ``degree`` and the added diagonal. Sets ``exact``."""
         diagonal = degree + excess
+        # Without regularisation, a link this weak would be lost in the rounding of the diagonal.
+        unresolved = not excess.all() and weights.min(initial=np.inf) < 1e-13 * diagonal.max()
+        if unresolved and self.graph.size <= _MAX_ELIMINATION:
+            self.exact = True
+            return _eliminate(self.graph, weights, excess)
         cheap = self.factorised and self._factoriser.cost < 3 * (self._factoriser.solve_cost + product_cost(self.graph))
         if cheap or self._kept is None or _changed(weights, self._kept[0]) or _changed(diagonal, self._kept[1]):
             build = self._factor if self.factorised else self._coarse_correction
@@ -63,13 +69,9 @@ class LaplacianInverse:
         return apply
 
     def _factor(self, weights: Floats, excess: Floats, diagonal: Floats) -> Operator:
-        if self.graph.size <= _MAX_ELIMINATION and weights.min(initial=np.inf) < 1e-12 * diagonal.max():
-            if excess.min() < 1e-17 * diagonal.max():
-                return _eliminate(self.graph, weights, excess)
         try:
             return self._factoriser.factor(diagonal, -weights)
         except np.linalg.LinAlgError:
-            self.exact = False
             return self._factoriser.factor(diagonal * (1.0 + 1e3 * EPS), -weights)
 
     def _coarse_correction(self, weights: Floats, excess: Floats, diagonal: Floats) -> Operator:

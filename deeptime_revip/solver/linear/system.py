@@ -92,6 +92,7 @@ class LinearStep(NamedTuple):
 class Method(Protocol):
     """A way to solve the Newton systems of one program. Iterative ones may raise ``NotSolvedError``."""
 
-    name: str
+    @property
+    def name(self) -> str: ...
 
     def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep: ...

@@ -1,0 +1,57 @@
+"""The one command that runs the benchmarks."""
+
+import argparse
+import csv
+import os
+import warnings
+from pathlib import Path
+
+from . import calibration, constraints, dtram, figures, msm, scale, tram
+from .measure import Run
+
+SECTIONS = {
+    "msm": msm.table,
+    "hmm": msm.hidden,
+    "dtram": dtram.table,
+    "solvers": dtram.solvers,
+    "robustness": dtram.robustness,
+    "tram": tram.table,
+    "reweighting": tram.around,
+    "constraints": constraints.table,
+    "figures": figures.draw,
+    "scale": scale.table,
+    "streaming": scale.streaming,
+    "calibration": calibration.table,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--full", action="store_true", help="the paper's sizes, instead of the smallest of each kind")
+    parser.add_argument("--budget", type=float, default=3.0, help="seconds that a peer runs before it is extrapolated")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results", help="for tables and figures")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - SECTIONS.keys():
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    data = os.environ.get("REVIP_DATA")
+    if not data:
+        print("REVIP_DATA is not set, so the rows on real data are missing.")
+    run = Run(arguments.full, arguments.budget, Path(data) if data else None, arguments.out)
+    run.out.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore")
+    for name in arguments.sections or SECTIONS:
+        print(f"\n{name}")
+        rows = []
+        for row in SECTIONS[name](run):
+            rows.append(row)
+            print("  " + " | ".join(f"{key}: {value}" for key, value in row.items()), flush=True)
+        if rows:
+            with (run.out / f"{name}.csv").open("w", newline="") as file:
+                writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+                writer.writeheader()
+                writer.writerows(rows)
+
+
+if __name__ == "__main__":
+    main()

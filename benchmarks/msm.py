@@ -1,0 +1,115 @@
+"""The paper's Table 1: ``transition_matrix(C, reversible=True)``, registered against unregistered and msmtools."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+from deeptime.markov import TransitionCountEstimator, hmm
+from deeptime.markov.tools.estimation import transition_matrix
+from deeptime.util.exceptions import NotConvergedWarning
+from scipy import sparse
+
+import deeptime_revip as revip
+from tests import real_data
+
+from .measure import figure, peak_megabytes, peer, timed
+
+MAXITER = 1_000_000  # deeptime's default
+
+
+def largest_set(dtrajs, lag, pi=None):
+    counter = TransitionCountEstimator(lag, "sliding", sparse=True, n_states=None if pi is None else pi.size)
+    model = counter.fit_fetch(dtrajs).submodel_largest(directed=pi is None)
+    return sparse.csr_array(model.count_matrix), None if pi is None else pi[model.state_symbols]
+
+
+def systems(run):
+    """The name, the counts, the fixed distribution if any, and the paper's ratio at about that size."""
+    for bins, paper in run.sizes((60, 10.2), (21, 4.0), (116, 7.0), (235, 3.8)):
+        yield "three-well", revip.datasets.three_well(bins).counts, None, paper
+    for bins, paper in run.sizes((None, ""), (28, 6.3), (60, 7.6), (124, 6.6), (160, 5.6)) if run.data else ():
+        yield "alanine", *largest_set(*real_data.alanine(run.data, bins)), paper
+    for size, paper in run.sizes((1000, 24.3), (100, 10.6), (200, 16.3), (500, 31.7)):
+        yield "birth-death", revip.datasets.birth_death(size).counts, None, paper
+    for size, paper in run.sizes((250, 0.4), (500, 0.5), (1000, 0.3), (2000, 0.2)):
+        yield "fast mixing", revip.datasets.fast_mixing(size).counts, None, paper
+    wells = revip.datasets.three_well()
+    yield "three-well, fixed pi", wells.counts, wells.stationary_distribution[wells.states], ""
+    if run.data:
+        yield "alanine, fixed pi", *largest_set(*real_data.alanine_given_pi(run.data)), ""
+
+
+def sweeps(fit, error, tolerance, budget):
+    """deeptime's seconds, its error and a mark. Beyond the budget, its sweeps go on at the last measured rate."""
+    sweep = max(timed(partial(fit, maxiter=21), 0.02)[0] - timed(partial(fit, maxiter=1), 0.02)[0], 1e-5) / 20
+    limit = int(np.clip(budget / sweep, 40, MAXITER))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NotConvergedWarning)
+        seconds, answer = timed(partial(fit, maxiter=limit, maxerr=tolerance))
+    if limit == MAXITER or not any(warning.category is NotConvergedWarning for warning in caught):
+        return seconds, error(answer), ""
+    last = error(answer)
+    rate = max(np.log(error(fit(maxiter=limit // 2, maxerr=tolerance)) / last) / (limit / 2), 1e-12)
+    # It stops when the change in one sweep, which is the rate times the error, falls below the tolerance.
+    more = np.clip(np.log(rate * last / tolerance) / rate, 0, MAXITER - limit)
+    return seconds * (1 + more / limit), last * np.exp(-rate * more), "~"
+
+
+def row(run, name, counts, pi, paper):
+    fit = partial(transition_matrix, counts, reversible=True, mu=pi, return_statdist=True)
+    with revip.registered():
+        seconds, answer = timed(fit)
+        memory = peak_megabytes(fit)
+    with revip.registered(revip.SolverOptions("direct" if counts.shape[0] < 1500 else "minres")):
+        optimum = fit(maxerr=0.0)
+
+    def error(found):
+        return abs(found[0] - optimum[0]).max() if pi is not None else np.abs(np.log(found[1] / optimum[1])).max()
+
+    theirs, their_error, mark = sweeps(fit, error, 1e-8, run.budget)
+    tight = sweeps(fit, error, 1e-12, run.budget) if name == "three-well" else None
+    authors = "no fixed pi"
+    if pi is None:
+        entries = counts.tocoo()
+        arrays = {"values": entries.data, "rows": entries.row, "columns": entries.col, "pi": optimum[1]}
+        authors = peer("msmtools", "msmtools", 4 * run.budget, **arrays)
+    report = revip.MaximumLikelihoodMSM(stationary_distribution_constraint=pi, sparse=True).fit(counts).report
+    return {
+        "system": name,
+        "states": f"{counts.shape[0]:,}",
+        "ms": figure(1e3 * seconds),
+        "steps": report.iterations,
+        "MB": figure(memory),
+        "error": f"{error(answer):.0e}",
+        "deeptime ms": figure(1e3 * theirs, mark),
+        "its error": f"{mark}{their_error:.0e}",
+        "ratio": figure(theirs / seconds, mark),
+        "at 1e-12": figure(tight[0] / seconds, tight[2]) if tight else "",
+        "paper": paper,
+        "msmtools ratio": authors if isinstance(authors, str) else figure(authors["seconds"] / seconds),
+        "msmtools error": "" if isinstance(authors, str) else f"{authors['error']:.0e}",
+    }
+
+
+def table(run):
+    for system in systems(run):
+        yield row(run, *system)
+
+
+def hidden(run):
+    """A hidden model solves a tiny problem at every step."""
+    if not run.data:
+        return
+    dtrajs, lag = real_data.alanine(run.data)
+    for size in run.sizes(3, 6):
+        start = hmm.init.discrete.metastable_from_data(dtrajs, size, lag)
+        fit = partial(hmm.MaximumLikelihoodHMM(start, lag, maxit=30).fit, dtrajs)
+        theirs = timed(fit, 2)[0]
+        with revip.registered():
+            ours = timed(fit, 2)[0]
+        yield {
+            "hidden states": size,
+            "registered s": figure(ours),
+            "deeptime s": figure(theirs),
+            "slower by": figure(ours / theirs),
+        }

@@ -1,0 +1,79 @@
+"""Runs one peer on the arrays in a folder, in that peer's own environment: ``worker.py task folder``."""
+
+import json
+import os
+import sys
+import warnings
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+from scipy import sparse
+from sweeps import Displacement, time_to_goal
+
+
+def msmtools(data):
+    from msmtools.estimation.sparse.mle.newton.mle_rev import solve_mle_rev
+
+    counts = sparse.csr_matrix((data["values"], (data["rows"], data["columns"])))
+    began = perf_counter()
+    _, pi = solve_mle_rev(counts, tol=1e-10, show_progress=False)
+    seconds = perf_counter() - began
+    return {"seconds": seconds, "error": float(np.abs(np.log(pi / data["pi"])).max())}
+
+
+def dense_counts(data, n_ensembles, n):
+    counts = np.zeros((n_ensembles * n, n), dtype=np.intc)
+    counts[data["rows"], data["columns"]] = data["values"]
+    return counts.reshape(-1, n, n)
+
+
+def pyemma_dtram(data):
+    from pyemma.thermo.extensions import dtram
+
+    bias, displaced = np.ascontiguousarray(data["bias"]), Displacement(data["optimum"])
+    counts = dense_counts(data, *bias.shape)
+
+    def run(sweeps, push):
+        start = {}
+        if push is not None:
+            start = {
+                "conf_energies": displaced.start(push),
+                "log_lagrangian_mult": np.maximum(data["multipliers"], -23.0).copy("C"),
+            }
+        energies = dtram.estimate(counts, bias, maxiter=sweeps, maxerr=0.0, **start)[1]
+        displaced.note(energies, push)
+        return energies
+
+    return time_to_goal(run, data["optimum"], data["budget"])
+
+
+def pyemma_tram(data):
+    from pyemma.thermo.extensions import tram_direct
+
+    counts, displaced = dense_counts(data, *data["frames"].shape), Displacement(data["cells"])
+    arguments = counts, data["frames"].astype(np.intc), [data["biases"]], [data["states"].astype(np.intc)]
+    # Its direct-space sums need each ensemble's free energy to start with, as its MBAR start would provide.
+    cold = np.repeat(data["ensembles"][:, None], counts.shape[1], axis=1)
+
+    def run(sweeps, push):
+        start = {"biased_conf_energies": cold.copy()}
+        if push is not None:
+            start = {"biased_conf_energies": displaced.start(push), "log_lagrangian_mult": data["multipliers"].copy()}
+        cells, energies = tram_direct.estimate(
+            *arguments, maxiter=sweeps, maxerr=0.0, N_dtram_accelerations=20, **start
+        )[:2]
+        displaced.note(cells, push)
+        return energies
+
+    return time_to_goal(run, data["optimum"], data["budget"])
+
+
+if __name__ == "__main__":
+    task, folder = sys.argv[1:]
+    # Unless its settings say otherwise, importing PyEMMA asks its home page for the newest version.
+    Path(folder, "pyemma.cfg").write_text("[pyemma]\ncheck_version = False\n")
+    os.environ["PYEMMA_CFG_DIR"] = folder
+    warnings.simplefilter("ignore")
+    tasks = {"msmtools": msmtools, "dtram": pyemma_dtram, "tram": pyemma_tram}
+    Path(folder, "output.json").write_text(json.dumps(tasks[task](dict(np.load(Path(folder, "input.npz"))))))

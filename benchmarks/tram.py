@@ -1,0 +1,142 @@
+"""TRAM beside deeptime and PyEMMA, and what is built on the frame term."""
+
+import importlib.util
+from functools import partial
+
+import numpy as np
+from deeptime.markov.msm import TRAM, TRAMDataset, TRAMModel
+from scipy import sparse
+
+import deeptime_revip as revip
+from deeptime_revip.estimators import tram_fit
+from deeptime_revip.pyemma import thermo
+from tests import real_data
+from tests.oracles import tram_violation
+
+from .measure import figure, peak_megabytes, peer, timed
+from .peers.sweeps import Displacement, distance, time_to_goal
+
+
+def systems(run):
+    if run.data:
+        yield "lysozyme", *real_data.lysozyme(run.data)
+    if run.data and run.full:
+        yield "alanine tempering", *real_data.tempering(run.data)
+    for frames in run.sizes(2000, 50_000):
+        for name, simulate in (
+            ("umbrella", revip.datasets.double_well_umbrella),
+            ("temperatures", revip.datasets.double_well_temperatures),
+        ):
+            data = simulate(n_frames=frames)
+            yield name, (data.dtrajs, data.bias_matrices, data.ttrajs), 1
+
+
+def deeptime_time(data, lag, exact, optimum, budget):
+    dataset, displaced = TRAMDataset(*data, lagtime=lag), Displacement(exact.biased_conf_energies)
+    # In place of its MBAR start, which would cost it more sweeps, it gets the true free energy of each ensemble.
+    cold = np.repeat(exact.therm_state_energies[:, None], exact.n_markov_states, axis=1)
+    volumes = np.log(
+        np.maximum(dataset.transition_counts.sum(axis=1) + dataset.transition_counts.sum(axis=2), 1e-300) / 2
+    )
+
+    def run(sweeps, push):
+        energies, multipliers = (cold, volumes) if push is None else (displaced.start(push), exact.lagrangian_mult_log)
+        start = TRAMModel([], [], energies, multipliers, exact.modified_state_counts_log, exact.therm_state_energies)
+        model = TRAM(maxiter=sweeps, maxerr=0.0).fit_fetch(dataset, model=start)
+        displaced.note(model.biased_conf_energies, push)
+        return model.markov_state_energies
+
+    return time_to_goal(run, optimum, budget)
+
+
+def pyemma_time(data, exact, optimum, budget):
+    n = exact.n_markov_states
+    frames = np.array([np.pad(m.state_histogram, (0, n - m.n_states)) for m in exact._count_models])
+    counts = sparse.vstack(
+        [sparse.csr_array(np.pad(m.count_matrix, (0, n - m.n_states))) for m in exact._count_models]
+    ).tocoo()
+    arrays = {"values": counts.data, "rows": counts.row, "columns": counts.col, "frames": frames, "budget": budget}
+    arrays |= {
+        "states": np.concatenate(data[0]),
+        "biases": np.concatenate(data[1]),
+        "cells": exact.biased_conf_energies,
+    }
+    return peer(
+        "pyemma",
+        "tram",
+        optimum=optimum,
+        ensembles=exact.therm_state_energies,
+        multipliers=exact.lagrangian_mult_log,
+        **arrays,
+    )
+
+
+def table(run):
+    for name, data, lag in systems(run):
+        fit = partial(revip.TRAM(lag).fit, data)
+        seconds, estimator = timed(fit, 1.5)
+        model, exact = estimator.fetch_model(), revip.TRAM(lag, maxerr=0.0).fit_fetch(data)
+        optimum = exact.markov_state_energies.copy()
+        optimum[list(estimator.report.undetermined_states)] = np.inf
+        tame = np.clip(np.concatenate(data[1]), -9, 9)
+        floor = timed(partial(np.exp, tame, out=np.empty_like(tame)), 0.2)[0]
+        host, pyemma = (
+            deeptime_time(data, lag, exact, optimum, run.budget),
+            pyemma_time(data, exact, optimum, run.budget),
+        )
+        yield {
+            "system": name,
+            "frames x ensembles": f"{sum(map(len, data[0])):,} x {model.n_therm_states}",
+            "s": figure(seconds),
+            "steps": estimator.report.iterations,
+            "memory / biases": figure(1e6 * peak_megabytes(fit) / sum(b.nbytes for b in data[1])),
+            "error": f"{distance(model.markov_state_energies, optimum):.0e}",
+            "violation": f"{tram_violation(model, *data[:2]):.0e}",
+            "in exp passes": figure(seconds / floor),
+            "in deeptime sweeps": figure(seconds / host["sweep"]),
+            "deeptime s": figure(host["seconds"], host["mark"]),
+            "ratio": figure(host["seconds"] / seconds, host["mark"]),
+            "PyEMMA ratio": pyemma if isinstance(pyemma, str) else figure(pyemma["seconds"] / seconds, pyemma["mark"]),
+        }
+
+
+def around(run):
+    """The bootstrap, MBAR and connectivity, each against its yardstick."""
+    if not run.data:
+        return
+
+    def row(what, seconds, yardstick, theirs):
+        known = not isinstance(theirs, str)
+        return {"what": what, "s": figure(seconds), "against": yardstick, "its s": figure(theirs) if known else theirs}
+
+    data, lag = real_data.lysozyme(run.data)
+    dtrajs, biases, ttrajs = data
+    ours = timed(partial(revip.bootstrap, revip.TRAM(lag), data, seed=0))[0]
+    yield row(
+        "100 TRAM resamples, lysozyme",
+        ours,
+        "one converged deeptime fit",
+        timed(partial(TRAM(lag, maxiter=10**6).fit, data))[0],
+    )
+
+    ours, result = timed(partial(thermo.mbar, ttrajs, dtrajs, biases))
+    theirs, name = "missing", "pymbar"
+    if importlib.util.find_spec("pymbar"):
+        import pymbar
+
+        theirs, found = timed(partial(pymbar.MBAR, np.concatenate(biases).T, np.bincount(np.concatenate(ttrajs))), 2)
+        name = f"pymbar {pymbar.__version__}, which agrees to {distance(found.f_k, result.f_therm):.0e} kT"
+    yield row("thermo.mbar, lysozyme", ours, name, theirs)
+
+    if run.full:
+        data, lag = real_data.tempering(run.data)
+        checked = tram_fit.read_data(data, lag, "sliding")
+        arguments = checked, checked.count()[0], checked.store(revip.SolverOptions())
+        whole = timed(partial(revip.TRAM(lag).fit, data))[0]
+        for mode in ("post_hoc_RE", "BAR_variance"):
+            yield row(
+                f"finding the {mode} set, tempering",
+                timed(partial(tram_fit.connected, *arguments, mode))[0],
+                "the fit",
+                whole,
+            )

@@ -1,0 +1,1 @@
+"""Error bars, comparison with deeptime's solvers, and plots."""

@@ -1,0 +1,117 @@
+"""Plots in the manner of ``deeptime.plots``: each takes ``ax=`` and returns it. They need matplotlib."""
+
+from typing import Any
+
+import numpy as np
+
+from ..solver.arrays import EPS
+from .bootstrap import BootstrapResult
+from .comparison import Comparison
+from .refit import free_energies
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install deeptime_revip's extra 'plots'.") from error
+    return plt.gca()
+
+
+def plot_convergence(comparison: Comparison, against: str = "iterations", ax: Any = None) -> Any:
+    """Each solver's distance from the optimum as it goes.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        From :func:`compare`.
+    against : str, default="iterations"
+        ``"iterations"`` or ``"time"``.
+    ax : matplotlib.axes.Axes, optional
+        The default is the current one.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if against not in ("iterations", "time"):
+        raise ValueError(f"against must be 'iterations' or 'time', not {against!r}.")
+    ax = _axes(ax)
+    for run, label in ((comparison.revip, "revip (Newton)"), (comparison.deeptime, "deeptime (sweeps)")):
+        x = run.history[:, int(against == "time")]
+        ax.loglog(np.maximum.accumulate(x), np.maximum(run.history[:, 2], EPS), "o-", markersize=4, label=label)
+    ax.set_xlabel("time (s)" if against == "time" else "iterations")
+    ax.set_ylabel("distance from the optimum (kT)")
+    ax.legend()
+    return ax
+
+
+def plot_free_energy(
+    result: Any, x: Any = None, confidence: float = 0.95, xlabel: str | None = None, ax: Any = None, **kwargs: Any
+) -> Any:
+    """A free-energy profile, with its error band if it comes from a bootstrap.
+
+    Parameters
+    ----------
+    result : BootstrapResult, model or array_like
+        Free energies in kT: a bootstrap of them, the model whose states they are, or the values.
+    x : array_like, optional
+        The coordinate of each value. The default is its index.
+    confidence : float, default=0.95
+        Of the band.
+    xlabel : str, optional
+        The coordinate's name and unit.
+    ax : matplotlib.axes.Axes, optional
+        The default is the current one.
+    **kwargs
+        For the line, as in ``matplotlib.pyplot.plot``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if isinstance(result, BootstrapResult):
+        energies = result.estimate
+    else:
+        energies = free_energies(result) if hasattr(result, "get_params") else np.asarray(result, dtype=np.float64)
+    coordinate = np.arange(np.size(energies)) if x is None else np.asarray(x)
+    if np.ndim(energies) != 1 or coordinate.shape != energies.shape:
+        raise ValueError(
+            f"A profile needs one coordinate for each value, not {coordinate.shape} and {np.shape(energies)}."
+        )
+    ax = _axes(ax)
+    (line,) = ax.plot(coordinate, np.where(np.isfinite(energies), energies, np.nan), **kwargs)
+    if isinstance(result, BootstrapResult):
+        ax.fill_between(coordinate, *result.interval(confidence), color=line.get_color(), alpha=0.3, linewidth=0)
+    ax.set_xlabel(xlabel or ("state" if x is None else "coordinate"))
+    ax.set_ylabel("free energy (kT)")
+    return ax
+
+
+def plot_overlap(model: Any, ax: Any = None) -> Any:
+    """For each pair of ensembles, the probability that their distributions over the states share.
+
+    A gap in the band along the diagonal shows where an ensemble is missing.
+
+    Parameters
+    ----------
+    model : deeptime.markov.msm.TRAMModel
+    ax : matplotlib.axes.Axes, optional
+        The default is the current one.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    zero = np.where(np.isfinite(model.therm_state_energies), model.therm_state_energies, 0.0)
+    distributions = np.exp(zero[:, None] - model.biased_conf_energies)
+    ax = _axes(ax)
+    image = ax.imshow(
+        [np.minimum(row, distributions).sum(axis=1) for row in distributions], vmin=0, vmax=1, origin="lower"
+    )
+    ax.figure.colorbar(image, ax=ax, label="shared probability (0 to 1)")
+    ax.set(xlabel="ensemble", ylabel="ensemble")
+    ax.locator_params(integer=True)
+    return ax

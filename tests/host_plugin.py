@@ -1,0 +1,43 @@
+"""A pytest plugin that runs deeptime's own tests with the backend registered. ``.ci/host-tests`` loads it."""
+
+import importlib
+
+import pytest
+
+import deeptime_revip as revip
+
+_SWEEPS = "asserts the course of deeptime's sweeps"
+EXCLUDED = {
+    "test_tram.py::test_callback_called": _SWEEPS,
+    "test_tram.py::test_progress_bar_update_called": _SWEEPS,
+    "test_tram.py::test_progress_bar_update_called_with_mbar": _SWEEPS,
+    "test_tram.py::test_mbar_initalization": _SWEEPS,
+    "test_tram.py::test_lagtime_too_long": "one short trajectory should not abort a fit",
+    "test_mlmsm.py::test_mixed_zero_probability_states_rejected": "such states are left out, with a warning",
+}
+
+
+def forbid_sweeps(monkeypatch):
+    """Make deeptime's own solvers raise, or agreement with its tests would prove nothing."""
+
+    def refuse(*arguments, **keywords):
+        raise RuntimeError("deeptime's sweeps were reached")
+
+    for kind, module in (("dense", "_mle_bindings"), ("sparse", "_mle_sparse_bindings")):
+        bindings = importlib.import_module(f"deeptime.markov.tools.estimation.{kind}.{module}")
+        monkeypatch.setattr(bindings, f"mle_trev_{kind}", refuse)
+        monkeypatch.setattr(bindings, f"mle_trev_given_pi_{kind}", refuse)
+    monkeypatch.setattr("deeptime.markov.msm.TRAM._run_estimation", refuse)
+
+
+def pytest_configure():
+    # Some test files import the replaced functions by name, so this comes before collection.
+    revip.register()
+    forbid_sweeps(pytest.MonkeyPatch())
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        reason = EXCLUDED.get(f"{item.path.name}::{item.originalname}")
+        if reason:
+            item.add_marker(pytest.mark.skip(reason=reason))

@@ -1,0 +1,155 @@
+"""Seeded calls that run unchanged on PyEMMA and on our layer. Each returns a dict of arrays. Needs only NumPy."""
+
+import numpy as np
+
+
+def walk(rng, centres, n_frames, memory=0.6):
+    """A Gaussian process around ``centres``, which is (frames,) or a number."""
+    x, centres = rng.normal(size=n_frames), np.broadcast_to(centres, n_frames)
+    for t in range(1, n_frames):
+        x[t] = memory * x[t - 1] + (1 - memory) * centres[t] + np.sqrt(1 - memory**2) * x[t]
+    return x
+
+
+def states(x, n=5):
+    return np.digitize(x, np.linspace(-1.8, 1.8, n + 1)[1:-1]).astype(np.int32)
+
+
+def exchange_data(seed, stray=False):
+    """Three ensembles with exchanges and lone frames. ``stray`` adds an empty state and a state that is only left."""
+    rng = np.random.RandomState(seed)
+    centres = np.array([0.0, -0.8, 0.9])
+    ttrajs = [np.repeat(rng.randint(3, size=60), rng.choice([1, 1, 8, 14], 60)).astype(np.int32) for _ in range(4)]
+    paths = [walk(rng, centres[ttraj], ttraj.size) for ttraj in ttrajs]
+    dtrajs = [states(x) for x in paths]
+    if stray:
+        dtrajs[0][0] = 6
+    by_state = 0.5 * centres[:, None] ** 2 - centres[:, None] * np.linspace(-1.5, 3, 7)[: 7 if stray else 5]
+    return ttrajs, dtrajs, [0.5 * centres**2 - centres * x[:, None] for x in paths], by_state
+
+
+def sparse_data(seed):
+    """Short runs in narrow umbrellas, on which the connectivity modes disagree."""
+    rng = np.random.RandomState(seed)
+    centres = np.array([-1.5, -0.9, -0.3, 0.3, 0.9, 2.3])
+    paths = [centre + 0.3 * walk(rng, 0.0, 60) for centre in centres]
+    dtrajs = [np.digitize(x, [-1.8, -1.2, -0.6, 0.0, 0.6, 2.2, 2.6]).astype(np.int32) for x in paths]
+    return [np.full(60, k, np.int32) for k in range(6)], dtrajs, [(x[:, None] - centres) ** 2 / 0.18 for x in paths]
+
+
+def thermo_values(result, *more):
+    names = ("f", "pi", "f_therm", "f_full_state", "pi_full_state", "active_set", "nstates_full", *more)
+    values = {name: getattr(result, name) for name in names}
+    for k, model in enumerate(result.models):
+        values[f"pi {k}"], values[f"f {k}"] = model.pi, model.f
+        if hasattr(model, "P"):
+            values[f"P {k}"], values[f"set {k}"] = model.P, model.active_set
+    if getattr(result, "msm", None) is not None:
+        values["timescale"], values["msm"] = result.msm.timescales(1), result.msm.pi_full_state
+    return values
+
+
+def markov(msm, thermo, **keywords):
+    rng = np.random.RandomState(1)
+    dtrajs = [states(walk(rng, 0.0, 1500, 0.9), 7) for _ in range(2)]
+    dtrajs[0][0] = 8
+    model = msm.estimate_markov_model(dtrajs, 3, dt_traj="10 ps", maxerr=1e-14, **keywords)
+    names = "P pi active_set count_matrix_full count_matrix_active active_state_fraction active_count_fraction nstates"
+    values = {name: getattr(model, name) for name in names.split()}
+    values.update(timescales=model.timescales(3), eigenvalues=model.eigenvalues(3), mfpt=model.mfpt([0], [5, 6]))
+    values.update(left=np.abs(model.eigenvectors_left(2)), right=np.abs(model.eigenvectors_right(2)))
+    values.update(dtraj=model.dtrajs_active[0][:20], weights=model.trajectory_weights()[0][:20])
+    if not keywords:
+        memberships = model.pcca(2).memberships
+        test = model.cktest(2, memberships[:, np.argsort(memberships[0])], mlags=4, n_jobs=1)
+        values.update(memberships=np.sort(memberships), lags=test.lagtimes, ck=[test.predictions, test.estimates])
+        for name, lags, nits in (("list", [4, 1, 2], 2), ("series", 10, None)):
+            found = msm.its(dtrajs, lags=lags, nits=nits, n_jobs=1)
+            values.update(
+                {f"its {name}": found.timescales[:, :2], f"shape {name}": found.timescales.shape, name: found.lags}
+            )
+    return values
+
+
+def by_state(msm, thermo, **keywords):
+    ttrajs, dtrajs, _, bias = exchange_data(2, stray=keywords.get("connectivity", 0) is not None)
+    if not keywords:
+        result = thermo.wham(ttrajs, dtrajs, bias)
+        return {**thermo_values(result, "state_counts"), "likelihood": result.log_likelihood()}
+    result = thermo.dtram(ttrajs, dtrajs, bias, [1, 2], unbiased_state=0, dt_traj="2 ns", **keywords)[1]
+    values = thermo_values(result, "count_matrices", "count_matrices_full", "state_counts", "log_lagrangian_mult")
+    return {**values, "likelihood": result.log_likelihood()}
+
+
+def by_frame(msm, thermo, **keywords):
+    ttrajs, dtrajs, bias, _ = exchange_data(3, stray=keywords.get("connectivity") in ("largest", "summed_count_matrix"))
+    result = thermo.tram(ttrajs, dtrajs, bias, 1, 0, **keywords) if keywords else thermo.mbar(ttrajs, dtrajs, bias)
+    values = thermo_values(result, "state_counts", *(["count_matrices", "biased_conf_energies"] if keywords else []))
+    if keywords and "equilibrium" not in keywords:
+        values["likelihood"] = result.log_likelihood()
+    if "overcounting_factor" not in keywords:
+        values["pointwise"] = [np.concatenate(result.pointwise_free_energies(k))[::25] for k in (None, 1)]
+    return values
+
+
+def connected(msm, thermo, seed, **keywords):
+    result = thermo.tram(*sparse_data(seed), 1, maxiter=1, **keywords)
+    return {"active_set": result.active_set, "state_counts": result.state_counts, "counts": result.count_matrices}
+
+
+def umbrella(msm, thermo, estimator, dimensions):
+    rng = np.random.RandomState(4)
+    centres = [-1.0, 0.0, 0.0, 1.0, 0.0]
+    paths = [np.column_stack([walk(rng, centre, 400) for _ in range(dimensions)]) for centre in centres]
+    dtrajs = [states(path[:, 0]) for path in paths]
+    constants = [2.0] * 4 if dimensions == 1 else [np.array([[2.0, 0.3], [0.3, 1.0]])] * 3 + [np.array([1.0, 2.0])]
+    result = thermo.estimate_umbrella_sampling(
+        paths[:4], dtrajs[:4], centres[:4], constants, paths[4:], dtrajs[4:], kT=2.5, estimator=estimator, lag=2,
+        width=[5.0, None][:dimensions],
+    )  # fmt: skip
+    return thermo_values(result, "umbrella_centers", "force_constants")
+
+
+def temperature(msm, thermo, estimator, levels, scale, **keywords):
+    ttrajs, dtrajs, bias, _ = exchange_data(5)
+    energies, temperatures = [scale * matrix[:, 1] for matrix in bias], [np.array(levels)[ttraj] for ttraj in ttrajs]
+    return thermo_values(
+        thermo.estimate_multi_temperature(energies, temperatures, dtrajs, estimator=estimator, **keywords),
+        "temperatures",
+    )
+
+
+ESTIMATORS = ("wham", "mbar", "dtram", "tram")
+KELVIN = [350.0, 300.0, 420.0]
+CALLS = [
+    (markov, {}),
+    (markov, {"count_mode": "sample"}),
+    (markov, {"count_mode": "effective"}),
+    (markov, {"reversible": False}),
+    (markov, {"statdist": [1.0, 2.0, 3.0, 4.0, 3.0, 2.0, 1.0, 0.0, 0.5, 0.5]}),
+    (by_state, {}),
+    *[(by_state, {"connectivity": mode}) for mode in (None, "summed_count_matrix", "reversible_pathways")],
+    (by_frame, {}),
+    *[(by_frame, {"connectivity": mode}) for mode in (None, "summed_count_matrix", "largest", "post_hoc_RE")],
+    (by_frame, {"equilibrium": [True, False, False, True]}),
+    (by_frame, {"equilibrium": [False, True, False, False], "overcounting_factor": 0.4}),
+    *[
+        (connected, {"seed": seed, "connectivity": mode, "connectivity_factor": factor, "nn": 1})
+        for seed in range(3)
+        for mode, factors in (("post_hoc_RE", (1.0, 0.1, 0.02)), ("BAR_variance", (1.0, 0.1)), ("neighbors", (1.0,)))
+        for factor in factors
+    ],
+    *[(umbrella, {"estimator": name, "dimensions": dimensions}) for name in ESTIMATORS for dimensions in (1, 2)],
+    *[(temperature, {"estimator": name, "levels": KELVIN, "scale": 1.0}) for name in ESTIMATORS],
+    (
+        temperature,
+        {"estimator": "tram", "levels": KELVIN, "scale": 4.0, "energy_unit": "kJ/mol", "reference_temperature": 350.0},
+    ),
+    (temperature, {"estimator": "dtram", "levels": [20.0, 60.0, 95.0], "scale": 1.0, "temp_unit": "C"}),
+    (
+        temperature,
+        {"estimator": "mbar", "levels": KELVIN, "scale": 1.0, "energy_unit": "kT", "reference_temperature": 280.0},
+    ),
+    (temperature, {"estimator": "wham", "levels": [1.0, 1.3, 2.0], "scale": 1.0, "temp_unit": "kT"}),
+]
+CASES = {f"{function.__name__}{keywords}": (function, keywords) for function, keywords in CALLS}

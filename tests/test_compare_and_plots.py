@@ -1,0 +1,73 @@
+"""The comparison with deeptime, and the plots."""
+
+import numpy as np
+import pytest
+from deeptime.markov.tools.estimation import transition_matrix
+from deeptime.util.exceptions import NotConvergedWarning
+
+import deeptime_revip as revip
+from deeptime_revip.pyemma import thermo
+
+from .oracles import log_likelihood
+from .problems import random_counts, small_tram
+
+COUNTS = random_counts(np.random.default_rng(0), 6)
+DATA = DTRAJS, BIASES, TTRAJS = small_tram(0, swap_every=20)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "data"),
+    [
+        (revip.MaximumLikelihoodMSM(lagtime=2), DTRAJS),
+        (revip.MaximumLikelihoodMSM(stationary_distribution_constraint=np.arange(1, 7) / 21), COUNTS),
+        (revip.DTRAM(), (DTRAJS, np.arange(12).reshape(3, 4) % 3 / 4, TTRAJS)),
+        (revip.TRAM(2), DATA),
+    ],
+)
+def test_both_sides_solve_the_same_problem(estimator, data):
+    revip.register()
+    result = revip.compare(estimator, data)
+    assert revip.is_registered()
+    assert (result.revip.converged, result.deeptime.converged) == (True, True)
+    assert result.revip.error < 1e-8
+    assert result.revip.error < result.deeptime.error < 1e-5
+    assert result.revip.log_likelihood == pytest.approx(result.deeptime.log_likelihood, abs=1e-4)
+    assert len(str(result).splitlines()) == 4
+    assert result._repr_html_().count("<tr>") == 3
+
+
+def test_the_figures_of_an_msm_are_true():
+    result, model = revip.compare(revip.MaximumLikelihoodMSM(), COUNTS), revip.MaximumLikelihoodMSM().fit_fetch(COUNTS)
+    assert result.revip.log_likelihood == pytest.approx(log_likelihood(COUNTS, model.transition_matrix))
+    np.testing.assert_allclose(result.revip.timescales, model.timescales(3))
+    transition_matrix(COUNTS, reversible=True, maxiter=result.deeptime.iterations)
+    with pytest.warns(NotConvergedWarning):
+        transition_matrix(COUNTS, reversible=True, maxiter=result.deeptime.iterations - 1)
+
+
+def test_the_tram_likelihood_is_pyemmas():
+    expected = thermo.tram(TTRAJS, DTRAJS, BIASES, 1).log_likelihood()
+    assert revip.compare(revip.TRAM(), DATA).revip.log_likelihood == pytest.approx(expected)
+
+
+def test_the_time_budget_stops_the_slow_side():
+    result = revip.compare(revip.MaximumLikelihoodMSM(), revip.datasets.birth_death(1000).counts, time_budget=1e-6)
+    assert (result.deeptime.converged, result.deeptime.note) == (False, "stopped by the time budget")
+    assert result.revip.log_likelihood > result.deeptime.log_likelihood
+    with pytest.raises(ValueError, match="constraints"):
+        revip.compare(revip.MaximumLikelihoodMSM(constraints=[revip.Population(0, 0.5)]), COUNTS)
+
+
+def test_plots_draw_the_data_on_the_given_axes():
+    first, second, third = pytest.importorskip("matplotlib.figure").Figure().subplots(1, 3)
+    comparison, errors = (
+        revip.compare(revip.MaximumLikelihoodMSM(), COUNTS),
+        revip.bootstrap(revip.TRAM(), DATA, 5, seed=0),
+    )
+    assert revip.plot_convergence(comparison, "time", ax=first) is first
+    assert (first.get_xlabel(), first.lines[1].get_ydata()[-1]) == ("time (s)", comparison.deeptime.error)
+    assert revip.plot_free_energy(errors, ax=second) is second
+    assert (second.get_ylabel(), len(second.collections)) == ("free energy (kT)", 1)
+    np.testing.assert_array_equal(second.lines[0].get_ydata(), errors.estimate)
+    assert revip.plot_overlap(revip.TRAM().fit_fetch(DATA), ax=third) is third
+    np.testing.assert_allclose(third.images[0].get_array().diagonal(), 1)
