@@ -60,6 +60,8 @@ def table(run):
         seconds, estimator = timed(partial(fit, counts, bias))
         exact = fit(counts, bias, "schur", maxerr=0.0).fetch_model()
         optimum, entries = exact.markov_state_energies, sparse.vstack(counts).tocoo()
+        determined = optimum.copy()
+        determined[list(estimator.report.undetermined_states)] = np.inf
         arrays = {
             "values": entries.data,
             "rows": entries.row,
@@ -67,7 +69,9 @@ def table(run):
             "bias": bias,
             "budget": run.budget,
         }
-        theirs = peer("pyemma", "dtram", optimum=optimum, multipliers=exact.lagrangian_mult_log, **arrays)
+        theirs = peer(
+            "pyemma", "dtram", optimum=optimum, determined=determined, multipliers=exact.lagrangian_mult_log, **arrays
+        )
         known = not isinstance(theirs, str)
         yield {
             "system": name,
@@ -76,7 +80,7 @@ def table(run):
             "ms": figure(1e3 * seconds),
             "steps": estimator.report.iterations,
             "MB": figure(peak_megabytes(partial(fit, counts, bias))),
-            "error": f"{distance(estimator.fetch_model().markov_state_energies, optimum):.0e}",
+            "error": f"{distance(estimator.fetch_model().markov_state_energies, determined):.0e}",
             "in PyEMMA sweeps": figure(seconds / theirs["sweep"]) if known else theirs,
             "its error at the budget": f"{theirs['error']:.0e}" if known else "",
             "PyEMMA s": figure(theirs["seconds"], theirs["mark"]) if known else "",

@@ -41,13 +41,20 @@ def systems(run):
 
 def sweeps(fit, error, tolerance, budget):
     """deeptime's seconds, its error and a mark. Beyond the budget, its sweeps go on at the last measured rate."""
-    sweep = max(timed(partial(fit, maxiter=21), 0.02)[0] - timed(partial(fit, maxiter=1), 0.02)[0], 1e-5) / 20
-    limit = int(np.clip(budget / sweep, 40, MAXITER))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", NotConvergedWarning)
-        seconds, answer = timed(partial(fit, maxiter=limit, maxerr=tolerance))
-    if limit == MAXITER or not any(warning.category is NotConvergedWarning for warning in caught):
-        return seconds, error(answer), ""
+    limit = 50
+    while True:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", NotConvergedWarning)
+            seconds, answer = timed(partial(fit, maxiter=limit, maxerr=tolerance), 1e-9)
+        if limit == MAXITER or not any(warning.category is NotConvergedWarning for warning in caught):
+            return (
+                min(seconds, timed(partial(fit, maxerr=tolerance))[0]) if seconds < 0.5 else seconds,
+                error(answer),
+                "",
+            )
+        if seconds > budget / 2:
+            break
+        limit = min(int(limit * np.clip(0.7 * budget / seconds, 1.4, 20)), MAXITER)
     last = error(answer)
     rate = max(np.log(error(fit(maxiter=limit // 2, maxerr=tolerance)) / last) / (limit / 2), 1e-12)
     # It stops when the change in one sweep, which is the rate times the error, falls below the tolerance.

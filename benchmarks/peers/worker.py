@@ -45,7 +45,7 @@ def pyemma_dtram(data):
         displaced.note(energies, push)
         return energies
 
-    return time_to_goal(run, data["optimum"], data["budget"])
+    return time_to_goal(run, data["determined"], data["budget"])
 
 
 def pyemma_tram(data):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..solver.arrays import EPS, Floats, Ints
+from ..solver.arrays import EPS, Floats, Ints, Mask
 from ..solver.graph import Graph
 from ..solver.program import Derivatives
 
@@ -39,13 +39,19 @@ class TransitionTerm:
             upper = tail < head
             tail, head = tail[upper], head[upper]
             return cls(Graph(size, tail, head), counts[tail, head], counts[head, tail], counts.diagonal().copy())
+        rows = np.repeat(np.arange(size, dtype=counts.indices.dtype), np.diff(counts.indptr))
+
+        def triangle(inside: Mask) -> tuple[Floats, Ints, Ints]:
+            kept = np.flatnonzero(inside)
+            starts = np.searchsorted(kept, counts.indptr).astype(counts.indptr.dtype)
+            return counts.data.take(kept), counts.indices.take(kept), starts
+
         # One sparse sum lines up each count with its reverse: they are its real and imaginary parts.
-        paired = counts + sparse.csr_array(counts.T) * 1j
-        rows = np.repeat(np.arange(size), np.diff(paired.indptr))
-        above = np.flatnonzero(paired.indices > rows)
-        values = paired.data[above]
-        graph = Graph(size, rows[above], paired.indices[above])
-        return cls(graph, values.real.copy(), values.imag.copy(), counts.diagonal())
+        reverse = sparse.csc_array(triangle(counts.indices < rows), shape=counts.shape).tocsr()
+        reverse.data = reverse.data * 1j
+        paired = sparse.csr_array(triangle(counts.indices > rows), shape=counts.shape) + reverse
+        graph = Graph(size, np.repeat(np.arange(size), np.diff(paired.indptr)), paired.indices)
+        return cls(graph, paired.data.real.copy(), paired.data.imag.copy(), counts.diagonal())
 
     @cached_property
     def unit(self) -> float:

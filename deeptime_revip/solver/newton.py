@@ -22,6 +22,7 @@ from .program import Program
 
 # A link whose curvature is below this many observations leaves a standard error of 300 kT: it fixes nothing.
 _SOFT = 1e-5
+_FAR = 0.1  # the residual above which steps are damped
 _NEAR = 1e-3  # the residual below which islands are told apart
 _LOOSE = 0.03
 _TAIL_TOLERANCE = 0.03
@@ -63,7 +64,7 @@ class Conditions:
         total = self.derivatives.share + program.self_counts
         return largest(np.minimum(1.0 - total / self.point.x, total / np.minimum(program.volume, program.unit)))
 
-    def newton_step(self, linear: LinearSolver, tolerance: float) -> NewtonStep | None:
+    def newton_step(self, linear: LinearSolver, tolerance: float, cap: float) -> NewtonStep | None:
         """The step towards the central path at its ``mu``, or None if the arithmetic broke down."""
         if not np.isfinite(self.residual):
             return None
@@ -83,6 +84,9 @@ class Conditions:
             else:
                 b_y += self.limits.force(self.limits.predicted_nu)
         system = NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, b_x, b_y, border=self.limits)
+        if program.vary_y and not program.definite and self.limits is None and self.residual > _FAR:
+            # Where all links have saturated, the step would be endless and the cap would halt every other y.
+            y_excess += np.maximum(np.abs(self.force) / (2.0 * cap) - system.y_degree, 0.0)
         accuracy = Accuracy(0.1 * tolerance, 10.0 * self.residual if program.vary_x else np.inf)
         try:
             xi, dy, iterations = linear.solve(system, accuracy)

@@ -116,7 +116,7 @@ def _x_methods(program: Program, options: SolverOptions) -> Iterator[Method]:
     if options.linear_solver == "minres":
         yield BlockSolver("minres", None, patience(program))
     elif (
-        options.linear_solver == "auto" and program.graph.size > 100 and program.graph.n_edges > 2 * program.graph.size
+        options.linear_solver == "auto" and program.graph.size > 250 and program.graph.n_edges > 2 * program.graph.size
     ):
         yield BlockSolver("cg", None, 60)
     blocks = BlockInverse(program, thread_count(options.n_threads))
@@ -129,16 +129,16 @@ def _x_methods(program: Program, options: SolverOptions) -> Iterator[Method]:
 def _automatic(program: Program, options: SolverOptions) -> Iterator[Method]:
     direct = _cheap_direct(program, 12)
     if direct is None:
-        blocks = BlockInverse(program, thread_count(options.n_threads))
-        if program.groups is not None or options.preconditioner == "probing" or _cheap_blocks(program, blocks):
-            iterative: Schur | Minres = Schur("schur", blocks, preconditioner_for(program, options), _FIRST_LIMIT)
-        else:
-            iterative = Minres(program, options.preconditioner == "diagonal", 2 * _FIRST_LIMIT)
-        yield iterative
+        blocks, product = BlockInverse(program, thread_count(options.n_threads)), product_cost(program.graph)
+        iterative: Schur | Minres | None = None
+        if program.groups is None and options.preconditioner != "probing" and not _cheap_blocks(program, blocks):
+            yield (iterative := Minres(program, options.preconditioner == "diagonal", _FIRST_LIMIT))
+        if iterative is None or (blocks.feasible and blocks.cost < _FIRST_LIMIT * product):
+            yield (iterative := Schur("schur", blocks, preconditioner_for(program, options), _FIRST_LIMIT))
         # The iteration is slow. It goes on only for as long as a factorisation would take.
         direct = Direct(program)
-        iterative.limit = int(min(direct.factoriser.cost / product_cost(program.graph), patience(program)))
-        if iterative.limit > 3 * _FIRST_LIMIT:
+        iterative.limit = int(min(direct.factoriser.cost / product, patience(program)))
+        if iterative.limit > 2 * _FIRST_LIMIT:
             yield iterative
     if direct.factoriser.feasible:
         yield direct

@@ -9,7 +9,7 @@ from .factor import Factoriser, product_cost
 
 # An approximate inverse needs about this many iterations over a whole fit.
 _MULTILEVEL_ITERATIONS = 45
-_MULTILEVEL_SET_UP = 1.5e-3
+_MULTILEVEL_SET_UP = 5e-4
 # An inverse is kept while no weight has changed by more than this factor, which bounds the loss in its quality.
 _STALE = 2.0
 _MAX_ELIMINATION = 3000
