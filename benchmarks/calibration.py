@@ -17,18 +17,18 @@ def between_halves(energies, middle):
 
 
 def umbrella(seed):
-    data = revip.datasets.double_well_umbrella(80, 20, 4000, seed)
-    return revip.TRAM(), (data.dtrajs, data.bias_matrices), data.free_energies, 40
+    data = revip.datasets.double_well_umbrella(40, 20, 1200, seed)
+    return revip.TRAM(), (data.dtrajs, data.bias_matrices), data.free_energies, 20
 
 
 def temperatures(seed):
-    data = revip.datasets.double_well_temperatures(120, 6, 100_000, seed)
-    return revip.DTRAM(), (data.dtrajs, data.bias_energies, data.ttrajs), data.free_energies, 59
+    data = revip.datasets.double_well_temperatures(100, 5, 50_000, seed)
+    return revip.DTRAM(), (data.dtrajs, data.bias_energies, data.ttrajs), data.free_energies, 49
 
 
 def unbiased(seed):
-    data = revip.datasets.three_well(16, 500_000, 50, seed)
-    return revip.MaximumLikelihoodMSM(lagtime=50), data.dtrajs, -np.log(data.stationary_distribution), 128
+    data = revip.datasets.three_well(10, 300_000, 50, seed)
+    return revip.MaximumLikelihoodMSM(lagtime=50), data.dtrajs, -np.log(data.stationary_distribution), 50
 
 
 SYSTEMS = {"umbrella sampling, TRAM": umbrella, "temperatures, dTRAM": temperatures, "three-well, MSM": unbiased}

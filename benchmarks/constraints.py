@@ -12,7 +12,7 @@ from .scale import grid_counts
 
 
 def cases(pi, rng):
-    """Bounds around a noisy copy of the free optimum, about a quarter of them violated, and bounds on half the states."""
+    """Bounds around a noisy copy of the free optimum, a quarter of them violated, and a bound on half the states."""
     states = np.flatnonzero(pi)
     noisy, half = pi * np.exp(0.2 * rng.normal(size=pi.size)), states[: states.size // 2]
     noisy /= noisy.sum()

@@ -98,13 +98,14 @@ def streaming(run):
                 if traced
                 else times.append(timed(fit, 1e-9)[0])
             )
+            difference = np.abs(estimator.fetch_model().therm_state_energies - expected).max()
             return {
                 "storage": name,
                 "GB of biases": figure(sum(b.nbytes for b in biases) / 1e9),
                 "s": figure(times[0]),
                 "steps": estimator.report.iterations,
                 "MB allocated": figure(memory) if traced else "",
-                "difference from memory": f"{np.abs(estimator.fetch_model().therm_state_energies - expected).max():.0e}",
+                "difference from memory": f"{difference:.0e}",
             }
 
         for count in sorted({100, len(mapped)}):

@@ -19,9 +19,10 @@ from ..solver.report import SolverReport
 from . import reporting
 from .checks import check_size, listing, real_array
 from .connectivity import check_mode, connected_states
-from .constraints import as_constraints, reusable, to_ratios
+from .constraints import as_constraints, reusable
 from .counting import count
 from .models import NO_WEIGHT, Energies, build_model, on_cells
+from .ratios import to_ratios
 from .stacking import stack_counts
 from .trajectories import Trajectories, check_ensembles, read_trajectories, unpack
 

@@ -1,6 +1,5 @@
 """The reversible fit behind ``MaximumLikelihoodMSM``, ours and deeptime's: from counts to a model collection."""
 
-from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +17,10 @@ from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
 from . import matrices, reporting
 from .checks import check_dense_size, clean_counts, clean_distribution, listing
-from .constraints import Constraint, MissingStatesError, Population, as_constraints, states_of, to_ratios
+from .constraints import Population, as_constraints
 from .counting import count
+from .msm_sets import connected_sets, distribute, pinned_states
+from .ratios import to_ratios
 from .trajectories import Trajectories
 
 # deeptime counts trajectories into a dense matrix even with sparse=True. Above this size we do not.
@@ -75,7 +76,7 @@ def fit_counts(estimator: Any, model: Any, counts: Any, options: SolverOptions, 
         else:
             if known is not None and not fixed:
                 constraints += [Population(labels[k], equals=float(known[k])) for k in np.flatnonzero(known > 0)]
-            sets, tied = _connected_sets(estimator, counts, allowed, fixed, _pinned(constraints, labels))
+            sets, tied = connected_sets(estimator, counts, allowed, fixed, pinned_states(constraints, labels))
             if estimator.allow_disconnected and sets[0].size < allowed.sum():
                 raise ValueError(
                     "allow_disconnected=True does not go with constraints on counts that are not connected."
@@ -83,7 +84,7 @@ def fit_counts(estimator: Any, model: Any, counts: Any, options: SolverOptions, 
             if not keep_sparse:
                 check_dense_size(sets[0].size)
             results = []
-            for states, own in zip(sets, _distribute(constraints, sets, labels, model.n_states_full), strict=True):
+            for states, own in zip(sets, distribute(constraints, sets, labels, model.n_states_full), strict=True):
                 term = TransitionTerm.from_matrix(matrices.submatrix(counts, states))
                 start = None if guess is None else guess[labels[states]]
                 if known is not None and not np.isnan(known[states]).any() and len(own) in (0, states.size):
@@ -137,68 +138,6 @@ def _without_empty_states(counts: Any, known: Floats, labels: Ints) -> Mask:
                 reporting.DroppedStatesWarning,
             )
     return allowed
-
-
-def _pinned(constraints: list[Constraint], labels: Ints) -> Ints:
-    """The states whose own population is given."""
-    given = [
-        c.states[0] for c in constraints if c.equals is not None and isinstance(c, Population) and len(c.states) == 1
-    ]
-    return np.flatnonzero(np.isin(labels, given)) if given else labels[:0]
-
-
-def _connected_sets(estimator: Any, counts: Any, allowed: Mask, fixed: bool, pinned: Ints) -> tuple[list[Ints], bool]:
-    """The sets to fit, largest first, and whether any of them is strongly connected only through pinned states."""
-    threshold, size = estimator.connectivity_threshold, counts.shape[0]
-    threshold = 1.0 / size if isinstance(threshold, str) and threshold == "1/n" else float(threshold)
-    links = counts if allowed.all() else _within(counts, np.where(allowed, 0, 1 + np.arange(size)))
-    n_sets, label = matrices.components(links, not fixed, threshold)
-    strong_sets = n_sets
-    if not fixed and np.unique(label[pinned]).size > 1:
-        n_sets, label = _tie_pinned(sparse.csr_array(links), threshold, pinned)
-    # A state on its own is a set only if it has counts to itself.
-    label = np.where(allowed & ((np.bincount(label)[label] > 1) | (counts.diagonal() > 0)), label, -1)
-    if label.max() < 0:
-        kind = "weakly" if fixed else "strongly"
-        raise ValueError(f"None of the {kind} connected sets holds a count: the states fall apart into single ones.")
-    sets = matrices.sets_of(n_sets, label)
-    return sets[:1] if estimator.use_lcc else sets, n_sets < strong_sets
-
-
-def _within(counts: Any, label: Ints) -> Any:
-    """Only the counts between states of one label."""
-    entries = sparse.coo_array(counts)
-    keep = label[entries.row] == label[entries.col]
-    return sparse.csr_array((entries.data[keep], (entries.row[keep], entries.col[keep])), shape=entries.shape)
-
-
-def _tie_pinned(links: Any, threshold: float, pinned: Ints) -> tuple[int, Ints]:
-    """Known populations fix each other's ratio, so they count as linked both ways if any counts join them."""
-    links = links >= threshold if threshold > 0 else links > 0
-    while True:
-        n_weak, weak = matrices.components(links, directed=False)
-        order = pinned[np.argsort(weak[pinned], kind="stable")]
-        ties = _within(sparse.csr_array((np.ones(order.size - 1, bool), (order[:-1], order[1:])), links.shape), weak)
-        n_sets, label = matrices.components(links + ties + ties.T, directed=True)
-        if n_sets == n_weak:
-            return n_sets, label
-        links = _within(links, label)
-
-
-def _distribute(constraints: list[Constraint], sets: list[Ints], labels: Ints, n_labels: int) -> list[list[Constraint]]:
-    """The constraints of each set."""
-    if not constraints or (len(sets) == 1 and sets[0].size == labels.size):
-        return [constraints] + [[] for _ in sets[1:]]
-    home = {label: k for k, states in enumerate(sets) for label in labels[states].tolist()}
-    result = defaultdict(list)
-    for constraint in constraints:
-        homes = {home.get(state) for state in states_of(constraint)}
-        if None in homes:
-            raise MissingStatesError(constraint, [s for s in states_of(constraint) if s not in home], n_labels)
-        if len(homes) > 1:
-            raise ValueError(f"{constraint} spans {len(homes)} connected sets, each of which has its own distribution.")
-        result[homes.pop()].append(constraint)
-    return [result[k] for k in range(len(sets))]
 
 
 def _unpack(fit: ReversibleFit, labels: Ints, keep_sparse: bool) -> tuple[Any, Floats, SolverReport]:

@@ -18,7 +18,7 @@ from ..solver.threads import serial_blas, thread_map
 Result = TypeVar("Result")
 
 _MAX_CHUNK_ENTRIES = 2**22
-_MIN_CHUNK_ENTRIES = 2**19
+_MIN_CHUNK_ENTRIES = 2**17
 _WORTH_THREADS = 10**6  # entries
 _DISK_CACHE_BYTES = 2**27
 

@@ -2,7 +2,7 @@ r"""Constraints on ``y``: bounds on the difference of two *levels*.
 
 A level is one ``y``, or the ``logsumexp`` of a set of them. A population is the level of its states less that of
 all states, so every constraint holds for the normalised distribution and ignores a shift of ``y``. Each row reads
-``h = scale * (level[plus] - level[minus] - bound) <= 0``, or ``= 0``, and has a slack and a multiplier ``nu``.
+``h = scale * (level[plus] - level[minus] - bound) <= 0``, or ``= 0``, and has a multiplier ``nu``.
 
 The multipliers add up to a force on each level. If no set's force is negative, the Lagrangian is concave in ``y``
 and a stationary point is the global optimum.

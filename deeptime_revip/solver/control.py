@@ -21,7 +21,7 @@ _FIRST_CAP = 3.0  # kT
 _FAST_PATIENCE, _SAFE_PATIENCE = 12, 60  # iterations without progress
 _MAX_RESTARTS = 3
 _LINEAR_RANGE = 0.3  # kT
-_TAIL_BOOST = 3.0
+_TAIL_BOOST = 3.0  # further steps down an exponential tail
 
 
 class StepControl:
@@ -66,7 +66,7 @@ class StepControl:
         keep = float(np.clip(conditions.residual, 1e-8, 0.01 if self.safe else 0.1))
         y = point.y + length * change.y if self.program.vary_y else point.y
         if length == 1.0 and not self.safe and conditions.limits is None and largest(change.y) > 0.5:
-            y = y + _TAIL_BOOST * conditions.tail(change.y)
+            y = y + _TAIL_BOOST * conditions.islands.tail(change.y)
         nu = point.nu + length * change.nu
         if conditions.limits is not None and np.ptp(change.y) > _LINEAR_RANGE:
             # The multipliers of a long step are too rough to release a bound at once.

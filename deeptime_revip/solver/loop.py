@@ -40,7 +40,7 @@ class Settings:
 class Solution:
     point: Point
     report: SolverReport
-    islands: Ints  #: see :meth:`Conditions.islands`
+    islands: Ints  #: see :meth:`Islands.labels`
 
 
 def solve(
@@ -100,4 +100,4 @@ def _iterate(
     report = SolverReport(
         converged, status, len(history), conditions.residual, error, tuple(history), name, global_optimum=converged
     )
-    return Solution(point, report, conditions.islands())
+    return Solution(point, report, conditions.islands.labels())

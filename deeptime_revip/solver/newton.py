@@ -8,27 +8,22 @@ So the barrier ``mu`` is a pseudo-count on the diagonal, scaled by each node's o
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from .arrays import Floats, Ints, argmax_by, largest, max_by, sum_by
+from .arrays import Floats, largest
 from .constraints import Constraints, Linearised
+from .islands import Y_REGULARISATION, Islands
 from .linear.choice import LinearSolver
 from .linear.krylov import Accuracy
 from .linear.system import NewtonSystem
 from .point import Point
 from .program import Program
 
-# A link whose curvature is below this many observations leaves a standard error of 300 kT: it fixes nothing.
-_SOFT = 1e-5
-_FAR = 0.1  # the residual above which steps are damped
-_NEAR = 1e-3  # the residual below which islands are told apart
-_LOOSE = 0.03
-_TAIL_TOLERANCE = 0.03
-_BLUR = 1e-7  # kT
-# Proximal terms, relative to the diagonal. They keep flat directions solvable and do not move the optimum.
-_Y_REGULARISATION = 2e-15
+# Steps are damped above the first residual, and islands are told apart below the second.
+_FAR, _NEAR = 0.1, 1e-3
+_DROWNED = 1e-22  # of the counts on both sides of a link
+# Proximal terms, relative to the diagonal. They keep A solvable where x is not unique.
 _X_REGULARISATION = 1e-11
 _X_ALONE_REGULARISATION = 1e-14
 
@@ -57,6 +52,7 @@ class Conditions:
         violation = 0.0 if self.limits is None else self.limits.violation()
         y_residual = largest(self.force / program.y_volume) if program.vary_y else 0.0
         self.residual = float(np.max([x_residual, y_residual, violation]))
+        self.islands = Islands(program, derivatives.weights, self.force, self.limits)
 
     def _x_residual(self) -> float:
         """How far a row sum is from 1, unless it is below 1 and the node has given up its share."""
@@ -76,10 +72,10 @@ class Conditions:
             x_diagonal = (derivatives.curvature + x * lam) * (1.0 + regularisation)
             b_x = derivatives.share + target - x
         if program.vary_y:
-            y_excess = (0.0 if program.definite else _Y_REGULARISATION) * program.y_volume
+            y_excess = (0.0 if program.definite else Y_REGULARISATION) * program.y_volume
             b_y = -self.gradient
             if self.limits is None:
-                anchors = self._anchors(tolerance)
+                anchors = self.islands.anchors(tolerance) if self.residual < _NEAR else program.anchors
                 y_excess[anchors] += program.y_volume[anchors]
             else:
                 b_y += self.limits.force(self.limits.predicted_nu)
@@ -94,9 +90,20 @@ class Conditions:
             return None
         d_lam = target / x - lam * (1.0 + xi) if program.vary_x else xi
         d_nu = self.point.nu if self.limits is None else self.limits.next_nu(dy) - self.point.nu
-        error = float(np.max([self._y_error(dy) if program.vary_y else 0.0, self.residual]))
-        finite = np.isfinite(error + xi.sum())
+        error = self.residual
+        if program.vary_y:
+            # The spread of the step bounds the change of any normalised log pi.
+            error = float(np.max([self.islands.error(dy) if error < _NEAR else dy.max() - dy.min(), error]))
+        finite = np.isfinite(error + xi.sum()) and (error > tolerance or self._resolved())
         return NewtonStep(Point(xi, dy, d_lam, d_nu), error, iterations) if finite else None
+
+    def _resolved(self) -> bool:
+        """Whether links that rounding has not drowned hold a definite program together. If not, a step says nothing."""
+        program, weights = self.program, self.derivatives.weights
+        if not (program.definite and program.vary_y) or weights.min() > _DROWNED * program.volume.max():
+            return True
+        ends = np.minimum(program.volume[program.graph.tail], program.volume[program.graph.head])
+        return program.graph.components(weights > _DROWNED * ends)[0] == 1
 
     def is_linear(self, step: NewtonStep, tolerance: float) -> bool:
         """Whether a step can be taken unchecked. It cannot if it is long along directions that hardly matter."""
@@ -117,71 +124,3 @@ class Conditions:
             return 0.0
         levels = self.limits.constraints.levels(self.point.y + dy)
         return largest(self.limits.constraints.values(levels) - self.limits.h - self.limits.change(dy))
-
-    @cached_property
-    def _islands(self) -> tuple[int, Ints] | None:
-        """The sets of ``y`` that the curvature holds together, or None if that is all of them."""
-        return self._held_together(_SOFT)
-
-    def _held_together(self, threshold: float) -> tuple[int, Ints] | None:
-        program = self.program
-        if program.definite or not program.vary_y:
-            return None
-        firm = self.derivatives.weights > threshold * program.edge_unit
-        if program.anchors.size == 1 and program.links is None and firm.all():
-            return None
-        count, label = program.y_graph.components(program.sum_edges(firm.astype(float)) > 0)
-        if count > 1 and self.limits is not None:
-            count, label = self.limits.join(count, label)
-        return (count, label) if count > 1 else None
-
-    def _island_forces(self, count: int, label: Ints) -> Floats:
-        """The net force on each island beyond rounding, as the most kT by which it could stretch a firm link."""
-        program, weights = self.program, self.derivatives.weights
-        rounding = _Y_REGULARISATION * sum_by(label, program.y_volume, count)
-        weakest = weights[weights > _SOFT * program.edge_unit].min(initial=program.unit)
-        return (np.abs(sum_by(label, self.force, count)) - rounding) / weakest
-
-    def _anchors(self, tolerance: float) -> Ints:
-        """The ``y`` to hold still: one in each component, and one in each other island that has come to rest."""
-        anchors = self.program.anchors
-        if self.residual > _NEAR or self._islands is None:
-            return anchors
-        resting = self._island_forces(*self._islands) < 0.01 * tolerance
-        resting[self._islands[1][anchors]] = False
-        return np.append(anchors, argmax_by(self._islands[1], self.program.y_volume, resting.size)[resting])
-
-    def _y_error(self, dy: Floats) -> float:
-        """The spread of the step, which bounds the change of any normalised ``log pi``.
-
-        Islands may drift against each other. They are at their optimum when no force is left on them.
-        """
-        whole = float(dy.max() - dy.min())
-        if self.residual > _NEAR or self._islands is None:
-            return whole
-        count, label = self._islands
-        spread = (max_by(label, dy, count) + max_by(label, -dy, count)).max()
-        return float(np.max([spread, np.minimum(2.0 * self._island_forces(count, label).max(), whole)]))
-
-    def tail(self, dy: Floats) -> Floats:
-        """The part of a step that slides loosely held islands down an exponential tail of the likelihood.
-
-        Newton's method takes such a tail in steps of exactly 1 kT, however long it is.
-        """
-        rise = dy - dy[self.program.anchors[np.argmax(self.program.y_volume[self.program.anchors])]]
-        islands = self._held_together(_LOOSE) if (np.abs(np.abs(rise) - 1.0) < _TAIL_TOLERANCE).any() else None
-        if islands is None:
-            return np.zeros(dy.size)
-        count, label = islands
-        rise = sum_by(label, rise, count) / np.bincount(label)
-        return np.where(np.abs(rise - rise.round()) < _TAIL_TOLERANCE, rise.round(), 0.0)[label]
-
-    def islands(self) -> Ints:
-        """A label for each ``y``: 0 for the bulk of the data, and others for what can move against it."""
-        if self._islands is None:
-            return np.zeros(self.program.n_y, dtype=np.intp)
-        # The force that rounding leaves on an island also blurs whatever is only loosely held.
-        blur = largest(sum_by(self._islands[1], self.force, 1)) / (_BLUR * self.program.unit)
-        count, label = self._held_together(float(np.clip(blur, _SOFT, _LOOSE))) or self._islands
-        bulk = argmax_by(np.zeros(count, dtype=np.intp), sum_by(label, self.program.y_volume, count), 1)[0]
-        return (label - bulk) % count

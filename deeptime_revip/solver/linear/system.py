@@ -4,7 +4,7 @@ r"""The Newton system, in the relative step ``xi = dx / x`` and ``dy``::
     [ E' L   -(E' L E + D) ] [ dy ] = [ b_y ]
 
 ``L`` is the terms' Laplacian and ``E`` copies each ``y`` to its nodes. ``A`` is positive definite, with the
-weights of ``L`` off its diagonal. The diagonal ``D`` holds the anchors and a little regularisation.
+weights of ``L`` off its diagonal. The diagonal ``D`` holds the anchors, the damping and a little regularisation.
 """
 
 from dataclasses import dataclass
