@@ -14,6 +14,7 @@ from tests import real_data
 
 from .measure import figure, peak_megabytes, peer, timed
 
+SETTLED = 1500  # sweeps, before which fast modes inflate the rate
 MAXITER = 1_000_000  # deeptime's default
 
 
@@ -52,9 +53,9 @@ def sweeps(fit, error, tolerance, budget):
                 error(answer),
                 "",
             )
-        if seconds > budget / 2:
+        if seconds > budget / 2 and limit >= SETTLED:
             break
-        limit = min(int(limit * np.clip(0.7 * budget / seconds, 1.4, 20)), MAXITER)
+        limit = min(max(int(limit * np.clip(0.7 * budget / seconds, 1.4, 20)), SETTLED), MAXITER)
     last = error(answer)
     rate = max(np.log(error(fit(maxiter=limit // 2, maxerr=tolerance)) / last) / (limit / 2), 1e-12)
     # It stops when the change in one sweep, which is the rate times the error, falls below the tolerance.

@@ -21,7 +21,7 @@ from .tiles import Layout, Tile, tiles
 # clear of the slow subnormal range; they are taken anew before u has drifted far enough for that to matter.
 _FLOOR = -200.0
 _MAX_DRIFT = 100.0
-_MANY_COLUMNS = 32
+_BAND, _MANY_COLUMNS = 20, 60
 
 
 class Reweighted(NamedTuple):
@@ -120,17 +120,26 @@ def _prepared(chunk: Chunk, layout: Layout, reference: Floats) -> Iterator[_Prep
         chunk.cache["tiles"] = kept
 
 
+def _upper_products(terms: Floats, scale: Floats) -> Floats:
+    """For each piece, at least the upper triangle of ``(terms * scale) @ (terms * scale).T``."""
+    pieces, width, _ = terms.shape
+    if width > _MANY_COLUMNS:
+        scaled = terms * scale
+        return scaled @ scaled.transpose(0, 2, 1)
+    # Below that, general products in bands of rows beat BLAS's symmetric one, which repacks its factors.
+    scaled, products = terms * np.square(scale, out=scale), np.zeros((pieces, width, width))
+    for first in range(0, width, _BAND):
+        band, rest = scaled[:, first : first + _BAND], terms[:, first:].transpose(0, 2, 1)
+        # matmul would hold the interpreter lock for one small product.
+        products[:, first : first + _BAND, first:] = np.dot(band[0], rest[0]) if pieces == 1 else band @ rest
+    return products
+
+
 def _gram(chunk: Chunk, layout: Layout, reference: Floats, factors: Floats) -> Floats:
     gram = np.zeros(layout.gram_starts[-1])
     for slots, starts, terms, roots in _prepared(chunk, layout, reference):
         factor = factors[slots][:, None]
-        inverse = np.divide(roots, factor @ terms)
-        # BLAS's symmetric product does half the work, but pays only for many columns.
-        symmetric = terms.shape[1] > _MANY_COLUMNS
-        scaled = terms * (inverse if symmetric else np.square(inverse, out=inverse))
-        other = (scaled if symmetric else terms).transpose(0, 2, 1)
-        # matmul would hold the interpreter lock for one small product.
-        products = np.dot(scaled[0], other[0])[None] if len(starts) == 1 else scaled @ other
+        products = _upper_products(terms, np.divide(roots, factor @ terms))
         products *= factor
         products *= factor.transpose(0, 2, 1)
         if len(starts) == 1:

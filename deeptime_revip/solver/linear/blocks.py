@@ -9,7 +9,7 @@ from ..program import Program
 from ..threads import thread_map
 from .factor import Factoriser
 
-# Blocks are factorised in groups that take at least about this long, since each call has a fixed cost.
+# Blocks are factorised in groups of about this many edges, since each call has a fixed cost.
 _GROUP_EDGES = 100_000
 _WORTH_A_THREAD = 2e-3
 
@@ -25,7 +25,9 @@ class BlockInverse:
         self.cost = sum(factoriser.cost for _, _, factoriser in self.groups)
         self.solve_cost = sum(factoriser.solve_cost for _, _, factoriser in self.groups)
         self.feasible = all(factoriser.feasible for _, _, factoriser in self.groups)
-        self.n_threads = min(n_threads, len(self.groups)) if self.cost > _WORTH_A_THREAD else 1
+        # SuperLU lets go of the interpreter lock. SciPy's banded Cholesky does not, so threads gain nothing there.
+        unlocked = [factoriser.cost for _, _, factoriser in self.groups if factoriser.scheme == "sparse"]
+        self.n_threads = min(n_threads, len(unlocked)) if sum(unlocked) > _WORTH_A_THREAD else 1
 
     def factor(self, diagonal: Floats, weights: Floats) -> Operator:
         def factor_group(group: tuple[slice, slice, Factoriser]) -> Operator:

@@ -131,9 +131,10 @@ def _automatic(program: Program, options: SolverOptions) -> Iterator[Method]:
     if direct is None:
         blocks, product = BlockInverse(program, thread_count(options.n_threads)), product_cost(program.graph)
         iterative: Schur | Minres | None = None
+        limit = int(np.clip(blocks.cost / product, _FIRST_LIMIT, 3 * _FIRST_LIMIT))
         if program.groups is None and options.preconditioner != "probing" and not _cheap_blocks(program, blocks):
-            yield (iterative := Minres(program, options.preconditioner == "diagonal", _FIRST_LIMIT))
-        if iterative is None or (blocks.feasible and blocks.cost < _FIRST_LIMIT * product):
+            yield (iterative := Minres(program, options.preconditioner == "diagonal", limit))
+        if iterative is None or (blocks.feasible and blocks.cost < 20 * _FIRST_LIMIT * product):
             yield (iterative := Schur("schur", blocks, preconditioner_for(program, options), _FIRST_LIMIT))
         # The iteration is slow. It goes on only for as long as a factorisation would take.
         direct = Direct(program)

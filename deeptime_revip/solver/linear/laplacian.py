@@ -78,7 +78,7 @@ class LaplacianInverse:
         if self._coarse is None:
             size, aggregate = aggregate_nodes(self.graph, weights, diagonal - excess)
             graph, edge = Graph.from_pairs(size, aggregate[self.graph.tail], aggregate[self.graph.head])
-            self._coarse = aggregate, edge, LaplacianInverse(graph, self.graph.n_edges / (2.0 * graph.n_edges + 1))
+            self._coarse = aggregate, edge, LaplacianInverse(graph, 3.0 * self.graph.n_edges / (graph.n_edges + 1))
         # Jacobi's method acts on the coarse modes too, so the coarse correction gets half its weight.
         if not (excess > 10.0 * (diagonal - excess)).any():
             return coarse_inverse(*self._coarse, 2.0 * weights, 2.0 * excess)

@@ -1,5 +1,7 @@
 """MINRES on the whole symmetric Newton system."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Floats
@@ -23,6 +25,8 @@ class Minres:
 
     def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep:
         nodes = system.b_x.size
+        # Sparse counts leave A nearly singular in many places, so it gets a proximal term that fades in the end.
+        system = replace(system, x_diagonal=system.x_diagonal * (1.0 + min(0.02, 0.003 * accuracy.scale)))
         if self.inverse is None:
             diagonal = np.concatenate((system.x_diagonal, system.y_degree + system.y_excess))
             accuracy = accuracy.stricter(DIAGONAL_SAFETY)

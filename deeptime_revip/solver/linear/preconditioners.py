@@ -59,7 +59,12 @@ class Laplacian:
         )
 
     def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
-        return self.inverse.prepare(system.y_weights, system.y_excess, system.y_degree)
+        # A pair of cells that count only towards each other is far stiffer than its edge. Its own block of A tells.
+        program, weights = system.program, system.weights
+        first, second = system.x_diagonal[program.graph.tail], system.x_diagonal[program.graph.head]
+        stiffening = weights * (first + second + 2.0 * weights) / (first * second - weights**2)
+        y_weights = program.sum_edges(weights * (1.0 + np.clip(stiffening, 0.0, 1e9)), system.link_weights)
+        return self.inverse.prepare(y_weights, system.y_excess, program.y_graph.gather(y_weights, y_weights))
 
 
 class Factorised:

@@ -27,6 +27,8 @@ class LaplacianSolver:
         inverse = self.inverse.prepare(system.weights, system.y_excess, system.degree)
         if self.inverse.exact:
             return LinearStep(_NO_STEP, inverse(-system.b_y), 0)
+        # The larger the graph, the more the aggregates understate its slowest modes.
+        accuracy = accuracy.stricter(min(1.0, max(1000 / system.b_y.size, 0.05)))
         diagonal, adjacency = system.degree + system.y_excess, system.adjacency
 
         def matrix(v: Floats) -> Floats:
