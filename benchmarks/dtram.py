@@ -19,7 +19,8 @@ from tests.problems import rough_dtram
 from .measure import figure, peak_megabytes, peer, timed
 from .peers.sweeps import distance
 
-SLOW = 130_000  # non-zero counts, beyond which the methods that factorise everything are not run
+MAXITER = 45  # so that a row that does not converge ends
+SLOW = 100_000  # non-zero counts, beyond which the methods that factorise everything are not run
 
 
 def tempering(folder, bins):
@@ -46,7 +47,7 @@ def systems(run):
         found.append((name, *real_data.dtram_counts(run.data, file), ""))
     connected = []
     for name, counts, bias, paper in found:
-        keep = np.isfinite(fit(counts, bias).fetch_model().markov_state_energies)
+        keep = np.isfinite(fit(counts, bias, maxiter=1).fetch_model().markov_state_energies)
         connected.append((name, [matrix[keep][:, keep] for matrix in counts], bias[:, keep], paper))
     return connected
 
@@ -57,7 +58,11 @@ def fit(counts, bias, *options, **keywords):
 
 def table(run):
     for name, counts, bias, paper in systems(run):
-        seconds, estimator = timed(partial(fit, counts, bias))
+        seconds, estimator = timed(partial(fit, counts, bias, maxiter=MAXITER))
+        size = {"system": name, "states": bias.shape[1], "ensembles": len(bias), "ms": figure(1e3 * seconds)}
+        if not estimator.report.converged:
+            yield {**size, "steps": estimator.report.iterations, "error": "not converged", "paper": paper}
+            continue
         exact = fit(counts, bias, "schur", maxerr=0.0).fetch_model()
         optimum, entries = exact.markov_state_energies, sparse.vstack(counts).tocoo()
         determined = optimum.copy()
@@ -74,10 +79,7 @@ def table(run):
         )
         known = not isinstance(theirs, str)
         yield {
-            "system": name,
-            "states": bias.shape[1],
-            "ensembles": len(bias),
-            "ms": figure(1e3 * seconds),
+            **size,
             "steps": estimator.report.iterations,
             "MB": figure(peak_megabytes(partial(fit, counts, bias))),
             "error": f"{distance(estimator.fetch_model().markov_state_energies, determined):.0e}",
@@ -119,8 +121,10 @@ def solvers(run):
     heavy = {"schur-direct": ("schur-direct",), "direct": ("direct",)}
     for name, counts, bias, _ in systems(run):
         size = sum(matrix.nnz for matrix in counts)
+        if name == "alanine":  # its sparse counts keep most methods busy for minutes
+            continue
         seconds, estimator = timed(partial(fit, counts, bias), 0.4)
-        light = size < SLOW and name != "alanine"
+        light = size < SLOW
         times = {
             key: timed(partial(fit, counts, bias, *options), 0.4)[0]
             for key, options in (choices | (heavy if light else {})).items()

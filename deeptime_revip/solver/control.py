@@ -20,13 +20,17 @@ _SAFE_MU = 1e-2
 _FIRST_CAP = 3.0  # kT
 _FAST_PATIENCE, _SAFE_PATIENCE = 12, 60  # iterations without progress
 _MAX_RESTARTS = 3
+_CLOSE = 1e-3
 _LINEAR_RANGE = 0.3  # kT
 _TAIL_BOOST = 3.0  # further steps down an exponential tail
 
 
 class StepControl:
-    def __init__(self, program: Program, mu: float) -> None:
+    def __init__(self, program: Program, mu: float, tolerance: float) -> None:
         self.program, self.mu = program, mu
+        # A trace of barrier lets a drifting island feel a bound before it hits it. Without y there are no islands.
+        trace = 1e-5 * min(tolerance, 1e-8) * program.unit / program.volume.max()
+        self._floor = max(trace, _MU_FLOOR) if program.vary_y else _MU_FLOOR
         self.restarts = 0
         self._reset()
 
@@ -63,6 +67,10 @@ class StepControl:
         length = self._capped_length(conditions, change.y) if self.program.vary_y else 1.0
         if self.safe:
             length = min(length, 0.95 / max(-change.x.min(initial=-0.5), -(change.lam / point.lam).min(initial=-0.5)))
+        elif self.program.vary_x and conditions.residual < _CLOSE:
+            # Where x is not unique, nodes trade it in long steps that cancel, unless one of them is held back.
+            trading = conditions.derivatives.curvature > _CLOSE * point.x
+            length = min(length, 0.9 / -change.x[trading].min(initial=-0.9))
         keep = float(np.clip(conditions.residual, 1e-8, 0.01 if self.safe else 0.1))
         y = point.y + length * change.y if self.program.vary_y else point.y
         if length == 1.0 and not self.safe and conditions.limits is None and largest(change.y) > 0.5:
@@ -84,9 +92,11 @@ class StepControl:
     def _lower_barrier(self, error: float) -> None:
         mu = self.mu
         lower = min(0.1 * mu, mu**1.2) if self.safe else min(0.03 * mu, max(0.1 * mu**1.5, 1e-4 * min(error, 1.0) ** 2))
-        if self.safe and mu > 1e-14:
+        if self.safe and mu > max(1e-14, self._floor):
             self.idle = 0
-        self.mu = max(lower, _MU_FLOOR)
+        if mu <= self._floor and error < 1e-3 and self.idle:  # the barrier itself may be what is left
+            self._floor = max(1e-4 * self._floor, _MU_FLOOR)
+        self.mu = max(lower, self._floor)
 
     def _capped_length(self, conditions: Conditions, dy: Floats) -> float:
         """The cap widens while long steps keep their direction, and narrows when they turn back."""

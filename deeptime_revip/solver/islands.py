@@ -53,7 +53,7 @@ class Islands:
         if self._soft is None:
             return anchors
         count, label = self._soft
-        resting = self._pull(count, label) < 0.01 * tolerance
+        resting = self._pull(count, label) < 0.1 * tolerance
         resting[label[anchors]] = False
         return np.append(anchors, argmax_by(label, self.program.y_volume, count)[resting])
 

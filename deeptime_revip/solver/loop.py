@@ -58,7 +58,7 @@ def _iterate(
     began = perf_counter()
     tolerance = min(max(settings.maxerr, ROUND_OFF), _LOOSEST)
     linear = LinearSolver(methods_for(program, settings.options, constraints is not None))
-    control = StepControl(program, mu)
+    control = StepControl(program, mu, tolerance)
     point = control.centred(start if constraints is None else replace(start, nu=np.zeros(constraints.bound.size)))
     conditions = best = Conditions(program, constraints, point, mu)
     history: list[Iteration] = []

@@ -10,7 +10,7 @@ from ..threads import thread_map
 from .factor import Factoriser
 
 # Blocks are factorised in groups of about this many edges, since each call has a fixed cost.
-_GROUP_EDGES = 100_000
+_GROUP_EDGES = 10_000
 _WORTH_A_THREAD = 2e-3
 
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Operator, offsets, ranges, sum_by
+from ..arrays import Operator, offsets, ranges, sum_by
 from ..graph import Graph
 from ..program import Program
 from .laplacian import LaplacianInverse, coarse_inverse
@@ -20,7 +20,7 @@ _PADDING = 4  # blocks are padded to a multiple of this size, so that few batche
 class Groups:
     """The last term's nodes come in the order of ``program.groups``, one node for each ``y``."""
 
-    safety = 0.3
+    safety = 1.0
 
     def __init__(self, program: Program) -> None:
         assert program.groups is not None
@@ -51,15 +51,10 @@ class Groups:
         columns = self.owner[ranges(first, sizes[group])].astype(np.int32)
         starts = offsets(sum_by(self.owner, sizes[group].astype(float), program.n_y).astype(np.intp)).astype(np.int32)
         self.inverse = sparse.csr_array((np.zeros(columns.size), columns, starts), shape=(program.n_y, program.n_y))
-        self.jacobi = np.zeros(program.n_y)
 
         ends = program.groups[program.owner]
         coarse, edge = Graph.from_pairs(n_groups, ends[program.graph.tail], ends[program.graph.head])
         self.coarse = program.groups, edge, LaplacianInverse(coarse, share=20.0)
-
-    def within(self, r: Floats) -> Floats:
-        """The inverse of the blocks alone, as of the last :meth:`prepare`."""
-        return self.inverse @ r + self.jacobi * r
 
     def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
         weights, y_diagonal = system.weights[self.edges], system.y_degree + system.y_excess
@@ -74,7 +69,7 @@ class Groups:
             block += coupling @ np.linalg.solve(a[part].reshape(-1, size, size), coupling)
             block[:] = np.linalg.inv(block)
         self.inverse.data = blocks[self.entries]
-        self.jacobi = 1.0 / y_diagonal
-        self.jacobi[self.owner] = 0.0
+        jacobi = 1.0 / y_diagonal
+        jacobi[self.owner] = 0.0
         between = coarse_inverse(*self.coarse, system.weights, system.y_excess)
-        return lambda r: self.within(r) + between(r)
+        return lambda r: self.inverse @ r + jacobi * r + between(r)

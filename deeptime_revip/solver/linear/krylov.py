@@ -77,11 +77,13 @@ def minres(
     limit: int,
     start: Floats | None = None,
     memory: int = 0,
+    volume: Floats | None = None,
 ) -> tuple[Floats, int]:
     """Solve a symmetric system, with a positive definite preconditioner (Paige and Saunders, 1975).
 
     New Lanczos vectors are kept orthogonal to the first ``memory`` ones. Otherwise rounding makes the iteration find
-    each very large eigenvalue again and again.
+    each very large eigenvalue again and again. With ``volume``, the residual relative to it must be small too, since
+    a stiff preconditioner hides forces that are large in the eliminated variables.
     """
     x, b = (np.zeros_like(b), b) if start is None else (start.copy(), b - matrix(start))
     z_residual = preconditioner(b)
@@ -116,6 +118,10 @@ def minres(
         remaining *= -sin
         v_before, v, z, beta = v, v_next / beta_next, z_next / beta_next, beta_next
         z_residual = sin**2 * z_residual + (remaining * cos) * z
-        if largest(z_residual) <= accuracy.tolerance(largest(x)):
+        error = largest(z_residual)
+        if volume is not None:
+            b = sin**2 * b + (remaining * cos) * v
+            error = max(error, largest(b / volume))
+        if error <= accuracy.tolerance(largest(x)):
             return x, iteration
     raise NotSolvedError

@@ -2,7 +2,6 @@ r"""Elimination of ``x``, which leaves the Schur complement ``S = E' (L + L inv(
 
 from ..arrays import Floats
 from .blocks import BlockInverse
-from .groups import Groups
 from .krylov import Accuracy, minres
 from .preconditioners import Preconditioner
 from .system import LinearStep, NewtonSystem
@@ -37,8 +36,7 @@ class Schur:
         accuracy = accuracy.stricter(self.preconditioner.safety)
         # Orthogonality is worth as much time as the products with the complement take.
         memory = min(60, 4 * system.weights.size // system.b_y.size + 40_000 // system.b_y.size)
-        dy, iterations = minres(complement, inverse, complement.b, accuracy, self.limit, memory=memory)
-        if isinstance(self.preconditioner, Groups):
-            # Errors too small to see in dy are large in xi along the stiff directions, which all lie within groups.
-            dy += self.preconditioner.within(complement.b - complement(dy))
+        dy, iterations = minres(
+            complement, inverse, complement.b, accuracy, self.limit, memory=memory, volume=system.program.y_volume
+        )
         return LinearStep(complement.back_substitute(dy), dy, iterations)
