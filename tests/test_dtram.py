@@ -57,6 +57,15 @@ def test_every_linear_solver_reaches_the_same_optimum(options):
     assert dtram_violation(data.count_matrices, estimator.fetch_model()) < 1e-9
 
 
+@pytest.mark.parametrize("linear_solver", ["schur", "minres"])
+def test_stiff_pairs_do_not_hide_weak_links(linear_solver):
+    for seed in range(60, 120):
+        fits = fit_rough(seed), fit_rough(seed, revip.SolverOptions(linear_solver))
+        if not fits[0].report.undetermined_states:
+            found = [fit.fetch_model().markov_state_energies for fit in fits]
+            np.testing.assert_allclose(*found, rtol=0, atol=1e-7, err_msg=str(seed))
+
+
 def test_one_unbiased_ensemble_is_the_reversible_msm():
     model = revip.DTRAM().fit_from_counts(COUNTS[:1], np.zeros((1, 5))).fetch_model()
     expected = revip.MaximumLikelihoodMSM().fit_fetch(COUNTS[0])

@@ -11,7 +11,7 @@ from .arrays import Ints
 from .constraints import Constraints
 from .control import StepControl
 from .linear.choice import LinearSolver, methods_for
-from .newton import Conditions
+from .newton import NOISE, Conditions
 from .options import SolverOptions
 from .point import Point
 from .program import Program
@@ -20,8 +20,6 @@ from .threads import serial_blas
 
 #: A smaller ``maxerr`` means "to round-off".
 ROUND_OFF = 2e-13
-# An error that has stopped falling below this level is the rounding noise of an ill-conditioned problem.
-_NOISE = 1e-9
 # Only a short Newton step measures the distance from the optimum.
 _LOOSEST = 1e-3
 
@@ -84,7 +82,7 @@ def _iterate(
             settings.callback(history[-1], point)
 
         # 3. Stop on the full step, never on a damped one, and only once the barrier has faded.
-        at_noise = program.vary_y and error <= _NOISE and control.idle >= 2
+        at_noise = program.vary_y and error <= NOISE and control.idle >= 2
         if (error <= tolerance or at_noise) and conditions.barrier_faded(tolerance):
             settled = step is not None and length > 0 and conditions.is_linear(step, max(error, tolerance))
             status, point = Status.CONVERGED, point if settled else conditions.point

@@ -20,6 +20,8 @@ from .linear.system import NewtonSystem
 from .point import Point
 from .program import Program
 
+#: An error that has stopped falling below this level is the rounding noise of an ill-conditioned problem.
+NOISE = 1e-9
 # Steps are damped above the first residual, and islands are told apart below the second.
 _FAR, _NEAR = 0.1, 1e-3
 _DROWNED = 1e-22  # of the counts on both sides of a link
@@ -79,7 +81,10 @@ class Conditions:
                 y_excess[anchors] += program.y_volume[anchors]
             else:
                 b_y += self.limits.force(self.limits.predicted_nu)
-        system = NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, b_x, b_y, border=self.limits)
+        decisive = self.residual <= max(tolerance, NOISE)
+        system = NewtonSystem(
+            program, derivatives.weights, x_diagonal, y_excess, b_x, b_y, decisive, border=self.limits
+        )
         if program.vary_y and not program.definite and self.limits is None and self.residual > _FAR:
             # Where all links have saturated, the step would be endless and the cap would halt every other y.
             y_excess += np.maximum(np.abs(self.force) / (2.0 * cap) - system.y_degree, 0.0)

@@ -19,6 +19,7 @@ from .system import NewtonSystem
 #: The most unknowns for which the complement is assembled: a dense matrix of 1.8 GB.
 MAX_ASSEMBLED = 15_000
 _MAX_PROBES = 32
+_STIFFEST = 1e7  # observations; with heavier edges, rounding would drown the weak links
 
 
 class Preconditioner(Protocol):
@@ -59,11 +60,14 @@ class Laplacian:
         )
 
     def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
+        if system.decisive:  # the Laplacians alone never exceed S, and so never understate the error
+            return self.inverse.prepare(system.y_weights, system.y_excess, system.y_degree)
         # A pair of cells that count only towards each other is far stiffer than its edge. Its own block of A tells.
         program, weights = system.program, system.weights
         first, second = system.x_diagonal[program.graph.tail], system.x_diagonal[program.graph.head]
         stiffening = weights * (first + second + 2.0 * weights) / (first * second - weights**2)
-        y_weights = program.sum_edges(weights * (1.0 + np.clip(stiffening, 0.0, 1e9)), system.link_weights)
+        added = np.clip(weights * stiffening, 0.0, _STIFFEST * program.unit)
+        y_weights = program.sum_edges(weights + added, system.link_weights)
         return self.inverse.prepare(y_weights, system.y_excess, program.y_graph.gather(y_weights, y_weights))
 
 

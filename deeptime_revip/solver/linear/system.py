@@ -39,6 +39,7 @@ class NewtonSystem:
     y_excess: Floats  #: ``D``
     b_x: Floats
     b_y: Floats
+    decisive: bool  #: whether the step may end the fit
     link_weights: Floats | None = None  #: of constraints between two ``y``; only preconditioners read them
     border: "Border | None" = None
 
