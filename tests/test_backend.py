@@ -89,7 +89,7 @@ def hidden(**keywords):
 
 
 def augmented():
-    estimator = host.AugmentedMSMEstimator(np.arange(12.0)[:, None], np.array([5.0]), np.array([1.0]), maxiter=3)
+    estimator = host.AugmentedMSMEstimator(np.arange(12.0)[:, None], np.array([5.0]), np.array([1.0]), maxiter=100_000)
     return estimator.fit_fetch(COUNTS)
 
 
