@@ -89,7 +89,8 @@ def hidden(**keywords):
 
 
 def augmented():
-    estimator = host.AugmentedMSMEstimator(np.arange(12.0)[:, None], np.array([5.0]), np.array([1.0]), maxiter=100_000)
+    estimator = host.AugmentedMSMEstimator(np.arange(12.0)[:, None], np.array([5.0]), np.array([1.0]), maxiter=3)
+    estimator.max_iter = estimator.maxiter  # deeptime 0.4.5 reads this misspelt name when it reaches the limit
     return estimator.fit_fetch(COUNTS)
 
 
