@@ -32,12 +32,14 @@ class StepControl:
         trace = 1e-5 * min(tolerance, 1e-8) * program.unit / program.volume.max()
         self._floor = max(trace, _MU_FLOOR) if program.vary_y else _MU_FLOOR
         self.restarts = 0
+        self._slid = np.zeros(program.n_y)
+        self._turned = np.zeros(program.n_y, dtype=bool)
         self._reset()
 
     def _reset(self) -> None:
         self.cap = _FIRST_CAP / 3.0**self.restarts
         self.idle = 0
-        self._best = np.full(2, np.inf)
+        self._best = np.full(3, np.inf)
         self._direction: Floats | None = None
 
     @property
@@ -56,7 +58,7 @@ class StepControl:
 
     def advance(self, conditions: Conditions, step: NewtonStep) -> tuple[Point, float]:
         """The next point, and the length of the step to it."""
-        measures = np.array([step.error, conditions.residual])
+        measures = np.array([step.error, conditions.residual, np.abs(conditions.force).sum()])
         improved = measures < 0.7 * self._best
         self._best[improved] = measures[improved]
         self.idle = 0 if improved.any() else self.idle + 1
@@ -71,10 +73,10 @@ class StepControl:
             # Where x is not unique, nodes trade it in long steps that cancel, unless one of them is held back.
             trading = conditions.derivatives.curvature > _CLOSE * point.x
             length = min(length, 0.9 / -change.x[trading].min(initial=-0.9))
-        keep = float(np.clip(conditions.residual, 1e-8, 0.01 if self.safe else 0.1))
+        keep = float(np.clip(0.1 * conditions.residual, 1e-8, 0.01 if self.safe else 0.1))
         y = point.y + length * change.y if self.program.vary_y else point.y
         if length == 1.0 and not self.safe and conditions.limits is None and largest(change.y) > 0.5:
-            y = y + _TAIL_BOOST * conditions.islands.tail(change.y)
+            y = y + self._boost(conditions.islands.tail(change.y))
         nu = point.nu + length * change.nu
         if conditions.limits is not None and np.ptp(change.y) > _LINEAR_RANGE:
             # The multipliers of a long step are too rough to release a bound at once.
@@ -88,6 +90,12 @@ class StepControl:
         if length > (0.9 if self.safe else 0.7):
             self._lower_barrier(step.error)
         return moved, length
+
+    def _boost(self, tail: Floats) -> Floats:
+        """Further steps down a tail. A ``y`` that has turned back lies between two tails, and gets no more."""
+        self._turned |= tail * self._slid < 0
+        self._slid += tail
+        return np.where(self._turned, 0.0, _TAIL_BOOST * tail)
 
     def _lower_barrier(self, error: float) -> None:
         mu = self.mu

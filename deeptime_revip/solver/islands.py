@@ -47,15 +47,14 @@ class Islands:
         weakest = self.weights[self.weights > _SOFT * program.edge_unit].min(initial=program.unit)
         return (np.abs(sum_by(label, self.force, count)) - rounding) / weakest
 
-    def anchors(self, tolerance: float) -> Ints:
-        """The ``y`` to hold still: one in each component, and one in each other island that has come to rest."""
-        anchors = self.program.anchors
+    def resting(self, tolerance: float) -> tuple[Ints, Floats]:
+        """For each island without an anchor that has come to rest: its best sampled ``y``, and its net force."""
         if self._soft is None:
-            return anchors
+            return np.empty(0, dtype=np.intp), np.empty(0)
         count, label = self._soft
         resting = self._pull(count, label) < 0.1 * tolerance
-        resting[label[anchors]] = False
-        return np.append(anchors, argmax_by(label, self.program.y_volume, count)[resting])
+        resting[label[self.program.anchors]] = False
+        return argmax_by(label, self.program.y_volume, count)[resting], sum_by(label, self.force, count)[resting]
 
     def error(self, dy: Floats) -> float:
         """The spread of a step within islands. They may drift apart, and are optimal when no force is left on them."""

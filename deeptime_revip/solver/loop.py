@@ -65,7 +65,7 @@ def _iterate(
 
     while len(history) < settings.maxiter:
         # 1. The full Newton step, whose size is the estimate of the error.
-        step = conditions.newton_step(linear, tolerance, control.cap)
+        step = conditions.newton_step(linear, tolerance, control.cap, control.safe)
         error = np.inf if step is None else step.error
         if error < best_error:
             best, best_error = conditions, error

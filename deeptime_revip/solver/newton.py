@@ -24,10 +24,13 @@ from .program import Program
 NOISE = 1e-9
 # Steps are damped above the first residual, and islands are told apart below the second.
 _FAR, _NEAR = 0.1, 1e-3
+_LATE = 1e-10  # the barrier below which islands can come to rest
+_DEGENERATE = 1e4  # the barrier of a node shrinks once both its x and its lam are this far below their scales
 _DROWNED = 1e-22  # of the counts on both sides of a link
 # Proximal terms, relative to the diagonal. They keep A solvable where x is not unique.
 _X_REGULARISATION = 1e-11
 _X_ALONE_REGULARISATION = 1e-14
+_FRICTION = 1e-10
 
 
 @dataclass(frozen=True)
@@ -62,25 +65,49 @@ class Conditions:
         total = self.derivatives.share + program.self_counts
         return largest(np.minimum(1.0 - total / self.point.x, total / np.minimum(program.volume, program.unit)))
 
-    def newton_step(self, linear: LinearSolver, tolerance: float, cap: float) -> NewtonStep | None:
+    def _x_equations(self, safe: bool) -> tuple[Floats, Floats]:
+        """What the step aims ``x * lam`` at, and the right-hand side on ``x``. A safe step is plain Newton."""
+        program, x, lam = self.program, self.point.x, self.point.lam
+        barrier = self.mu * program.volume
+        if program.vary_y:
+            # Where x and lam both vanish, a full barrier would keep each at its square root.
+            barrier *= np.minimum(1.0, _DEGENERATE * np.maximum(x / program.volume, lam))
+        target, b_x = np.maximum(program.self_counts, barrier), self.derivatives.share - x
+        if not safe:
+            # While x and lam are alike, Newton's method only halves them. A lower aim lets one of them go at once.
+            slope = self.derivatives.curvature / x
+            target -= np.where(program.self_counts > 0, 0.0, 3.0 * x * slope * (lam / (slope + lam)) ** 2)
+            # A row that sums to more than 1 is nearly linear in its logarithm.
+            over = np.maximum(b_x + program.self_counts, 0.0)
+            b_x += (x + over) * np.log1p(over / x) - over
+        return target, b_x + target
+
+    def _y_equations(self, tolerance: float) -> tuple[Floats, Floats]:
+        """The diagonal ``D`` and the right-hand side on ``y``."""
+        program = self.program
+        y_excess, b_y = (0.0 if program.definite else Y_REGULARISATION) * program.y_volume, -self.gradient
+        if self.limits is not None:
+            return y_excess, b_y + self.limits.force(self.limits.predicted_nu)
+        y_excess[program.anchors] += program.y_volume[program.anchors]
+        if not program.definite and (self.residual < _NEAR or self.mu < _LATE):
+            # An island at rest feels neither its last trace of force nor rounding, but still yields to a bound.
+            centres, force = self.islands.resting(tolerance)
+            y_excess[centres] += _FRICTION * program.y_volume[centres]
+            b_y[centres] += force
+        return y_excess, b_y
+
+    def newton_step(self, linear: LinearSolver, tolerance: float, cap: float, safe: bool) -> NewtonStep | None:
         """The step towards the central path at its ``mu``, or None if the arithmetic broke down."""
         if not np.isfinite(self.residual):
             return None
         program, derivatives, x, lam = self.program, self.derivatives, self.point.x, self.point.lam
         target = x_diagonal = b_x = y_excess = b_y = np.empty(0)
         if program.vary_x:
-            target = np.maximum(program.self_counts, self.mu * program.volume)
+            target, b_x = self._x_equations(safe)
             regularisation = _X_REGULARISATION if program.vary_y else _X_ALONE_REGULARISATION
             x_diagonal = (derivatives.curvature + x * lam) * (1.0 + regularisation)
-            b_x = derivatives.share + target - x
         if program.vary_y:
-            y_excess = (0.0 if program.definite else Y_REGULARISATION) * program.y_volume
-            b_y = -self.gradient
-            if self.limits is None:
-                anchors = self.islands.anchors(tolerance) if self.residual < _NEAR else program.anchors
-                y_excess[anchors] += program.y_volume[anchors]
-            else:
-                b_y += self.limits.force(self.limits.predicted_nu)
+            y_excess, b_y = self._y_equations(tolerance)
         decisive = self.residual <= max(tolerance, NOISE)
         system = NewtonSystem(
             program, derivatives.weights, x_diagonal, y_excess, b_x, b_y, decisive, border=self.limits

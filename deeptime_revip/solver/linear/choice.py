@@ -15,6 +15,7 @@ from .factor import product_cost
 from .groups import Groups
 from .krylov import Accuracy, NotSolvedError
 from .minres import Minres
+from .patches import PatchedMinres
 from .preconditioners import Assembled, Diagonal, Factorised, Laplacian, Preconditioner
 from .reduced import BlockSolver, LaplacianSolver
 from .schur import Schur
@@ -22,7 +23,7 @@ from .system import LinearStep, Method, NewtonSystem
 
 log = logging.getLogger("deeptime_revip")
 
-_FIRST_LIMIT = 120  # iterations
+_SHORT_LIMIT, _FIRST_LIMIT = 60, 120  # iterations
 
 
 class LinearSolver:
@@ -130,11 +131,21 @@ def _automatic(program: Program, options: SolverOptions) -> Iterator[Method]:
     direct = _cheap_direct(program, 12)
     if direct is None:
         blocks, product = BlockInverse(program, thread_count(options.n_threads)), product_cost(program.graph)
-        iterative: Schur | Minres | None = None
-        limit = int(np.clip(blocks.cost / product, _FIRST_LIMIT, 3 * _FIRST_LIMIT))
+        iterative: Schur | Minres
         if program.groups is None and options.preconditioner != "probing" and not _cheap_blocks(program, blocks):
-            yield (iterative := Minres(program, options.preconditioner == "diagonal", limit))
-        if iterative is None or (blocks.feasible and blocks.cost < 20 * _FIRST_LIMIT * product):
+            iterative = Minres(program, options.preconditioner == "diagonal", _SHORT_LIMIT)
+            limit = int(np.clip(blocks.cost / product, _FIRST_LIMIT, 3 * _FIRST_LIMIT))
+        else:
+            iterative = Schur("schur", blocks, preconditioner_for(program, options), _SHORT_LIMIT)
+            limit = _FIRST_LIMIT
+        if program.groups is None and options.preconditioner == "auto":
+            yield iterative
+            patched = PatchedMinres(program, 3 * _FIRST_LIMIT)
+            if patched.cost < blocks.cost + _FIRST_LIMIT * product:
+                yield patched
+        iterative.limit = limit
+        yield iterative
+        if isinstance(iterative, Minres) and blocks.feasible and blocks.cost < 20 * _FIRST_LIMIT * product:
             yield (iterative := Schur("schur", blocks, preconditioner_for(program, options), _FIRST_LIMIT))
         # The iteration is slow. It goes on only for as long as a factorisation would take.
         direct = Direct(program)

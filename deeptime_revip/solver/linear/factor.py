@@ -3,11 +3,11 @@
 Costs are rough seconds on one current core. Only their ratios matter.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
@@ -23,6 +23,13 @@ MAX_FILL = 3e8
 def product_cost(graph: Graph) -> float:
     """The cost of one Krylov iteration on a graph, without the preconditioner."""
     return 2.5e-5 + 1.6e-9 * graph.n_edges + 6e-9 * graph.size
+
+
+def solve_cholesky(lower: Floats, b: Floats) -> Floats:
+    """LAPACK's own solver repacks the factor, which for one vector takes longer than the solution."""
+    if b.ndim > 1 or b.size < 100:
+        return lapack.dpotrs(lower, b, lower=1)[0]
+    return blas.dtrsv(lower, blas.dtrsv(lower, b, lower=1), lower=1, trans=1, overwrite_x=1)
 
 
 class Factoriser:
@@ -113,7 +120,7 @@ class Factoriser:
     def _factor_dense(self, matrix: Floats) -> tuple[Operator, int]:
         if self.definite:
             lower, info = lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
-            return lambda b: lapack.dpotrs(lower, b, lower=1)[0], info
+            return partial(solve_cholesky, lower), info
         lu, pivots, info = lapack.dgetrf(matrix, overwrite_a=1)
         return lambda b: lapack.dgetrs(lu, pivots, b)[0], info
 
