@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from .arrays import Floats, largest
-from .newton import Conditions, NewtonStep
+from .newton import NOISE, Conditions, NewtonStep
 from .point import Point
 from .program import Program
 
@@ -29,7 +29,7 @@ class StepControl:
     def __init__(self, program: Program, mu: float, tolerance: float) -> None:
         self.program, self.mu = program, mu
         # A trace of barrier lets a drifting island feel a bound before it hits it. Without y there are no islands.
-        trace = 1e-5 * min(tolerance, 1e-8) * program.unit / program.volume.max()
+        trace = 1e-5 * min(max(tolerance, NOISE), 1e-8) * program.unit / program.volume.max()
         self._floor = max(trace, _MU_FLOOR) if program.vary_y else _MU_FLOOR
         self.restarts = 0
         self._slid = np.zeros(program.n_y)
@@ -102,7 +102,7 @@ class StepControl:
         lower = min(0.1 * mu, mu**1.2) if self.safe else min(0.03 * mu, max(0.1 * mu**1.5, 1e-4 * min(error, 1.0) ** 2))
         if self.safe and mu > max(1e-14, self._floor):
             self.idle = 0
-        if mu <= self._floor and error < 1e-3 and self.idle:  # the barrier itself may be what is left
+        if mu <= self._floor and error < 1e-3 and self.idle >= 3:  # the barrier itself may be what is left
             self._floor = max(1e-4 * self._floor, _MU_FLOOR)
         self.mu = max(lower, self._floor)
 

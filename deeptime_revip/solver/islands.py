@@ -11,9 +11,10 @@ from .program import Program
 #: A proximal term on ``y``, relative to its counts. It keeps flat directions solvable and does not move the optimum.
 #: Forces below it cannot be resolved.
 Y_REGULARISATION = 2e-15
-# Curvatures of a link, in observations. A soft one leaves a standard error of 300 kT, and a loose one of 6 kT.
-_SOFT, _LOOSE = 1e-5, 0.03
-_BLUR = 1e-7  # kT that an unresolved force may move a determined y
+# Curvatures of a link, in observations. They leave standard errors of 300, 30 and 6 kT.
+_SOFT, _FIRM, _LOOSE = 1e-5, 1e-3, 0.03
+_TRACE = 1e-13  # observations: a force that is not worth following down a tail, at any tolerance
+_BLUR = 1e-8  # kT that an unresolved force may move a determined y
 _TAIL_TOLERANCE, _LONGEST_TAIL = 0.03, 4.0  # kT
 
 
@@ -28,10 +29,10 @@ class Islands:
         program = self.program
         if program.definite or not program.vary_y:
             return None
-        firm = self.weights > threshold * program.edge_unit
-        if program.anchors.size == 1 and program.links is None and firm.all():
+        held = self.weights > threshold * program.edge_unit
+        if program.anchors.size == 1 and program.links is None and held.all():
             return None
-        count, label = program.y_graph.components(program.sum_edges(firm.astype(float)) > 0)
+        count, label = program.y_graph.components(program.sum_edges(held.astype(float)) > 0)
         if count > 1 and self.limits is not None:
             count, label = self.limits.join(count, label)
         return (count, label) if count > 1 else None
@@ -40,12 +41,19 @@ class Islands:
     def _soft(self) -> tuple[int, Ints] | None:
         return self._held_together(_SOFT)
 
+    @property
+    def exist(self) -> bool:
+        return self._soft is not None
+
     def _pull(self, count: int, label: Ints) -> Floats:
-        """The net force on each island beyond rounding, as the most kT by which it could stretch a firm link."""
+        """The net force on each island beyond rounding, as the most kT by which it could stretch a firm link.
+
+        What hangs on a weaker link, and could be moved by that force, is listed by :meth:`labels`.
+        """
         program = self.program
-        rounding = Y_REGULARISATION * sum_by(label, program.y_volume, count)
+        rounding = Y_REGULARISATION * sum_by(label, program.y_volume, count) + _TRACE * program.unit
         weakest = self.weights[self.weights > _SOFT * program.edge_unit].min(initial=program.unit)
-        return (np.abs(sum_by(label, self.force, count)) - rounding) / weakest
+        return (np.abs(sum_by(label, self.force, count)) - rounding) / max(weakest, _FIRM * program.unit)
 
     def resting(self, tolerance: float) -> tuple[Ints, Floats]:
         """For each island without an anchor that has come to rest: its best sampled ``y``, and its net force."""

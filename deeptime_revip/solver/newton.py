@@ -25,12 +25,12 @@ NOISE = 1e-9
 # Steps are damped above the first residual, and islands are told apart below the second.
 _FAR, _NEAR = 0.1, 1e-3
 _LATE = 1e-10  # the barrier below which islands can come to rest
-_DEGENERATE = 1e4  # the barrier of a node shrinks once both its x and its lam are this far below their scales
+_DEGENERATE = 1e3  # the barrier of a node shrinks once both its x and its lam are this far below their scales
 _DROWNED = 1e-22  # of the counts on both sides of a link
 # Proximal terms, relative to the diagonal. They keep A solvable where x is not unique.
 _X_REGULARISATION = 1e-11
 _X_ALONE_REGULARISATION = 1e-14
-_FRICTION = 1e-10
+_FRICTION = 1e-10  # observations per kT
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Conditions:
         if not program.definite and (self.residual < _NEAR or self.mu < _LATE):
             # An island at rest feels neither its last trace of force nor rounding, but still yields to a bound.
             centres, force = self.islands.resting(tolerance)
-            y_excess[centres] += _FRICTION * program.y_volume[centres]
+            y_excess[centres] += _FRICTION * program.unit
             b_y[centres] += force
         return y_excess, b_y
 
@@ -115,7 +115,9 @@ class Conditions:
         if program.vary_y and not program.definite and self.limits is None and self.residual > _FAR:
             # Where all links have saturated, the step would be endless and the cap would halt every other y.
             y_excess += np.maximum(np.abs(self.force) / (2.0 * cap) - system.y_degree, 0.0)
-        accuracy = Accuracy(0.1 * tolerance, 10.0 * self.residual if program.vary_x else np.inf)
+        # The drift of islands leaves noise in the step, which no iteration can remove.
+        floor = 0.1 * (NOISE if tolerance < NOISE and self.residual < _NEAR and self.islands.exist else tolerance)
+        accuracy = Accuracy(floor, 10.0 * self.residual if program.vary_x else np.inf)
         try:
             xi, dy, iterations = linear.solve(system, accuracy)
         except np.linalg.LinAlgError:
