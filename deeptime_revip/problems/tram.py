@@ -96,7 +96,9 @@ class TRAMProblem:
         offset = np.concatenate((base[own][first_of_ensemble] - base[own], np.zeros(frame_owner.size)))
         groups = relabel(np.concatenate((state, n_states + np.arange(shared.size))), n_states + shared.size)[1]
         terms: list[Term] = [self.transitions, self.frames]
-        self.program = Program(terms, np.concatenate((own, frame_owner)), offset, base.size, groups=groups)
+        families = relabel(np.concatenate((ensemble, n_ensembles + shared)), 2 * n_ensembles)[1]
+        owner = np.concatenate((own, frame_owner))
+        self.program = Program(terms, owner, offset, base.size, groups=groups, families=families)
         self.start = Point(x, np.zeros(base.size))
 
     def solve(self, settings: Settings) -> TRAMFit:

@@ -56,8 +56,8 @@ class Program:
 
     ``vary_x=False`` holds ``x`` at the counts, which is its optimum when each ``y`` owns one node and is
     unconstrained. ``vary_y=False`` holds ``y`` at its start. ``definite`` promises a unique, finite optimum.
-    ``groups`` labels the ``y`` so that the last term couples only those of one group. ``links`` holds pairs
-    of ``y`` that constraints couple, as two rows.
+    ``groups`` labels the ``y`` so that the last term couples only those of one group, and ``families`` does the same
+    for the first term. ``links`` holds pairs of ``y`` that constraints couple, as two rows.
     """
 
     terms: Sequence[Term]
@@ -69,6 +69,7 @@ class Program:
     definite: bool = False
     groups: Ints | None = None
     links: Ints | None = None
+    families: Ints | None = None
 
     @cached_property
     def bounds(self) -> Ints:

@@ -14,8 +14,7 @@ from .direct import Direct
 from .factor import product_cost
 from .groups import Groups
 from .krylov import Accuracy, NotSolvedError
-from .minres import Minres
-from .patches import PatchedMinres
+from .minres import Minres, PatchedMinres
 from .preconditioners import Assembled, Diagonal, Factorised, Laplacian, Preconditioner
 from .reduced import BlockSolver, LaplacianSolver
 from .schur import Schur

@@ -1,20 +1,27 @@
-"""A preconditioner for TRAM: the frame term's Schur complement in each state, and a coarse inverse between states.
+"""A preconditioner for TRAM: the frame term's Schur complement in each state, with coarse inverses around it.
 
-Overlapping ensembles tie the cells of one state far more stiffly than the Laplacian shows.
+Overlapping ensembles tie the cells of one state far more stiffly than the Laplacian shows. One coarse inverse shifts
+whole states, another whole ensembles.
 """
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
-from ..arrays import Operator, offsets, ranges, sum_by
+from ..arrays import Floats, Ints, Operator, offsets, ranges, sum_by
 from ..graph import Graph
 from ..program import Program
+from .factor import solve_cholesky
 from .laplacian import LaplacianInverse, coarse_inverse
+from .patches import RIDGE, Hardness, Patches
 from .system import NewtonSystem
 
 _PADDING = 4  # blocks are padded to a multiple of this size, so that few batches hold them all
+_ROUNDING = 1e-13
+_MAX_FAMILIES, _MAX_HARD = 500, 700
 
 
 class Groups:
@@ -23,7 +30,7 @@ class Groups:
     safety = 1.0
 
     def __init__(self, program: Program) -> None:
-        assert program.groups is not None
+        assert program.groups is not None and program.families is not None
         self.nodes = slice(program.bounds[-2], None)
         self.owner = program.owner[self.nodes]
         n_groups, group = int(program.groups.max()) + 1, program.groups[self.owner]
@@ -55,21 +62,80 @@ class Groups:
         ends = program.groups[program.owner]
         coarse, edge = Graph.from_pairs(n_groups, ends[program.graph.tail], ends[program.graph.head])
         self.coarse = program.groups, edge, LaplacianInverse(coarse, share=20.0)
+        self.by_group, self.by_family = _indicator(program.groups), _indicator(program.families)
+        self.family_pairs = program.families[np.repeat(np.arange(program.n_y), np.diff(starts))]
+        self.family_pairs *= self.by_family.shape[0]
+        self.family_pairs += program.families[columns]
 
     def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
-        weights, y_diagonal = system.weights[self.edges], system.y_degree + system.y_excess
+        y_diagonal = system.y_degree + system.y_excess
+        blocks = self._blocks(system, y_diagonal)
+        across = self._between_families(system, blocks[self.entries])
+        for part, size in self.batches:
+            blocks[part] = np.linalg.inv(blocks[part].reshape(-1, size, size)).ravel()
+        self.inverse.data = blocks[self.entries]
+        jacobi = 1.0 / y_diagonal
+        jacobi[self.owner] = 0.0
+        between, groups = coarse_inverse(*self.coarse, system.weights, system.y_excess), system.program.groups
+
+        def plain(r: Floats) -> Floats:
+            return self.inverse @ r + jacobi * r + between(self.by_group @ r)[groups]
+
+        patched = self._with_patches(system, plain, jacobi, between) if self.coarse[2].factorised else plain
+        return patched if across is None else lambda r: patched(r) + across(r)
+
+    def _blocks(self, system: NewtonSystem, y_diagonal: Floats) -> Floats:
         a = self.identity.copy()
-        a[self.above] = a[self.below] = weights
+        a[self.above] = a[self.below] = system.weights[self.edges]
         laplacian = -a
-        a[self.diagonal], laplacian[self.diagonal] = system.x_diagonal[self.nodes], system.degree[self.nodes]
+        a[self.diagonal] = system.x_diagonal[self.nodes] * (1.0 + RIDGE)
+        laplacian[self.diagonal] = system.degree[self.nodes]
         blocks = laplacian + 2.0 * self.identity
         blocks[self.diagonal] = y_diagonal[self.owner]
         for part, size in self.batches:
             coupling, block = laplacian[part].reshape(-1, size, size), blocks[part].reshape(-1, size, size)
             block += coupling @ np.linalg.solve(a[part].reshape(-1, size, size), coupling)
-            block[:] = np.linalg.inv(block)
-        self.inverse.data = blocks[self.entries]
-        jacobi = 1.0 / y_diagonal
-        jacobi[self.owner] = 0.0
-        between = coarse_inverse(*self.coarse, system.weights, system.y_excess)
-        return lambda r: self.inverse @ r + jacobi * r + between(r)
+        blocks[self.diagonal] *= 1.0 + _ROUNDING
+        return blocks
+
+    def _between_families(self, system: NewtonSystem, entries: Floats) -> Operator | None:
+        """The inverse on shifts of whole ensembles, which the first term does not feel."""
+        size, program = self.by_family.shape[0], system.program
+        if size > _MAX_FAMILIES:
+            return None
+        first = slice(program.bounds[1])
+        diagonal = system.y_degree + system.y_excess
+        diagonal[self.owner] = 0.0
+        diagonal[program.owner[first]] -= system.degree[first]
+        matrix = sum_by(self.family_pairs, entries, size**2).reshape(size, size)
+        matrix.flat[:: size + 1] += self.by_family @ (diagonal + _ROUNDING * system.y_degree)
+        lower, info = lapack.dpotrf(matrix, lower=1)
+        return None if info else lambda r: solve_cholesky(lower, self.by_family @ r)[program.families]
+
+    def _with_patches(self, system: NewtonSystem, plain: Operator, jacobi: Floats, between: Operator) -> Operator:
+        """Adds the stiffness of the hardest nodes by Woodbury's formula."""
+        hardness = Hardness(system, self.inverse.diagonal() + jacobi)
+        score = hardness.stiffness / np.maximum(1.0 - hardness.softness, 1e-3)
+        most = min(int(np.sqrt(system.weights.size)), _MAX_HARD)
+        hard = score > max(2.0, np.sort(score)[-min(most, score.size)]) if score.size else score > 0
+        if not hard.any():
+            return plain
+        patches = Patches(system, np.flatnonzero(hardness.widened(hard, 0.1)))
+        coupling, transposed = patches.coupling, patches.coupling.T.tocsr()
+        coarse = self.by_group @ transposed
+        matrix = ((coupling @ self.inverse + coupling * jacobi) @ transposed).toarray()
+        matrix += coarse.T @ between(coarse.toarray())
+        matrix += patches.block()
+        matrix.flat[:: len(matrix) + 1] *= 1.0 + 1e-10
+        lower, info = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+
+        def patched(r: Floats) -> Floats:
+            z = plain(r)
+            return z - plain(transposed @ solve_cholesky(lower, coupling @ z))
+
+        return plain if info else patched
+
+
+def _indicator(label: Ints) -> Any:
+    """The sparse matrix that adds up the entries of each label."""
+    return sparse.csr_array((np.ones(label.size), (label, np.arange(label.size))))

@@ -80,20 +80,21 @@ class LaplacianInverse:
             graph, edge = Graph.from_pairs(size, aggregate[self.graph.tail], aggregate[self.graph.head])
             self._coarse = aggregate, edge, LaplacianInverse(graph, 3.0 * self.graph.n_edges / (graph.n_edges + 1))
         # Jacobi's method acts on the coarse modes too, so the coarse correction gets half its weight.
+        aggregate, size = self._coarse[0], self._coarse[2].graph.size
         if not (excess > 10.0 * (diagonal - excess)).any():
-            return coarse_inverse(*self._coarse, 2.0 * weights, 2.0 * excess)
+            inverse = coarse_inverse(*self._coarse, 2.0 * weights, 2.0 * excess)
+            return lambda r: inverse(sum_by(aggregate, r, size))[aggregate]
         # A node that its diagonal holds fast does not move with its aggregate.
         mobile = 1.0 - excess / diagonal
         inverse = coarse_inverse(*self._coarse, 2.0 * weights, 2.0 * np.maximum(mobile, EPS) * excess)
-        return lambda r: mobile * inverse(mobile * r)
+        return lambda r: mobile * inverse(sum_by(aggregate, mobile * r, size))[aggregate]
 
 
 def coarse_inverse(aggregate: Ints, edge: Ints, coarse: LaplacianInverse, weights: Floats, excess: Floats) -> Operator:
-    """The inverse on vectors that are constant on each aggregate. ``edge`` maps edges to the coarse graph's."""
+    """The inverse of the matrix summed over aggregates. ``edge`` maps edges to the coarse graph's."""
     graph = coarse.graph
     summed = sum_by(edge, weights, graph.n_edges)[: graph.n_edges]
-    inverse = coarse.prepare(summed, sum_by(aggregate, excess, graph.size), graph.gather(summed, summed))
-    return lambda r: inverse(sum_by(aggregate, r, graph.size))[aggregate]
+    return coarse.prepare(summed, sum_by(aggregate, excess, graph.size), graph.gather(summed, summed))
 
 
 def aggregate_nodes(graph: Graph, weights: Floats, degree: Floats) -> tuple[int, Ints]:
@@ -138,6 +139,6 @@ def _eliminate(graph: Graph, weights: Floats, excess: Floats) -> Operator:
 
     def solve(b: Floats) -> Floats:
         half = solve_triangular(upper, b, trans="T", unit_diagonal=True, check_finite=False)
-        return solve_triangular(upper, half / pivots, unit_diagonal=True, check_finite=False)
+        return solve_triangular(upper, (half.T / pivots).T, unit_diagonal=True, check_finite=False)
 
     return solve

@@ -1,17 +1,23 @@
 """MINRES on the whole symmetric Newton system."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ..arrays import Floats
+from ..arrays import EPS, Floats, Operator
 from ..program import Program
-from .krylov import Accuracy, minres
+from .factor import Factoriser
+from .krylov import Accuracy, NotSolvedError, minres
 from .laplacian import LaplacianInverse
+from .patches import Hardness, Patches
 from .system import LinearStep, NewtonSystem
 
 #: A diagonal preconditioner understates the error of slow modes, so its iterations go this much further.
 DIAGONAL_SAFETY = 1e-8
+_SOFT, _TIED = 0.3, 0.01  # see Hardness
+_PROXIMAL = 1e-9  # of the degree; without it, cells that have almost no x trade it in endless steps
 
 
 class Minres:
@@ -43,3 +49,44 @@ class Minres:
         b = np.concatenate((system.b_x, system.b_y))
         step, iterations = minres(system.multiply, preconditioner, b, accuracy, self.limit)
         return LinearStep(step[:nodes], step[nodes:], iterations)
+
+
+class PatchedMinres:
+    """For sparse counts: ``A`` is inverted on the patches, and their part of the complement joins the Laplacian."""
+
+    name = "minres"
+
+    def __init__(self, program: Program, limit: int) -> None:
+        graph = program.y_graph
+        plain = Factoriser(graph.size, graph.tail, graph.head, definite=True)
+        self.position, self.cost, self.limit = plain.position, plain.cost if plain.feasible else np.inf, limit
+
+    def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep:
+        program, size = system.program, system.b_x.size
+        system = replace(system, x_diagonal=system.x_diagonal + _PROXIMAL * system.degree)
+        hardness = Hardness(system, 1.0 / (system.y_degree + system.y_excess))
+        hard = hardness.widened(hardness.softness > _SOFT, _TIED) | (hardness.stiffness > 1.0)
+        nodes = np.flatnonzero(hardness.widened(hard, _TIED))
+        patches = Patches(system, nodes)
+        x_inverse = patches.inverse()
+        y_inverse = self._factor(system, patches.coupling, x_inverse)
+
+        def preconditioner(r: Floats) -> Floats:
+            z = np.concatenate((r[:size] / system.x_diagonal, y_inverse(r[size:])))
+            z[nodes] = x_inverse @ r[nodes]
+            return z
+
+        b, volume = np.concatenate((system.b_x, system.b_y)), np.concatenate((program.volume, program.y_volume))
+        step, iterations = minres(system.multiply, preconditioner, b, accuracy.stricter(0.1), self.limit, volume=volume)
+        return LinearStep(step[:size], step[size:], iterations)
+
+    def _factor(self, system: NewtonSystem, coupling: Any, x_inverse: Any) -> Operator:
+        added = sparse.triu(coupling.T @ (x_inverse @ coupling), format="coo")
+        off, graph = added.row != added.col, system.program.y_graph
+        rows, columns = np.concatenate((graph.tail, added.row[off])), np.concatenate((graph.head, added.col[off]))
+        factoriser = Factoriser(graph.size, rows, columns, True, self.position, search=False)
+        if not factoriser.feasible:
+            raise NotSolvedError
+        rounding = 50 * EPS * (system.y_degree + abs(coupling).T @ (abs(x_inverse) @ abs(coupling).sum(axis=1)))
+        diagonal = system.y_degree + system.y_excess + added.diagonal() + rounding
+        return factoriser.factor(diagonal, np.concatenate((-system.y_weights, added.data[off])))
