@@ -14,6 +14,7 @@ from .arrays import Floats, largest
 from .newton import NOISE, Conditions, NewtonStep
 from .point import Point
 from .program import Program
+from .tails import Tails
 
 _MU_FLOOR = 1e-30
 _SAFE_MU = 1e-2
@@ -22,7 +23,6 @@ _FAST_PATIENCE, _SAFE_PATIENCE = 12, 60  # iterations without progress
 _MAX_RESTARTS = 3
 _CLOSE = 1e-3
 _LINEAR_RANGE = 0.3  # kT
-_TAIL_BOOST = 3.0  # further steps down an exponential tail
 
 
 class StepControl:
@@ -32,8 +32,7 @@ class StepControl:
         trace = 1e-5 * min(max(tolerance, NOISE), 1e-8) * program.unit / program.volume.max()
         self._floor = max(trace, _MU_FLOOR) if program.vary_y else _MU_FLOOR
         self.restarts = 0
-        self._slid = np.zeros(program.n_y)
-        self._turned = np.zeros(program.n_y, dtype=bool)
+        self._tails = Tails(program)
         self._reset()
 
     def _reset(self) -> None:
@@ -76,7 +75,7 @@ class StepControl:
         keep = float(np.clip(0.1 * conditions.residual, 1e-8, 0.01 if self.safe else 0.1))
         y = point.y + length * change.y if self.program.vary_y else point.y
         if length == 1.0 and not self.safe and conditions.limits is None and largest(change.y) > 0.5:
-            y = y + self._boost(conditions.islands.tail(change.y))
+            y = y + self._tails.extension(conditions.islands, change.y)
         nu = point.nu + length * change.nu
         if conditions.limits is not None and np.ptp(change.y) > _LINEAR_RANGE:
             # The multipliers of a long step are too rough to release a bound at once.
@@ -90,12 +89,6 @@ class StepControl:
         if length > (0.9 if self.safe else 0.7):
             self._lower_barrier(step.error)
         return moved, length
-
-    def _boost(self, tail: Floats) -> Floats:
-        """Further steps down a tail. A ``y`` that has turned back lies between two tails, and gets no more."""
-        self._turned |= tail * self._slid < 0
-        self._slid += tail
-        return np.where(self._turned, 0.0, _TAIL_BOOST * tail)
 
     def _lower_barrier(self, error: float) -> None:
         mu = self.mu

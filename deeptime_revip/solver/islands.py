@@ -13,9 +13,9 @@ from .program import Program
 Y_REGULARISATION = 2e-15
 # Curvatures of a link, in observations. They leave standard errors of 300, 30 and 6 kT.
 _SOFT, _FIRM, _LOOSE = 1e-5, 1e-3, 0.03
+_DETACHED = 1e-9
 _TRACE = 1e-13  # observations: a force that is not worth following down a tail, at any tolerance
 _BLUR = 1e-8  # kT that an unresolved force may move a determined y
-_TAIL_TOLERANCE, _LONGEST_TAIL = 0.03, 4.0  # kT
 
 
 class Islands:
@@ -24,8 +24,8 @@ class Islands:
     def __init__(self, program: Program, weights: Floats, force: Floats, limits: Linearised | None) -> None:
         self.program, self.weights, self.force, self.limits = program, weights, force, limits
 
-    def _held_together(self, threshold: float) -> tuple[int, Ints] | None:
-        """The number of islands and each ``y``'s, or None if there is only one."""
+    def held_together(self, threshold: float) -> tuple[int, Ints] | None:
+        """The number of sets that links above a curvature hold together, and each ``y``'s. None if there is one."""
         program = self.program
         if program.definite or not program.vary_y:
             return None
@@ -39,7 +39,7 @@ class Islands:
 
     @cached_property
     def _soft(self) -> tuple[int, Ints] | None:
-        return self._held_together(_SOFT)
+        return self.held_together(_SOFT)
 
     @property
     def exist(self) -> bool:
@@ -55,14 +55,22 @@ class Islands:
         weakest = self.weights[self.weights > _SOFT * program.edge_unit].min(initial=program.unit)
         return (np.abs(sum_by(label, self.force, count)) - rounding) / max(weakest, _FIRM * program.unit)
 
-    def resting(self, tolerance: float) -> tuple[Ints, Floats]:
-        """For each island without an anchor that has come to rest: its best sampled ``y``, and its net force."""
-        if self._soft is None:
-            return np.empty(0, dtype=np.intp), np.empty(0)
-        count, label = self._soft
+    def _at_rest(self, count: int, label: Ints, tolerance: float) -> tuple[Ints, Floats]:
         resting = self._pull(count, label) < 0.1 * tolerance
         resting[label[self.program.anchors]] = False
         return argmax_by(label, self.program.y_volume, count)[resting], sum_by(label, self.force, count)[resting]
+
+    def resting(self, tolerance: float) -> tuple[Ints, Floats]:
+        """For each island without an anchor that has come to rest: its best sampled ``y``, and its net force.
+
+        Islands that still pull at each other can be at rest as a group. That is listed with no force.
+        """
+        if self._soft is None:
+            return np.empty(0, dtype=np.intp), np.empty(0)
+        centres, force = self._at_rest(*self._soft, tolerance)
+        groups = self.held_together(_DETACHED) if centres.size + self.program.anchors.size < self._soft[0] else None
+        more = centres[:0] if groups is None else np.setdiff1d(self._at_rest(*groups, tolerance)[0], centres)
+        return np.append(centres, more), np.append(force, np.zeros(more.size))
 
     def error(self, dy: Floats) -> float:
         """The spread of a step within islands. They may drift apart, and are optimal when no force is left on them."""
@@ -73,26 +81,11 @@ class Islands:
         spread = (max_by(label, dy, count) + max_by(label, -dy, count)).max()
         return float(np.max([spread, np.minimum(2.0 * self._pull(count, label).max(), whole)]))
 
-    def tail(self, dy: Floats) -> Floats:
-        """The part of a step that slides loosely held islands down an exponential tail of the likelihood.
-
-        Newton's method takes such a tail in steps of exactly 1 kT, however long it is.
-        """
-        anchors = self.program.anchors
-        rise = dy - dy[anchors[np.argmax(self.program.y_volume[anchors])]]
-        loose = self._held_together(_LOOSE) if (np.abs(np.abs(rise) - 1.0) < _TAIL_TOLERANCE).any() else None
-        if loose is None:
-            return np.zeros(dy.size)
-        count, label = loose
-        rise = sum_by(label, rise, count) / np.bincount(label)
-        whole = np.clip(rise.round(), -_LONGEST_TAIL, _LONGEST_TAIL)
-        return np.where(np.abs(rise - whole) < _TAIL_TOLERANCE, whole, 0.0)[label]
-
     def labels(self) -> Ints:
         """For each ``y``: 0 in the bulk of the data, and other numbers in what can move against it."""
         if self._soft is None:
             return np.zeros(self.program.n_y, dtype=np.intp)
         # The force that rounding leaves on an island also blurs whatever is only loosely held.
         blur = largest(sum_by(self._soft[1], self.force, 1)) / (_BLUR * self.program.unit)
-        count, label = self._held_together(float(np.clip(blur, _SOFT, _LOOSE))) or self._soft
+        count, label = self.held_together(float(np.clip(blur, _SOFT, _LOOSE))) or self._soft
         return (label - np.argmax(sum_by(label, self.program.y_volume, count))) % count
