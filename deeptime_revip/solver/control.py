@@ -95,7 +95,7 @@ class StepControl:
         lower = min(0.1 * mu, mu**1.2) if self.safe else min(0.03 * mu, max(0.1 * mu**1.5, 1e-4 * min(error, 1.0) ** 2))
         if self.safe and mu > max(1e-14, self._floor):
             self.idle = 0
-        if mu <= self._floor and error < 1e-3 and self.idle >= 3:  # the barrier itself may be what is left
+        if mu <= self._floor and error < 1e-6 and self.idle >= 3:  # the barrier itself may be what is left
             self._floor = max(1e-4 * self._floor, _MU_FLOOR)
         self.mu = max(lower, self._floor)
 

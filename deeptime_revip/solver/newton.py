@@ -30,6 +30,7 @@ _DROWNED = 1e-22  # of the counts on both sides of a link
 # Proximal terms, relative to the diagonal. They keep A solvable where x is not unique.
 _X_REGULARISATION = 1e-11
 _X_ALONE_REGULARISATION = 1e-14
+_YIELDING = 1e-9  # of the links, for a node with so little x that it has no curvature of its own
 _FRICTION = 1e-10  # observations per kT
 
 
@@ -106,6 +107,8 @@ class Conditions:
             target, b_x = self._x_equations(safe)
             regularisation = _X_REGULARISATION if program.vary_y else _X_ALONE_REGULARISATION
             x_diagonal = (derivatives.curvature + x * lam) * (1.0 + regularisation)
+            if program.vary_y:
+                x_diagonal += _YIELDING * (derivatives.share - derivatives.curvature)
         if program.vary_y:
             y_excess, b_y = self._y_equations(tolerance)
         decisive = self.residual <= max(tolerance, NOISE)

@@ -17,7 +17,6 @@ from .system import LinearStep, NewtonSystem
 #: A diagonal preconditioner understates the error of slow modes, so its iterations go this much further.
 DIAGONAL_SAFETY = 1e-8
 _SOFT, _TIED = 0.3, 0.01  # see Hardness
-_PROXIMAL = 1e-9  # of the degree; without it, cells that have almost no x trade it in endless steps
 
 
 class Minres:
@@ -63,7 +62,6 @@ class PatchedMinres:
 
     def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep:
         program, size = system.program, system.b_x.size
-        system = replace(system, x_diagonal=system.x_diagonal + _PROXIMAL * system.degree)
         hardness = Hardness(system, 1.0 / (system.y_degree + system.y_excess))
         hard = hardness.widened(hardness.softness > _SOFT, _TIED) | (hardness.stiffness > 1.0)
         nodes = np.flatnonzero(hardness.widened(hard, _TIED))
