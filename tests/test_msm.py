@@ -283,3 +283,16 @@ def test_real_alanine_with_a_given_distribution(data_folder):
     expected = transition_matrix(inside, reversible=True, mu=model.stationary_distribution, maxerr=1e-11)
     np.testing.assert_allclose(model.transition_matrix, expected, atol=1e-8)
     assert log_likelihood(inside, model.transition_matrix) == pytest.approx(log_likelihood(inside, expected), abs=1e-6)
+
+
+@pytest.mark.parametrize("size", [30, 450])
+def test_a_dense_model_is_the_one_that_deeptime_would_build(size):
+    counts = random_counts(np.random.default_rng(0), size, density=0.05)
+    ours, theirs = revip.MaximumLikelihoodMSM().fit_fetch(counts), MaximumLikelihoodMSM().fit_fetch(counts)
+    for mine, other in ((ours, theirs), (ours.count_model, theirs.count_model)):
+        assert {k: type(v) for k, v in vars(mine).items()} == {k: type(v) for k, v in vars(other).items()}
+    np.testing.assert_array_equal(ours.count_model.count_matrix, counts)
+    assert not np.shares_memory(ours.count_model.count_matrix, counts)
+    np.testing.assert_allclose(ours.eigenvalues(), theirs.eigenvalues(), atol=1e-6)
+    ours.select(0)
+    assert not ours.sparse

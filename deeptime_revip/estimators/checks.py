@@ -71,7 +71,8 @@ def clean_counts(counts: Any, name: str = "The count matrix") -> Any:
         counts = _canonical(counts, name)
     elif size > _SMALL:
         places = np.flatnonzero(counts != 0)
-        rows, columns = np.divmod(places, size)
+        rows = places // size
+        columns = places - rows * size
         starts = np.searchsorted(rows, np.arange(size + 1))
         counts = sparse.csr_array(
             (counts[rows, columns], columns.astype(np.int32), starts.astype(np.int32)), counts.shape

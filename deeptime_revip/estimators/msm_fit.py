@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from deeptime.markov import TransitionCountEstimator, TransitionCountModel
-from deeptime.markov.msm import MarkovStateModelCollection
 from deeptime.util.exceptions import NotConvergedWarning
 from scipy import sparse
 
@@ -19,6 +18,7 @@ from . import matrices, reporting
 from .checks import check_dense_size, clean_counts, clean_distribution, listing
 from .constraints import Population, as_constraints
 from .counting import count
+from .msm_models import CHECKED_DENSELY, collection, submodel
 from .msm_sets import connected_sets, distribute, pinned_states
 from .ratios import to_ratios
 from .trajectories import Trajectories
@@ -105,12 +105,12 @@ def fit_counts(estimator: Any, model: Any, counts: Any, options: SolverOptions, 
     reporting.attach(estimator, report)
     reporting.announce(report, settings, matrices.TITLE, NotConvergedWarning)
     reporting.warn_undetermined(report)
-    estimator._model = MarkovStateModelCollection(
+    estimator._model = collection(
         [matrix for matrix, _, _ in results],
         [stationary for _, stationary, _ in results],
-        reversible=True,
-        count_models=[_submodel(model, counts, states) for states in sets],
-        transition_matrix_tolerance=estimator.transition_matrix_tolerance,
+        [submodel(model, counts, states) for states in sets],
+        estimator.transition_matrix_tolerance,
+        keep_sparse,
     )
 
 
@@ -141,7 +141,8 @@ def _without_empty_states(counts: Any, known: Floats, labels: Ints) -> Mask:
 
 
 def _unpack(fit: ReversibleFit, labels: Ints, keep_sparse: bool) -> tuple[Any, Floats, SolverReport]:
-    matrix = matrices.host_sparse(fit.probabilities.sparse()) if keep_sparse else fit.probabilities.dense()
+    small = not keep_sparse and labels.size <= CHECKED_DENSELY
+    matrix = fit.probabilities.dense() if small else fit.probabilities.sparse()
     undetermined = tuple(labels[list(fit.report.undetermined_states)].tolist())
     return matrix, fit.stationary, replace(fit.report, undetermined_states=undetermined)
 
@@ -155,24 +156,4 @@ def _fit_as_one(
         check_dense_size(counts.shape[0])
     matrix, closed, reports = matrices.disconnected_matrix(counts, known, settings)
     stationary = matrices.disconnected_stationary(counts, matrix, closed) if known is None else known / known.sum()
-    matrix = sparse.csr_array(matrix)
-    return matrices.host_sparse(matrix) if keep_sparse else matrix.toarray(), stationary, reporting.combine(reports)
-
-
-def _submodel(model: Any, counts: Any, states: Ints) -> Any:
-    """Like ``model.submodel(states)``, from the cleaned counts."""
-    matrix = matrices.submatrix(counts, states)
-    if sparse.issparse(model.count_matrix):
-        matrix = (sparse.csr_matrix(matrix) if sparse.isspmatrix(model.count_matrix) else matrix).tocoo(copy=True)
-    else:
-        matrix = matrix.toarray() if sparse.issparse(matrix) else matrix.copy()
-    histogram = None if model.state_histogram is None else model.state_histogram[states]
-    return TransitionCountModel(
-        matrix,
-        model.counting_mode,
-        model.lagtime,
-        histogram,
-        np.asarray(model.state_symbols)[states],
-        model.count_matrix_full,
-        model.state_histogram_full,
-    )
+    return sparse.csr_array(matrix), stationary, reporting.combine(reports)

@@ -58,7 +58,7 @@ class FrameTerm:
         self._reference: Floats | None = None
         store.forget()
 
-    def derivatives(self, u: Floats, with_share: bool) -> Derivatives:
+    def derivatives(self, u: Floats, with_share: bool, with_net: bool = True) -> Derivatives:
         layout, graph, slot_u = self.layout, self.graph, u[self.layout.nodes]
         drift = slot_u - (slot_u if self._reference is None else self._reference)
         drift -= max_by(self._state, drift, layout.widths.size)[self._state]

@@ -16,6 +16,7 @@ from ..solver.graph import Graph
 from ..solver.program import Derivatives
 
 _NOTHING = np.empty(0)
+_TABLE_ENTRIES = 200_000
 _MAX_EXPONENT = 700.0
 # A remainder of a row that is smaller than this is rounding, not a probability of staying.
 _ROW_ROUNDING = 5e-13
@@ -40,6 +41,8 @@ class TransitionTerm:
             tail, head = tail[upper], head[upper]
             return cls(Graph(size, tail, head), counts[tail, head], counts[head, tail], counts.diagonal().copy())
         rows = np.repeat(np.arange(size, dtype=counts.indices.dtype), np.diff(counts.indptr))
+        if size**2 < _TABLE_ENTRIES + 3 * counts.nnz < 2**31:
+            return cls._from_table(counts, rows)
 
         def triangle(inside: Mask) -> tuple[Floats, Ints, Ints]:
             kept = np.flatnonzero(inside)
@@ -52,6 +55,23 @@ class TransitionTerm:
         paired = sparse.csr_array(triangle(counts.indices > rows), shape=counts.shape) + reverse
         graph = Graph(size, np.repeat(np.arange(size), np.diff(paired.indptr)), paired.indices)
         return cls(graph, paired.data.real.copy(), paired.data.imag.copy(), counts.diagonal())
+
+    @classmethod
+    def _from_table(cls, counts: Any, rows: Ints) -> "TransitionTerm":
+        """Pairs the counts by their places in the upper triangle, which is quickest if that is well filled."""
+        size, columns = counts.shape[0], counts.indices
+        places = (np.minimum(rows, columns) * size + np.maximum(rows, columns)).astype(np.intp)
+        seen = np.zeros(size**2, dtype=bool)
+        seen[places] = True
+        seen[:: size + 1] = False
+        pairs = np.flatnonzero(seen)
+        slot = np.empty(size**2, dtype=np.int32)
+        slot[pairs], slot[:: size + 1] = np.arange(pairs.size), np.arange(size) + 2 * pairs.size
+        values = np.zeros(2 * pairs.size + size)
+        values[slot.take(places) + (rows > columns) * pairs.size] = counts.data
+        tail = pairs // size
+        forward, backward, self_counts = values[: pairs.size], values[pairs.size : -size], values[-size:]
+        return cls(Graph(size, tail, pairs - tail * size), forward, backward, self_counts)
 
     @cached_property
     def unit(self) -> float:
@@ -74,18 +94,12 @@ class TransitionTerm:
         ratio *= along
         return along, ratio
 
-    def derivatives(self, u: Floats, with_share: bool) -> Derivatives:
+    def derivatives(self, u: Floats, with_share: bool, with_net: bool = True) -> Derivatives:
         graph = self.graph
         along, against = self._fractions(u)
         at_tail = self.both * along
         weights = at_tail * against
-        # Net flows along edges, rather than Q - c, keep the force on a basin free of the basin's own counts.
-        flow = self.backward * along
-        flow -= self.forward * against
-        if EPS * np.sqrt(flow @ flow) < 1e-12 * weights.min(initial=np.inf):
-            net, rest = graph.gather(flow, flow, -1.0), np.zeros(graph.size)
-        else:
-            net, rest = self._exact_net(along, against)
+        net, rest = self._net(along, against, weights) if with_net else (_NOTHING, _NOTHING)
         if not with_share:
             return Derivatives(net, rest, weights, _NOTHING, _NOTHING)
         at_head = self.both * against
@@ -93,6 +107,14 @@ class TransitionTerm:
         at_tail *= along
         at_head *= against
         return Derivatives(net, rest, weights, share, graph.gather(at_tail, at_head))
+
+    def _net(self, along: Floats, against: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Net flows along edges, rather than ``Q - c``, keep the force on a basin free of the basin's own counts."""
+        flow = self.backward * along
+        flow -= self.forward * against
+        if EPS * np.sqrt(flow @ flow) < 1e-12 * weights.min(initial=np.inf):
+            return self.graph.gather(flow, flow, -1.0), np.zeros(self.graph.size)
+        return self._exact_net(along, against)
 
     @cached_property
     def _grid(self) -> float:

@@ -14,6 +14,10 @@ Operator: TypeAlias = Callable[[Floats], Floats]
 
 EPS = float(np.finfo(np.float64).eps)
 
+# Until it has freed one large block, glibc hands freed memory straight back to the system. Each fit of a few
+# milliseconds would then spend half its time on page faults. This block is never touched, and so costs nothing.
+np.empty(30 * 2**20, dtype=np.uint8)
+
 
 def largest(values: Floats) -> float:
     """The maximum norm: 0 for an empty array, NaN if any entry is NaN."""

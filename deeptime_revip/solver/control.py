@@ -72,7 +72,7 @@ class StepControl:
             # Where x is not unique, nodes trade it in long steps that cancel, unless one of them is held back.
             trading = conditions.derivatives.curvature > _CLOSE * point.x
             length = min(length, 0.9 / -change.x[trading].min(initial=-0.9))
-        keep = float(np.clip(0.1 * conditions.residual, 1e-8, 0.01 if self.safe else 0.1))
+        keep = min(max(0.1 * conditions.residual, 1e-8), 0.01 if self.safe else 0.1)
         y = point.y + length * change.y if self.program.vary_y else point.y
         if length == 1.0 and not self.safe and conditions.limits is None and largest(change.y) > 0.5:
             y = y + self._tails.extension(conditions.islands, change.y)

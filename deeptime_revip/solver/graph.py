@@ -32,8 +32,9 @@ class Graph:
         loop = size * stride
         keys[span == 0] = loop
         distinct, edge = relabel(keys, loop + 1)
-        tail, span = np.divmod(distinct[distinct < loop], stride)
-        return cls(size, tail, tail + span), edge
+        distinct = distinct[distinct < loop]
+        tail = distinct // stride
+        return cls(size, tail, distinct - tail * (stride - 1)), edge
 
     @cached_property
     def starts(self) -> Ints:
@@ -56,7 +57,7 @@ class Graph:
 
     def gather(self, at_tail: Floats, at_head: Floats, sign: float = 1.0) -> Floats:
         """For each node, the sum of ``at_tail`` over the edges it starts and ``sign * at_head`` over those it ends."""
-        if self.n_edges < _FEW_EDGES:
+        if self.n_edges < 3 * _FEW_EDGES:
             return np.bincount(self.tail, at_tail, self.size) + sign * np.bincount(self.head, at_head, self.size)
         ones = np.ones(self.size)
         return self.triangles(at_tail)[0] @ ones + self.triangles(at_head)[1] @ (sign * ones)

@@ -52,7 +52,9 @@ class Conditions:
         self.limits = None if constraints is None else Linearised(constraints, point, mu)
         self.program, self.point = program, point if self.limits is None else replace(point, nu=self.limits.nu)
         self.mu = mu
-        self.gradient = program.sum_nodes(derivatives.net) + program.sum_nodes(derivatives.net_rest)
+        self.gradient = derivatives.net
+        if program.vary_y:
+            self.gradient = program.sum_nodes(derivatives.net) + program.sum_nodes(derivatives.net_rest)
         self.force = self.gradient if self.limits is None else self.gradient - self.limits.force(self.limits.nu)
         x_residual = self._x_residual() if program.vary_x else 0.0
         violation = 0.0 if self.limits is None else self.limits.violation()

@@ -22,7 +22,7 @@ from .graph import Graph
 
 
 class Derivatives(NamedTuple):
-    """A term's derivatives at ``u``. The last two may be empty unless they were asked for."""
+    """A term's derivatives at ``u``. The first two, and the last two, may be empty unless they were asked for."""
 
     net: Floats  #: the gradient ``Q - counts``
     net_rest: Floats  #: what rounding would lose from ``net`` in a sum over nodes
@@ -47,7 +47,7 @@ class Term(Protocol):
     def edge_unit(self) -> Floats:
         """The same for each edge."""
 
-    def derivatives(self, u: Floats, with_share: bool) -> Derivatives: ...
+    def derivatives(self, u: Floats, with_share: bool, with_net: bool = True) -> Derivatives: ...
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,8 @@ class Program:
         """The derivatives of all terms at a point."""
         u = self.argument(x, y)
         if len(self.terms) == 1:
-            return self.terms[0].derivatives(u, self.vary_x)
+            term = self.terms[0]
+            return term.derivatives(u, self.vary_x) if self.vary_y else term.derivatives(u, True, with_net=False)
         pieces = zip(self.terms, np.split(u, self.bounds[1:-1]), strict=True)
         parts = [term.derivatives(piece, self.vary_x) for term, piece in pieces]
         return Derivatives(*map(_join, zip(*parts, strict=True)))

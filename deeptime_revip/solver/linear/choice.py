@@ -113,11 +113,11 @@ def _bordered(program: Program, options: SolverOptions) -> Iterator[Method]:
 
 
 def _x_methods(program: Program, options: SolverOptions) -> Iterator[Method]:
+    graph = program.graph
+    least_degree = 2 if graph.size > 250 else 20  # the more neighbours, the closer A is to its diagonal
     if options.linear_solver == "minres":
         yield BlockSolver("minres", None, patience(program))
-    elif (
-        options.linear_solver == "auto" and program.graph.size > 250 and program.graph.n_edges > 2 * program.graph.size
-    ):
+    elif options.linear_solver == "auto" and graph.size > 100 and graph.n_edges > graph.size * least_degree:
         yield BlockSolver("cg", None, 60)
     blocks = BlockInverse(program, thread_count(options.n_threads))
     if options.linear_solver == "auto" and not blocks.feasible:

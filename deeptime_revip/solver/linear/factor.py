@@ -52,7 +52,7 @@ class Factoriser:
         self.fill = 2.0 * rows.size + min(core**2 + 2.0 * rows.size * np.log2(size + 1), 2.0 * size * self.width)
         flops = _SECONDS_PER_FLOP * (1.0 if definite else 2.0)
         costs = {
-            "dense": flops * size**3 / 3 + 6e-9 * size**2 if size**2 < _MAX_BAND_ENTRIES else np.inf,
+            "dense": flops * size**3 / 3 + 3e-9 * size**2 if size**2 < _MAX_BAND_ENTRIES else np.inf,
             "band": self._band_cost(),
             "sparse": 2e-4 + 5e-7 * size + 1.5e-8 * self.fill + 4 * _SECONDS_PER_FLOP * core**3,
         }
