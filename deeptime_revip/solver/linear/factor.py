@@ -3,7 +3,9 @@
 Costs are rough seconds on one current core. Only their ratios matter.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +15,12 @@ from scipy.sparse.linalg import splu
 
 from ..arrays import Floats, Ints, Operator, sum_by
 from ..graph import Graph
+from ..threads import interruptible
 
 _SECONDS_PER_FLOP = 4e-11
 _MAX_BAND_ENTRIES = 5e7
+_LONGEST_CALL = 1.0  # that Ctrl-C may have to wait for
+_PANEL = 256
 #: The most entries that a factor may have: 4 GB with their indices.
 MAX_FILL = 3e8
 
@@ -30,6 +35,23 @@ def solve_cholesky(lower: Floats, b: Floats) -> Floats:
     if b.ndim > 1 or b.size < 100:
         return lapack.dpotrs(lower, b, lower=1)[0]
     return blas.dtrsv(lower, blas.dtrsv(lower, b, lower=1), lower=1, trans=1, overwrite_x=1)
+
+
+def cholesky(matrix: Floats) -> tuple[Floats, int]:
+    """As LAPACK does on the lower triangle of a Fortran array, but in panels, so that Ctrl-C gets through."""
+    size = len(matrix)
+    if size <= 12 * _PANEL:
+        return lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
+    for start in range(0, size, _PANEL):
+        stop = start + _PANEL
+        matrix[start:, start:stop] -= (matrix[start:stop, :start] @ matrix[start:, :start].T).T
+        corner, info = lapack.dpotrf(matrix[start:stop, start:stop], lower=1)
+        if info != 0:
+            return matrix, start + info
+        matrix[start:stop, start:stop] = corner
+        if stop < size:
+            matrix[stop:, start:stop] = blas.dtrsm(1.0, corner, matrix[stop:, start:stop], side=1, lower=1, trans_a=1)
+    return matrix, 0
 
 
 class Factoriser:
@@ -69,7 +91,8 @@ class Factoriser:
     def _band_cost(self) -> float:
         entries = self.size * (self.width + 1.0) * (1 if self.definite else 3)
         flops = entries * self.width
-        return _SECONDS_PER_FLOP * flops + 4e-9 * entries + 3e-8 * self.size if entries < _MAX_BAND_ENTRIES else np.inf
+        cost = _SECONDS_PER_FLOP * flops + 4e-9 * entries + 3e-8 * self.size
+        return cost if entries < _MAX_BAND_ENTRIES and cost < _LONGEST_CALL else np.inf
 
     def _search_ordering(self) -> None:
         pattern = sparse.csr_array((np.ones(self.rows.size, bool), (self.rows, self.columns)), (self.size, self.size))
@@ -117,11 +140,14 @@ class Factoriser:
 
         return permuted
 
+    def _run(self, call: Callable[[], Any]) -> Any:
+        return interruptible(call) if self.cost > 0.1 * _LONGEST_CALL else call()
+
     def _factor_dense(self, matrix: Floats) -> tuple[Operator, int]:
         if self.definite:
-            lower, info = lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
+            lower, info = cholesky(matrix)
             return partial(solve_cholesky, lower), info
-        lu, pivots, info = lapack.dgetrf(matrix, overwrite_a=1)
+        lu, pivots, info = self._run(partial(lapack.dgetrf, matrix, overwrite_a=1))
         return lambda b: lapack.dgetrs(lu, pivots, b)[0], info
 
     def _factor_band(self, matrix: Floats) -> tuple[Operator, int]:
@@ -148,6 +174,6 @@ class Factoriser:
         try:
             # Definite and quasi-definite matrices have a factorisation in any symmetric order.
             threshold = 0.0 if self.definite else 1e-4
-            return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=threshold, options={"SymmetricMode": True}).solve
+            return self._run(partial(splu, matrix, "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True})).solve
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error

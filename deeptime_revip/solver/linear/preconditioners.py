@@ -1,17 +1,18 @@
 """Approximate inverses of the Schur complement ``S``."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy import sparse
 
 from ..arrays import EPS, Floats, Ints, Operator, relabel
 from ..graph import Graph
 from ..program import Program
 from ..threads import thread_map
 from .direct import Direct
-from .factor import Factoriser
+from .factor import Factoriser, cholesky, solve_cholesky
 from .laplacian import LaplacianInverse
 from .minres import DIAGONAL_SAFETY
 from .system import NewtonSystem
@@ -19,6 +20,7 @@ from .system import NewtonSystem
 #: The most unknowns for which the complement is assembled: a dense matrix of 1.8 GB.
 MAX_ASSEMBLED = 15_000
 _MAX_PROBES = 32
+_COLUMNS = 128  # solved for in one call, which Ctrl-C has to wait for
 _STIFFEST = 1e7  # observations; with heavier edges, rounding would drown the weak links
 
 
@@ -107,19 +109,23 @@ class Assembled:
         def contribution(block: tuple[slice, slice, Graph, Factoriser]) -> tuple[Ints, Floats]:
             nodes, edges, graph, factoriser = block
             owners, column = relabel(program.owner[nodes], program.n_y)
-            weights = system.weights[edges]
-            coupling = np.zeros((graph.size, owners.size))
-            np.subtract.at(coupling, (graph.tail, column[graph.head]), weights)
-            np.subtract.at(coupling, (graph.head, column[graph.tail]), weights)
-            coupling[np.arange(graph.size), column] += degree[nodes]
-            return owners, coupling.T @ factoriser.factor(system.x_diagonal[nodes], weights)(coupling)
+            weights, own = system.weights[edges], np.arange(graph.size)
+            places = (
+                np.concatenate((graph.tail, graph.head, own)),
+                column[np.concatenate((graph.head, graph.tail, own))],
+            )
+            coupling = sparse.csc_array((np.concatenate((-weights, -weights, degree[nodes])), places))
+            solve, part = factoriser.factor(system.x_diagonal[nodes], weights), np.empty((owners.size, owners.size))
+            for first in range(0, owners.size, _COLUMNS):
+                part[first : first + _COLUMNS] = (coupling.T @ solve(coupling[:, first : first + _COLUMNS].toarray())).T
+            return owners, part
 
         matrix = np.diag(system.y_degree + system.y_excess)
         matrix[program.y_graph.tail, program.y_graph.head] = -system.y_weights
         for owners, part in thread_map(contribution, self.blocks, self.n_threads):
-            matrix[np.ix_(owners, owners)] += part
+            matrix[np.ix_(owners, owners) if owners.size < program.n_y else ...] += part
         matrix.flat[:: program.n_y + 1] *= 1.0 + 50 * EPS
-        lower, info = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+        lower, info = cholesky(matrix.T)
         if info != 0:
             raise np.linalg.LinAlgError("The Schur complement is singular to working precision.")
-        return lambda r: lapack.dpotrs(lower, r, lower=1)[0]
+        return partial(solve_cholesky, lower)
