@@ -6,7 +6,7 @@ import os
 import warnings
 from pathlib import Path
 
-from . import calibration, constraints, dtram, figures, msm, scale, tram
+from . import calibration, constraints, dtram, figures, limits, msm, scale, tram
 from .measure import Run
 
 SECTIONS = {
@@ -20,6 +20,8 @@ SECTIONS = {
     "constraints": constraints.table,
     "figures": figures.draw,
     "scale": scale.table,
+    "refusals": limits.refusals,
+    "interrupts": limits.interrupts,
     "streaming": scale.streaming,
     "calibration": calibration.table,
 }

@@ -8,10 +8,6 @@ from scipy.sparse.linalg import splu
 from scipy.special import expit
 
 import deeptime_revip as revip
-from deeptime_revip.estimators.counting import count
-from deeptime_revip.estimators.trajectories import read_trajectories
-from deeptime_revip.problems.cells import diagonal_block
-from deeptime_revip.pyemma._biases import state_biases
 from tests import real_data
 from tests.oracles import dtram_violation
 from tests.problems import rough_dtram
@@ -19,22 +15,16 @@ from tests.problems import rough_dtram
 from .measure import figure, peak_megabytes, peer, timed
 from .peers.sweeps import distance
 
-MAXITER = 45  # so that a row that does not converge ends
 SLOW = 100_000  # non-zero counts, beyond which the methods that factorise everything are not run
-
-
-def tempering(folder, bins):
-    (dtrajs, biases, ttrajs), lag = real_data.tempering(folder, bins)
-    counts, _ = count(read_trajectories(dtrajs, ttrajs), lag, "sliding")
-    blocks = [diagonal_block(counts.matrix, k, counts.n_states, counts.n_states) for k in range(counts.n_ensembles)]
-    return blocks, state_biases(biases, dtrajs, ttrajs)
 
 
 @cache
 def systems(run):
     """The name, the counts and biases on the connected states, and the paper's ratio."""
     found = [
-        ("alanine", *tempering(run.data, bins), paper) for bins, paper in run.sizes((18, 37.2), (42, 326.2)) if run.data
+        ("alanine", *real_data.tempering_counts(run.data, bins), paper)
+        for bins, paper in run.sizes((18, 37.2), (42, 326.2))
+        if run.data
     ]
     umbrellas = (100, 20, 22.7), (200, 20, 77.1), (500, 20, 188.7), (1000, 20, 284.4), (2000, 20, 310.1)
     for *size, paper in run.sizes(*umbrellas, (100, 40, 29.3), (100, 80, 43.8), (100, 100, 53.1)):
@@ -58,7 +48,7 @@ def fit(counts, bias, *options, **keywords):
 
 def table(run):
     for name, counts, bias, paper in systems(run):
-        seconds, estimator = timed(partial(fit, counts, bias, maxiter=MAXITER))
+        seconds, estimator = timed(partial(fit, counts, bias))
         size = {"system": name, "states": bias.shape[1], "ensembles": len(bias), "ms": figure(1e3 * seconds)}
         if not estimator.report.converged:
             yield {**size, "steps": estimator.report.iterations, "error": "not converged", "paper": paper}
@@ -121,7 +111,7 @@ def solvers(run):
     heavy = {"schur-direct": ("schur-direct",), "direct": ("direct",)}
     for name, counts, bias, _ in systems(run):
         size = sum(matrix.nnz for matrix in counts)
-        if name == "alanine":  # its sparse counts keep most methods busy for minutes
+        if name == "alanine":  # without the patches that "auto" uses, most methods take minutes
             continue
         seconds, estimator = timed(partial(fit, counts, bias), 0.4)
         light = size < SLOW

@@ -30,12 +30,18 @@ def systems(run):
         yield "three-well", revip.datasets.three_well(bins).counts, None, paper
     for bins, paper in run.sizes((None, ""), (28, 6.3), (60, 7.6), (124, 6.6), (160, 5.6)) if run.data else ():
         yield "alanine", *largest_set(*real_data.alanine(run.data, bins)), paper
+    if run.data and run.full:
+        dtrajs, _ = real_data.alanine(run.data, 60)
+        yield "alanine, badly sampled", *largest_set([dtraj[: dtraj.size // 20] for dtraj in dtrajs], 1), ""
     for size, paper in run.sizes((1000, 24.3), (100, 10.6), (200, 16.3), (500, 31.7)):
         yield "birth-death", revip.datasets.birth_death(size).counts, None, paper
     for size, paper in run.sizes((250, 0.4), (500, 0.5), (1000, 0.3), (2000, 0.2)):
         yield "fast mixing", revip.datasets.fast_mixing(size).counts, None, paper
     wells = revip.datasets.three_well()
     yield "three-well, fixed pi", wells.counts, wells.stationary_distribution[wells.states], ""
+    fast = revip.datasets.fast_mixing(1000).counts
+    pi = fast.sum(axis=1) * np.random.default_rng(0).lognormal(0, 0.1, fast.shape[0])
+    yield "fast mixing, fixed pi", fast, pi / pi.sum(), ""
     if run.data:
         yield "alanine, fixed pi", *largest_set(*real_data.alanine_given_pi(run.data)), ""
 
@@ -80,7 +86,7 @@ def row(run, name, counts, pi, paper):
     if pi is None:
         entries = counts.tocoo()
         arrays = {"values": entries.data, "rows": entries.row, "columns": entries.col, "pi": optimum[1]}
-        authors = peer("msmtools", "msmtools", 4 * run.budget, **arrays)
+        authors = peer("msmtools", "msmtools", 15 * run.budget, **arrays)
     report = revip.MaximumLikelihoodMSM(stationary_distribution_constraint=pi, sparse=True).fit(counts).report
     return {
         "system": name,

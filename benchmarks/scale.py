@@ -42,9 +42,9 @@ def chain_counts(size):
 
 def _large_msm(make, size):
     """In a process of its own, whose peak then includes the factors, the input and the interpreter."""
-    seconds, estimator = timed(partial(revip.MaximumLikelihoodMSM(sparse=True).fit, make(size)))
-    assert estimator.report.converged
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    estimator = revip.MaximumLikelihoodMSM(sparse=True, solver=revip.SolverOptions(on_failure="raise"))
+    fit = partial(estimator.fit, make(size))
+    return min(timed(fit, 1e-9)[0] for _ in range(3)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
 def _ensembles(estimator, n_states, n_windows, n_frames):

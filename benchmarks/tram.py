@@ -22,6 +22,7 @@ def systems(run):
         yield "lysozyme", *real_data.lysozyme(run.data)
     if run.data and run.full:
         yield "alanine tempering", *real_data.tempering(run.data)
+        yield "the same, a tenth of the frames", *real_data.tempering(run.data, frames=1000)
     for frames in run.sizes(2000, 50_000):
         for name, simulate in (
             ("umbrella", revip.datasets.double_well_umbrella),

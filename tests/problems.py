@@ -59,6 +59,16 @@ def rough_dtram(seed):
             return counts[:, keep][:, :, keep], rng.normal(size=(n_ensembles, keep.size)) * rng.choice([0, 1, 3, 10])
 
 
+def sparse_dtram(seed, n_states=120, n_ensembles=12, n_frames=400):
+    """A few counts in each cell, on a graph with many rare states, and biases that are several kT off."""
+    rng = np.random.default_rng(seed)
+    weights = rng.lognormal(0, 2, n_states)
+    walks = rng.choice(n_states, (n_ensembles, n_frames), p=weights / weights.sum())
+    counts = np.zeros((n_ensembles, n_states, n_states))
+    np.add.at(counts, (np.arange(n_ensembles)[:, None], walks[:, :-1], walks[:, 1:]), 1)
+    return counts, np.linspace(0, 1, n_ensembles)[:, None] * rng.normal(0, 15, n_states)
+
+
 def constrained_case(seed, n_ensembles):
     """Counts, biases, and a few constraints of every kind that a random distribution meets."""
     rng = np.random.default_rng(seed)

@@ -3,6 +3,10 @@
 import numpy as np
 from scipy import sparse
 
+from deeptime_revip.estimators.counting import count
+from deeptime_revip.estimators.trajectories import read_trajectories
+from deeptime_revip.problems.cells import diagonal_block
+
 
 def _split(archive, values):
     return np.split(values, np.cumsum(archive["lengths"])[:-1])
@@ -32,12 +36,23 @@ def lysozyme(folder):
     return tuple(_split(archive, array) for array in arrays), int(archive["lagtime"])
 
 
-def tempering(folder, bins=None):
+def tempering(folder, bins=None, frames=None):
+    """Optionally on another grid, and only the first frames of each replica."""
     archive = np.load(folder / "pt_alanine_dipeptide.npz")
     beta = 1 / (archive["kB"] * archive["temperatures"])
     states = archive["dtrajs"] if bins is None else _grid(archive, bins)
     arrays = states, archive["energies"][:, None] * (beta - beta[5]), archive["ttrajs"]
-    return tuple(_split(archive, array) for array in arrays), int(archive["lagtime"])
+    return tuple([part[:frames] for part in _split(archive, array)] for array in arrays), int(archive["lagtime"])
+
+
+def tempering_counts(folder, bins, frames=None):
+    """The same for dTRAM. A state's bias is ``-log`` of the mean of ``exp(-bias)`` over its frames, as in PyEMMA."""
+    (dtrajs, biases, ttrajs), lag = tempering(folder, bins, frames)
+    counts, _ = count(read_trajectories(dtrajs, ttrajs), lag, "sliding")
+    blocks = [diagonal_block(counts.matrix, k, counts.n_states, counts.n_states) for k in range(counts.n_ensembles)]
+    states, sums = np.concatenate(dtrajs), np.full((counts.n_states, counts.n_ensembles), -np.inf)
+    np.logaddexp.at(sums, states, -np.concatenate(biases))
+    return blocks, np.log(np.maximum(np.bincount(states), 1)) - sums.T
 
 
 def dtram_counts(folder, name):

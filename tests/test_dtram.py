@@ -15,7 +15,7 @@ from deeptime_revip.estimators.models import SparseTRAMModel
 
 from . import real_data
 from .oracles import assert_reversible, dense, dtram_violation
-from .problems import SOLVERS, random_counts, rough_dtram, small_tram, solver_name
+from .problems import SOLVERS, random_counts, rough_dtram, small_tram, solver_name, sparse_dtram
 
 RNG = np.random.default_rng(0)
 COUNTS = np.array([random_counts(RNG, 5) for _ in range(3)])
@@ -202,3 +202,29 @@ def test_real_data(data_folder, name):
     np.testing.assert_allclose(
         energies(counts, bias, solver=revip.SolverOptions("direct")), model.markov_state_energies, atol=1e-8
     )
+
+
+def assert_optimal_where_determined(counts, bias, maxerr):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", revip.UndeterminedWarning)
+        fast, exact = (
+            revip.DTRAM(maxerr=maxerr, solver=revip.SolverOptions(name)).fit_from_counts(counts, bias)
+            for name in ("auto", "schur-direct")
+        )
+    assert fast.report.converged
+    assert not fast.report.history[-1].safeguarded
+    assert dtram_violation(counts, fast.fetch_model()) < 1e-8
+    found, expected = (estimator.fetch_model().markov_state_energies for estimator in (fast, exact))
+    determined = np.setdiff1d(np.flatnonzero(np.isfinite(found)), fast.report.undetermined_states)
+    assert np.ptp(found[determined] - expected[determined]) < 2e-8
+
+
+@pytest.mark.parametrize("maxerr", [1e-8, 0.0])
+@pytest.mark.parametrize("seed", range(4))
+def test_sparse_counts_converge_in_fast_steps(seed, maxerr):
+    assert_optimal_where_determined(*sparse_dtram(seed), maxerr)
+
+
+@pytest.mark.parametrize(("bins", "frames"), [(18, 500), (36, 300)])
+def test_badly_sampled_real_counts_converge_in_fast_steps(data_folder, bins, frames):
+    assert_optimal_where_determined(*real_data.tempering_counts(data_folder, bins, frames), 1e-8)

@@ -1,5 +1,7 @@
 """The terms' derivatives, the linear algebra and the loop's ways to end."""
 
+from operator import attrgetter
+
 import numpy as np
 import pytest
 import threadpoolctl
@@ -15,6 +17,8 @@ from deeptime_revip.problems.transitions import TransitionTerm
 from deeptime_revip.solver.graph import Graph
 from deeptime_revip.solver.linear.factor import Factoriser
 from deeptime_revip.solver.linear.krylov import Accuracy, NegativeCurvatureError, conjugate_gradients, minres
+from deeptime_revip.solver.linear.patches import Patches
+from deeptime_revip.solver.linear.system import NewtonSystem
 from deeptime_revip.solver.loop import Settings, solve
 from deeptime_revip.solver.point import Point
 from deeptime_revip.solver.program import Program
@@ -78,6 +82,29 @@ def test_krylov_methods_solve_at_any_scale(scale):
         np.testing.assert_allclose(method(matrix.dot, np.copy, matrix @ exact, tight, 300)[0], exact, rtol=1e-9)
     with pytest.raises(NegativeCurvatureError):
         conjugate_gradients(indefinite.dot, np.copy, exact, tight, 300)
+
+
+def test_patches_hold_their_part_of_the_newton_system():
+    rng = np.random.default_rng(5)
+    term, owner = TransitionTerm.from_matrix(random_counts(rng, 30, density=0.05)), rng.permutation(30) % 7
+    graph, nodes = term.graph, np.sort(rng.choice(30, 14, replace=False))
+    links = np.zeros((30, 30))
+    links[graph.tail, graph.head] = links[graph.head, graph.tail] = term.both
+    diagonal, unused = links.sum(axis=1) + 1.0, np.zeros(7)
+    system = NewtonSystem(Program([term], owner, np.zeros(30), 7), term.both, diagonal, unused, unused, unused, False)
+    patches, block = Patches(system, nodes), (links + np.diag(diagonal))[np.ix_(nodes, nodes)]
+    np.testing.assert_allclose(patches.block(), block, rtol=1e-6)
+    np.testing.assert_allclose(patches.inverse().toarray(), np.linalg.inv(patches.block()), atol=1e-14)
+    coupling = (np.diag(links.sum(axis=1)) - links) @ np.eye(7)[owner]
+    np.testing.assert_allclose(patches.coupling.toarray(), coupling[nodes], atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [40, 900])
+def test_sparse_counts_are_paired_like_dense_ones(size):
+    counts = random_counts(np.random.default_rng(6), size, density=3 / size, diagonal=size < 100)
+    ours, plain = TransitionTerm.from_matrix(sparse.csr_array(counts)), TransitionTerm.from_matrix(counts)
+    for name in ("forward", "backward", "self_counts", "graph.tail", "graph.head"):
+        np.testing.assert_array_equal(attrgetter(name)(ours), attrgetter(name)(plain))
 
 
 def test_graph_merges_pairs_and_finds_blocks():

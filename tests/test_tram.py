@@ -240,3 +240,13 @@ def test_only_the_overlap_modes_see_that_shared_states_do_not_overlap(mode, drop
 def test_real_data_meet_the_optimality_conditions(data_folder, read):
     data, lag = read(data_folder)
     assert tram_violation(revip.TRAM(lag).fit_fetch(data), *data[:2]) < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore::deeptime_revip.UndeterminedWarning")
+@pytest.mark.parametrize(("bins", "frames"), [(12, 500), (24, 200)])
+def test_badly_sampled_tempering_converges_in_fast_steps(data_folder, bins, frames):
+    data, lag = real_data.tempering(data_folder, bins, frames)
+    estimator = revip.TRAM(lag).fit(data)
+    assert estimator.report.converged
+    assert not estimator.report.history[-1].safeguarded
+    assert tram_violation(estimator.fetch_model(), *data[:2]) < 1e-7

@@ -30,7 +30,7 @@ def time_to_goal(run, optimum, budget):
     while (longer := measured(1 + extra)[0]) < first + 0.05 * budget:
         extra *= 4
     sweep = (longer - first) / extra
-    sweeps = max(int(budget / sweep), 8)
+    sweeps = max(int(budget / sweep), 24)
     error = measured(sweeps)[1]
     if error < GOAL:
         low, high = 0, sweeps
@@ -39,8 +39,8 @@ def time_to_goal(run, optimum, budget):
             low, high = (low, middle) if measured(middle)[1] < GOAL else (middle, high)
         return {"sweep": sweep, "seconds": high * sweep, "mark": "", "error": error}
     push = min(0.1 / error, 1.0)
-    early, late = measured(sweeps // 4, push)[1], measured(sweeps // 2, push)[1]
-    rate = np.log(early / late) / (sweeps // 2 - sweeps // 4)
+    early, late = measured(sweeps // 2, push)[1], measured(sweeps, push)[1]
+    rate = np.log(early / late) / (sweeps - sweeps // 2)
     if not rate > 0:
         return {"sweep": sweep, "seconds": sweeps * sweep, "mark": ">", "error": error}
     return {"sweep": sweep, "seconds": (sweeps + np.log(error / GOAL) / rate) * sweep, "mark": "~", "error": error}
