@@ -18,6 +18,7 @@ from .chunks import Chunk
 _TILE_ENTRIES = 2**17
 _SMALL_PRODUCT = 10**6  # multiplications; BLAS does products up to this size without repacking their factors
 _SHORT = 8  # pieces with fewer frames than this are all alike
+_FREE_PADDING = 400_000
 _LENGTH_RATIO = 1.3  # between the longest and the shortest piece of a tile
 
 
@@ -68,7 +69,9 @@ def tiles(chunk: Chunk, layout: Layout) -> Iterator[Tile]:
     state = np.repeat(present, n_pieces)
     skipped = longest[state] * ranges(np.zeros_like(n_pieces), n_pieces)
     start, length = offsets(sizes)[state] + skipped, np.minimum(sizes[state] - skipped, longest[state])
-    length_class = np.floor(np.log(np.maximum(length, _SHORT)) / np.log(_LENGTH_RATIO)).astype(np.intp)
+    # Among few pieces, more padding costs less than more tiles.
+    slack = _FREE_PADDING / (state.size * biases.shape[1])
+    length_class = np.floor(np.log(np.maximum(length, _SHORT) + slack) / np.log(_LENGTH_RATIO)).astype(np.intp)
     kind = layout.widths[state] * 100 + length_class
     by_kind = np.argsort(kind, kind="stable")
     for low, high in pairwise(np.flatnonzero(np.diff(kind[by_kind], prepend=-1, append=-1))):
