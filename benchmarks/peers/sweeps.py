@@ -41,6 +41,8 @@ def time_to_goal(run, optimum, budget):
     push = min(0.1 / error, 1.0)
     early, late = measured(sweeps // 2, push)[1], measured(sweeps, push)[1]
     rate = np.log(early / late) / (sweeps - sweeps // 2)
+    if not rate > 0:  # too few sweeps to settle after the push, so the cold start's rate has to do
+        rate = np.log(measured(sweeps // 2)[1] / error) / (sweeps - sweeps // 2)
     if not rate > 0:
         return {"sweep": sweep, "seconds": sweeps * sweep, "mark": ">", "error": error}
     return {"sweep": sweep, "seconds": (sweeps + np.log(error / GOAL) / rate) * sweep, "mark": "~", "error": error}

@@ -82,7 +82,10 @@ class Refit:
 
     def _fit(self, estimator: Any, trajectories: Trajectories, start: Any) -> Any:
         if isinstance(estimator, host.TRAM):
-            data = self.data if start is None else replace(self.data, trajectories=trajectories, count_models=None)
+            data = self.data
+            if start is not None:
+                energies = np.nan_to_num(start.therm_state_energies[: trajectories.n_ensembles], posinf=0.0)
+                data = replace(data, trajectories=trajectories, count_models=None, ensemble_energies=energies)
             tram_fit.fit_data(estimator, data, start, estimator.solver)
         elif isinstance(estimator, dtram.DTRAM):
             dtram.fit_trajectories(estimator, trajectories, self.bias, None if start is None else free_energies(start))

@@ -37,6 +37,7 @@ class TRAMData:
     lagtime: Any
     count_mode: str
     count_models: list[Any] | None = None  #: those of a dataset, which are used as they are
+    ensemble_energies: Floats | None = None  #: from an earlier fit to these biases, which has checked them
 
     def count(self) -> tuple[CellCounts, Floats]:
         """The counts, and the frames that are left over from their fragments."""
@@ -92,7 +93,9 @@ def fit_data(estimator: Any, data: TRAMData, start: TRAMModel | None, options: S
     counts, left_over = data.count()
     visited = counts.frames + left_over > 0
     store = data.store(options)
-    ensemble_energies = survey_biases(store, data.trajectories, counts.frames)
+    ensemble_energies = data.ensemble_energies
+    if ensemble_energies is None:
+        ensemble_energies = survey_biases(store, data.trajectories, counts.frames)
     if mode is not None:
         keep = connected(data, counts, store, mode)
         if visited[:, ~keep].any():

@@ -13,7 +13,7 @@ from .program import Program
 Y_REGULARISATION = 2e-15
 # Curvatures of a link, in observations. They leave standard errors of 300, 30 and 6 kT.
 _SOFT, _FIRM, _LOOSE = 1e-5, 1e-3, 0.03
-_DETACHED = 1e-9
+_DETACHED = 1e-9  # below this curvature, rounding can move a whole group of islands
 _TRACE = 1e-13  # observations: a force that is not worth following down a tail, at any tolerance
 _BLUR = 1e-8  # kT that an unresolved force may move a determined y
 

@@ -20,7 +20,7 @@ from .patches import RIDGE, Hardness, Patches
 from .system import NewtonSystem
 
 _PADDING = 4  # blocks are padded to a multiple of this size, so that few batches hold them all
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of a diagonal, which keeps the blocks of flat directions definite
 _MAX_FAMILIES, _MAX_HARD = 500, 700
 
 
@@ -116,8 +116,10 @@ class Groups:
         """Adds the stiffness of the hardest nodes by Woodbury's formula."""
         hardness = Hardness(system, self.inverse.diagonal() + jacobi)
         score = hardness.stiffness / np.maximum(1.0 - hardness.softness, 1e-3)
-        most = min(int(np.sqrt(system.weights.size)), _MAX_HARD)
-        hard = score > max(2.0, np.sort(score)[-min(most, score.size)]) if score.size else score > 0
+        # Their dense matrices stay about as large as the sparse ones of the system.
+        edges = system.weights.size
+        most = min(int(np.sqrt(edges)), 10 * edges // self.by_group.shape[0], _MAX_HARD)
+        hard = score > np.sort(score)[: -most or None].max(initial=2.0)
         if not hard.any():
             return plain
         patches = Patches(system, np.flatnonzero(hardness.widened(hard, 0.1)))
