@@ -180,3 +180,13 @@ def test_many_bounds_and_large_sets():
     steps = [Difference(k, k + 1, np.log(exact[k] / exact[k + 1])) for k in range(0, exact.size - 1, 2)]
     for constraints in (box, steps, [Population(range(exact.size // 2), upper=0.2)]):
         assert_met(constraints, np.log(fit(data.counts, constraints, sparse=True)[0].stationary_distribution))
+
+
+@pytest.mark.parametrize("seed", [249, 279, 585])
+def test_a_state_that_only_a_constraint_holds(seed):
+    counts, bias, constraints = constrained_case(seed, 1)
+    model, report = fit(counts[0], constraints)
+    assert report.converged
+    assert_met(constraints, np.log(model.stationary_distribution))
+    reference = primal_optimum(counts, bias, constraints, np.random.default_rng(seed), starts=2)
+    assert -np.inf < reference < log_likelihood(counts[0], model.transition_matrix) + 1e-6

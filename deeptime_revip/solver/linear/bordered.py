@@ -18,6 +18,7 @@ from .schur import Complement
 from .system import LinearStep, NewtonSystem
 
 _WEAK_ANCHOR = 1e-4
+_RIDGE = 1e-6
 _DIGITS = 1e-6  # stiff rows and the weak anchor take the rest
 
 
@@ -43,11 +44,15 @@ class Bordered:
         assert border is not None
         diagonal, link_weights = border.sparse_part()
         diagonal[program.anchors] += _WEAK_ANCHOR * program.y_volume[program.anchors]
+        # Woodbury's formula loses its digits on a y that nothing but the border holds.
+        vectors, compliances = border.columns()
+        stiff = compliances > 0
+        diagonal += _RIDGE * np.minimum((1.0 / compliances[stiff]) @ vectors[stiff] ** 2, program.unit)
         sparse_system = replace(system, y_excess=system.y_excess + diagonal, link_weights=link_weights)
         inverse = self.preconditioner.prepare(
             sparse_system, lambda v: diagonal * v + (complement(v) if complement else 0)
         )
-        return _with_columns(inverse, *border.columns())
+        return _with_columns(inverse, vectors, compliances)
 
     # Both iterations start from the preconditioner's answer. It is right along the stiff rows, where an error too
     # small to see in dy would be large in the multipliers.
