@@ -190,3 +190,13 @@ def test_a_state_that_only_a_constraint_holds(seed):
     assert_met(constraints, np.log(model.stationary_distribution))
     reference = primal_optimum(counts, bias, constraints, np.random.default_rng(seed), starts=2)
     assert -np.inf < reference < log_likelihood(counts[0], model.transition_matrix) + 1e-6
+
+
+def test_bounds_on_every_state_of_a_long_chain():
+    counts = revip.datasets.birth_death(1000).counts
+    constraints = [Population(state, lower=5e-4, upper=2e-3) for state in range(1000)]
+    model, report = fit(counts, constraints, sparse=True)
+    assert report.converged
+    assert_met(constraints, np.log(model.stationary_distribution))
+    uniform, _ = fit(counts, (), stationary_distribution_constraint=np.full(1000, 1e-3))
+    assert log_likelihood(counts, model.transition_matrix) > log_likelihood(counts, uniform.transition_matrix)

@@ -68,6 +68,8 @@ class StepControl:
         length = self._capped_length(conditions, change.y) if self.program.vary_y else 1.0
         if self.safe:
             length = min(length, 0.95 / max(-change.x.min(initial=-0.5), -(change.lam / point.lam).min(initial=-0.5)))
+            if conditions.limits is not None:
+                length = min(length, 0.99 * conditions.limits.room(change.y))
         elif self.program.vary_x and conditions.residual < _CLOSE:
             # Where x is not unique, nodes trade it in long steps that cancel, unless one of them is held back.
             trading = conditions.derivatives.curvature > _CLOSE * point.x
