@@ -1,6 +1,6 @@
 """Large problems, growth with size, and bias matrices beyond memory."""
 
-import resource
+import re
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -42,9 +42,14 @@ def chain_counts(size):
 
 def _large_msm(make, size):
     """In a process of its own, whose peak then includes the factors, the input and the interpreter."""
-    estimator = revip.MaximumLikelihoodMSM(sparse=True, solver=revip.SolverOptions(on_failure="raise"))
-    fit = partial(estimator.fit, make(size))
-    return min(timed(fit, 1e-9)[0] for _ in range(3)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    counts, options = make(size), revip.SolverOptions(on_failure="raise")
+
+    def fit():
+        revip.MaximumLikelihoodMSM(sparse=True, solver=options).fit(counts)
+
+    seconds = min(timed(fit, 1e-9)[0] for _ in range(3))
+    # getrusage would report the peak of the parent process, if that is higher.
+    return seconds, int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
 
 
 def _ensembles(estimator, n_states, n_windows, n_frames):
