@@ -23,6 +23,7 @@ def systems(run):
     if run.data and run.full:
         yield "alanine tempering", *real_data.tempering(run.data)
         yield "the same, a tenth of the frames", *real_data.tempering(run.data, frames=1000)
+        yield "a twentieth, on a 30 x 30 grid", *real_data.tempering(run.data, 30, 500)
     for frames in run.sizes(2000, 50_000):
         for name, simulate in (
             ("umbrella", revip.datasets.double_well_umbrella),

@@ -18,7 +18,7 @@ from .chunks import Chunk
 _TILE_ENTRIES = 2**17
 _SMALL_PRODUCT = 10**6  # multiplications; BLAS does products up to this size without repacking their factors
 _SHORT = 8  # pieces with fewer frames than this are all alike
-_FREE_PADDING = 400_000
+_FREE_PADDING = 400_000  # entries
 _LENGTH_RATIO = 1.3  # between the longest and the shortest piece of a tile
 
 

@@ -16,7 +16,7 @@ from ..solver.graph import Graph
 from ..solver.program import Derivatives
 
 _NOTHING = np.empty(0)
-_TABLE_ENTRIES = 200_000
+_TABLE_ENTRIES = 200_000  # a table of all pairs of states is cheap up to this size, however few have counts
 _MAX_EXPONENT = 700.0
 # A remainder of a row that is smaller than this is rounding, not a probability of staying.
 _ROW_ROUNDING = 5e-13

@@ -18,7 +18,7 @@ from .system import NewtonSystem
 
 #: Preconditioners add this much of its diagonal to ``A``. Stiffer ties would drown the weak links in rounding.
 RIDGE = 1e-7
-_MAX_ENTRIES = 5e6
+_MOST_PER_EDGE = 30  # entries of the inverse; if patches are this large, the hard nodes are not few
 
 
 class Hardness:
@@ -58,6 +58,7 @@ class Patches:
         inside = at_tail[place[graph.head[at_tail]] >= 0]
         self.graph = Graph(size, place[graph.tail[inside]], place[graph.head[inside]])
         self.diagonal, self.weights = system.x_diagonal[nodes] * (1.0 + RIDGE), system.weights[inside]
+        self._most_entries = _MOST_PER_EDGE * graph.n_edges + 10_000
 
     def block(self) -> Floats:
         """As a dense matrix."""
@@ -72,7 +73,7 @@ class Patches:
             return sparse.diags_array(1.0 / self.diagonal, shape=(graph.size, graph.size))
         label = graph.components()[1]
         sizes, order = np.bincount(label), np.argsort(label, kind="stable")
-        if graph.size * sizes.max() > _MAX_ENTRIES:
+        if graph.size * sizes.max() > self._most_entries:
             raise NotSolvedError
         first, width = offsets(sizes)[label], sizes[label]
         probes = np.zeros((graph.size, sizes.max()))
