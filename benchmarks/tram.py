@@ -11,7 +11,7 @@ import deeptime_revip as revip
 from deeptime_revip.estimators import tram_fit
 from deeptime_revip.pyemma import thermo
 from tests import real_data
-from tests.oracles import tram_violation
+from tests.oracles import dense, tram_violation
 
 from .measure import figure, peak_megabytes, peer, timed
 from .peers.sweeps import Displacement, distance, time_to_goal
@@ -55,7 +55,7 @@ def pyemma_time(data, exact, optimum, budget):
     n = exact.n_markov_states
     frames = np.array([np.pad(m.state_histogram, (0, n - m.n_states)) for m in exact._count_models])
     counts = sparse.vstack(
-        [sparse.csr_array(np.pad(m.count_matrix, (0, n - m.n_states))) for m in exact._count_models]
+        [sparse.csr_array(np.pad(dense(m.count_matrix), (0, n - m.n_states))) for m in exact._count_models]
     ).tocoo()
     arrays = {"values": counts.data, "rows": counts.row, "columns": counts.col, "frames": frames, "budget": budget}
     arrays |= {
