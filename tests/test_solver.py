@@ -15,6 +15,7 @@ from deeptime_revip.problems.frames import FrameTerm
 from deeptime_revip.problems.tiles import Layout
 from deeptime_revip.problems.transitions import TransitionTerm
 from deeptime_revip.solver.graph import Graph
+from deeptime_revip.solver.islands import Islands
 from deeptime_revip.solver.linear.factor import Factoriser
 from deeptime_revip.solver.linear.krylov import Accuracy, NegativeCurvatureError, conjugate_gradients, minres
 from deeptime_revip.solver.linear.patches import Patches
@@ -179,3 +180,12 @@ def test_an_interrupt_leaves_threads_and_registration_as_they_were():
             revip.MaximumLikelihoodMSM(progress=Interrupting).fit(revip.datasets.birth_death(200).counts)
         assert threadpoolctl.threadpool_info() == before
     assert revip.is_registered()
+
+
+@pytest.mark.parametrize(("forced", "listed"), [(0, [2, 4]), (2, [1, 2, 4]), (4, [2, 3, 4])])
+def test_a_leftover_force_blurs_only_what_lies_beside_it(forced, listed):
+    """Two arms leave the bulk 0, each over a weak link (to 1, 3) and then a vanishing one (to 2, 4)."""
+    graph = Graph(5, np.array([0, 0, 1, 3]), np.array([1, 3, 2, 4]))
+    term = TransitionTerm(graph, np.ones(4), np.zeros(4), np.array([100.0, 0, 0, 0, 0]))
+    program, weights = Program([term], np.arange(5), np.zeros(5), 5), np.array([1e-4, 1e-4, 1e-12, 1e-12])
+    assert np.flatnonzero(Islands(program, weights, 4e-12 * np.eye(5)[forced], None).labels()).tolist() == listed

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Floats, Ints, argmax_by, largest, max_by, sum_by
+from .arrays import Floats, Ints, argmax_by, max_by, sum_by
 from .constraints import Linearised
 from .program import Program
 
@@ -24,7 +24,7 @@ class Islands:
     def __init__(self, program: Program, weights: Floats, force: Floats, limits: Linearised | None) -> None:
         self.program, self.weights, self.force, self.limits = program, weights, force, limits
 
-    def held_together(self, threshold: float) -> tuple[int, Ints] | None:
+    def held_together(self, threshold: float | Floats) -> tuple[int, Ints] | None:
         """The number of sets that links above a curvature hold together, and each ``y``'s. None if there is one."""
         program = self.program
         if program.definite or not program.vary_y:
@@ -85,7 +85,17 @@ class Islands:
         """For each ``y``: 0 in the bulk of the data, and other numbers in what can move against it."""
         if self._soft is None:
             return np.zeros(self.program.n_y, dtype=np.intp)
-        # The force that rounding leaves on an island also blurs whatever is only loosely held.
-        blur = largest(sum_by(self._soft[1], self.force, 1)) / (_BLUR * self.program.unit)
-        count, label = self.held_together(float(np.clip(blur, _SOFT, _LOOSE))) or self._soft
+        # The force that is left on an island also blurs what is loosely held beside it. An anchor takes its own.
+        program, (count, label) = self.program, self._soft
+        blur = np.abs(sum_by(label, self.force, count)) / (_BLUR * program.unit)
+        blur[label[program.anchors]] = 0.0
+        outside = self._against_bulk(self.held_together(float(np.clip(blur.max(), _SOFT, _LOOSE))) or self._soft) > 0
+        graph = program.y_graph
+        count, region = graph.components(outside[graph.tail] & outside[graph.head])
+        near = np.clip(max_by(region, blur[label] * outside, count), _SOFT, _LOOSE)[region][program.owner]
+        threshold = np.maximum(near[program.graph.tail], near[program.graph.head])
+        return self._against_bulk(self.held_together(threshold) or self._soft)
+
+    def _against_bulk(self, sets: tuple[int, Ints]) -> Ints:
+        count, label = sets
         return (label - np.argmax(sum_by(label, self.program.y_volume, count))) % count
