@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from deeptime.markov import _transition_matrix
 from deeptime.markov.hmm import _maximum_likelihood_hmm
 from deeptime.markov.msm import TRAM, MaximumLikelihoodMSM
@@ -90,7 +89,7 @@ def _estimate_p(
     matrix, _, reports = matrices.disconnected_matrix(counts, fixed_statdist, settings, mincount_connectivity)
     if reports:
         reporting.announce(reporting.combine(reports), settings, matrices.TITLE, NotConvergedWarning)
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrices.to_dense(matrix)
 
 
 def _sampler_init(self: Any, C: Any, P0: Any = None, seed: int = -1) -> None:

@@ -33,9 +33,11 @@ def fit_frames(trajectories: Trajectories, biases: list[Any], settings: Settings
     pooled = _store(biases, replace(labels, states=np.minimum(labels.states, 0)), settings)
     rough = tram_fit.survey_biases(by_state, trajectories, frames if labels.weights is None else 1.0 * (frames > 0))
     fit = fit_mbar(pooled, by_state, trajectories.n_states, frames.sum(axis=1), rough, settings)
-    dropped, open_states = np.isinf(fit.state_energies), frames[fit.unlinked].any(axis=0)
-    states = (tuple(np.flatnonzero(mask).tolist()) for mask in (dropped, open_states))
-    report = replace(fit.report, dropped_states=next(states), undetermined_states=next(states))
+    report = replace(
+        fit.report,
+        dropped_states=tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist()),
+        undetermined_states=tuple(np.flatnonzero(frames[fit.unlinked].any(axis=0)).tolist()),
+    )
     reporting.announce(report, settings, title, NotConvergedWarning)
     reporting.warn_undetermined(report, f"Ensembles {listing(fit.unlinked)} overlap with none of the others. ")
     return replace(fit, report=report)

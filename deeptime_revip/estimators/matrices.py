@@ -32,6 +32,11 @@ def host_sparse(matrix: Any) -> Any:
     return sparse.csr_matrix(matrix) if _OLD_CONTAINERS else matrix
 
 
+def to_dense(matrix: Any) -> Floats:
+    """A sparse matrix as an ndarray, or an ndarray itself."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
 def components(counts: Any, directed: bool, threshold: float = 0.0) -> tuple[int, Ints]:
     """The number of strongly or weakly connected sets over the counts that reach a threshold, and each state's."""
     if isinstance(counts, np.ndarray):

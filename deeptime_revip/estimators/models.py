@@ -14,7 +14,7 @@ from ..problems.cells import CellCounts, diagonal_block
 from ..problems.transitions import Probabilities
 from ..solver.arrays import Floats, Ints, logsumexp, sum_by
 from .checks import whole_number
-from .matrices import components, host_sparse, submatrix
+from .matrices import components, host_sparse, submatrix, to_dense
 
 # Up to so many entries of ensembles x states x states, a fit returns deeptime's own class on dense arrays.
 _DENSE_MODEL = 1_000_000
@@ -109,7 +109,7 @@ class SparseTRAMModel(TRAMModel):
         """The same model as deeptime's own class."""
         model = TRAMModel(
             [],
-            np.array([matrix.toarray() if sparse.issparse(matrix) else matrix for matrix in self._transition_matrices]),
+            np.array([to_dense(matrix) for matrix in self._transition_matrices]),
             self._biased_conf_energies,
             self._lagrangian_mult_log,
             self._modified_state_counts_log,

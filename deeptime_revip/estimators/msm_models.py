@@ -12,14 +12,10 @@ from deeptime.markov.msm import MarkovStateModelCollection
 from scipy import sparse
 
 from ..solver.arrays import Floats, Ints
-from .matrices import host_sparse, submatrix
+from .matrices import host_sparse, submatrix, to_dense
 
 #: The most states for which it is quicker to build a model on a dense matrix.
 CHECKED_DENSELY = 400
-
-
-def _dense(matrix: Any) -> Floats:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def collection(
@@ -30,7 +26,7 @@ def collection(
         matrices = [host_sparse(matrix) for matrix in matrices]
     model = MarkovStateModelCollection(matrices, distributions, True, count_models, tolerance)
     if not keep_sparse:
-        model._transition_matrices = [_dense(matrix) for matrix in matrices]
+        model._transition_matrices = [to_dense(matrix) for matrix in matrices]
         model._transition_matrix, model._n_eigenvalues = model._transition_matrices[0], model.n_states
     return model
 
@@ -52,5 +48,5 @@ def submodel(model: Any, counts: Any, states: Ints) -> TransitionCountModel:
         model.state_histogram_full,
     )
     if not keep_sparse:
-        result._count_matrix = _dense(matrix)
+        result._count_matrix = to_dense(matrix)
     return result

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from ..arrays import Floats, Ints, Operator, offsets, ranges, sum_by
 from ..graph import Graph
 from ..program import Program
-from .factor import solve_cholesky
+from .factor import cholesky, solve_cholesky
 from .laplacian import LaplacianInverse, coarse_inverse
 from .patches import RIDGE, Hardness, Patches
 from .system import NewtonSystem
@@ -109,7 +108,7 @@ class Groups:
         diagonal[program.owner[first]] -= system.degree[first]
         matrix = sum_by(self.family_pairs, entries, size**2).reshape(size, size)
         matrix.flat[:: size + 1] += self.by_family @ (diagonal + _ROUNDING * system.y_degree)
-        lower, info = lapack.dpotrf(matrix, lower=1)
+        lower, info = cholesky(np.asfortranarray(matrix))
         return None if info else lambda r: solve_cholesky(lower, self.by_family @ r)[program.families]
 
     def _with_patches(self, system: NewtonSystem, plain: Operator, jacobi: Floats, between: Operator) -> Operator:
@@ -129,7 +128,7 @@ class Groups:
         matrix += coarse.T @ between(coarse.toarray())
         matrix += patches.block()
         matrix.flat[:: len(matrix) + 1] *= 1.0 + 1e-10
-        lower, info = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+        lower, info = cholesky(matrix.T)
 
         def patched(r: Floats) -> Floats:
             z = plain(r)
