@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 import deeptime_revip as revip
-from deeptime_revip.analysis.refit import free_energies
+from deeptime_revip.studies.markov import free_energies
 
 from .measure import figure
 

@@ -1,50 +1,30 @@
 """Reversible Markov models, dTRAM and TRAM for deeptime, by a primal-dual interior-point method.
 
-Importing this package changes nothing in deeptime. :func:`register` does.
+Importing this package changes nothing in deeptime. :func:`register` does. The public names load on first use, so
+that a script under the launcher can still set ``OMP_NUM_THREADS`` before NumPy is imported.
 """
 
-from . import datasets
-from .analysis.bootstrap import BootstrapResult, BootstrapWarning, bootstrap
-from .analysis.compare import compare
-from .analysis.comparison import Comparison, SolverRun
-from .analysis.plots import plot_convergence, plot_free_energy, plot_overlap
-from .backend import is_registered, register, registered, unregister
-from .estimators.constraints import FreeEnergyDifference, Population
-from .estimators.dtram import DTRAM
-from .estimators.models import ensemble_msm
-from .estimators.msm import MaximumLikelihoodMSM
-from .estimators.reporting import DroppedStatesWarning, UndeterminedWarning
-from .estimators.tram import TRAM
-from .solver.options import SolverOptions
-from .solver.report import ConvergenceError, Iteration, SolverReport
+import importlib
+from typing import TYPE_CHECKING
+
+from . import _moved
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "DTRAM",
-    "TRAM",
-    "BootstrapResult",
-    "BootstrapWarning",
-    "Comparison",
-    "ConvergenceError",
-    "DroppedStatesWarning",
-    "FreeEnergyDifference",
-    "Iteration",
-    "MaximumLikelihoodMSM",
-    "Population",
-    "SolverOptions",
-    "SolverReport",
-    "SolverRun",
-    "UndeterminedWarning",
-    "bootstrap",
-    "compare",
-    "datasets",
-    "ensemble_msm",
-    "is_registered",
-    "plot_convergence",
-    "plot_free_energy",
-    "plot_overlap",
-    "register",
-    "registered",
-    "unregister",
-]
+if TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            api = importlib.import_module("._api", __name__)
+            globals().update({key: getattr(api, key) for key in api.__all__}, __all__=api.__all__)
+        if name in globals():
+            return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})
+
+
+_moved.install()

@@ -1,53 +1,75 @@
-"""The command line."""
+"""The command line. It imports nothing heavy itself, so that a script finds the process as Python would leave it."""
 
+import builtins
 import os
+import pkgutil
 import runpy
 import sys
+from importlib.machinery import SourceFileLoader, SourcelessFileLoader
+from types import ModuleType
 
-from . import DTRAM, TRAM, MaximumLikelihoodMSM, compare, datasets, register
+from . import __version__
+from .backend.registry import register_on_import
 
-USAGE = """usage: python -m deeptime_revip [script.py | -m module] [arguments ...]
+USAGE = """usage: python -m deeptime_revip [--version] [script.py | -m module] [arguments ...]
 
-Runs a script or a module with the interior-point solver registered in deeptime.
+Runs a script or a module with the interior-point solver registered in deeptime and in PyEMMA.
 With no arguments, fits the built-in systems with both solvers and prints the comparison."""
 
-_BUDGET = 4.0  # seconds for deeptime on each system
+
+def _new_main() -> ModuleType:
+    """The script's module stays ``__main__`` to the end, so that its classes still pickle in ``atexit``."""
+    module = ModuleType("__main__")
+    vars(module).update(__builtins__=builtins, __annotations__={})
+    sys.modules[f"{__package__}._launcher"], sys.modules["__main__"] = sys.modules["__main__"], module
+    return module
 
 
-def demonstrate() -> None:
-    print(f"Errors are distances from the optimum. deeptime gets about {_BUDGET:g} s for each system.", flush=True)
-    chain, wells = datasets.birth_death(100), datasets.three_well(30, n_frames=1_000_000)
-    umbrella = datasets.double_well_umbrella(50, n_frames=2000)
-    fixed = MaximumLikelihoodMSM(stationary_distribution_constraint=wells.stationary_distribution[wells.states])
-    for name, estimator, data in (
-        ("Birth-death chain", MaximumLikelihoodMSM(), chain.counts),
-        ("Three wells", MaximumLikelihoodMSM(lagtime=wells.lagtime), wells.dtrajs),
-        ("Three wells", fixed, wells.counts),
-        ("Double well under umbrellas", DTRAM(), (umbrella.dtrajs, umbrella.bias_energies)),
-        ("Double well under umbrellas", TRAM(), (umbrella.dtrajs, umbrella.bias_matrices)),
-    ):
-        print(f"\n{name}. {compare(estimator, data, _BUDGET)}", flush=True)
+def _run_module(name: str, alter_argv: bool) -> None:
+    _new_main()
+    runpy._run_module_as_main(name, alter_argv)  # type: ignore[attr-defined]  # what ``python -m`` itself calls
+
+
+def _run_script(path: str) -> None:
+    path, safe_path = os.path.abspath(path), getattr(sys.flags, "safe_path", False)
+    if pkgutil.get_importer(path) is not None:  # a folder or an archive with a __main__.py
+        sys.path[: 0 if safe_path else 1] = [path]
+        _run_module("__main__", alter_argv=False)
+        return
+    if not safe_path:
+        sys.path[0] = os.path.dirname(os.path.realpath(path))
+    if path.endswith(".pyc"):
+        loader: SourceFileLoader | SourcelessFileLoader = SourcelessFileLoader("__main__", path)
+        code = loader.get_code("__main__")
+    else:
+        loader = SourceFileLoader("__main__", path)
+        code = compile(loader.get_data(path), path, "exec", dont_inherit=True)
+    namespace = vars(_new_main())
+    namespace.update(__file__=path, __cached__=None, __loader__=loader)
+    exec(code, namespace)  # type: ignore[arg-type]
 
 
 def main(arguments: list[str]) -> int:
     if not arguments:
+        from .analysis.demonstration import demonstrate
+
         demonstrate()
     elif arguments[0] in ("-h", "--help"):
         print(USAGE)
+    elif arguments[0] in ("-V", "--version"):
+        print(f"deeptime_revip {__version__}")
     elif arguments[0] == "-m" and len(arguments) > 1:
-        register()
+        register_on_import()
         sys.argv = arguments[1:]
-        runpy.run_module(arguments[1], run_name="__main__", alter_sys=True)
+        _run_module(arguments[1], alter_argv=True)
     elif arguments[0].startswith("-") or not os.path.exists(arguments[0]):
         problem = "not understood" if arguments[0].startswith("-") else "no such file"
         print(f"{arguments[0]}: {problem}\n{USAGE}", file=sys.stderr)
         return 2
     else:
-        register()
+        register_on_import()
         sys.argv = arguments
-        if not getattr(sys.flags, "safe_path", False):
-            sys.path[0] = os.path.dirname(os.path.realpath(arguments[0]))  # as Python does for a script
-        runpy.run_path(arguments[0], run_name="__main__")
+        _run_script(arguments[0])
     return 0
 
 

@@ -104,3 +104,58 @@ def small_tram(seed, n_ensembles=3, n_states=4, n_frames=300, swap_every=None):
         x[:, t] = 0.6 * x[:, t - 1] + 0.4 * centres[ttrajs[:, t]] + 0.8 * x[:, t]
     dtrajs = np.digitize(x, np.linspace(-1.5, 1.5, n_states + 1)[1:-1])
     return list(dtrajs), [0.5 * centres**2 - centres * row[:, None] for row in x], list(ttrajs)
+
+
+def _graph_edges(rng, kind):
+    """A 2-d grid or a random geometric graph, as its size, its points and which of them are neighbours."""
+    if kind == "grid":
+        states = np.arange(int(rng.integers(3, 9)) ** 2)
+        points, reach = np.column_stack(np.divmod(states, round(states.size**0.5))), rng.choice([1.1, 1.5])
+    else:
+        points = rng.random((rng.integers(10, 60), 2))
+        reach = 2.0 / np.sqrt(len(points))
+    return len(points), points, np.linalg.norm(points[:, None] - points, axis=2) < reach
+
+
+def rough_graph_dtram(seed):
+    """Like ``rough_dtram``, on 2-d grids and random geometric graphs. Each ensemble visits a patch."""
+    rng = np.random.default_rng(seed)
+    while True:
+        (n, points, near), n_ensembles = _graph_edges(rng, "grid" if seed % 2 else "geometric"), rng.integers(1, 7)
+        distance = np.linalg.norm(points[rng.integers(n, size=n_ensembles), None] - points, axis=2)
+        visited = distance <= np.quantile(distance, rng.uniform(0.4, 1.0), axis=1)[:, None]
+        counts = np.round(10 ** rng.uniform(0, min(rng.uniform(0, 8), 5), (n_ensembles, n, n)))
+        counts *= near & (rng.random(counts.shape) < rng.uniform(0.3, 0.9)) & visited[:, :, None] & visited[:, None]
+        counts[:, np.arange(n), np.arange(n)] *= rng.random() < 0.5
+        label = csgraph.connected_components(counts.sum(axis=0), connection="strong")[1]
+        keep = np.flatnonzero(label == np.bincount(label).argmax())
+        if keep.size >= 3:
+            return counts[:, keep][:, :, keep], rng.normal(size=(n_ensembles, keep.size)) * rng.choice([0, 1, 3, 10])
+
+
+def rough_tram(seed):
+    """Umbrella windows on a line with a few frames in each cell. In every other problem some frames lie far out."""
+    rng = np.random.default_rng(seed)
+    centres, n_frames = rng.uniform(0.5, 2.5) * np.arange(rng.integers(2, 13)), int(rng.choice([15, 40, 150]))
+    x = centres[:, None] + rng.normal(size=(centres.size, n_frames))
+    if seed % 2:
+        x[:, 0] = rng.choice(centres)
+        x[rng.integers(centres.size), rng.integers(n_frames)] = rng.uniform(-20, centres[-1] + 20)
+    dtrajs = np.unique(np.floor(x / rng.choice([0.2, 0.7, 2.0])), return_inverse=True)[1].reshape(x.shape)
+    return list(dtrajs), list(
+        0.5 * (x[:, :, None] - centres) ** 2 + rng.normal(size=centres.size) * rng.choice([0, 300])
+    )
+
+
+def weighted_rows(seed, n_ensembles=1, decades=12):
+    """Counts of known reversible matrices whose rows have weights over many decades: counts, biases and the exact log pi."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(3, 16))
+    log_pi, bias = rng.normal(size=n) * 2, rng.normal(size=(n_ensembles, n)) * (n_ensembles > 1)
+    links = np.triu(rng.random((n_ensembles, n, n)) < rng.uniform(0, 3) / n, 1) | np.eye(n, k=1, dtype=bool)
+    flux = links * rng.uniform(0.1, 1, links.shape)
+    weights = np.exp(log_pi - bias)
+    matrices = (flux + flux.transpose(0, 2, 1)) * np.minimum(1, weights[:, None, :] / weights[:, :, None])
+    matrices /= 1.1 * matrices.sum(axis=2).max()
+    matrices[:, np.arange(n), np.arange(n)] = 1 - matrices.sum(axis=2)
+    return matrices * 10 ** rng.uniform(-decades, 0, (n_ensembles, n, 1)), bias, log_pi - logsumexp(log_pi)

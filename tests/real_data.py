@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from deeptime_revip.estimators.counting import count
-from deeptime_revip.estimators.trajectories import read_trajectories
-from deeptime_revip.problems.cells import diagonal_block
+from deeptime_revip.data.cells import diagonal_block
+from deeptime_revip.data.counting import Counting, count
+from deeptime_revip.data.trajectories import read_trajectories
 
 
 def _split(archive, values):
@@ -48,7 +48,7 @@ def tempering(folder, bins=None, frames=None):
 def tempering_counts(folder, bins, frames=None):
     """The same for dTRAM. A state's bias is ``-log`` of the mean of ``exp(-bias)`` over its frames, as in PyEMMA."""
     (dtrajs, biases, ttrajs), lag = tempering(folder, bins, frames)
-    counts, _ = count(read_trajectories(dtrajs, ttrajs), lag, "sliding")
+    counts, _ = count(read_trajectories(dtrajs, ttrajs), Counting(lag))
     blocks = [diagonal_block(counts.matrix, k, counts.n_states, counts.n_states) for k in range(counts.n_ensembles)]
     states, sums = np.concatenate(dtrajs), np.full((counts.n_states, counts.n_ensembles), -np.inf)
     np.logaddexp.at(sums, states, -np.concatenate(biases))

@@ -14,7 +14,7 @@ from deeptime.markov.tools.estimation import transition_matrix
 from scipy import sparse
 
 import deeptime_revip as revip
-from deeptime_revip import backend
+from deeptime_revip.backend.deeptime_host import replacements
 
 from . import real_data
 from .host_plugin import forbid_sweeps
@@ -29,7 +29,7 @@ def python(*arguments, **keywords):
 
 
 def current():
-    return [vars(owner).get(name) for owner, name in backend.REPLACEMENTS]
+    return [vars(owner).get(name) for owner, name in replacements()]
 
 
 def test_unregistering_restores_the_very_same_objects():
@@ -56,7 +56,7 @@ def test_replacements_and_subclasses_keep_deeptimes_signatures():
     def shape(function):
         return [(p.name, p.kind, p.default) for p in inspect.signature(function).parameters.values()]
 
-    for (owner, name), replacement in backend.REPLACEMENTS.items():
+    for (owner, name), replacement in replacements().items():
         if callable(replacement):
             assert shape(replacement) == shape(getattr(owner, name))
     for ours, theirs in ((revip.MaximumLikelihoodMSM, host.MaximumLikelihoodMSM), (revip.TRAM, host.TRAM)):
@@ -83,11 +83,6 @@ def test_transition_matrix_refuses_what_has_no_estimate():
         transition_matrix(COUNTS, reversible=True, mu=np.arange(12.0))
 
 
-def hidden(**keywords):
-    start = hmm.init.discrete.metastable_from_data(DTRAJS, 2, 1)
-    return hmm.MaximumLikelihoodHMM(start, 1, maxit=5, **keywords).fit_fetch(DTRAJS)
-
-
 def augmented():
     estimator = host.AugmentedMSMEstimator(np.arange(12.0)[:, None], np.array([5.0]), np.array([1.0]), maxiter=3)
     estimator.max_iter = estimator.maxiter  # deeptime 0.4.5 reads this misspelt name when it reaches the limit
@@ -101,9 +96,6 @@ def augmented():
         lambda: (
             host.BayesianMSM(3, stationary_distribution_constraint=np.ones(6) / 6, lagtime=1).fit_fetch(DTRAJS).prior
         ),
-        lambda: hidden().transition_model,
-        lambda: hidden(stationary=True, p=np.array([0.3, 0.7])).transition_model,
-        lambda: hmm.BayesianHMM(hidden(), n_samples=2).fit_fetch(DTRAJS).samples[0].transition_model,
         augmented,
     ],
 )

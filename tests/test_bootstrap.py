@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from deeptime.markov.msm import MaximumLikelihoodMSM
+from deeptime_revip.analysis.blocks import Blocks, correlation_time
 from tqdm import tqdm
 
 import deeptime_revip as revip
-from deeptime_revip.analysis.blocks import Blocks, correlation_time
-from deeptime_revip.estimators.counting import count
-from deeptime_revip.estimators.trajectories import read_trajectories
+from deeptime_revip.data.counting import count
+from deeptime_revip.data.trajectories import read_trajectories
 
 from .problems import small_tram
 

@@ -11,7 +11,7 @@ from deeptime.markov.msm import TRAM, TRAMModel
 from scipy import sparse
 
 import deeptime_revip as revip
-from deeptime_revip.estimators.models import SparseTRAMModel
+from deeptime_revip.models.tram import SparseTRAMModel
 
 from . import real_data
 from .oracles import assert_reversible, dense, dtram_violation

@@ -9,8 +9,8 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 
+from deeptime_revip.numerics.threads import interruptible
 from deeptime_revip.solver.linear import factor
-from deeptime_revip.solver.threads import interruptible
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")

@@ -50,10 +50,10 @@ def test_an_msm_leaves_statdist_alone_and_pickles():
     ("call", "name"),
     [
         (lambda: msm.estimate_markov_model(DTRAJS, 1, weights="oom"), "weights"),
-        (lambda: msm.estimate_markov_model(DTRAJS, 1, core_set=[0, 1]), "core_set"),
+        (lambda: msm.estimate_markov_model(DTRAJS, 1, core_set=[0, 1], milestoning_method="x"), "milestoning_method"),
         (lambda: msm.estimate_markov_model(DTRAJS, 1, connectivity="all"), "connectivity"),
         (lambda: msm.estimate_markov_model(DTRAJS, 1, dt_traj="3 furlongs"), "dt_traj"),
-        (lambda: msm.its(DTRAJS, [1], errors="bayes"), "errors"),
+        (lambda: msm.its(DTRAJS, [1], errors="bootstrap"), "errors"),
         (lambda: thermo.dtram(TTRAJS, DTRAJS, BIAS, 1, count_mode="sample"), "count_mode"),
         (lambda: thermo.tram(TTRAJS, DTRAJS, BIASES, 1, equilibrium=[True] * 4), "equilibrium"),
         (lambda: thermo.tram(TTRAJS, DTRAJS, BIASES, 1, connectivity="neighbors"), "nn"),

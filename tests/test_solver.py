@@ -10,11 +10,13 @@ from scipy import sparse
 from scipy.special import logsumexp
 
 import deeptime_revip as revip
-from deeptime_revip.problems.chunks import Labels, LocalStore
+from deeptime_revip.data.chunks import Labels
+from deeptime_revip.data.formulas import Columns
+from deeptime_revip.data.local_store import LocalStore
+from deeptime_revip.numerics.graph import Graph
 from deeptime_revip.problems.frames import FrameTerm
 from deeptime_revip.problems.tiles import Layout
 from deeptime_revip.problems.transitions import TransitionTerm
-from deeptime_revip.solver.graph import Graph
 from deeptime_revip.solver.islands import Islands
 from deeptime_revip.solver.linear.factor import Factoriser
 from deeptime_revip.solver.linear.krylov import Accuracy, NegativeCurvatureError, conjugate_gradients, minres
@@ -34,7 +36,7 @@ def transition_case(rng):
 
 def frame_case(rng):
     states, biases, weights = rng.integers(2, size=90), rng.normal(size=(90, 3)), rng.integers(3, size=90) * 1.0
-    store = LocalStore([biases[:20], biases[20:]], Labels(states, 0 * states, weights), 1)
+    store = LocalStore([biases[:20], biases[20:]], Columns(3), Labels(states, 0 * states, weights), 1)
     counts, layout = np.arange(1.0, 6.0), Layout(np.array([0, 2, 5]), np.arange(5), np.array([0, 2, 0, 1, 2]))
 
     def value(u):
@@ -92,7 +94,7 @@ def test_patches_hold_their_part_of_the_newton_system():
     links = np.zeros((30, 30))
     links[graph.tail, graph.head] = links[graph.head, graph.tail] = term.both
     diagonal, unused = links.sum(axis=1) + 1.0, np.zeros(7)
-    system = NewtonSystem(Program([term], owner, np.zeros(30), 7), term.both, diagonal, unused, unused, unused, False)
+    system = NewtonSystem(Program([term], owner, np.zeros(30), 7), term.both, diagonal, unused)
     patches, block = Patches(system, nodes), (links + np.diag(diagonal))[np.ix_(nodes, nodes)]
     np.testing.assert_allclose(patches.block(), block, rtol=1e-6)
     np.testing.assert_allclose(patches.inverse().toarray(), np.linalg.inv(patches.block()), atol=1e-14)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import deeptime_revip as revip
-from deeptime_revip.problems import chunks
+from deeptime_revip.data import local_store
 
 from .problems import small_tram
 
@@ -27,7 +27,7 @@ def small_chunks(monkeypatch):
         ("_DISK_CACHE_BYTES", 20_000),
         ("_WORTH_THREADS", 0),
     ):
-        monkeypatch.setattr(chunks, name, value)
+        monkeypatch.setattr(local_store, name, value)
 
 
 @pytest.mark.parametrize("stacked", [False, True])

@@ -1,27 +1,30 @@
 """Error bars by the block bootstrap."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 from deeptime.util.callbacks import ProgressCallback
+from scipy.special import ndtr, stdtrit
 
-from ..estimators import reporting
-from ..estimators.checks import listing, whole_number
-from ..solver.arrays import Floats, Ints
+from ..backend.deeptime_host import study_of
+from ..data.blocks import Blocks
+from ..data.checks import listing, whole_number
+from ..data.notices import quiet, warn
+from ..numerics.arrays import Floats, Ints
 from ..solver.options import SolverOptions
-from .blocks import Blocks, default_length
-from .refit import Refit, free_energies
+from ..studies.protocol import Fitted, Resamples, free_energies
+from .block_length import FEW_BLOCKS, default_length, short_length
 
-_FEW_BLOCKS = 10
 _ROUNDS = 10  # of work for each worker; the progress bar moves between them
 
 
 class BootstrapWarning(UserWarning):
-    """The error bars rest on few blocks, or some resamples lost states or failed."""
+    """The error bars rest on few blocks, on steps too long to be linear, or on resamples that lost states or failed."""
 
 
 @dataclass(frozen=True)
@@ -41,17 +44,20 @@ class BootstrapResult:
     n_blocks : int
         The fewest blocks among which an ensemble's data were drawn.
     lost_states : dict
-        For each state of the full fit that a resample dropped or left undetermined, how many did.
+        For each state of the full fit that a resample left undetermined, how many did.
     failures : dict
         For each resample whose fit or statistic failed, the reason.
+    degrees_of_freedom : float
+        Of the standard error, from the number of blocks. Few of them widen the interval.
     """
 
-    estimate: Any
+    estimate: Floats
     samples: Floats = field(repr=False)
     block_length: int
     n_blocks: int
     lost_states: dict[int, int]
     failures: dict[int, str]
+    degrees_of_freedom: float = np.inf
 
     @property
     def n_failed(self) -> int:
@@ -59,26 +65,28 @@ class BootstrapResult:
         return len(self.failures)
 
     @property
-    def n_finite(self) -> Any:
+    def n_finite(self) -> Ints:
         """For each entry of the statistic, the number of samples in which it is finite."""
         return np.isfinite(self.samples).sum(axis=0)
 
-    def _over_finite(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def _over_finite(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Floats:
         enough = self.n_finite > 1
         samples = np.where(enough, np.where(np.isfinite(self.samples), self.samples, np.nan), 0.0)
         return np.where(enough, function(samples, *args, axis=0, **kwargs), np.nan)[()]
 
     @property
-    def std(self) -> Any:
+    def std(self) -> Floats:
         """The standard error. It is NaN where fewer than two samples are finite."""
         return self._over_finite(np.nanstd, ddof=1)
 
-    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
-        """The lower and the upper end of the percentile interval."""
+    def interval(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
+        """The lower and the upper end of the percentile interval, expanded for few blocks (Hesterberg, 2015)."""
         if not 0 < confidence < 1:
             raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+        tail = 0.5 - confidence / 2
+        tail = ndtr(stdtrit(self.degrees_of_freedom, tail)) if np.isfinite(self.degrees_of_freedom) else tail
         # Of the definitions of a sample quantile, this one has the right coverage for few samples.
-        lower, upper = self._over_finite(np.nanquantile, [0.5 - confidence / 2, 0.5 + confidence / 2], method="weibull")
+        lower, upper = self._over_finite(np.nanquantile, [tail, 1.0 - tail], method="weibull")
         return lower, upper
 
 
@@ -89,32 +97,28 @@ class _Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Job:
-    refit: Refit
-    blocks: Blocks
-    model: Any
-    determined: Ints
-    statistic: Callable[[Any], Any] | None
-    options: SolverOptions
+class _Statistic:
+    function: Callable[[Any], Any] | None
+    present: Callable[[Any], Any]
+    determined: Ints  #: the states whose free energy the fit to all the data fixes
 
-    def run(self, seeds: Sequence[np.random.SeedSequence]) -> list[_Outcome]:
-        with reporting.quiet():
-            return [self._one(np.random.default_rng(seed)) for seed in seeds]
-
-    def _one(self, rng: np.random.Generator) -> _Outcome:
+    def of(self, fit: Callable[[], Fitted]) -> _Outcome:
         lost = self.determined[:0]
         try:
-            estimator = self.refit.fit_resample(
-                self.blocks.resample(self.refit.trajectories, rng), self.model, self.options
-            )
-            energies = free_energies(estimator.fetch_model()).copy()
-            open_states = np.intersect1d(np.array(estimator.report.undetermined_states, dtype=np.intp), self.determined)
-            energies[open_states] = np.nan
-            lost = self.determined[~np.isfinite(energies[self.determined])]
-            value = energies if self.statistic is None else self.statistic(estimator.fetch_model())
-            return _Outcome(np.asarray(value, dtype=np.float64), lost)
+            with quiet():
+                model, undetermined = fit()
+                energies = free_energies(model).copy()
+                if undetermined:
+                    energies[np.intersect1d(undetermined, self.determined)] = np.nan
+                lost = self.determined[~np.isfinite(energies[self.determined])]
+                value = energies if self.function is None else self.function(self.present(model))
+            return _Outcome(np.array(value, dtype=np.float64), lost)
         except (ValueError, ArithmeticError, LookupError, RuntimeError, AssertionError) as error:
             return _Outcome(None, lost, f"{type(error).__name__}: {error}")
+
+
+def _refit(resamples: Resamples, statistic: _Statistic, weights: Floats, options: SolverOptions) -> list[_Outcome]:
+    return [statistic.of(partial(resamples.refit, column, options)) for column in weights.T]
 
 
 def bootstrap(
@@ -125,32 +129,39 @@ def bootstrap(
     block_length: int | None = None,
     n_jobs: int | None = None,
     seed: int | None = None,
-    progress: Any = None,
+    progress: Callable[..., object] | None = None,
+    method: str = "refit",
 ) -> BootstrapResult:
-    """Error bars for any function of a model, by refitting on resampled blocks of trajectory.
+    """Error bars for any function of a model, from random weights on blocks of trajectory.
 
-    Blocks are drawn within each ensemble. Replicas that exchange give up the same stretches of time. Each fit starts
-    from the fit to all the data.
+    The weights are positive, so no resample loses a state. Each ensemble keeps its number of frames, and replicas that
+    exchange share the weight of each stretch of time.
 
     Parameters
     ----------
-    estimator : MaximumLikelihoodMSM, DTRAM or TRAM
-        Ours or deeptime's. It is left as it is. An MSM estimator needs its ``lagtime``.
+    estimator
+        An MSM, dTRAM, TRAM or MBAR estimator: ours, deeptime's, the PyEMMA layer's, or a subclass. It is left as it is.
+        An MSM estimator needs its ``lagtime``.
     data
         Trajectories, as for the estimator's ``fit``.
     n_samples : int, default=100
         The number of resamples.
     statistic : callable, optional
         From a model to a number or an array. The default is each state's free energy in kT, over all labels.
-        Every model that it gets has the states of the full fit, in the same order.
+        Every model that it gets has the states of the full fit, in the same order. Its ``compute_PMF`` and
+        ``compute_observable`` give the frames the resample's weights.
     block_length : int, optional
-        In frames. The default follows from the data's correlation time.
+        In frames. The default follows the slowest of all that enters the estimate.
     n_jobs : int, optional
-        As for ``joblib.Parallel``, whose backend may be a Dask cluster.
+        For refits, as for ``joblib.Parallel``, whose backend may be a Dask cluster. Biases in HDF5, Zarr or Dask arrays
+        are served by threads.
     seed : int, optional
-        One seed gives the same samples for any number of workers.
+        One seed gives the same weights for any number of workers, and for both methods.
     progress : callable, optional
         A progress bar class such as ``tqdm``.
+    method : str, default="refit"
+        ``"refit"`` solves each resample. ``"linear"`` takes one Newton step from the fit to all the data, and warns if
+        those steps are too long.
 
     Returns
     -------
@@ -166,36 +177,69 @@ def bootstrap(
     (20,)
     """
     n_samples = whole_number(n_samples, "n_samples", 2)
-    refit = Refit(estimator, data)
-    full = refit.fit_all()
-    model, lagtime = full.fetch_model(), int(refit.lagtime)
-    estimate = np.array((statistic or free_energies)(model), dtype=np.float64)
+    if method not in ("refit", "linear"):
+        raise ValueError(f"method must be 'refit' or 'linear', not {method!r}.")
+    study = study_of(estimator, data)
+    trajectories, lagtime, options = study.frames()
+    if block_length is not None:
+        block_length = whole_number(block_length, "block_length, which must exceed the lag,", lagtime + 1)
+    blocks = short = Blocks.cut(trajectories, block_length or short_length(trajectories, lagtime))
+    resamples = study.resamples(short)
+    model, undetermined = resamples.fitted
+    study.check_reference(model)
+    estimate = np.array(
+        free_energies(model) if statistic is None else statistic(study.present(model)), dtype=np.float64
+    )
     if block_length is None:
-        block_length = default_length(refit.trajectories, lagtime)
-    block_length = whole_number(block_length, "block_length, which must exceed the lag,", lagtime + 1)
-    blocks = Blocks.cut(refit.trajectories, block_length)
-    n_blocks = min(stratum.size for stratum in blocks.strata)
-    if n_blocks < _FEW_BLOCKS:
-        reporting.warn(
-            f"Too few blocks remain: an ensemble has only {n_blocks} of {block_length} frames, so the error bars will "
-            "be rough and too small. Simulate for longer, or pass a shorter block_length.",
-            BootstrapWarning,
+        blocks = Blocks.cut(trajectories, default_length(trajectories, lagtime, short, resamples.influences()))
+    sizes = np.bincount(blocks.stratum)
+    if sizes.min() < FEW_BLOCKS:
+        warn(
+            BootstrapWarning(
+                f"Too few blocks remain: an ensemble has only {sizes.min()} of {blocks.length} frames, so the error bars "
+                "will be rough, and may be too small. Simulate for longer, or pass a shorter block_length."
+            )
         )
 
-    workers = joblib.effective_n_jobs(n_jobs)
-    options = replace(full.solver, on_failure="raise", n_threads=1 if workers > 1 else full.solver.n_threads)
-    determined = np.setdiff1d(np.flatnonzero(np.isfinite(free_energies(model))), full.report.undetermined_states)
-    job = _Job(refit, blocks, model, determined, statistic, options)
-    seeds = np.random.SeedSequence(seed).spawn(n_samples)
-    size = 1 if workers == 1 else -(-n_samples // (_ROUNDS * workers))
-    batches = [seeds[first : first + size] for first in range(0, n_samples, size)]
+    weights = blocks.draw(np.random.default_rng(seed), n_samples)[short.within(blocks)]
+    measure = _Statistic(
+        statistic, study.present, np.setdiff1d(np.flatnonzero(np.isfinite(free_energies(model))), undetermined)
+    )
     outcomes: list[_Outcome] = []
-    with joblib.Parallel(n_jobs) as parallel, ProgressCallback(progress, "Bootstrap", n_samples) as bar:
+    with ProgressCallback(progress, "Bootstrap", n_samples) as bar:
+        for done in (
+            _linear(resamples, measure, weights)
+            if method == "linear"
+            else _refits(resamples, measure, weights, options, n_jobs)
+        ):
+            outcomes += done
+            bar(len(done))
+    # A statistic may draw on one ensemble or on all, and this lies between the two.
+    freedom = max(float(np.sqrt((sizes - 1).sum() * np.median(sizes - 1))), 1.0)
+    return replace(_collect(estimate, outcomes, blocks.length, int(sizes.min())), degrees_of_freedom=freedom)
+
+
+def _linear(resamples: Resamples, statistic: _Statistic, weights: Floats) -> Iterator[list[_Outcome]]:
+    fits, doubt = resamples.linear(weights)
+    if doubt:
+        warn(BootstrapWarning(f"The steps to the resamples are too long to be linear: {doubt}. Use method='refit'."))
+    for index in range(weights.shape[1]):
+        yield [statistic.of(partial(fits, index))]
+
+
+def _refits(
+    resamples: Resamples, statistic: _Statistic, weights: Floats, options: SolverOptions, n_jobs: int | None
+) -> Iterator[list[_Outcome]]:
+    workers, n_samples = joblib.effective_n_jobs(n_jobs), weights.shape[1]
+    options = replace(options, on_failure="raise", n_threads=1 if workers > 1 else options.n_threads)
+    size = 1 if workers == 1 else -(-n_samples // (_ROUNDS * workers))
+    batches = [weights[:, first : first + size] for first in range(0, n_samples, size)]
+    with joblib.Parallel(n_jobs, require=None if resamples.portable else "sharedmem") as parallel:
         for first in range(0, len(batches), workers):
-            for done in parallel(joblib.delayed(job.run)(batch) for batch in batches[first : first + workers]):
-                outcomes += done
-                bar(len(done))
-    return _collect(estimate, outcomes, block_length, n_blocks)
+            yield from parallel(
+                joblib.delayed(_refit)(resamples, statistic, batch, options)
+                for batch in batches[first : first + workers]
+            )
 
 
 def _collect(estimate: Floats, outcomes: list[_Outcome], block_length: int, n_blocks: int) -> BootstrapResult:
@@ -214,9 +258,10 @@ def _collect(estimate: Floats, outcomes: list[_Outcome], block_length: int, n_bl
             f"{sum(outcome.lost.size > 0 for outcome in outcomes)} lost some of the states {listing(list(lost))}"
         )
     if notes:
-        reporting.warn(
-            f"Of {len(outcomes)} resamples, {' and '.join(notes)}. The error bars use the finite samples only; see "
-            "failures, lost_states and n_finite on the result.",
-            BootstrapWarning,
+        warn(
+            BootstrapWarning(
+                f"Of {len(outcomes)} resamples, {' and '.join(notes)}. The error bars use the finite samples only; see "
+                "failures, lost_states and n_finite on the result."
+            )
         )
     return BootstrapResult(estimate[()], samples, block_length, n_blocks, lost, failures)

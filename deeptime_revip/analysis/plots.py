@@ -1,16 +1,20 @@
 """Plots in the manner of ``deeptime.plots``: each takes ``ax=`` and returns it. They need matplotlib."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..solver.arrays import EPS
+from ..numerics.arrays import EPS
+from ..studies.protocol import free_energies, overlap_of
+from ..studies.runs import SolverRun
 from .bootstrap import BootstrapResult
 from .comparison import Comparison
-from .refit import free_energies
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     try:
@@ -20,7 +24,7 @@ def _axes(ax: Any) -> Any:
     return plt.gca()
 
 
-def plot_convergence(comparison: Comparison, against: str = "iterations", ax: Any = None) -> Any:
+def plot_convergence(comparison: Comparison, against: str = "iterations", ax: "Axes | None" = None) -> "Axes":
     """Each solver's distance from the optimum as it goes.
 
     Parameters
@@ -40,6 +44,8 @@ def plot_convergence(comparison: Comparison, against: str = "iterations", ax: An
         raise ValueError(f"against must be 'iterations' or 'time', not {against!r}.")
     ax = _axes(ax)
     for run, label in ((comparison.revip, "revip (Newton)"), (comparison.deeptime, "deeptime (sweeps)")):
+        if not isinstance(run, SolverRun):
+            raise ValueError("A comparison of samplers has no course of convergence. Plot its samples instead.")
         x = run.history[:, int(against == "time")]
         ax.loglog(np.maximum.accumulate(x), np.maximum(run.history[:, 2], EPS), "o-", markersize=4, label=label)
     ax.set_xlabel("time (s)" if against == "time" else "iterations")
@@ -49,13 +55,18 @@ def plot_convergence(comparison: Comparison, against: str = "iterations", ax: An
 
 
 def plot_free_energy(
-    result: Any, x: Any = None, confidence: float = 0.95, xlabel: str | None = None, ax: Any = None, **kwargs: Any
-) -> Any:
+    result: Any,
+    x: Any = None,
+    confidence: float = 0.95,
+    xlabel: str | None = None,
+    ax: "Axes | None" = None,
+    **kwargs: Any,
+) -> "Axes":
     """A free-energy profile, with its error band if it comes from a bootstrap.
 
     Parameters
     ----------
-    result : BootstrapResult, model or array_like
+    result : BootstrapResult, model, fitted estimator or array_like
         Free energies in kT: a bootstrap of them, the model whose states they are, or the values.
     x : array_like, optional
         The coordinate of each value. The default is its index.
@@ -72,10 +83,7 @@ def plot_free_energy(
     -------
     matplotlib.axes.Axes
     """
-    if isinstance(result, BootstrapResult):
-        energies = result.estimate
-    else:
-        energies = free_energies(result) if hasattr(result, "get_params") else np.asarray(result, dtype=np.float64)
+    energies = result.estimate if isinstance(result, BootstrapResult) else free_energies(result)
     coordinate = np.arange(np.size(energies)) if x is None else np.asarray(x)
     if np.ndim(energies) != 1 or coordinate.shape != energies.shape:
         raise ValueError(
@@ -90,14 +98,16 @@ def plot_free_energy(
     return ax
 
 
-def plot_overlap(model: Any, ax: Any = None) -> Any:
-    """For each pair of ensembles, the probability that their distributions over the states share.
+def plot_overlap(model: Any, ax: "Axes | None" = None) -> "Axes":
+    """For each pair of ensembles, how much they overlap.
 
-    A gap in the band along the diagonal shows where an ensemble is missing.
+    It is ``report.overlap`` of a fit to frames. Otherwise it is the probability that their distributions over the
+    states share. A gap in the band along the diagonal shows where an ensemble is missing.
 
     Parameters
     ----------
-    model : deeptime.markov.msm.TRAMModel
+    model
+        A model or a fitted estimator of several ensembles.
     ax : matplotlib.axes.Axes, optional
         The default is the current one.
 
@@ -105,13 +115,8 @@ def plot_overlap(model: Any, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    zero = np.where(np.isfinite(model.therm_state_energies), model.therm_state_energies, 0.0)
-    distributions = np.exp(zero[:, None] - model.biased_conf_energies)
-    ax = _axes(ax)
-    image = ax.imshow(
-        [np.minimum(row, distributions).sum(axis=1) for row in distributions], vmin=0, vmax=1, origin="lower"
-    )
-    ax.figure.colorbar(image, ax=ax, label="shared probability (0 to 1)")
+    (overlap, label), ax = overlap_of(model), _axes(ax)
+    ax.figure.colorbar(ax.imshow(overlap, vmin=0, vmax=1, origin="lower"), ax=ax, label=label)
     ax.set(xlabel="ensemble", ylabel="ensemble")
     ax.locator_params(integer=True)
     return ax

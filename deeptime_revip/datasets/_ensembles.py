@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..solver.arrays import Floats, Ints, logsumexp, logsumexp_by
+from ..numerics.arrays import Floats, Ints, logsumexp, logsumexp_by
+from ..numerics.caching import cached_property
+from ..numerics.sparsity import Sparse
 from ._sampling import bin_index, draw, metropolis, quadrature
 
 
@@ -48,7 +48,7 @@ class EnsembleData:
         return [self._bias(x[:, None], self.parameters) for x in self.positions]
 
     @cached_property
-    def count_matrices(self) -> list[Any]:
+    def count_matrices(self) -> list[Sparse]:
         """The sparse transition counts of each ensemble."""
         shape = (self.bin_centers.size,) * 2
         matrices = [sparse.csr_array(shape) for _ in self.parameters]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..solver.arrays import Floats, Ints
+from ..numerics.arrays import Floats, Ints
 
 
 def metropolis(

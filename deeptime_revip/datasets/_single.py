@@ -1,14 +1,13 @@
 """Systems with one ensemble."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from ..solver.arrays import Floats, Ints, sum_by
+from ..numerics.arrays import Floats, Ints, sum_by
+from ..numerics.sparsity import Sparse, components
 from ._sampling import bin_index, draw, metropolis, quadrature
 
 
@@ -32,17 +31,17 @@ class MarkovData:
         The exact transition matrix, where there is one.
     """
 
-    counts: Any
+    counts: Sparse
     states: Ints
     stationary_distribution: Floats
     lagtime: int = 1
     dtrajs: list[Ints] | None = None
-    transition_matrix: Any = None
+    transition_matrix: Sparse | None = None
 
 
-def _largest_set(counts: Any) -> tuple[Any, Ints]:
+def _largest_set(counts: Sparse) -> tuple[Sparse, Ints]:
     counts.eliminate_zeros()
-    label = csgraph.connected_components(counts, connection="strong")[1]
+    label = components(counts, directed=True)[1]
     states = np.flatnonzero(label == np.bincount(label).argmax())
     return counts[states][:, states], states
 

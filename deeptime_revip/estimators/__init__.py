@@ -1,1 +1,1 @@
-"""Input checks, counting, connectivity, and deeptime's models out of solutions."""
+"""The public classes: arguments in, a fit called, the model and the report stored."""

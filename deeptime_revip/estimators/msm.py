@@ -1,36 +1,52 @@
 """The maximum likelihood MSM estimator, and the methods that registration lends to deeptime's."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from deeptime.markov import TransitionCountEstimator, TransitionCountModel
+from deeptime.markov import TransitionCountModel
 from deeptime.markov import msm as host
-from scipy import sparse
 
-from ..solver.arrays import Floats
+from ..data.checks import clean_distribution, whole_number
+from ..data.constraints import as_constraints, reusable
+from ..data.containers import scalar
+from ..data.count_matrices import (
+    Counts,
+    count_trajectories,
+    counts_densely,
+    is_count_data,
+    read_counts,
+    warn_if_trajectories,
+)
+from ..data.counting import Counting
+from ..data.trajectories import Trajectories, read_trajectories
+from ..data.unassigned import apply_rule
+from ..fits.markov import MarkovSettings, fit_counts
+from ..models.markov import markov_model
+from ..numerics.arrays import Floats
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from .checks import clean_distribution
-from .constraints import as_constraints, reusable
-from .msm_fit import count_trajectories, counts_densely, fit_counts, read_counts
-from .trajectories import read_trajectories
+from ..studies.markov import MarkovStudy
+from .conventions import Extras, Progress, attach, make_settings, overrides, own_fit, showing_progress, spare
 
 _HOST_FIT_FROM_COUNTS = host.MaximumLikelihoodMSM.fit_from_counts
-_HOST_FIT_FROM_TIMESERIES = host.MaximumLikelihoodMSM.fit_from_discrete_timeseries
+_HOST_STEPS = "_fit_connected", "_needs_strongly_connected_sets"
 
 
-def _get_distribution(self: Any) -> Floats | None:
+def _get_distribution(self: host.MaximumLikelihoodMSM) -> Floats | None:
     return self._stationary_distribution_constraint
 
 
-def _set_distribution(self: Any, value: Any) -> None:
+def _set_distribution(self: host.MaximumLikelihoodMSM, value: Any) -> None:
+    """A value that this has stored before is stored as it is, which ``sklearn.clone`` insists on."""
     if value is not None:
         value = clean_distribution(value, None, "stationary_distribution_constraint", unknown_allowed=True)
         if (value > 1).any():
             state = int((value > 1).argmax())
             raise ValueError(f"stationary_distribution_constraint is {value[state]} at state {state}, outside [0, 1].")
         self._constraint_has_unknowns = bool(np.isnan(value).any())
-        value = value.copy() if self._constraint_has_unknowns else value / value.sum()
+        value = value / value.sum() if abs(value.sum() - 1.0) > 1e-13 else value
     self._stationary_distribution_constraint = value
 
 
@@ -39,48 +55,91 @@ distribution_property = property(
 )
 
 
-def is_count_data(data: Any) -> bool:
-    """deeptime's rule, by which a square array is a count matrix, extended to sparse matrices."""
-    square = isinstance(data, np.ndarray) and data.ndim == 2 and data.shape[0] == data.shape[1]
-    return square or sparse.issparse(data) or isinstance(data, TransitionCountModel | TransitionCountEstimator)
-
-
-def fit(self: Any, data: Any, *args: Any, **kw: Any) -> Any:
+def fit(self: host.MaximumLikelihoodMSM, data: Any, *args: Any, **kw: Any) -> host.MaximumLikelihoodMSM:
     """Fit counts (a square array, a sparse matrix or a count model), or discrete trajectories at ``lagtime``."""
-    if is_count_data(data):
-        return self.fit_from_counts(data)
     lagtime = kw.get("lagtime", self.lagtime)
-    if lagtime is None:
-        shape = f" An array of the shape {data.shape} is not a square count matrix." if hasattr(data, "shape") else ""
-        raise ValueError(f"To fit discrete trajectories, a lagtime must be provided.{shape}")
+    if holds_counts(data, lagtime):
+        return self.fit_from_counts(data)
     return self.fit_from_discrete_timeseries(data, lagtime, kw.get("count_mode", "sliding"))
 
 
-def fit_from_counts(self: Any, counts: Any, options: SolverOptions) -> Any:
-    model, matrix = read_counts(counts)
-    if not self.reversible:
-        _leave_to_deeptime(self)
-        return _HOST_FIT_FROM_COUNTS(self, model)
-    fit_counts(self, model, matrix, options)
-    return self
+def holds_counts(data: Any, lagtime: Any) -> bool:
+    """Whether the data of ``fit`` are counts. If not, they are trajectories, and there is a lag for them."""
+    if is_count_data(data):
+        if lagtime is not None:
+            warn_if_trajectories(data, whole_number(lagtime, "lagtime", 0))
+        return True
+    if lagtime is None:
+        shape = f" An array of the shape {data.shape} is not a square count matrix." if hasattr(data, "shape") else ""
+        raise ValueError(f"To fit discrete trajectories, a lagtime must be provided.{shape}")
+    return False
 
 
-def fit_from_timeseries(self: Any, dtrajs: Any, lagtime: int, count_mode: str, options: SolverOptions) -> Any:
-    if not self.reversible:
-        return _HOST_FIT_FROM_TIMESERIES(self, dtrajs, lagtime, count_mode)
-    trajectories = read_trajectories(dtrajs, one_ensemble=True)
-    fit_counts(
-        self, *count_trajectories(trajectories, lagtime, count_mode, counts_densely(self, trajectories)), options
+def read_timeseries(
+    dtrajs: Any, lagtime: Any, count_mode: str, unassigned: str | None
+) -> tuple[Trajectories, Counting]:
+    counting = Counting.checked(lagtime, count_mode)
+    return apply_rule(read_trajectories(dtrajs, one_ensemble=True), unassigned, counting.lagtime), counting
+
+
+def fit_from_timeseries(
+    self: host.MaximumLikelihoodMSM, dtrajs: Any, lagtime: Any, count_mode: str, extras: Extras
+) -> host.MaximumLikelihoodMSM:
+    trajectories, counting = read_timeseries(dtrajs, lagtime, count_mode, extras.unassigned)
+    counts = count_trajectories(trajectories, counting, counts_densely(trajectories, self.sparse))
+    # As in deeptime, the counts go through fit_from_counts. Ours can skip reading them again.
+    return (
+        self.fit_from_counts(counts.model)
+        if overrides(self, "fit_from_counts")
+        else fit_from_counts(self, counts, extras)
     )
+
+
+def fit_from_counts(self: host.MaximumLikelihoodMSM, data: Any, extras: Extras) -> host.MaximumLikelihoodMSM:
+    counts, settings = data if isinstance(data, Counts) else read_counts(data), _settings(self, extras)
+    if not self.reversible or overrides(self, *_HOST_STEPS):
+        if settings.constraints or (settings.known is not None and np.isnan(settings.known).any()):
+            raise ValueError("Constraints on the stationary distribution need reversible=True, and our own fit.")
+        attach(self, None)
+        return _HOST_FIT_FROM_COUNTS(self, counts.model)
+    with showing_progress(settings.solver, extras.progress, "Reversible MSM") as solver:
+        result = fit_counts(counts, replace(settings, solver=solver))
+    attach(self, result.verdict.report)
+    result.verdict.announce()
+    self._model = markov_model(result.parts)
     return self
 
 
-def _leave_to_deeptime(self: Any) -> None:
-    given = self.stationary_distribution_constraint
-    if as_constraints(getattr(self, "constraints", ())) or (given is not None and np.isnan(given).any()):
-        raise ValueError("Constraints on the stationary distribution need reversible=True.")
-    if hasattr(self, "report"):
-        self.report = None
+def _settings(self: host.MaximumLikelihoodMSM, extras: Extras) -> MarkovSettings:
+    known = self.stationary_distribution_constraint
+    if known is not None and np.isnan(known).all() and not getattr(self, "_constraint_has_unknowns", False):
+        raise ValueError("deeptime spread a NaN over stationary_distribution_constraint. Set it after register().")
+    return MarkovSettings(
+        make_settings(self.maxiter, self.maxerr, extras.solver, least_iterations=int(bool(self.reversible))),
+        known,
+        extras.constraints,
+        scalar(self.connectivity_threshold),
+        bool(self.use_lcc),
+        bool(self.allow_disconnected),
+        bool(self.sparse),
+        self.transition_matrix_tolerance,
+    )
+
+
+def study(self: host.MaximumLikelihoodMSM, data: Any, extras: Extras) -> MarkovStudy:
+    if not self.reversible:
+        raise ValueError("This needs a reversible estimator, but reversible=False.")
+    counts_only = is_count_data(data) or self.lagtime is None
+    source = read_counts(data) if counts_only else read_timeseries(data, self.lagtime, "sliding", extras.unassigned)
+    subclass = partial(_subclass_fit, spare(self)) if overrides(self, "fit_from_counts", *_HOST_STEPS) else None
+    reference = own_fit(self, data, "fit", "fit_from_discrete_timeseries")
+    return MarkovStudy(source, _settings(self, extras), subclass, reference=reference)
+
+
+def _subclass_fit(estimator: host.MaximumLikelihoodMSM, counts: TransitionCountModel) -> host.MarkovStateModel:
+    clone = spare(estimator)
+    clone.fit_from_counts(counts)
+    return clone.fetch_model()
 
 
 class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):
@@ -103,6 +162,10 @@ class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):
         How Newton systems are solved.
     progress : callable, optional
         A progress bar class such as ``tqdm``.
+    unassigned : str, optional
+        What becomes of frames with a negative or masked state. ``"last"`` gives each the last assigned state, and
+        drops those before the first. ``"split"`` counts no transition across them. So does the default, but it warns
+        if any lie inside a trajectory.
 
     Attributes
     ----------
@@ -123,6 +186,7 @@ class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):
     _MUTABLE_INPUT_DATA = True
     stationary_distribution_constraint = distribution_property
     fit = fit
+    unassigned: str | None = None  # for pickles that were written without it
 
     def __init__(
         self,
@@ -138,7 +202,8 @@ class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):
         use_lcc: bool = False,
         constraints: Any = (),
         solver: SolverOptions | None = None,
-        progress: Any = None,
+        progress: Progress = None,
+        unassigned: str | None = None,
     ) -> None:
         super().__init__(
             reversible,
@@ -155,14 +220,21 @@ class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):
         self.constraints = reusable(constraints)
         self.solver = solver
         self.progress = progress
+        self.unassigned = unassigned
         self.report: SolverReport | None = None
 
     def fit_from_counts(self, counts: Any) -> "MaximumLikelihoodMSM":
         """Fit a count matrix (nested lists, an array, any sparse format), a count model or a fitted count estimator."""
-        return fit_from_counts(self, counts, as_options(self.solver))
+        return fit_from_counts(self, counts, self._revip_extras())
 
     def fit_from_discrete_timeseries(
         self, discrete_timeseries: Any, lagtime: int, count_mode: str = "sliding"
     ) -> "MaximumLikelihoodMSM":
-        """Count discrete trajectories and fit. A negative state is an unassigned frame, and splits its trajectory."""
-        return fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, as_options(self.solver))
+        """Count discrete trajectories and fit."""
+        return fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, self._revip_extras())
+
+    def _revip_extras(self) -> Extras:
+        return Extras(as_options(self.solver), tuple(as_constraints(self.constraints)), self.progress, self.unassigned)
+
+    def _revip_study(self, data: Any) -> MarkovStudy:
+        return study(self, data, self._revip_extras())

@@ -1,17 +1,51 @@
 """The TRAM estimator."""
 
+import math
+from functools import partial
 from typing import Any
 
 from deeptime.markov import msm as host
+from sklearn.exceptions import ConvergenceWarning
 
+from ..data.inputs import TRAMData, read_tram_data
+from ..data.unassigned import warn_of_gaps
+from ..fits.tram import TRAMSettings, fit_data, select
+from ..models.tram import tram_model
+from ..solver.loop import Settings
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from .tram_fit import fit_data, read_data
+from ..studies.tram import TRAMStudy
+from .conventions import Extras, Progress, attach, make_settings, own_fit, showing_progress
 
 
-def fit(self: Any, data: Any, model: Any, options: SolverOptions) -> Any:
-    fit_data(self, read_data(data, self.lagtime, self.count_mode), model, options)
+def _read(self: host.TRAM, data: Any, extras: Extras) -> tuple[TRAMData, Settings]:
+    if self.init_strategy not in ("MBAR", None):
+        raise ValueError(f"init_strategy must be 'MBAR' or None, not {self.init_strategy!r}.")
+    checked = read_tram_data(data, self.lagtime, self.count_mode)
+    warn_of_gaps(checked.trajectories, checked.counting.lagtime)
+    return checked, make_settings(self.maxiter, self.maxerr, extras.solver, least_iterations=0)
+
+
+def fit(self: host.TRAM, data: Any, model: host.TRAMModel | None, extras: Extras) -> host.TRAM:
+    checked, solver = _read(self, data, extras)
+    tracked: list[float] = []
+    watch = (lambda _, fit: tracked.append(fit.log_likelihood)) if self.track_log_likelihoods else None
+    with showing_progress(solver, self.progress, "TRAM") as solver:
+        result = fit_data(checked, TRAMSettings(solver, extras.connectivity, watch), model)
+    increments = [iteration.error for iteration in result.verdict.report.history]
+    self.energy_increments.extend(increments)
+    self.log_likelihoods.extend(tracked[len(tracked) - len(increments) :] or [-math.inf] * len(increments))
+    attach(self, result.verdict.report)
+    result.verdict.announce(ConvergenceWarning)
+    self._model = tram_model(result.parts)
     return self
+
+
+def study(self: host.TRAM, data: Any, extras: Extras) -> TRAMStudy:
+    checked, solver = _read(self, data, extras)
+    start = (self.init_maxiter if self.init_strategy else 0), self.init_maxerr
+    selection = partial(select, checked, TRAMSettings(solver, extras.connectivity))
+    return TRAMStudy(selection, solver, ConvergenceWarning, start, reference=own_fit(self, data, "fit"))
 
 
 class TRAM(host.TRAM):
@@ -65,7 +99,7 @@ class TRAM(host.TRAM):
         init_maxerr: float = 1e-8,
         track_log_likelihoods: bool = False,
         callback_interval: int = 1,
-        progress: Any = None,
+        progress: Progress = None,
         connectivity: str | None = None,
         solver: SolverOptions | None = None,
     ) -> None:
@@ -85,16 +119,22 @@ class TRAM(host.TRAM):
         self.solver = solver
         self.report: SolverReport | None = None
 
-    def fit(self, data: Any, model: Any = None, *args: Any, **kw: Any) -> "TRAM":
+    def fit(self, data: Any, model: host.TRAMModel | None = None, *args: Any, **kw: Any) -> "TRAM":
         """Fit trajectories with a bias for every frame.
 
         Parameters
         ----------
         data : tuple or deeptime.markov.msm.TRAMDataset
             ``(dtrajs, bias_matrices)`` or ``(dtrajs, bias_matrices, ttrajs)``. Each bias matrix is
-            (frames, ensembles), in kT: an array, a memory map, or an HDF5, Zarr or Dask array. A dataset brings its
-            own counts and lag.
+            (frames, ensembles), in kT: an array, a memory map, or an HDF5, Zarr or Dask array. A
+            :class:`HarmonicBias` or :class:`TemperatureBias` stands for all of them. A dataset brings its own counts and lag.
         model : deeptime.markov.msm.TRAMModel, optional
             A model to start from.
         """
-        return fit(self, data, model, as_options(self.solver))
+        return fit(self, data, model, self._revip_extras())
+
+    def _revip_extras(self) -> Extras:
+        return Extras(as_options(self.solver), connectivity=self.connectivity)
+
+    def _revip_study(self, data: Any) -> TRAMStudy:
+        return study(self, data, self._revip_extras())

@@ -1,1 +1,1 @@
-"""The likelihoods, their starting points and their constraints, as programs for the solver. No deeptime here."""
+"""The likelihoods, their starts and constraints as programs for the solver, and the posterior sampler."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..solver.arrays import Floats
+from ..numerics.arrays import Floats
 from ..solver.constraints import Constraints
 from ..solver.linear.laplacian import LaplacianInverse
 from ..solver.loop import Settings, Solution, solve

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..solver.arrays import Floats, Ints, logsumexp, relabel
+from ..data.cells import CellCounts
+from ..numerics.arrays import Floats, Ints, logsumexp, relabel
+from ..numerics.threads import serial_blas
 from ..solver.linear.krylov import Accuracy, NotSolvedError, conjugate_gradients
 from ..solver.linear.laplacian import LaplacianInverse
-from ..solver.loop import Settings, solve
+from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
 from ..solver.report import SolverReport
-from ..solver.threads import serial_blas
-from .cells import CellCounts
 from .constrained import solve_constrained
 from .populations import Ratios
 from .transitions import Probabilities, TransitionTerm
@@ -26,9 +26,11 @@ class DTRAMFit:
     multipliers: Floats  #: ``x`` of each of them
     probabilities: Probabilities
     report: SolverReport
+    solution: Solution
+    shift: Floats | None = None  #: how far constraints moved the ``log pi`` of each state that has transitions
 
 
-def fit_dtram(
+def solve_dtram(
     counts: CellCounts,
     bias: Floats,
     settings: Settings,
@@ -36,7 +38,7 @@ def fit_dtram(
     guess: Floats | None = None,
 ) -> DTRAMFit:
     """``ratios`` gives the constraints on the states that have transitions. ``guess`` is a start for the energies."""
-    cells, term = counts.term()
+    cells, term = counts.compact[0], TransitionTerm.from_matrix(counts.compact[1])
     states, owner = relabel(cells % counts.n_states, counts.n_states)
     offset = bias.ravel()[cells]
     # Each ensemble's constant is free. Without it the differences along edges keep their digits.
@@ -46,7 +48,7 @@ def fit_dtram(
     known = guess is not None and np.isfinite(guess[states]).all()
     start = Point(term.volume, -guess[states] if guess is not None and known else _start(program, term))
     limits = None if ratios is None else ratios(states)
-    solution = solve(program, start, settings)
+    solution = free = solve(program, start, settings)
     if limits is not None and not limits.hold(solution.point.y):
         x = np.maximum(solution.point.x, 1e-3 * term.volume)
         solution = solve_constrained(program, Point(x, solution.point.y), limits, settings)
@@ -55,7 +57,16 @@ def fit_dtram(
     energies = np.full(counts.n_states, np.inf)
     energies[states] = logsumexp(y) - y
     report = replace(solution.report, undetermined_states=tuple(states[solution.islands > 0].tolist()))
-    return DTRAMFit(energies, cells, x, term.fixed_probabilities(program.argument(x, y), x), report)
+    probabilities, shift = term.fixed_probabilities(program.argument(x, y), x), y - free.point.y
+    return DTRAMFit(energies, cells, x, probabilities, report, solution, None if solution is free else shift)
+
+
+def fit_at(fit: DTRAMFit, counts: CellCounts, point: Point) -> DTRAMFit:
+    """The same for other counts on the same pattern, at a point near the optimum."""
+    energies, term = fit.energies.copy(), TransitionTerm.from_matrix(counts.compact[1])
+    energies[np.isfinite(energies)] = logsumexp(point.y) - point.y
+    probabilities = term.fixed_probabilities(fit.solution.conditions.program.argument(point.x, point.y), point.x)
+    return replace(fit, energies=energies, multipliers=point.x, probabilities=probabilities)
 
 
 def _start(program: Program, term: TransitionTerm) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from ..solver.arrays import Ints, max_by, sum_by
+from ..numerics.arrays import Ints, max_by, sum_by
 from .populations import Ratios
 
 # The linear program is reliable while its coefficients span no more than this factor.

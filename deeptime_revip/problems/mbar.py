@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..solver.arrays import Floats, Ints, logsumexp
-from ..solver.loop import Settings, solve
+from ..data.chunks import FrameStore
+from ..numerics.arrays import Floats, Ints, logsumexp, on_cells
+from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
-from ..solver.report import SolverReport
-from .chunks import FrameStore
-from .frames import FrameTerm, reweight
+from .frames import FrameTerm
+from .reweighting import Reweighted, normalised, reweight
+from .survey import along_tree
 from .tiles import Layout
 
 
@@ -20,32 +21,40 @@ class MBARFit:
     state_energies: Floats  #: normalised
     log_modified_counts: Floats  #: for each ensemble, the log of its frames plus its free energy
     log_likelihood: float
-    report: SolverReport
-    unlinked: Ints  #: the ensembles that overlap with none of the bulk
+    reweighted: Reweighted
 
 
-def fit_mbar(
-    pooled: FrameStore,
-    by_state: FrameStore,
-    n_states: int,
-    frames: Floats,
-    ensemble_energies: Floats,
-    settings: Settings,
-) -> MBARFit:
+class MBARProblem:
     """The stores hold the same frames, all in state 0 and in their own states. ``frames`` is per ensemble."""
-    sampled = np.flatnonzero(frames)
-    size, nodes = sampled.size, np.arange(sampled.size)
-    term = FrameTerm(pooled, Layout(np.array([0, size]), nodes, sampled), frames[sampled], ensemble_energies[sampled])
-    program = Program([term], nodes, np.zeros(size), size, vary_x=False)
-    solution = solve(program, Point(term.counts, np.zeros(size)), settings)
-    pooled.forget()
 
-    u = term.base + program.argument(solution.point.x, solution.point.y)
-    layout = Layout(size * np.arange(n_states + 1), np.tile(nodes, n_states), np.tile(sampled, n_states))
-    reweighted = reweight(by_state, layout, u[layout.nodes])
-    zero = logsumexp(reweighted.log_weights[:, -1])
-    energies = np.ascontiguousarray(zero - reweighted.log_weights.T)
-    modified = np.full(frames.size, -np.inf)
-    modified[sampled] = u + zero
-    likelihood = reweighted.log_likelihood - term.counts @ (logsumexp(-energies[sampled]) + zero)
-    return MBARFit(energies[:-1], energies[-1], modified, likelihood, solution.report, sampled[solution.islands > 0])
+    def __init__(self, pooled: FrameStore, by_state: FrameStore, n_states: int, frames: Floats, start: Floats) -> None:
+        self.by_state, self.n_states, self.n_ensembles = by_state, n_states, frames.size
+        self.node_ensemble: Ints = np.flatnonzero(frames)
+        size, nodes = self.node_ensemble.size, np.arange(self.node_ensemble.size)
+        layout = Layout(np.array([0, size]), nodes, self.node_ensemble)
+        self.frames = FrameTerm(pooled, layout, frames[self.node_ensemble], start[self.node_ensemble])
+        self.program = Program([self.frames], nodes, np.zeros(size), size, vary_x=False)
+
+    def solve(self, settings: Settings) -> Solution:
+        try:
+            return solve(self.program, Point(self.frames.counts, np.zeros(self.program.n_y)), settings)
+        finally:
+            self.frames.release()
+
+    def evaluate(self, point: Point) -> MBARFit:
+        u = self.program.argument(point.x, point.y)
+        reweighted = reweight(self.by_state, self.frames.layout, self.frames.slot_u(u), self.n_states)
+        states, cells, zero = normalised(reweighted.log_sums)
+        likelihood = reweighted.log_likelihood - self.frames.counts @ (logsumexp(-cells[self.node_ensemble]) + zero)
+        return MBARFit(cells, states, self.log_modified_counts(u, zero), likelihood, reweighted)
+
+    def log_modified_counts(self, u: Floats, zero: float) -> Floats:
+        return on_cells(self.frames.base + u + zero, self.node_ensemble, (self.n_ensembles,), -np.inf)
+
+
+def histogram_start(frames: Floats, bias: Floats) -> Floats:
+    """Rough free energies of the ensembles, from the best filled bins that join their histograms."""
+    ensembles, states = np.nonzero(frames)
+    sizes = frames[ensembles, states]
+    rises = np.log(frames.sum(axis=1)[ensembles] / sizes) - bias[ensembles, states]
+    return along_tree(sum(frames.shape), ensembles, len(frames) + states, 1.0 / sizes, rises)[: len(frames)]

@@ -1,11 +1,11 @@
 """Bounds on ratios of weights, which is what constraints on populations and free energies come to."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from ..solver.arrays import Floats, Ints
+from ..numerics.arrays import Floats, Ints
+from ..numerics.caching import cached_property
 from ..solver.constraints import Constraints
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..solver.arrays import Floats
-from ..solver.loop import ROUND_OFF, Settings, solve
+from ..numerics.arrays import Floats
+from ..solver.loop import ROUND_OFF, Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
 from ..solver.report import SolverReport, Status
@@ -19,6 +19,8 @@ class ReversibleFit:
     probabilities: Probabilities
     stationary: Floats
     report: SolverReport
+    solution: Solution | None = None  #: None for a single state
+    shift: Floats | None = None  #: how far constraints moved each ``log pi``
 
 
 def _program(term: TransitionTerm, vary_x: bool = True, vary_y: bool = True, definite: bool = True) -> Program:
@@ -26,7 +28,7 @@ def _program(term: TransitionTerm, vary_x: bool = True, vary_y: bool = True, def
     return Program([term], np.arange(size), np.zeros(size), size, vary_x, vary_y, definite)
 
 
-def _normalised(log_weights: Floats) -> Floats:
+def distribution_of(log_weights: Floats) -> Floats:
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
 
@@ -50,7 +52,7 @@ def fit_free(term: TransitionTerm, settings: Settings, guess: Floats | None = No
     start = guess if guess is not None and np.isfinite(guess).all() else np.log(term.counts)
     solution = solve(program, Point(term.counts, start), settings, mu=1e-8)
     probabilities, log_weights = term.free_probabilities(program.argument(solution.point.x, solution.point.y))
-    return ReversibleFit(probabilities, _normalised(log_weights), solution.report)
+    return ReversibleFit(probabilities, distribution_of(log_weights), solution.report, solution)
 
 
 def fit_fixed(term: TransitionTerm, stationary: Floats, settings: Settings) -> ReversibleFit:
@@ -61,7 +63,7 @@ def fit_fixed(term: TransitionTerm, stationary: Floats, settings: Settings) -> R
     solution = solve(program, Point(term.volume, np.log(stationary / stationary.max())), _to_round_off(term, settings))
     x, y = solution.point.x, solution.point.y
     return ReversibleFit(
-        term.fixed_probabilities(program.argument(x, y), x), stationary / stationary.sum(), solution.report
+        term.fixed_probabilities(program.argument(x, y), x), stationary / stationary.sum(), solution.report, solution
     )
 
 
@@ -79,4 +81,16 @@ def fit_constrained(
     solution = solve_constrained(program, start, ratios, _to_round_off(term, settings))
     x, y = solution.point.x, solution.point.y
     report = replace(solution.report, undetermined_states=tuple(np.flatnonzero(solution.islands).tolist()))
-    return ReversibleFit(term.fixed_probabilities(program.argument(x, y), x), _normalised(y), report)
+    probabilities, shift = term.fixed_probabilities(program.argument(x, y), x), y - start.y
+    return ReversibleFit(probabilities, distribution_of(y), report, solution, shift if strongly_connected else None)
+
+
+def model_at(term: TransitionTerm, fit: ReversibleFit, point: Point) -> tuple[Probabilities, Floats]:
+    """The reversible model of other counts at a point near a fit's optimum, and its stationary vector."""
+    assert fit.solution is not None
+    program = fit.solution.conditions.program
+    u = program.argument(point.x, point.y)
+    if program.definite and program.vary_y:
+        probabilities, log_weights = term.free_probabilities(u)
+        return probabilities, distribution_of(log_weights)
+    return term.fixed_probabilities(u, point.x), distribution_of(point.y)

@@ -3,71 +3,100 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
+from scipy import sparse
 
-from ..solver.arrays import Floats, Ints
-from .chunks import Chunk, FrameStore
+from ..data.chunks import Chunk, FrameStore
+from ..data.formulas import Columns
+from ..numerics.arrays import Floats, Ints, logsumexp, offsets, stable_order
+from ..numerics.sparsity import spanning_parents, sum_to_root
 
-_SAMPLE = 150  # frames of each ensemble
+_SAMPLE, _LEAST_SAMPLE, _SAMPLE_ENTRIES = 150, 20, 2_000_000  # frames of each ensemble, and biases in all
+_TRIMMED = 0.1  # of a sample, so that a few frames from the wrong place do not decide its mean
 
 
 class BadBias(NamedTuple):
     frame: int  #: among all trajectories joined
-    ensemble: int
+    ensemble: int | None  #: None for a coordinate
     value: float
 
 
 class Survey(NamedTuple):
     bad: BadBias | None  #: the first NaN, -inf, or +inf in a frame's own ensemble
-    log_sums: Floats  #: over sampled frames of ensemble k, of ``exp((bias_k - bias_l) / 2)``
-    sizes: Floats  #: the number of those frames
+    ensembles: list[Ints]  #: of a sample of the frames
+    rows: list[Floats]
 
     def merge(self, other: "Survey") -> "Survey":
-        return Survey(self.bad or other.bad, np.logaddexp(self.log_sums, other.log_sums), self.sizes + other.sizes)
-
-    def free_energies(self) -> Floats:
-        """Rough values, from the geometric-mean bridge between the pairs of ensembles that overlap best."""
-        with np.errstate(invalid="ignore"):
-            means = self.log_sums - np.log(np.where(self.sizes > 0, self.sizes, 1.0))[:, None]
-            distance = -(means + means.T)
-        tree = csgraph.minimum_spanning_tree(np.where(np.isfinite(distance), np.maximum(distance, 0.0) + 1.0, 0.0))
-        energies = np.zeros(self.sizes.size)
-        for root in np.unique(csgraph.connected_components(tree, directed=False)[1], return_index=True)[1]:
-            order, parent = csgraph.breadth_first_order(tree, root, directed=False)
-            for k in order[1:]:
-                energies[k] = energies[parent[k]] + means[k, parent[k]] - means[parent[k], k]
-        return energies
+        return Survey(self.bad or other.bad, self.ensembles + other.ensembles, self.rows + other.rows)
 
 
-def survey(store: FrameStore, frames_per_ensemble: Floats) -> Survey:
-    return store.reduce(_survey, Survey.merge, np.maximum(frames_per_ensemble // _SAMPLE, 1).astype(np.intp))
+def survey(store: FrameStore, frames_per_ensemble: Floats) -> tuple[BadBias | None, Floats]:
+    """The first unusable value, or else rough free energies."""
+    size = frames_per_ensemble.size
+    wanted = int(np.clip(_SAMPLE_ENTRIES // size**2, _LEAST_SAMPLE, _SAMPLE))
+    strides = np.maximum(frames_per_ensemble // wanted, 1).astype(np.intp)
+    thinning = max(int(strides[frames_per_ensemble > 0].min()) // 4, 1)
+    bad, ensembles, rows = store.reduce(_survey, Survey.merge, np.maximum(strides // thinning, 1), thinning, True)
+    if bad is not None:
+        return bad, np.zeros(size)
+    own = np.concatenate(ensembles)
+    samples = np.split(np.concatenate(rows)[stable_order(own, size)], offsets(np.bincount(own, minlength=size))[1:-1])
+    means = np.full((size, size), -np.inf)
+    for k, sample in enumerate(samples):
+        if len(sample):
+            biases = store.formula.evaluate(sample[None])[0]
+            means[k] = _winsorised_log_mean(0.5 * (biases[k] - biases))
+    return None, _bridged(means)
 
 
-def _survey(chunk: Chunk, strides: Ints) -> Survey:
-    biases, labels, n_ensembles = chunk.read(), chunk.labels, strides.size
-    log_sums, sizes = np.full((n_ensembles, n_ensembles), -np.inf), np.zeros(n_ensembles)
-    frames = labels.used()
-    own = labels.ensembles[frames]
-    if not biases.min() > -np.inf or biases.max() == np.inf:
-        wrong = ~(biases[frames] > -np.inf)
-        wrong[np.arange(frames.size), own] |= biases[frames, own] == np.inf
+def survey_unlabelled(store: FrameStore) -> tuple[BadBias | None, Floats]:
+    """For frames that are all labelled as of ensemble 0. Each ensemble's least bias in a sample stands for its energy."""
+    size = store.formula.n_ensembles
+    thinning = max(store.labels.states.size // (_LEAST_SAMPLE * size), 1)
+    bad, _, rows = store.reduce(_survey, Survey.merge, np.ones(size, dtype=np.intp), thinning, False)
+    if bad is not None or not sum(map(len, rows)):
+        return bad, np.zeros(size)
+    return None, np.nan_to_num(store.formula.evaluate(np.concatenate(rows)[None])[0].min(axis=1), posinf=0.0)
+
+
+def _winsorised_log_mean(logs: Floats) -> Floats:
+    """``log(mean(exp(logs)))`` of each row, with the largest few lowered to the next."""
+    rank = int((1.0 - _TRIMMED) * (logs.shape[1] - 1))
+    ceiling = np.partition(logs, rank, axis=1)[:, rank, None]
+    return logsumexp(np.where(ceiling > -np.inf, np.minimum(logs, ceiling), logs)) - np.log(logs.shape[1])
+
+
+def _bridged(means: Floats) -> Floats:
+    """The geometric-mean bridge between the pairs of ensembles that overlap best."""
+    first, second = np.nonzero(np.triu(np.isfinite(means + means.T), 1))
+    distance = np.maximum(-means[first, second] - means[second, first], 0.0)
+    return along_tree(len(means), first, second, 1.0 + distance, means[second, first] - means[first, second])
+
+
+def along_tree(size: int, first: Ints, second: Ints, lengths: Floats, rises: Floats) -> Floats:
+    """Levels that rise from ``first`` to ``second`` as given, along the links of the shortest spanning forest."""
+    nodes, far = np.arange(size), 2.0 * lengths.max(initial=1.0)
+    ends = np.append(first, nodes), np.append(second, np.full(size, size))
+    shape = size + 1, size + 1
+    parent = spanning_parents(sparse.csr_array((np.append(lengths, np.full(size, far)), ends), shape=shape), size)
+    steps = np.zeros(size + 1)
+    down, up = parent[second] == first, parent[first] == second
+    steps[second[down]], steps[first[up]] = rises[down], -rises[up]
+    return sum_to_root(steps, parent)[:size]
+
+
+def _survey(chunk: Chunk, strides: Ints, thinning: int, labelled: bool) -> Survey:
+    rows, labels = chunk.read(), chunk.labels
+    if not rows.min() > -np.inf or rows.max() == np.inf:
+        frames, stored = np.flatnonzero(labels.states >= 0), isinstance(chunk.formula, Columns)
+        wrong = ~(rows[frames] > -np.inf) if stored else ~np.isfinite(rows[frames])
+        if stored and labelled:
+            wrong[np.arange(frames.size), labels.ensembles[frames]] |= rows[frames, labels.ensembles[frames]] == np.inf
         if wrong.any():
-            row, column = divmod(int(wrong.argmax()), n_ensembles)
-            bad = BadBias(chunk.first + int(frames[row]), column, float(biases[frames[row], column]))
-            return Survey(bad, log_sums, sizes)
-
-    order = np.argsort(own.astype(np.uint16) if n_ensembles <= 2**16 else own, kind="stable")
-    own = own[order]
-    rank = np.arange(own.size) - np.searchsorted(own, np.arange(n_ensembles))[own]
-    taken = rank % strides[own] == 0
-    frames, own = frames[order[taken]], own[taken]
-    sample = biases[frames].astype(np.float64)
-    weights = np.ones(own.size) if labels.weights is None else labels.weights[frames]
-    if own.size:
-        present, starts, sizes_present = np.unique(own, return_index=True, return_counts=True)
-        halves = 0.5 * (sample[np.arange(own.size), own, None] - sample) + np.log(weights)[:, None]
-        peaks = np.maximum.reduceat(halves, starts)
-        halves -= np.repeat(np.maximum(peaks, -1e300), sizes_present, axis=0)
-        log_sums[present] = np.log(np.add.reduceat(np.exp(np.maximum(halves, -200.0)), starts)) + peaks
-        sizes[present] = np.add.reduceat(weights, starts)
-    return Survey(None, log_sums, sizes)
+            row, column = divmod(int(wrong.argmax()), rows.shape[1])
+            bad = BadBias(chunk.first + int(frames[row]), column if stored else None, float(rows[frames[row], column]))
+            return Survey(bad, [], [])
+    frames = thinning * np.flatnonzero(labels.states[::thinning] >= 0)
+    frames = frames[stable_order(labels.ensembles[frames], strides.size)]
+    own = labels.ensembles[frames]
+    taken = (np.arange(own.size) - np.searchsorted(own, np.arange(strides.size))[own]) % strides[own] == 0
+    return Survey(None, [own[taken]], [rows[frames[taken]]])

@@ -6,17 +6,16 @@ So the number of NumPy calls follows the amount of data, not the number of state
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ..solver.arrays import Floats, Ints, offsets, ranges
-from .chunks import Chunk
+from ..data.chunks import Labels
+from ..numerics.arrays import Floats, Ints, offsets, ranges, relabel, stable_order
+from ..numerics.caching import cached_property
 
 _TILE_ENTRIES = 2**17
-_SMALL_PRODUCT = 10**6  # multiplications; BLAS does products up to this size without repacking their factors
 _SHORT = 8  # pieces with fewer frames than this are all alike
 _FREE_PADDING = 400_000  # entries
 _LENGTH_RATIO = 1.3  # between the longest and the shortest piece of a tile
@@ -42,49 +41,55 @@ class Layout:
 
 class Tile(NamedTuple):
     states: Ints  #: (pieces,)
-    slots: Ints  #: (pieces, width)
-    biases: Floats  #: (pieces, ensembles, frames), a view
-    weights: Floats | None  #: (pieces, frames), zero for padding; None if all are 1
-
-    def own_biases(self, layout: Layout) -> Floats:
-        """A new array (pieces, width, frames) with the biases of the slots."""
-        chosen = self.biases[np.arange(self.states.size)[:, None], layout.columns[self.slots]]
-        return np.ascontiguousarray(chosen, dtype=np.float64)
+    frames: Ints  #: (pieces, frames), within the chunk; a short piece repeats its last frame
+    weights: Floats | None  #: (pieces, frames), zero for such padding; None if all are 1
 
 
-def tiles(chunk: Chunk, layout: Layout) -> Iterator[Tile]:
-    """No tile holds a state twice."""
-    labels, biases = chunk.labels, chunk.read()
-    used = labels.used()
-    if not used.size:
+def tiles(labels: Labels, entries: Ints, alone: Ints | None = None, places: Ints | None = None) -> Iterator[Tile]:
+    """Tiles of the assigned frames, which take so many ``entries`` in each state. No tile holds a state twice.
+
+    The states that are flagged as ``alone`` get tiles of one piece, in which all frames have the same of the ``places``.
+    """
+    used = None if labels.states.min() >= 0 else np.flatnonzero(labels.states >= 0)
+    key = labels.states if used is None else labels.states[used]
+    if not key.size:
         return
-    key = labels.states[used]
-    order = used[np.argsort(key.astype(np.uint16) if layout.widths.size <= 2**16 else key, kind="stable")]
-    sizes = np.bincount(key)
+    state_of = np.arange(entries.size)
+    if places is not None and alone is not None:
+        keys = key.astype(np.int64) * 2**16 + (places if used is None else places[used]) * alone[key]
+        distinct, key = relabel(keys, entries.size * 2**16)
+        state_of = distinct >> 16
+    order, sizes = stable_order(key, state_of.size), np.bincount(key)
+    order = order if used is None else used[order]
     present = np.flatnonzero(sizes)
-    most = max(_TILE_ENTRIES // biases.shape[1], 64)
-    longest = np.clip(_SMALL_PRODUCT // np.maximum(layout.widths, 1) ** 2, min(most, 500), most)
+    most = np.maximum(_TILE_ENTRIES // np.maximum(entries, 1), 256)
 
-    n_pieces = -(-sizes[present] // longest[present])
-    state = np.repeat(present, n_pieces)
-    skipped = longest[state] * ranges(np.zeros_like(n_pieces), n_pieces)
-    start, length = offsets(sizes)[state] + skipped, np.minimum(sizes[state] - skipped, longest[state])
+    n_pieces = -(-sizes[present] // most[state_of[present]])
+    group, size, n_pieces = (
+        np.repeat(present, n_pieces),
+        np.repeat(sizes[present], n_pieces),
+        np.repeat(n_pieces, n_pieces),
+    )
+    rank, state = ranges(0 * present, -(-sizes[present] // most[state_of[present]])), state_of[group]
+    skipped = rank * size // n_pieces
+    start, length = offsets(sizes)[group] + skipped, (rank + 1) * size // n_pieces - skipped
     # Among few pieces, more padding costs less than more tiles.
-    slack = _FREE_PADDING / (state.size * biases.shape[1])
+    slack = min(_FREE_PADDING / max(entries[state].sum(), 1), key.size / state.size)
     length_class = np.floor(np.log(np.maximum(length, _SHORT) + slack) / np.log(_LENGTH_RATIO)).astype(np.intp)
-    kind = layout.widths[state] * 100 + length_class
+    single = n_pieces > 1 if alone is None else (n_pieces > 1) | (alone[state] > 0)
+    kind = np.where(single, -1 - np.arange(state.size), entries[state] * 100 + length_class)
     by_kind = np.argsort(kind, kind="stable")
-    for low, high in pairwise(np.flatnonzero(np.diff(kind[by_kind], prepend=-1, append=-1))):
+    for low, high in pairwise(np.flatnonzero(np.diff(kind[by_kind], prepend=-(2**62), append=-(2**62)))):
         alike = by_kind[low:high]
-        width = layout.widths[state[alike[0]]]
-        repeated = n_pieces.max() > 1 and np.unique(state[alike]).size < alike.size
-        count = 1 if repeated else max(most // max(length[alike].max(), width), 1)
+        count = max(most[state[alike[0]]] // max(length[alike].max(), entries[state[alike[0]]]), 1)
         for first in range(0, alike.size, count):
-            pieces = alike[first : first + count]
-            lengths, steps = length[pieces, None], np.arange(length[pieces].max())
-            frames = order[start[pieces, None] + np.minimum(steps, lengths - 1)]
-            weights = None if lengths.min() == steps.size else (steps < lengths).astype(np.float64)
+            pieces, weights = alike[first : first + count], None
+            if pieces.size == 1:
+                frames = order[None, start[pieces[0]] : start[pieces[0]] + length[pieces[0]]]
+            else:
+                lengths, steps = length[pieces, None], np.arange(length[pieces].max())
+                frames = order[start[pieces, None] + np.minimum(steps, lengths - 1)]
+                weights = None if lengths.min() == steps.size else (steps < lengths).astype(np.float64)
             if labels.weights is not None:
                 weights = labels.weights[frames] * (1.0 if weights is None else weights)
-            slots = layout.starts[state[pieces], None] + np.arange(width)
-            yield Tile(state[pieces], slots, biases.take(frames, axis=0).transpose(0, 2, 1), weights)
+            yield Tile(state[pieces], frames, weights)

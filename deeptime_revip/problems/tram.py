@@ -3,21 +3,21 @@
 Frames from equilibrium (TRAMMBAR) add one node and one ``y`` for each of their ensembles, common to all states.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csgraph
 
-from ..solver.arrays import Floats, Ints, Mask, logsumexp, offsets, relabel, sum_by
-from ..solver.loop import Settings, solve
+from ..data.cells import CellCounts
+from ..data.chunks import FrameStore
+from ..numerics.arrays import Floats, Ints, Mask, logsumexp, offsets, relabel, sum_by
+from ..numerics.sparsity import reached
+from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program, Term
-from ..solver.report import SolverReport, Status
-from .cells import CellCounts
-from .chunks import FrameStore
 from .frames import FrameTerm
+from .reweighting import Reweighted, normalised, reweight
 from .tiles import Layout
-from .transitions import Probabilities
+from .transitions import Probabilities, TransitionTerm
 
 # A cell whose modified count is below this many frames has no say in any frame's weight.
 _IDLE = 1e-4
@@ -37,10 +37,7 @@ class TRAMFit:
     multipliers: Floats  #: ``x`` of each of them
     probabilities: Probabilities
     log_likelihood: float
-    report: SolverReport
-    unlinked: list[
-        tuple[Ints, Ints]
-    ]  #: the ensembles and states of each group of weight that can move against the bulk
+    reweighted: Reweighted
 
 
 class TRAMProblem:
@@ -60,7 +57,7 @@ class TRAMProblem:
         scale: float = 1.0,
     ) -> None:
         n_ensembles, n_states = self.shape = counts.frames.shape
-        self.cells, self.transitions = counts.term()
+        self.cells, self.transitions = counts.compact[0], TransitionTerm.from_matrix(counts.compact[1])
         # The y are ordered by state, as are the frame term's nodes, with those of equilibrium last.
         state, ensemble = np.nonzero((counts.has_transitions | (counts.frames > 0)).T)
         y_of_cell = np.zeros(counts.frames.size, dtype=np.intp)
@@ -101,13 +98,11 @@ class TRAMProblem:
         self.program = Program(terms, owner, offset, base.size, groups=groups, families=families)
         self.start = Point(x, np.zeros(base.size))
 
-    def solve(self, settings: Settings) -> TRAMFit:
-        solution = solve(self.program, self._swept(self.start), settings, mu=self.mu)
-        self.frames.store.forget()
-        fit = self.evaluate(solution.point, solution.report)
-        dropped = tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist())
-        fit = replace(fit, report=replace(fit.report, dropped_states=dropped))
-        return self._with_unlinked(fit, solution.point, solution.islands)
+    def solve(self, settings: Settings) -> Solution:
+        try:
+            return solve(self.program, self._swept(self.start), settings, mu=self.mu)
+        finally:
+            self.frames.release()
 
     def _swept(self, point: Point) -> Point:
         """One sweep, which mends the cells whose few frames say little. Newton's method would take 1 kT a step."""
@@ -124,11 +119,6 @@ class TRAMProblem:
         x[nodes] = np.maximum(rest[program.owner[nodes]], 0.05 * self.frame_counts)
         return Point(x, y)
 
-    def log_likelihood(self, point: Point) -> float:
-        return self.evaluate(
-            point, SolverReport(False, Status.ITERATION_LIMIT, 0, np.inf, np.inf, (), "")
-        ).log_likelihood
-
     def point_of(self, log_multipliers: Floats, log_modified_counts: Floats) -> Point:
         """A point that gives the frames the weights of some model, from its (ensembles, states) arrays."""
         y = np.zeros(self.program.n_y)
@@ -136,32 +126,37 @@ class TRAMProblem:
         y[self.program.owner[self.cells.size :]] = -u
         return Point(np.append(np.maximum(np.exp(log_multipliers.ravel()[self.cells]), 1e-300), np.ones(u.size)), y)
 
-    def evaluate(self, point: Point, report: SolverReport) -> TRAMFit:
+    def evaluate(self, point: Point) -> TRAMFit:
         """Reweight the frames at a point, which gives every cell its energy, visited or not."""
         n_cells, n_own = self.cells.size, self.node_state.size
-        u = self.program.argument(point.x, point.y)[n_cells:]
-        reweighted = self.frames.reweight(u)
-        zero = logsumexp(reweighted.log_weights[:, -1])
-        energies = np.ascontiguousarray(zero - reweighted.log_weights.T)
-        modified = np.full(self.shape, -np.inf)
-        log_counts = u + self.frames.base + zero
-        modified[self.node_ensemble[:n_own], self.node_state] = log_counts[:n_own]
-        shared = self.node_ensemble[n_own:]
-        modified[shared] = np.logaddexp(modified[shared], log_counts[n_own:, None])
-
-        x, own = point.x[:n_cells], energies[:-1].ravel()[self.cells]
-        probabilities = self.transitions.fixed_probabilities(np.log(x) + own, x)
-        node_energies = np.append(energies[self.node_ensemble[:n_own], self.node_state], -logsumexp(-energies[shared]))
+        u, frames = self.program.argument(point.x, point.y)[n_cells:], self.frames
+        reweighted = reweight(frames.store, frames.layout, frames.slot_u(u)).scaled(frames.scale)
+        states, cells, zero = normalised(reweighted.log_sums)
+        x, shared = point.x[:n_cells], self.node_ensemble[n_own:]
+        probabilities = self.transitions.fixed_probabilities(np.log(x) + cells.ravel()[self.cells], x)
+        node_energies = np.append(cells[self.node_ensemble[:n_own], self.node_state], -logsumexp(-cells[shared]))
         likelihood = (
             probabilities.log_likelihood() + self.frame_counts @ (node_energies - zero) + reweighted.log_likelihood
         )
-        return TRAMFit(energies[:-1], energies[-1], modified, self.cells, x, probabilities, likelihood, report, [])
+        return TRAMFit(
+            cells, states, self.log_modified_counts(u, zero), self.cells, x, probabilities, likelihood, reweighted
+        )
 
-    def _with_unlinked(self, fit: TRAMFit, point: Point, islands: Ints) -> TRAMFit:
+    def log_modified_counts(self, u: Floats, zero: float) -> Floats:
+        """From the frame term's argument."""
+        n_own, modified, logs = self.node_state.size, np.full(self.shape, -np.inf), u + self.frames.base + zero
+        modified[self.node_ensemble[:n_own], self.node_state] = logs[:n_own]
+        shared = self.node_ensemble[n_own:]
+        modified[shared] = np.logaddexp(modified[shared], logs[n_own:, None])
+        return modified
+
+    def unlinked(self, fit: TRAMFit, solution: Solution) -> tuple[tuple[int, ...], list[tuple[Ints, Ints]]]:
+        """The undetermined states, and the ensembles and states of the heaviest groups that can move against the bulk."""
+        point, islands = solution.point, solution.islands
         nodes = slice(self.cells.size, self.cells.size + self.node_state.size)
         island = np.where(point.x[nodes] > _IDLE * self.frames.unit, islands[self.program.owner[nodes]], 0)
         if not island.any():
-            return fit
+            return (), []
         ensembles, size = self.node_ensemble[: island.size], int(islands.max()) + 1
         # Nearly all real data have a few frames that hang on by one transition. They matter only if they carry weight.
         graph, of_cell = self.transitions.graph, islands[self.program.owner[: self.cells.size]]
@@ -172,15 +167,14 @@ class TRAMProblem:
         weight = sum_by(island, np.maximum(frames / sum_by(ensembles, frames, 1)[ensembles], population), size)
         labels = np.unique(island[(island > 0) & (~hanging | (weight > _NEGLIGIBLE))[island]])
         labels = labels[np.argsort(-weight[labels], kind="stable")]
-        unlinked = [(np.unique(ensembles[island == k]), np.unique(self.node_state[island == k])) for k in labels[:20]]
-        report = replace(fit.report, undetermined_states=tuple(np.unique(self.node_state[island > 0]).tolist()))
-        return replace(fit, report=report, unlinked=unlinked)
+        unlinked = [(np.unique(ensembles[island == k]), np.unique(self.node_state[island == k])) for k in labels[:5]]
+        return tuple(np.unique(self.node_state[island > 0]).tolist()), unlinked
 
 
 def _never_entered(counts: CellCounts) -> Mask:
     """The states that lead to the best sampled one, but cannot be reached from it."""
     summed, root = counts.summed(), int(counts.frames.sum(axis=0).argmax())
     result = np.zeros(counts.n_states, dtype=bool)
-    result[csgraph.breadth_first_order(summed.T, root, return_predecessors=False)] = True
-    result[csgraph.breadth_first_order(summed, root, return_predecessors=False)] = False
+    result[reached(summed.T, root)] = True
+    result[reached(summed, root)] = False
     return result

@@ -5,14 +5,13 @@ For counts ``c`` with ``s = c + c.T`` and ``q_ij = 1 / (1 + exp(u_j - u_i))``, t
 are ``p_ij = s_ij q_ij / x_i``. Several ensembles are one block-diagonal matrix of counts between their cells.
 """
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from ..solver.arrays import EPS, Floats, Ints, Mask
-from ..solver.graph import Graph
+from ..numerics.arrays import EPS, Floats, Ints, Mask
+from ..numerics.caching import cached_property
+from ..numerics.graph import Graph
+from ..numerics.sparsity import Matrix, Sparse
 from ..solver.program import Derivatives
 
 _NOTHING = np.empty(0)
@@ -32,7 +31,7 @@ class TransitionTerm:
         self.volume = 0.5 * graph.gather(self.both, self.both) + self_counts
 
     @classmethod
-    def from_matrix(cls, counts: Any) -> "TransitionTerm":
+    def from_matrix(cls, counts: Matrix) -> "TransitionTerm":
         """From a float64 ndarray, or a CSR array without duplicates or stored zeros."""
         size = counts.shape[0]
         if isinstance(counts, np.ndarray):
@@ -57,7 +56,7 @@ class TransitionTerm:
         return cls(graph, paired.data.real.copy(), paired.data.imag.copy(), counts.diagonal())
 
     @classmethod
-    def _from_table(cls, counts: Any, rows: Ints) -> "TransitionTerm":
+    def _from_table(cls, counts: Sparse, rows: Ints) -> "TransitionTerm":
         """Pairs the counts by their places in the upper triangle, which is quickest if that is well filled."""
         size, columns = counts.shape[0], counts.indices
         places = (np.minimum(rows, columns) * size + np.maximum(rows, columns)).astype(np.intp)
@@ -107,6 +106,28 @@ class TransitionTerm:
         at_tail *= along
         at_head *= against
         return Derivatives(net, rest, weights, share, graph.gather(at_tail, at_head))
+
+    def slope(self, u: Floats, copies: int = 0) -> tuple[Floats, Floats]:
+        """For the sampler: the gradient alone, and the term's value on each of so many equal copies of a graph.
+
+        It takes one exponential for each node, not each edge, unless ``u`` spreads too far for that.
+        """
+        graph, leaving = self.graph, self.counts - self.self_counts
+        if np.abs(u).max() < 0.5 * _MAX_EXPONENT:
+            weights = np.exp(u)
+            sums = weights.take(graph.tail, mode="clip")
+            sums += weights.take(graph.head, mode="clip")
+            logs = np.log(sums) if copies else _NOTHING
+            gradient = weights * graph.gather(np.divide(self.both, sums, out=sums), sums) - leaving
+        else:
+            along, against = self._fractions(u)
+            logs = np.logaddexp(u[graph.tail], u[graph.head]) if copies else _NOTHING
+            gradient = graph.gather(self.both * along, self.both * against) - leaving
+        if not copies:
+            return gradient, _NOTHING
+        return gradient, (self.both * logs).reshape(copies, -1).sum(axis=1) - (leaving * u).reshape(copies, -1).sum(
+            axis=1
+        )
 
     def _net(self, along: Floats, against: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Net flows along edges, rather than ``Q - c``, keep the force on a basin free of the basin's own counts."""
@@ -182,7 +203,7 @@ class Probabilities:
         matrix[graph.head, graph.tail] = self.against
         return matrix
 
-    def sparse(self) -> Any:
+    def sparse(self) -> Sparse:
         rows, columns, values = self.entries()
         size = self.term.graph.size
         index = np.int32 if max(size, values.size) < 2**31 else np.int64

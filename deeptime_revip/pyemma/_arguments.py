@@ -2,8 +2,11 @@
 
 import inspect
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
+
+from ._storage import Saveable
 
 _UNIT = re.compile(r"step|[fpnum]?s|(femto|pico|nano|micro|milli)?seconds?")
 
@@ -31,6 +34,24 @@ class TimeUnit:
     def __str__(self) -> str:
         return f"{self.dt} {self.unit}"
 
+    def text(self) -> "TimeText":
+        return TimeText(self)
+
+
+class TimeText(str):
+    """A time that serves as a string and as a :class:`TimeUnit`, since PyEMMA's users expect either."""
+
+    @property
+    def dt(self) -> float:
+        return TimeUnit.parse(self).dt
+
+    @property
+    def unit(self) -> str:
+        return TimeUnit.parse(self).unit
+
+    def get_scaled(self, factor: float) -> "TimeText":
+        return TimeUnit.parse(self).get_scaled(factor).text()
+
 
 class UnsupportedError(NotImplementedError, ValueError):
     """An argument of PyEMMA's that would change the answer, and that we do not implement."""
@@ -41,7 +62,19 @@ def require(name: str, value: Any, *supported: Any) -> None:
         raise UnsupportedError(f"{name}={value!r} is not supported. Use {' or '.join(map(repr, supported))}.")
 
 
-class Parameters:
+def left_out(what: str, alternative: str) -> Callable[..., NoReturn]:
+    """A stand-in for one of PyEMMA's calls that says where to go instead."""
+
+    def refuse(*args: object, **kwargs: object) -> NoReturn:
+        raise UnsupportedError(
+            f"{what} is not part of this layer. Use {alternative}, or the real PyEMMA, which "
+            "deeptime_revip.register() speeds up."
+        )
+
+    return refuse
+
+
+class Parameters(Saveable):
     """scikit-learn's parameter methods, as PyEMMA's estimators have them."""
 
     def _store(self, arguments: dict[str, Any]) -> None:

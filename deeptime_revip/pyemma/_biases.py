@@ -1,56 +1,72 @@
-"""Bias energies from umbrellas and temperatures, in PyEMMA's units and order of ensembles."""
+"""Biases from umbrellas and temperatures, in PyEMMA's units and order of ensembles."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..estimators.checks import real_array
-from ..estimators.trajectories import read_biases, read_trajectories
-from ..solver.arrays import Floats, Ints, logsumexp_by
+from ..data.bias_formulas import BOLTZMANN, FormulaBias
+from ..data.checks import real_array
+from ..data.containers import items_of, unlabelled
+from ..data.formulas import Harmonic, Linear
+from ..numerics.arrays import Floats, Ints
 
-_BOLTZMANN = {"kcal/mol": 0.0019872041, "kj/mol": 0.0019872041 * 4.184}
 _ZERO_CELSIUS = 273.15
 
 
 class Ensembles(NamedTuple):
     ttrajs: list[Ints]
-    biases: list[Floats]
+    biases: FormulaBias
     unbiased_state: int | None
     attributes: dict[str, Floats]  #: for the result
-
-
-def state_biases(biases: list[Floats], dtrajs: Any, ttrajs: Any) -> Floats:
-    """For each ensemble and state, ``-log`` of the mean of ``exp(-bias)`` over all of the state's frames."""
-    biases, trajectories = read_biases(biases, read_trajectories(dtrajs, ttrajs))
-    used, n = trajectories.states >= 0, trajectories.n_states
-    states, columns = trajectories.states[used], range(trajectories.n_ensembles)
-    sums = [logsumexp_by(states, -np.concatenate([matrix[:, k] for matrix in biases])[used], n) for k in columns]
-    return np.log(np.maximum(np.bincount(states, minlength=n), 1)) - np.array(sums)
 
 
 def _umbrella(centre: Any, constant: Any, dimensions: int, index: int) -> tuple[Floats, Floats]:
     centre, constant = real_array(centre, "us_centers").ravel(), real_array(constant, "us_force_constants")
     if centre.size not in (1, dimensions) or constant.shape not in ((), (dimensions,), (dimensions, dimensions)):
+        hint = " If the first column of us_trajs is the time, leave that out." * (centre.size == dimensions - 1)
         raise ValueError(
-            f"The centre or the force constant of umbrella {index} does not fit {dimensions} dimension(s)."
+            f"The centre or the force constant of umbrella {index} does not fit {dimensions} dimension(s).{hint}"
         )
+    if not (np.isfinite(centre).all() and np.isfinite(constant).all()):
+        raise ValueError(f"The centre or the force constant of umbrella {index} is not finite.")
     matrix = constant if constant.ndim == 2 else np.eye(dimensions) * constant
     return np.full(dimensions, centre if matrix.any() else 0.0) + 0.0, matrix + 0.0  # adding 0 turns -0 into 0
 
 
-def umbrellas(us_trajs: Any, centres: Any, constants: Any, md_trajs: Any, kT: float | None, width: Any) -> Ensembles:
+def _refuse_time_column(paths: list[Floats], centres: list[Any]) -> None:
+    """One number can be the centre of several coordinates, but not of one that only ever rises."""
+    if paths[0].shape[1] > 1 and all(np.size(centre) == 1 for centre in centres):
+        rising = np.concatenate([np.diff(path[:1000], axis=0) > 0 for path in paths])
+        if len(rising) > 3 and (rising.mean(axis=0) > 0.9).any():
+            raise ValueError(
+                f"us_trajs have {paths[0].shape[1]} columns, but the centres have one coordinate, and column "
+                f"{rising.mean(axis=0).argmax()} looks like the time. Pass only the biased coordinate, such as data[:, 1]."
+            )
+
+
+def umbrellas(
+    us_trajs: list[Any], centres: Any, constants: Any, md_trajs: list[Any], kT: float | None, width: Any
+) -> Ensembles:
     """Equal umbrellas are one ensemble. Unbiased runs come last, unless an umbrella without force is there already."""
+    centres, single = (
+        items_of(unlabelled(centres), "us_centers"),
+        not isinstance(constants, Iterable) or getattr(constants, "ndim", 1) == 0,
+    )
+    constants = [constants] if single else items_of(unlabelled(constants), "us_force_constants")
+    constants = constants * len(centres) if len(constants) == 1 else constants
     if not len(us_trajs) == len(centres) == len(constants):
         raise ValueError(
             f"There are {len(us_trajs)} us_trajs, {len(centres)} us_centers and {len(constants)} us_force_constants."
         )
     if kT is not None and not kT > 0:
         raise ValueError(f"kT must be positive, not {kT!r}.")
-    paths = [real_array(path, "A trajectory") for path in (*us_trajs, *md_trajs)]
+    paths = [_with_masks(path, "A trajectory") for path in (*us_trajs, *md_trajs)]
     paths = [path[:, None] if path.ndim == 1 else path for path in paths]
     dimensions = paths[0].shape[1]
     if any(path.shape[1:] != (dimensions,) for path in paths):
         raise ValueError("All trajectories must have the same number of dimensions.")
+    _refuse_time_column(paths, centres)
     periods = np.zeros(dimensions) if width is None else np.array([max(w or 0.0, 0.0) for w in np.ravel(width)])
     if periods.size != dimensions:
         raise ValueError(f"width must have one entry for each of the {dimensions} dimension(s).")
@@ -59,16 +75,17 @@ def umbrellas(us_trajs: Any, centres: Any, constants: Any, md_trajs: Any, kT: fl
     given = [_umbrella(*pair, dimensions, index) for index, pair in enumerate(pairs)]
     numbers: dict[bytes, int] = {}
     ensembles = [numbers.setdefault(centre.tobytes() + matrix.tobytes(), len(numbers)) for centre, matrix in given]
-    distinct = [given[ensembles.index(k)] for k in range(len(numbers))]
+    distinct = [given[index] for index in np.unique(ensembles, return_index=True)[1]]
     all_centres, matrices = np.array([c for c, _ in distinct]), np.array([m for _, m in distinct]) / (kT or 1.0)
-    biases = []
-    for path in paths:
-        offsets = path[:, None, :] - all_centres
-        offsets -= periods * np.rint(offsets / np.where(periods > 0, periods, np.inf))
-        biases.append(0.5 * np.einsum("tki,kij,tkj->tk", offsets, matrices, offsets))
-    ttrajs = [np.full(len(path), k) for path, k in zip(paths, ensembles, strict=True)]
+    biases = FormulaBias(paths, Harmonic(all_centres.copy(), matrices.copy(), periods), "us_trajs")
+    ttrajs = [np.broadcast_to(np.int32(k), len(path)) for path, k in zip(paths, ensembles, strict=True)]
     attributes = {"umbrella_centers": all_centres, "force_constants": matrices}
-    return Ensembles(ttrajs, biases, ensembles[-1] if len(md_trajs) else None, attributes)
+    return Ensembles(ttrajs, biases, ensembles[-1] if md_trajs else None, attributes)
+
+
+def _with_masks(values: Any, name: str) -> Floats:
+    """A copy, since the result keeps it."""
+    return values.astype(np.float64) if np.ma.is_masked(values) else real_array(values, name).copy()
 
 
 def temperatures(
@@ -76,12 +93,12 @@ def temperatures(
 ) -> Ensembles:
     """Ensembles are in the order of their temperatures. The reference is the lowest, unless it is given."""
     energy_unit, temp_unit = energy_unit.lower(), temp_unit.lower()
-    if energy_unit not in (*_BOLTZMANN, "kt"):
+    if energy_unit not in (*BOLTZMANN, "kt"):
         raise ValueError(f"energy_unit must be 'kcal/mol', 'kJ/mol' or 'kT', not {energy_unit!r}.")
     if temp_unit not in ("k", "c", "kt"):
         raise ValueError(f"temp_unit must be 'K', 'C' or 'kT', not {temp_unit!r}.")
-    energies = [real_array(path, "energy_trajs").ravel() for path in energy_trajs]
-    paths = [real_array(path, "temp_trajs").ravel() for path in temp_trajs]
+    energies = [_with_masks(path, "energy_trajs").ravel() for path in items_of(energy_trajs, "energy_trajs")]
+    paths = [real_array(path, "temp_trajs").ravel() for path in items_of(temp_trajs, "temp_trajs")]
     if list(map(len, energies)) != list(map(len, paths)):
         raise ValueError("energy_trajs and temp_trajs must have the same lengths.")
     levels = np.unique(np.concatenate(paths))
@@ -89,10 +106,10 @@ def temperatures(
     absolute = np.append(levels, reference) + (_ZERO_CELSIUS if temp_unit == "c" else 0.0)
     if not (absolute > 0).all():
         raise ValueError("Temperatures, and reference_temperature, must lie above absolute zero.")
-    beta = 1.0 / (absolute * (1.0 if "kt" in (energy_unit, temp_unit) else _BOLTZMANN[energy_unit]))
+    beta = 1.0 / (absolute * (1.0 if "kt" in (energy_unit, temp_unit) else BOLTZMANN[energy_unit]))
     ttrajs = [np.searchsorted(levels, path) for path in paths]
     if energy_unit == "kt":  # each energy is in units of its own frame's kT
         energies = [energy / beta[ttraj] for energy, ttraj in zip(energies, ttrajs, strict=True)]
-    biases = [energy[:, None] * (beta[:-1] - beta[-1]) for energy in energies]
+    biases = FormulaBias(energies, Linear(beta[:-1] - beta[-1]), "energy_trajs")
     unbiased = int(np.searchsorted(levels, reference)) if reference in levels else None
     return Ensembles(ttrajs, biases, unbiased, {"temperatures": levels})

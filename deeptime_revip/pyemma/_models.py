@@ -3,13 +3,17 @@
 from typing import Any
 
 import numpy as np
+from deeptime.markov import PCCAModel
 from deeptime.markov.msm import MarkovStateModel
 
-from ..solver.arrays import Floats, Ints, logsumexp
-from ._arguments import TimeUnit
+from ..numerics.arrays import Floats, Ints, logsumexp
+from ..numerics.caching import cached_property
+from ..numerics.sparsity import Matrix
+from ._arguments import TimeText, TimeUnit
+from ._storage import Saveable
 
 
-class _Distribution:
+class _Distribution(Saveable):
     """Free energies and probabilities on ``active_set``, and padded to all states."""
 
     active_set: Ints
@@ -59,25 +63,70 @@ class StationaryModel(_Distribution):
 
 
 class MSM(_Distribution):
-    """A Markov state model whose times are in the unit of ``dt_traj``. ``deeptime_model`` is the model inside."""
+    """A Markov state model of a transition matrix, whose times are in the unit of ``dt_model``.
 
-    def __init__(self, model: Any, active_set: Ints, nstates_full: int, timestep: TimeUnit) -> None:
-        self.deeptime_model, self.active_set, self.nstates_full = model, active_set, nstates_full
-        self.timestep_model = timestep.get_scaled(model.lagtime)
-        self._dt = timestep.dt
-        self.pi = model.stationary_distribution
+    ``deeptime_model`` is the model inside.
+    """
+
+    def __init__(
+        self,
+        P: Any,
+        pi: Any = None,
+        reversible: bool | None = None,
+        dt_model: Any = "1 step",
+        neig: int | None = None,
+        ncv: int | None = None,
+    ) -> None:
+        model = MarkovStateModel(P, pi, reversible, neig, ncv)
+        self._wrap(model, np.arange(model.n_states), model.n_states, TimeUnit.parse(dt_model))
+
+    @classmethod
+    def around(cls, model: MarkovStateModel, active_set: Ints, nstates_full: int, timestep: TimeUnit) -> "MSM":
+        """``timestep`` is the time of one frame."""
+        wrapper = cls.__new__(cls)
+        wrapper._wrap(model, active_set, nstates_full, timestep)
+        return wrapper
+
+    def _wrap(self, model: MarkovStateModel, active_set: Ints, nstates_full: int, timestep: TimeUnit) -> None:
+        self.deeptime_model, self.active_set, self.nstates_full, self._dt = model, active_set, nstates_full, timestep.dt
+        vars(self)["timestep_model"] = timestep.get_scaled(model.lagtime)
+        for name in ("pi", "f"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def pi(self) -> Floats:  # type: ignore[override]
+        return self.deeptime_model.stationary_distribution
+
+    @cached_property
+    def f(self) -> Floats:  # type: ignore[override]
         with np.errstate(divide="ignore"):
-            self.f = -np.log(self.pi)
+            return -np.log(self.pi)
+
+    @cached_property
+    def reversible(self) -> bool:
+        return self.is_reversible
+
+    @cached_property
+    def sparse(self) -> bool:
+        return self.is_sparse
 
     @property
-    def P(self) -> Any:
+    def P(self) -> Matrix:
         return self.deeptime_model.transition_matrix
 
     transition_matrix = P
 
     @property
-    def dt_model(self) -> str:
-        return str(self.timestep_model)
+    def dt_model(self) -> TimeText:
+        """The time of one step of the model."""
+        return vars(self)["timestep_model"].text()
+
+    @dt_model.setter
+    def dt_model(self, value: Any) -> None:
+        vars(self)["timestep_model"] = step = TimeUnit.parse(value)
+        self._dt = step.dt / self.deeptime_model.lagtime
+
+    timestep_model = dt_model
 
     @property
     def is_reversible(self) -> bool:
@@ -119,18 +168,30 @@ class MSM(_Distribution):
 
     def correlation(
         self, a: Any, b: Any = None, maxtime: float | None = None, k: int | None = None, ncv: int | None = None
-    ) -> Any:
+    ) -> tuple[Floats, Floats]:
         times, values = self.deeptime_model.correlation(a, b, maxtime and maxtime / self._dt, k, ncv)
         return self._dt * times, values
 
     def relaxation(
         self, p0: Any, a: Any, maxtime: float | None = None, k: int | None = None, ncv: int | None = None
-    ) -> Any:
+    ) -> tuple[Floats, Floats]:
         times, values = self.deeptime_model.relaxation(p0, a, maxtime and maxtime / self._dt, k, ncv)
         return self._dt * times, values
 
+    def fingerprint_correlation(
+        self, a: Any, b: Any = None, k: int | None = None, ncv: int | None = None
+    ) -> tuple[Floats, Floats]:
+        timescales, amplitudes = self.deeptime_model.fingerprint_correlation(a, b, k, ncv)
+        return self._dt * timescales, amplitudes
+
+    def fingerprint_relaxation(
+        self, p0: Any, a: Any, k: int | None = None, ncv: int | None = None
+    ) -> tuple[Floats, Floats]:
+        timescales, amplitudes = self.deeptime_model.fingerprint_relaxation(p0, a, k, ncv)
+        return self._dt * timescales, amplitudes
+
     def simulate(self, N: int, start: int | None = None, stop: Any = None, dt: int = 1) -> Ints:
-        return self.deeptime_model.simulate(N, start, stop, dt)
+        return self.deeptime_model.simulate(N, start, stop, dt, np.random.randint(2**31))  # noqa: NPY002
 
     def pcca(self, m: int) -> "PCCA":
         """Find ``m`` metastable sets by PCCA+, and set the attributes ``metastable_*``."""
@@ -144,10 +205,10 @@ class MSM(_Distribution):
         return result
 
 
-class PCCA:
+class PCCA(Saveable):
     """The result of PCCA+. ``deeptime_model`` is deeptime's."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: PCCAModel) -> None:
         self.deeptime_model, self.n_metastable, self.memberships = model, model.n_metastable, model.memberships
         self.output_probabilities, self.metastable_sets = model.metastable_distributions, model.sets
         self.metastable_assignment = model.assignments

@@ -8,10 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.checks import whole_number
+from ..data.checks import whole_number
+from ..data.containers import items_of
+from ..data.inputs import read_frames
+from ..data.notices import warn
+from ..fits.state_biases import state_biases
+from ..fits.support import HANDFUL, too_far
+from ..numerics.arrays import logsumexp
+from ..numerics.threads import thread_count
 from . import _biases
 from ._arguments import require
-from ._thermo import DTRAM, MBAR, TRAM, WHAM
+from ._ensemble_estimators import DTRAM, MBAR, TRAM, WHAM
 
 __all__ = [
     "DTRAM",
@@ -169,8 +176,15 @@ def _dispatch(
     keywords = common | {name: value for name, value in extra.items() if name not in _STEERING}
     if estimator in ("dtram", "tram"):
         keywords |= {"lag": lag, "unbiased_state": ensembles.unbiased_state}
-    by_state = estimator in ("wham", "dtram")
-    bias = _biases.state_biases(ensembles.biases, dtrajs, ensembles.ttrajs) if by_state else ensembles.biases
+    bias: Any = ensembles.biases
+    if estimator in ("wham", "dtram"):
+        data = read_frames((dtrajs, bias, ensembles.ttrajs))
+        (bias, notices), dtrajs = (
+            state_biases(data, thread_count(None)),
+            data.trajectories.split(data.trajectories.states),
+        )
+        for notice in notices:
+            warn(notice)
     functions: dict[str, Callable[..., Any]] = {"wham": wham, "mbar": mbar, "dtram": dtram, "tram": tram}
     results = functions[estimator](ensembles.ttrajs, dtrajs, bias, **keywords)
     for result in results if isinstance(results, list) else [results]:
@@ -200,9 +214,13 @@ def estimate_umbrella_sampling(
 ) -> Any:
     """Umbrella sampling with the biases ``d @ k @ d / 2``, where ``d`` is the offset from a centre.
 
-    ``k`` is divided by ``kT`` if that is given. ``width`` holds each dimension's period, or None.
+    ``k`` is divided by ``kT`` if that is given. ``width`` holds each dimension's period, or None. One force
+    constant serves all windows.
     """
-    md_trajs, md_dtrajs = ([] if paths is None else paths for paths in (md_trajs, md_dtrajs))
+    given = us_trajs, us_dtrajs, md_trajs, md_dtrajs
+    us_trajs, us_dtrajs, md_trajs, md_dtrajs = (
+        [] if paths is None else items_of(paths, "Trajectories") for paths in given
+    )
     if len(us_trajs) != len(us_dtrajs) or len(md_trajs) != len(md_dtrajs):
         raise ValueError(
             "Each of us_trajs and md_trajs needs as many discrete trajectories, in us_dtrajs and md_dtrajs."
@@ -233,4 +251,10 @@ def estimate_multi_temperature(
     """Simulations at several temperatures, with the biases ``(1 / kT - 1 / kT_reference) * energy``."""
     ensembles = _biases.temperatures(energy_trajs, temp_trajs, energy_unit, temp_unit, reference_temperature)
     common = {"maxiter": maxiter, "maxerr": maxerr, "save_convergence_info": save_convergence_info, "dt_traj": dt_traj}
-    return _dispatch(estimator, ensembles, dtrajs, lag, common, kwargs)
+    results = _dispatch(estimator, ensembles, dtrajs, lag, common, kwargs)
+    if ensembles.unbiased_state is None:  # here the zero of the biases is the ensemble that was asked for
+        logs = -np.concatenate((results[0] if isinstance(results, list) else results).pointwise_free_energies())
+        frames = float(np.exp(2.0 * logsumexp(logs) - logsumexp(2.0 * logs)))
+        if frames < min(HANDFUL, 0.5 * logs.size):
+            warn(too_far(f"The reference temperature {reference_temperature}", frames))
+    return results

@@ -9,13 +9,13 @@ and a stationary point is the global optimum.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
 
-from .arrays import Floats, Ints, Mask, largest, logsumexp, max_by, sum_by
-from .graph import Graph
+from ..numerics.arrays import Floats, Ints, Mask, largest, logsumexp, max_by, sum_by
+from ..numerics.caching import cached_property
+from ..numerics.graph import Graph
 from .point import Point
 
 # A row is at most this much stiffer than the counts that it acts on. This proximal term on the multipliers lets
@@ -201,6 +201,11 @@ class Linearised:
                 vectors[k, members] += factor * share
         return vectors, np.concatenate(([0.0], 1.0 / self.stiffness[rows]))
 
+    @cached_property
+    def active(self) -> Mask:
+        """The rows that hold with equality, and bear a force."""
+        return self.constraints.equality | (self.nu > -self.h * self.constraints.unit)
+
     def join(self, count: int, label: Ints) -> tuple[int, Ints]:
         """Merge the islands that an active row holds together.
 
@@ -209,8 +214,7 @@ class Linearised:
         constraints = self.constraints
         ranked = [np.argsort(-sum_by(label[members], share, count))[:2] for members, share in self.shares]
         first, second = (np.append(label, [islands[k] for islands in ranked]).astype(np.intp) for k in (0, 1))
-        active = constraints.equality | (self.nu > -self.h * constraints.unit)
-        plus, minus = constraints.plus[active], constraints.minus[active]
+        plus, minus = constraints.plus[self.active], constraints.minus[self.active]
         other = np.where(first[plus] != first[minus], first[minus], second[np.maximum(plus, minus)])
         count, merged = Graph.from_pairs(count, first[plus], other)[0].components()
         return count, merged[label]

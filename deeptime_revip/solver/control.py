@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Floats, largest
+from ..numerics.arrays import Floats, largest
 from .newton import NOISE, Conditions, NewtonStep
 from .point import Point
 from .program import Program

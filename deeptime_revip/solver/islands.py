@@ -1,10 +1,9 @@
 """Flat directions. They shift *islands*: sets of ``y`` that the curvature holds together, but not to the rest."""
 
-from functools import cached_property
-
 import numpy as np
 
-from .arrays import Floats, Ints, argmax_by, max_by, sum_by
+from ..numerics.arrays import Floats, Ints, argmax_by, max_by, sum_by
+from ..numerics.caching import cached_property
 from .constraints import Linearised
 from .program import Program
 

@@ -7,21 +7,25 @@ from time import perf_counter
 
 import numpy as np
 
-from .arrays import Ints
+from ..numerics.arrays import Ints
+from ..numerics.threads import serial_blas, thread_count
 from .constraints import Constraints
 from .control import StepControl
-from .linear.choice import LinearSolver, methods_for
+from .linear.choice import LinearSolver
 from .newton import NOISE, Conditions
 from .options import SolverOptions
 from .point import Point
 from .program import Program
 from .report import Iteration, SolverReport, Status
-from .threads import serial_blas
 
 #: A smaller ``maxerr`` means "to round-off".
 ROUND_OFF = 2e-13
 # Only a short Newton step measures the distance from the optimum.
 _LOOSEST = 1e-3
+
+
+class Stop(Exception):
+    """A callback raises this to end the fit where it is, as if at the iteration limit."""
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,17 @@ class Settings:
     options: SolverOptions
     callback: Callable[[Iteration, Point], None] | None = None
 
+    @property
+    def threads(self) -> int:
+        return thread_count(self.options.n_threads)
+
 
 @dataclass(frozen=True)
 class Solution:
     point: Point
     report: SolverReport
     islands: Ints  #: see :meth:`Islands.labels`
+    conditions: Conditions  #: at the last point from which a step was taken
 
 
 def solve(
@@ -55,7 +64,7 @@ def _iterate(
 ) -> Solution:
     began = perf_counter()
     tolerance = min(max(settings.maxerr, ROUND_OFF), _LOOSEST)
-    linear = LinearSolver(methods_for(program, settings.options, constraints is not None))
+    linear = LinearSolver(program, settings.options, constraints is not None)
     control = StepControl(program, mu, tolerance)
     point = control.centred(start if constraints is None else replace(start, nu=np.zeros(constraints.bound.size)))
     conditions = best = Conditions(program, constraints, point, mu)
@@ -78,8 +87,11 @@ def _iterate(
         history.append(
             Iteration(error, conditions.residual, conditions.mu, length, control.safe, *effort, perf_counter() - began)
         )
-        if settings.callback is not None:
-            settings.callback(history[-1], point)
+        try:
+            if settings.callback is not None:
+                settings.callback(history[-1], point)
+        except Stop:
+            break
 
         # 3. Stop on the full step, never on a damped one, and only once the barrier has faded.
         at_noise = program.vary_y and error <= NOISE and control.idle >= 2
@@ -98,4 +110,4 @@ def _iterate(
     report = SolverReport(
         converged, status, len(history), conditions.residual, error, tuple(history), name, global_optimum=converged
     )
-    return Solution(point, report, conditions.islands.labels())
+    return Solution(point, report, conditions.islands.labels(), conditions)

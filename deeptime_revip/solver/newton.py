@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Floats, largest
+from ..numerics.arrays import Floats, largest
 from .constraints import Constraints, Linearised
 from .islands import Y_REGULARISATION, Islands
 from .linear.choice import LinearSolver
@@ -85,46 +85,52 @@ class Conditions:
             b_x += (x + over) * np.log1p(over / x) - over
         return target, b_x + target
 
-    def _y_equations(self, tolerance: float) -> tuple[Floats, Floats]:
-        """The diagonal ``D`` and the right-hand side on ``y``."""
-        program = self.program
-        y_excess, b_y = (0.0 if program.definite else Y_REGULARISATION) * program.y_volume, -self.gradient
+    def matrix(self) -> NewtonSystem:
+        """The Newton matrix, with the anchors and with the regularisation that keeps it solvable."""
+        program, derivatives = self.program, self.derivatives
+        x_diagonal = y_excess = np.empty(0)
+        if program.vary_x:
+            regularisation = _X_REGULARISATION if program.vary_y else _X_ALONE_REGULARISATION
+            x_diagonal = (derivatives.curvature + self.point.x * self.point.lam) * (1.0 + regularisation)
+            if program.vary_y:
+                x_diagonal += _YIELDING * (derivatives.share - derivatives.curvature)
+        if program.vary_y:
+            y_excess = (0.0 if program.definite else Y_REGULARISATION) * program.y_volume
+            if self.limits is None:
+                y_excess[program.anchors] += program.y_volume[program.anchors]
+        return NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, border=self.limits)
+
+    def _y_equations(self, system: NewtonSystem, tolerance: float, cap: float) -> Floats:
+        """The right-hand side on ``y``. It adds the damping of this step to the system's diagonal."""
+        program, y_excess, b_y = self.program, system.y_excess, -self.gradient
         if self.limits is not None:
-            return y_excess, b_y + self.limits.force(self.limits.predicted_nu)
-        y_excess[program.anchors] += program.y_volume[program.anchors]
+            return b_y + self.limits.force(self.limits.predicted_nu)
         if not program.definite and (self.residual < _NEAR or self.mu < _LATE):
             # An island at rest feels neither its last trace of force nor rounding, but still yields to a bound.
             centres, force = self.islands.resting(tolerance)
             y_excess[centres] += _FRICTION * program.unit
             b_y[centres] += force
-        return y_excess, b_y
+        if not program.definite and self.residual > _FAR:
+            # Where all links have saturated, the step would be endless and the cap would halt every other y.
+            y_excess += np.maximum(np.abs(self.force) / (2.0 * cap) - system.y_degree, 0.0)
+        return b_y
 
     def newton_step(self, linear: LinearSolver, tolerance: float, cap: float, safe: bool) -> NewtonStep | None:
         """The step towards the central path at its ``mu``, or None if the arithmetic broke down."""
         if not np.isfinite(self.residual):
             return None
-        program, derivatives, x, lam = self.program, self.derivatives, self.point.x, self.point.lam
-        target = x_diagonal = b_x = y_excess = b_y = np.empty(0)
+        program, x, lam = self.program, self.point.x, self.point.lam
+        target = b_x = b_y = np.empty(0)
+        system = self.matrix()
         if program.vary_x:
             target, b_x = self._x_equations(safe)
-            regularisation = _X_REGULARISATION if program.vary_y else _X_ALONE_REGULARISATION
-            x_diagonal = (derivatives.curvature + x * lam) * (1.0 + regularisation)
-            if program.vary_y:
-                x_diagonal += _YIELDING * (derivatives.share - derivatives.curvature)
         if program.vary_y:
-            y_excess, b_y = self._y_equations(tolerance)
-        decisive = self.residual <= max(tolerance, NOISE)
-        system = NewtonSystem(
-            program, derivatives.weights, x_diagonal, y_excess, b_x, b_y, decisive, border=self.limits
-        )
-        if program.vary_y and not program.definite and self.limits is None and self.residual > _FAR:
-            # Where all links have saturated, the step would be endless and the cap would halt every other y.
-            y_excess += np.maximum(np.abs(self.force) / (2.0 * cap) - system.y_degree, 0.0)
+            b_y = self._y_equations(system, tolerance, cap)
         # The drift of islands leaves noise in the step, which no iteration can remove.
         floor = 0.1 * (NOISE if tolerance < NOISE and self.residual < _NEAR and self.islands.exist else tolerance)
         accuracy = Accuracy(floor, 10.0 * self.residual if program.vary_x else np.inf)
         try:
-            xi, dy, iterations = linear.solve(system, accuracy)
+            xi, dy, iterations = linear.solve(system, b_x, b_y, accuracy)
         except np.linalg.LinAlgError:
             return None
         d_lam = target / x - lam * (1.0 + xi) if program.vary_x else xi

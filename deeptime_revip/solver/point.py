@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .arrays import Floats
+from ..numerics.arrays import Floats
 
 
 def _empty() -> Floats:

@@ -12,13 +12,13 @@ gradient is ``Q - counts``, where ``Q`` is the share of the term's data that fal
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .arrays import Floats, Ints, argmax_by, offsets, sum_by
-from .graph import Graph
+from ..numerics.arrays import Floats, Ints, argmax_by, offsets, sum_by
+from ..numerics.caching import cached_property
+from ..numerics.graph import Graph
 
 
 class Derivatives(NamedTuple):

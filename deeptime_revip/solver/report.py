@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
+from ..numerics.arrays import Floats
+
 
 class Status(str, Enum):
     """How a fit ended. Members compare equal to their strings."""
@@ -76,6 +78,11 @@ class SolverReport:
         The states whose free energy, relative to the bulk of the data, the likelihood does not fix.
     global_optimum : bool
         Whether the result is certain to be the global optimum. Without constraints it equals ``converged``.
+    overlap : (ensembles, ensembles) ndarray or None
+        For TRAM, MBAR and WHAM: the cosine between two ensembles' shares of the frames, from 0 (no frame in common) to 1.
+        An ensemble without data has no share.
+    effective_frames : (ensembles,) ndarray or None
+        For the same: how many equally weighted frames each ensemble's reweighted average is worth.
     """
 
     converged: bool
@@ -88,6 +95,8 @@ class SolverReport:
     dropped_states: tuple[int, ...] = ()
     undetermined_states: tuple[int, ...] = ()
     global_optimum: bool = False
+    overlap: Floats | None = field(default=None, repr=False, compare=False)
+    effective_frames: Floats | None = field(default=None, repr=False, compare=False)
 
 
 class ConvergenceError(RuntimeError):
@@ -96,3 +105,40 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, report: SolverReport | None = None) -> None:
         super().__init__(message)
         self.report = report
+
+
+@dataclass(frozen=True)
+class SamplerReport:
+    """The outcome of sampling a posterior, found as ``estimator.report``.
+
+    The slow populations are the log ratios of the two sides of the model's slowest processes. They are judged by
+    their ranks, since their tails can be heavy.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether all the figures below are sound. If not, there was a :class:`SamplingWarning`.
+    acceptance_rate : float
+        The share of the Hamiltonian moves that passed the Metropolis test.
+    effective_sample_size : float
+        How many independent samples these are worth, for the worst of the slow populations.
+    r_hat : float
+        The chains' agreement on the worst of them: 1 if they agree, and larger if not (Gelman and Rubin).
+    autocorrelation : float
+        That of the worst of them from one sample of a chain to the next.
+    n_samples, n_chains : int
+    n_steps : int
+        The moves from one sample of a chain to the next.
+    step_size : float
+        Of the leapfrog integrator, in standard deviations.
+    """
+
+    converged: bool
+    acceptance_rate: float
+    effective_sample_size: float
+    r_hat: float
+    autocorrelation: float
+    n_samples: int
+    n_chains: int
+    n_steps: int
+    step_size: float

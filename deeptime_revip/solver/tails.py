@@ -2,10 +2,10 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
-from .arrays import Floats, Ints, argmax_by, sum_by
-from .graph import Graph
+from ..numerics.arrays import Floats, Ints, argmax_by, sum_by
+from ..numerics.graph import Graph
+from ..numerics.sparsity import spanning_parents, sum_to_root
 from .islands import Islands
 from .program import Program
 
@@ -44,9 +44,7 @@ class Tails:
         self._direction[centres] = direction
         extra = np.zeros(count + 1)
         extra[sliding] = self._gain[centres] * stretch[sliding]
-        while (parent != count).any():  # an island takes along all that hangs on it
-            extra, parent = extra + extra[parent], parent[parent]
-        return extra[label]
+        return sum_to_root(extra, parent)[label]  # an island takes along all that hangs on it
 
     def _hang(self, count: int, label: Ints, weights: Floats) -> Ints:
         """Each island's parent in the tree of the strongest links. Its root, ``count``, holds the anchored ones."""
@@ -56,11 +54,8 @@ class Tails:
         lengths = 800.0 - np.log(sum_by(link, program.sum_edges(weights)[cut], links.n_edges) + 1e-300)
         anchored = np.unique(label[program.anchors])
         ends = np.append(links.tail, anchored), np.append(links.head, np.full(anchored.size, count))
-        matrix = sparse.csr_array(
-            (np.append(lengths, np.ones(anchored.size)), np.array(ends, dtype=np.int32)), shape=(count + 1, count + 1)
-        )
-        parent = csgraph.breadth_first_order(csgraph.minimum_spanning_tree(matrix), count, directed=False)[1]
-        return np.where(parent < 0, count, parent)
+        lengths = np.append(lengths, np.ones(anchored.size))
+        return spanning_parents(sparse.csr_array((lengths, ends), shape=(count + 1, count + 1)), count)
 
 
 def _is_tail(stretch: Floats) -> Floats:

@@ -4,9 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..arrays import Floats, Operator
+from ...numerics.arrays import Floats, Operator
+from ...numerics.threads import thread_map
 from ..program import Program
-from ..threads import thread_map
 from .factor import Factoriser
 
 # Blocks are factorised in groups of about this many edges, since each call has a fixed cost.

@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Floats, Operator
+from ...numerics.arrays import Floats, Operator
 from .blocks import BlockInverse
+from .iterative import Complement
 from .krylov import Accuracy, NegativeCurvatureError, NotSolvedError, conjugate_gradients, minres
-from .preconditioners import Preconditioner
-from .schur import Complement
-from .system import LinearStep, NewtonSystem
+from .preconditioners import Inverses, Preconditioner
+from .system import LinearStep, NewtonSystem, Solve
 
 _WEAK_ANCHOR = 1e-4
 _RIDGE = 1e-6
@@ -28,18 +28,26 @@ class Bordered:
     def __init__(self, name: str, blocks: BlockInverse | None, preconditioner: Preconditioner, limit: int) -> None:
         self.name, self.blocks, self.preconditioner, self.limit = name, blocks, preconditioner, limit
 
-    def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep:
+    def prepare(self, system: NewtonSystem) -> Solve:
         complement = None if self.blocks is None else Complement(system, self.blocks)
-        inverse = self._inverse(system, complement)
-        accuracy = replace(accuracy.stricter(self.preconditioner.safety), digits=_DIGITS)
-        iterate = self._on_whole if complement is None else partial(self._on_complement, complement)
-        # MINRES does not notice negative curvature as it goes, so it takes the concave part only near the end.
-        if complement is not None or accuracy.scale < 1.0:
-            with suppress(NotSolvedError):
-                return iterate(system, inverse, accuracy, convex=False)
-        return iterate(system, inverse, accuracy, convex=True)
+        inverses = self._inverses(system, complement)
+        iterate = (
+            partial(self._on_whole, system, inverses)
+            if complement is None
+            else partial(self._on_complement, complement, inverses.on_y)
+        )
 
-    def _inverse(self, system: NewtonSystem, complement: Complement | None) -> Operator:
+        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
+            accuracy = replace(accuracy.stricter(self.preconditioner.safety), digits=_DIGITS)
+            # MINRES does not notice negative curvature as it goes, so it takes the concave part only near the end.
+            if complement is not None or accuracy.scale < 1.0:
+                with suppress(NotSolvedError):
+                    return iterate(b_x, b_y, accuracy, convex=False)
+            return iterate(b_x, b_y, accuracy, convex=True)
+
+        return solve
+
+    def _inverses(self, system: NewtonSystem, complement: Complement | None) -> Inverses:
         border, program = system.border, system.program
         assert border is not None
         diagonal, link_weights = border.sparse_part()
@@ -49,27 +57,28 @@ class Bordered:
         stiff = compliances > 0
         diagonal += _RIDGE * np.minimum((1.0 / compliances[stiff]) @ vectors[stiff] ** 2, program.unit)
         sparse_system = replace(system, y_excess=system.y_excess + diagonal, link_weights=link_weights)
-        inverse = self.preconditioner.prepare(
+        inverses = self.preconditioner.prepare(
             sparse_system, lambda v: diagonal * v + (complement(v) if complement else 0)
         )
-        return _with_columns(inverse, vectors, compliances)
+        return inverses._replace(on_y=_with_columns(inverses.on_y, vectors, compliances))
 
     # Both iterations start from the preconditioner's answer. It is right along the stiff rows, where an error too
     # small to see in dy would be large in the multipliers.
 
     def _on_complement(
-        self, complement: Complement, system: NewtonSystem, inverse: Operator, accuracy: Accuracy, convex: bool
+        self, complement: Complement, inverse: Operator, b_x: Floats, b_y: Floats, accuracy: Accuracy, convex: bool
     ) -> LinearStep:
-        def matrix(dy: Floats) -> Floats:
-            assert system.border is not None
-            return complement(dy) + system.border.multiply(dy, convex)
+        border, b = complement.system.border, complement.reduced(b_x, b_y)
+        assert border is not None
+        dy, iterations = conjugate_gradients(
+            lambda dy: complement(dy) + border.multiply(dy, convex), inverse, b, accuracy, self.limit, inverse(b)
+        )
+        return LinearStep(complement.back_substitute(b_x, dy), dy, iterations)
 
-        start = inverse(complement.b)
-        dy, iterations = conjugate_gradients(matrix, inverse, complement.b, accuracy, self.limit, start)
-        return LinearStep(complement.back_substitute(dy), dy, iterations)
-
-    def _on_whole(self, system: NewtonSystem, inverse: Operator, accuracy: Accuracy, convex: bool) -> LinearStep:
-        border, nodes = system.border, system.b_x.size
+    def _on_whole(
+        self, system: NewtonSystem, inverses: Inverses, b_x: Floats, b_y: Floats, accuracy: Accuracy, convex: bool
+    ) -> LinearStep:
+        border, nodes = system.border, b_x.size
         assert border is not None
 
         def matrix(v: Floats) -> Floats:
@@ -77,12 +86,8 @@ class Bordered:
             product[nodes:] -= border.multiply(v[nodes:], convex)
             return product
 
-        def preconditioner(r: Floats) -> Floats:
-            return np.concatenate((r[:nodes] / system.x_diagonal, inverse(r[nodes:])))
-
-        start = np.concatenate((np.zeros(nodes), -inverse(system.b_y)))
-        b = np.concatenate((system.b_x, system.b_y))
-        step, iterations = minres(matrix, preconditioner, b, accuracy, 2 * self.limit, start)
+        start, b = np.concatenate((np.zeros(nodes), -inverses.on_y(b_y))), np.concatenate((b_x, b_y))
+        step, iterations = minres(matrix, inverses.on_both(system), b, accuracy, 2 * self.limit, start)
         dy = step[nodes:]
         if not convex and dy @ (system.to_owners(dy[system.program.owner]) + border.multiply(dy, False)) < 0:
             raise NegativeCurvatureError

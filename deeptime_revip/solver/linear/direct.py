@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Floats, Operator
+from ...numerics.arrays import Floats, Operator
 from ..program import Program
 from .factor import Factoriser
 from .krylov import Accuracy
-from .system import LinearStep, NewtonSystem
+from .system import LinearStep, NewtonSystem, Solve
 
 
 class Direct:
@@ -14,7 +14,7 @@ class Direct:
 
     name = "direct"
 
-    def __init__(self, program: Program, search: bool = True) -> None:
+    def __init__(self, program: Program) -> None:
         graph, y_graph, owner = program.graph, program.y_graph, program.owner
         nodes = graph.size
         own = owner + nodes
@@ -23,7 +23,7 @@ class Direct:
         rank = np.arange(program.n_y) if program.groups is None else program.groups
         position = np.empty(nodes + program.n_y, dtype=np.intp)
         position[np.argsort(np.concatenate((rank[owner], rank)), kind="stable")] = np.arange(position.size)
-        self.factoriser = Factoriser(position.size, self.rows, self.columns, False, position, search)
+        self.factoriser = Factoriser(position.size, self.rows, self.columns, False, position)
 
     def factor(self, system: NewtonSystem) -> Operator:
         """The inverse of the system, on ``xi`` and ``dy`` joined."""
@@ -35,7 +35,7 @@ class Direct:
         entries *= scale[self.rows]
         entries *= scale[self.columns]
         solve = self.factoriser.factor(np.sign(diagonal), entries)
-        return lambda b: scale * solve(scale * b)
+        return lambda b: (scale * solve((scale * b.T).T).T).T
 
     def schur_inverse(self, system: NewtonSystem) -> Operator:
         """The inverse of the Schur complement on ``y``."""
@@ -47,6 +47,11 @@ class Direct:
 
         return apply
 
-    def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep:
-        step = self.factor(system)(np.concatenate((system.b_x, system.b_y)))
-        return LinearStep(step[: system.b_x.size], step[system.b_x.size :], 0)
+    def prepare(self, system: NewtonSystem) -> Solve:
+        inverse = self.factor(system)
+
+        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
+            step = inverse(np.concatenate((b_x, b_y)))
+            return LinearStep(step[: b_x.size], step[b_x.size :], 0)
+
+        return solve

@@ -4,8 +4,8 @@ Costs are rough seconds on one current core. Only their ratios matter.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +13,13 @@ from scipy.linalg import blas, lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from ..arrays import Floats, Ints, Operator, sum_by
-from ..graph import Graph
-from ..threads import interruptible
+from ...numerics.arrays import Floats, Ints, Operator, sum_by
+from ...numerics.caching import cached_property
+from ...numerics.graph import Graph
+from ...numerics.sparsity import for_csgraph
+from ...numerics.threads import interruptible
+
+Result = TypeVar("Result")
 
 _SECONDS_PER_FLOP = 4e-11
 _MAX_BAND_ENTRIES = 5e7
@@ -97,7 +101,7 @@ class Factoriser:
     def _search_ordering(self) -> None:
         pattern = sparse.csr_array((np.ones(self.rows.size, bool), (self.rows, self.columns)), (self.size, self.size))
         position = np.empty(self.size, dtype=np.intp)
-        position[csgraph.reverse_cuthill_mckee(pattern)] = np.arange(self.size)
+        position[csgraph.reverse_cuthill_mckee(for_csgraph(pattern))] = np.arange(self.size)
         width = self._width(position)
         if width < self.width:
             self.position, self.width = position, width
@@ -140,7 +144,7 @@ class Factoriser:
 
         return permuted
 
-    def _run(self, call: Callable[[], Any]) -> Any:
+    def _run(self, call: Callable[[], Result]) -> Result:
         return interruptible(call) if self.cost > 0.1 * _LONGEST_CALL else call()
 
     def _factor_dense(self, matrix: Floats) -> tuple[Operator, int]:

@@ -5,17 +5,18 @@ whole states, another whole ensembles.
 """
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Ints, Operator, offsets, ranges, sum_by
-from ..graph import Graph
+from ...numerics.arrays import Floats, Operator, offsets, ranges, sum_by
+from ...numerics.graph import Graph
+from ...numerics.sparsity import indicator
 from ..program import Program
 from .factor import cholesky, solve_cholesky
 from .laplacian import LaplacianInverse, coarse_inverse
 from .patches import RIDGE, Hardness, Patches
+from .preconditioners import Inverses
 from .system import NewtonSystem
 
 _PADDING = 4  # blocks are padded to a multiple of this size, so that few batches hold them all
@@ -61,12 +62,12 @@ class Groups:
         ends = program.groups[program.owner]
         coarse, edge = Graph.from_pairs(n_groups, ends[program.graph.tail], ends[program.graph.head])
         self.coarse = program.groups, edge, LaplacianInverse(coarse, share=20.0)
-        self.by_group, self.by_family = _indicator(program.groups), _indicator(program.families)
+        self.by_group, self.by_family = indicator(program.groups), indicator(program.families)
         self.family_pairs = program.families[np.repeat(np.arange(program.n_y), np.diff(starts))]
         self.family_pairs *= self.by_family.shape[0]
         self.family_pairs += program.families[columns]
 
-    def prepare(self, system: NewtonSystem, complement: Operator) -> Operator:
+    def prepare(self, system: NewtonSystem, complement: Operator | None) -> Inverses:
         y_diagonal = system.y_degree + system.y_excess
         blocks = self._blocks(system, y_diagonal)
         across = self._between_families(system, blocks[self.entries])
@@ -81,7 +82,7 @@ class Groups:
             return self.inverse @ r + jacobi * r + between(self.by_group @ r)[groups]
 
         patched = self._with_patches(system, plain, jacobi, between) if self.coarse[2].factorised else plain
-        return patched if across is None else lambda r: patched(r) + across(r)
+        return Inverses(patched if across is None else lambda r: patched(r) + across(r))
 
     def _blocks(self, system: NewtonSystem, y_diagonal: Floats) -> Floats:
         a = self.identity.copy()
@@ -135,8 +136,3 @@ class Groups:
             return z - plain(transposed @ solve_cholesky(lower, coupling @ z))
 
         return plain if info else patched
-
-
-def _indicator(label: Ints) -> Any:
-    """The sparse matrix that adds up the entries of each label."""
-    return sparse.csr_array((np.ones(label.size), (label, np.arange(label.size))))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Operator, largest
+from ...numerics.arrays import Floats, Operator, largest
 
 
 class NotSolvedError(Exception):

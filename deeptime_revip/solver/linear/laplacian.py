@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..arrays import EPS, Floats, Ints, Operator, argmax_by, relabel, sum_by
-from ..graph import Graph
+from ...numerics.arrays import EPS, Floats, Ints, Operator, argmax_by, relabel, sum_by
+from ...numerics.graph import Graph
 from .factor import Factoriser, product_cost
 
 # An approximate inverse needs about this many iterations over a whole fit.

@@ -5,13 +5,12 @@ tie its ``y`` far more stiffly than the Laplacian shows. Such nodes and their cl
 Their part of the Schur complement, ``coupling.T @ inv(block) @ coupling``, never exceeds the whole.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Ints, Mask, offsets, ranges
-from ..graph import Graph
+from ...numerics.arrays import Floats, Ints, Mask, offsets, ranges
+from ...numerics.graph import Graph
+from ...numerics.sparsity import Sparse
 from .factor import Factoriser
 from .krylov import NotSolvedError
 from .system import NewtonSystem
@@ -66,11 +65,13 @@ class Patches:
         matrix[graph.tail, graph.head] = matrix[graph.head, graph.tail] = self.weights
         return matrix
 
-    def inverse(self) -> Any:
+    def inverse(self) -> Sparse:
         """As a sparse matrix. One solve finds a column of every patch."""
         graph = self.graph
         if not graph.n_edges:
-            return sparse.diags_array(1.0 / self.diagonal, shape=(graph.size, graph.size))
+            return sparse.csr_array(
+                (1.0 / self.diagonal, np.arange(graph.size), np.arange(graph.size + 1)), shape=(graph.size, graph.size)
+            )
         label = graph.components()[1]
         sizes, order = np.bincount(label), np.argsort(label, kind="stable")
         if graph.size * sizes.max() > self._most_entries:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..arrays import Floats
+from ...numerics.arrays import Floats
 from ..program import Program
 from .blocks import BlockInverse
 from .krylov import Accuracy, NotSolvedError, conjugate_gradients, minres
 from .laplacian import LaplacianInverse
-from .system import LinearStep, NewtonSystem
+from .system import LinearStep, NewtonSystem, Solve
 
 _NO_STEP = np.empty(0)
 
@@ -23,25 +23,28 @@ class LaplacianSolver:
     def name(self) -> str:
         return "laplacian-direct" if self.inverse.factorised else "laplacian-cg"
 
-    def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep:
-        inverse = self.inverse.prepare(system.weights, system.y_excess, system.degree)
-        if self.inverse.exact:
-            return LinearStep(_NO_STEP, inverse(-system.b_y), 0)
-        # The larger the graph, the more the aggregates understate its slowest modes.
-        accuracy = accuracy.stricter(min(1.0, max(1000 / system.b_y.size, 0.05)))
-        diagonal, adjacency = system.degree + system.y_excess, system.adjacency
+    def prepare(self, system: NewtonSystem) -> Solve:
+        inverse, exact = self.inverse.prepare(system.weights, system.y_excess, system.degree), self.inverse.exact
+        diagonal = system.degree + system.y_excess
 
-        def matrix(v: Floats) -> Floats:
-            return diagonal * v - adjacency(v)
+        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
+            if exact:
+                return LinearStep(_NO_STEP, inverse(-b_y), 0)
+            # The larger the graph, the more the aggregates understate its slowest modes.
+            stricter = accuracy.stricter(min(1.0, max(1000 / b_y.size, 0.05)))
+            try:
+                found = conjugate_gradients(
+                    lambda v: diagonal * v - system.adjacency(v), inverse, -b_y, stricter, self.limit
+                )
+            except NotSolvedError:
+                if not self.inverse.improve():
+                    if self.limit > 10_000:
+                        raise
+                    self.limit *= 100
+                return self.prepare(system)(b_x, b_y, accuracy)
+            return LinearStep(_NO_STEP, *found)
 
-        try:
-            return LinearStep(_NO_STEP, *conjugate_gradients(matrix, inverse, -system.b_y, accuracy, self.limit))
-        except NotSolvedError:
-            if not self.inverse.improve():
-                if self.limit > 10_000:
-                    raise
-                self.limit *= 100
-            return self.solve(system, accuracy)
+        return solve
 
 
 class BlockSolver:
@@ -50,12 +53,16 @@ class BlockSolver:
     def __init__(self, name: str, blocks: BlockInverse | None, limit: int = 0) -> None:
         self.name, self.blocks, self.limit = name, blocks, limit
 
-    def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep:
-        diagonal = system.x_diagonal
-        if self.blocks is not None:
-            return LinearStep(self.blocks.factor(diagonal, system.weights)(system.b_x), _NO_STEP, 0)
-        iterate = minres if self.name == "minres" else conjugate_gradients
-        xi, iterations = iterate(
-            lambda v: diagonal * v + system.adjacency(v), lambda r: r / diagonal, system.b_x, accuracy, self.limit
-        )
-        return LinearStep(xi, _NO_STEP, iterations)
+    def prepare(self, system: NewtonSystem) -> Solve:
+        diagonal, iterate = system.x_diagonal, minres if self.name == "minres" else conjugate_gradients
+        inverse = None if self.blocks is None else self.blocks.factor(diagonal, system.weights)
+
+        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
+            if inverse is not None:
+                return LinearStep(inverse(b_x), _NO_STEP, 0)
+            xi, iterations = iterate(
+                lambda v: diagonal * v + system.adjacency(v), lambda r: r / diagonal, b_x, accuracy, self.limit
+            )
+            return LinearStep(xi, _NO_STEP, iterations)
+
+        return solve

@@ -7,13 +7,14 @@ r"""The Newton system, in the relative step ``xi = dx / x`` and ``dy``::
 weights of ``L`` off its diagonal. The diagonal ``D`` holds the anchors, the damping and a little regularisation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from ..arrays import Floats, Operator
+from ...numerics.arrays import Floats, Operator
+from ...numerics.caching import cached_property
 from ..program import Program
 from .krylov import Accuracy
 
@@ -37,9 +38,6 @@ class NewtonSystem:
     weights: Floats
     x_diagonal: Floats  #: the diagonal of ``A``
     y_excess: Floats  #: ``D``
-    b_x: Floats
-    b_y: Floats
-    decisive: bool  #: whether the step may end the fit
     link_weights: Floats | None = None  #: of constraints between two ``y``; only preconditioners read them
     border: "Border | None" = None
 
@@ -71,7 +69,7 @@ class NewtonSystem:
 
     def multiply(self, v: Floats) -> Floats:
         """The whole matrix times ``xi`` and ``dy`` joined. ``A + L`` is diagonal, so one product with ``L`` serves."""
-        xi, dy = v[: self.b_x.size], v[self.b_x.size :]
+        xi, dy = v[: self.x_diagonal.size], v[self.x_diagonal.size :]
         flow = self.laplacian(xi - dy[self.program.owner])
         return np.concatenate((self._x_total * xi - flow, self.program.sum_nodes(flow) - self.y_excess * dy))
 
@@ -90,10 +88,15 @@ class LinearStep(NamedTuple):
     iterations: int
 
 
+#: From ``b_x``, ``b_y`` and the accuracy that is needed. An iteration may raise ``NotSolvedError``.
+Solve: TypeAlias = Callable[[Floats, Floats, Accuracy], LinearStep]
+
+
 class Method(Protocol):
-    """A way to solve the Newton systems of one program. Iterative ones may raise ``NotSolvedError``."""
+    """A way to solve the Newton systems of one program."""
 
     @property
     def name(self) -> str: ...
 
-    def solve(self, system: NewtonSystem, accuracy: Accuracy) -> LinearStep: ...
+    def prepare(self, system: NewtonSystem) -> Solve:
+        """Factorise once, for any number of right-hand sides."""

@@ -1,0 +1,26 @@
+"""What ``python -m deeptime_revip`` prints: the built-in systems, at sizes at which deeptime finishes too."""
+
+from .. import datasets
+from ..estimators.bayesian import BayesianMSM
+from ..estimators.dtram import DTRAM
+from ..estimators.msm import MaximumLikelihoodMSM
+from ..estimators.tram import TRAM
+from .race import compare
+
+_BUDGET = 120.0  # seconds, which no run should come near
+
+
+def demonstrate() -> None:
+    print("Errors are distances from the optimum. deeptime runs to its end on each system.", flush=True)
+    chain, wells = datasets.birth_death(100), datasets.three_well(20, n_frames=400_000)
+    umbrella = datasets.double_well_umbrella(20, n_windows=12, n_frames=200)
+    fixed = MaximumLikelihoodMSM(stationary_distribution_constraint=wells.stationary_distribution[wells.states])
+    for name, estimator, data in (
+        ("Birth-death chain", MaximumLikelihoodMSM(), chain.counts),
+        ("Three wells", MaximumLikelihoodMSM(lagtime=wells.lagtime), wells.dtrajs),
+        ("Three wells", fixed, wells.counts),
+        ("Double well under umbrellas", DTRAM(maxiter=10**6), (umbrella.dtrajs, umbrella.bias_energies)),
+        ("Double well under umbrellas", TRAM(maxiter=10**6), (umbrella.dtrajs, umbrella.bias_matrices)),
+        ("Birth-death chain", BayesianMSM(seed=0), chain.counts),
+    ):
+        print(f"\n{name}. {compare(estimator, data, _BUDGET)}", flush=True)

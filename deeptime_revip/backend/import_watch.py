@@ -1,0 +1,57 @@
+"""A call after some packages have been imported, so that neither the order of imports matters nor we import them."""
+
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+
+class ImportWatch:
+    """A finder for ``sys.meta_path``. It calls back when an import from the packages ends and none is under way."""
+
+    def __init__(self, packages: Sequence[str], callback: Callable[[], None]) -> None:
+        self._packages, self._callback, self._thread = packages, callback, threading.local()
+
+    def install(self) -> None:
+        if self not in sys.meta_path:
+            sys.meta_path.insert(0, self)
+
+    def remove(self) -> None:
+        if self in sys.meta_path:
+            sys.meta_path.remove(self)
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        if name.partition(".")[0] not in self._packages:
+            return None
+        finders = [finder for finder in sys.meta_path if finder is not self and hasattr(finder, "find_spec")]
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in finders)), None)
+        if spec is not None and hasattr(spec.loader, "exec_module"):
+            spec.loader = _Loader(spec.loader, self)  # type: ignore[assignment]
+        return spec
+
+    def execute(self, loader: Any, module: ModuleType) -> None:
+        depth = getattr(self._thread, "depth", 0)
+        self._thread.depth = depth + 1
+        try:
+            loader.exec_module(module)
+        finally:
+            self._thread.depth = depth
+        if depth == 0:
+            self._callback()
+
+
+class _Loader:
+    """Stands in for a loader until its module runs. The module keeps no trace of it."""
+
+    def __init__(self, loader: Any, watch: ImportWatch) -> None:
+        self._loader, self._watch = loader, watch
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__ is not None
+        module.__loader__ = module.__spec__.loader = self._loader
+        self._watch.execute(self._loader, module)

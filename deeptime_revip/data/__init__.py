@@ -1,0 +1,1 @@
+"""The user's input, read and checked once into typed values, and counted."""

@@ -1,0 +1,150 @@
+"""Count matrices, settings and sizes: checked once, with errors that name the cause."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import deeptime
+import numpy as np
+from scipy import sparse
+
+from ..numerics.arrays import Floats, Ints
+from ..numerics.sparsity import Matrix, Sparse
+from .containers import loaded, scalar
+
+#: The highest number of states, and of ensembles x states. A fit keeps a few arrays of that size.
+MAX_STATES = 50_000_000
+MAX_CELLS = 100_000_000
+#: The most states for which a dense matrix is made: 7.2 GB.
+MAX_DENSE_STATES = 30_000
+# Up to this size, dense counts are analysed as they are.
+_SMALL = 64
+_OLD_CONTAINERS = deeptime.__version__.startswith("0.4.")
+
+
+def host_sparse(matrix: Sparse) -> Sparse:
+    """A CSR array in the container that the installed deeptime returns."""
+    return sparse.csr_matrix(matrix) if _OLD_CONTAINERS else matrix
+
+
+def check_size(n_states: int, n_ensembles: int = 1) -> None:
+    if n_states > MAX_STATES or n_states * n_ensembles > MAX_CELLS:
+        raise ValueError(
+            f"The highest state label is {n_states - 1:,}, with {n_ensembles:,} ensemble(s). The limits are "
+            f"{MAX_STATES:,} states and {MAX_CELLS:,} ensembles x states. Look for a stray label, or number the "
+            "states consecutively."
+        )
+
+
+def check_dense_size(n_states: int) -> None:
+    if n_states > MAX_DENSE_STATES:
+        raise ValueError(
+            f"A dense matrix of {n_states:,} states would take {8e-9 * n_states**2:,.0f} GB; the limit is "
+            f"{MAX_DENSE_STATES:,} states. Pass sparse=True, or look for a stray state label."
+        )
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """Accepts 1e6 as well as 1000000."""
+    value = scalar(value)
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float | np.integer | np.floating)
+        or not value >= least
+        or value % 1
+    ):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def not_negative(value: Any, name: str) -> float:
+    value = scalar(value)
+    if not isinstance(value, Real) or not float(value) >= 0:
+        raise ValueError(f"{name} must be a number that is not negative, not {value!r}.")
+    return float(value)
+
+
+def real_array(values: Any, name: str) -> Floats:
+    """As float64, without a copy where none is needed."""
+    try:
+        array = loaded(values)
+        if array.dtype.kind in "biufO" and not np.ma.is_masked(array):
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from error
+    if np.ma.is_masked(array):
+        place = np.argwhere(np.ma.getmaskarray(array))[0].tolist()
+        raise ValueError(f"{name} has a masked entry at {place}, which has no meaning here. Fill it in.")
+    raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")
+
+
+def clean_counts(counts: Any, name: str = "The count matrix") -> Matrix:
+    """Valid counts as float64: a small ndarray, or else a CSR array without duplicates or stored zeros.
+
+    The result may share memory with the input, and is never written to.
+    """
+    if not sparse.issparse(counts):
+        counts = real_array(counts, name)
+    if counts.ndim != 2 or counts.shape[0] != counts.shape[1] or counts.shape[0] == 0:
+        raise ValueError(f"{name} must be square and not empty, but has the shape {counts.shape}.")
+    size = counts.shape[0]
+    check_size(size)
+    if sparse.issparse(counts):
+        counts = _canonical(counts, name)
+    elif size > _SMALL:
+        places = np.flatnonzero(counts != 0)
+        rows = places // size
+        columns = places - rows * size
+        starts = np.searchsorted(rows, np.arange(size + 1))
+        counts = sparse.csr_array(
+            (counts[rows, columns], columns.astype(np.int32), starts.astype(np.int32)), counts.shape
+        )
+    values = counts.data if sparse.issparse(counts) else counts
+    if values.size and not (values.min() >= 0 and values.max() < np.inf):
+        entries = sparse.coo_array(counts)
+        k = np.flatnonzero(~((entries.data >= 0) & (entries.data < np.inf)))[0]
+        value = entries.data[k]
+        kind = "a NaN" if np.isnan(value) else "a negative count" if value < 0 else "an infinite count"
+        raise ValueError(
+            f"{name} has {kind} ({value}) from state {entries.row[k]} to state {entries.col[k]}. "
+            "Counts must be finite and non-negative."
+        )
+    return counts
+
+
+def _canonical(counts: Any, name: str) -> Sparse:
+    # SciPy's own conversions add duplicates in the stored type, which can overflow, and some do so in place.
+    if counts.format == "csr":
+        matrix = sparse.csr_array((real_array(counts.data, name), counts.indices, counts.indptr), shape=counts.shape)
+        if matrix.has_canonical_format and matrix.data.all():
+            return matrix
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    else:
+        entries = counts.tocoo(copy=False)
+        matrix = sparse.csr_array((real_array(entries.data, name), (entries.row, entries.col)), shape=counts.shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def clean_distribution(values: Any, size: int | None, name: str, unknown_allowed: bool) -> Floats:
+    """A vector of non-negative weights. With ``unknown_allowed``, NaN or a mask marks an unknown entry."""
+    if unknown_allowed and np.ma.is_masked(values):
+        values = values.astype(np.float64).filled(np.nan)
+    vector = real_array(values, name)
+    if vector.ndim != 1 or (size is not None and vector.size != size):
+        wanted = "" if size is None else f" of length {size}, the number of states"
+        raise ValueError(f"{name} must be a vector{wanted}, but has the shape {vector.shape}.")
+    wrong = (vector < 0) | np.isinf(vector) | (np.isnan(vector) & (not unknown_allowed))
+    if wrong.any():
+        state = int(wrong.argmax())
+        raise ValueError(f"{name} is {vector[state]} at state {state}: it must be finite and not negative.")
+    if not vector.any():
+        raise ValueError(f"{name} is zero on every state.")
+    return vector
+
+
+def listing(labels: Sequence[int] | Ints, most: int = 20) -> str:
+    """Labels for a message."""
+    shown = ", ".join(str(label) for label in labels[:most])
+    return f"[{shown}]" if len(labels) <= most else f"[{shown}, ... ({len(labels)} in all)]"

@@ -1,0 +1,89 @@
+"""Frames in chunks, wherever they are stored.
+
+Everything that reads biases is a function of one chunk whose results merge, so the same code runs on threads over
+arrays in memory, over arrays on disk, and on Dask's workers.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from ..numerics.arrays import Floats, Ints
+from .formulas import Formula
+
+Result = TypeVar("Result")
+#: What a kernel derives from a chunk once and uses in every iteration.
+Record: TypeAlias = tuple[np.ndarray, ...]
+Maker: TypeAlias = Callable[..., Iterator[Record]]
+Merge: TypeAlias = Callable[[Result, Result], Result]
+
+
+class RowSource(Protocol):
+    """Anything that returns rows for a slice: an array, a memory map, or an HDF5, Zarr or Dask array."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __getitem__(self, rows: slice, /) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Labels:
+    """For each frame: its state (negative to ignore it), its ensemble, and optionally its weight and its block."""
+
+    states: Ints
+    ensembles: Ints
+    weights: Floats | None = None
+    blocks: Ints | None = None
+
+    def __getitem__(self, frames: slice) -> "Labels":
+        weights, blocks = (None if values is None else values[frames] for values in (self.weights, self.blocks))
+        return Labels(self.states[frames], self.ensembles[frames], weights, blocks)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive frames, the first of which is number ``first`` of all trajectories joined."""
+
+    parts: list[tuple[RowSource, slice]]
+    formula: Formula
+    labels: Labels
+    first: int
+
+    def read(self) -> Floats:
+        """A row for each frame. They may be the caller's own memory, and must not be written to."""
+        arrays = [_load(array[rows]).reshape(-1, self.formula.row_size) for array, rows in self.parts]
+        return np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _load(rows: Any) -> Floats:
+    # The chunks run on our own threads already.
+    return np.asarray(rows.compute(scheduler="synchronous") if hasattr(rows, "dask") else rows)
+
+
+class Prepared(Protocol):
+    """The records of every chunk. They are kept where there is room for them, and made again where not."""
+
+    def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
+        """Merge ``kernel(records, *args)`` over the chunks, in their order."""
+
+
+class FrameStore(Protocol):
+    labels: Labels
+    formula: Formula
+
+    def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
+        """Merge ``kernel(chunk, *args)`` over the chunks, in their order."""
+
+    def prepare(self, maker: Maker, *args: object) -> Prepared:
+        """The records ``maker(chunk, *args)``. Whatever they occupy is freed with the result."""
+
+
+def joined(first: Iterable[Result], second: Iterable[Result]) -> list[Result]:
+    """The merge of kernels that return lists."""
+    return [*first, *second]

@@ -1,0 +1,206 @@
+"""From the rows that are stored for some frames to their biases.
+
+Rows come as (pieces, frames, row), and biases go as (pieces, columns, frames).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics.arrays import Floats, Ints
+from ..numerics.caching import cached_property
+
+#: Exponents below this count as this, which keeps products of two exponentials clear of the slow subnormal range.
+FLOOR = -200.0
+_TRUSTED = np.exp(FLOOR / 2)  # a sum of floored terms that is this large owes nothing to the floor
+
+
+class LogWeights(NamedTuple):
+    """Each frame's log weight as ``level + rest``, both (pieces, 1, frames), and how often it counts.
+
+    ``level`` is one of the frame's own biases, so a constant in its row cancels before it meets a small number.
+    """
+
+    level: Floats
+    rest: Floats
+    counts: Floats  #: (pieces, frames, 1)
+
+
+class Sums(NamedTuple):
+    """For each piece and column, the logarithm of the sum of the frames' weights, and of that of their squares."""
+
+    first: Floats
+    second: Floats
+
+
+def scaled_exponentials(logs: Floats) -> tuple[Floats, Floats]:
+    """In place, ``exp(logs)`` with the largest along the frames scaled to 1, and the logarithm of that scale."""
+    peak = logs.max(axis=2, keepdims=True)
+    logs -= np.maximum(peak, -1e300)
+    return np.exp(np.maximum(logs, FLOOR, out=logs), out=logs), peak[:, :, 0]
+
+
+def log_sums(logs: Floats, counts: Floats) -> Sums:
+    """Overwrites ``logs``."""
+    terms, peak = scaled_exponentials(logs)
+    first = np.log(terms @ counts)[:, :, 0] + peak
+    return Sums(first, np.log(np.square(terms, out=terms) @ counts)[:, :, 0] + 2.0 * peak)
+
+
+class Formula:
+    n_ensembles: int
+    row_size: int
+
+    def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
+        """A new array with each piece's biases in its ``columns``, which are (pieces, width), or in all."""
+        raise NotImplementedError
+
+    def lower_bounds(self, rows: Floats) -> Floats | None:
+        """For each ensemble, a number that no bias of these (frames, row) is below. None if that is not cheap."""
+        return None
+
+    def neighbourhoods(self, rows: Floats) -> Ints | None:
+        """For (frames, row), small whole numbers that are equal for frames with similar biases."""
+        return None
+
+    def reweighted(self, rows: Floats, weights: LogWeights) -> Sums:
+        """The sums of the frames' weights times ``exp(-bias)``, in every ensemble."""
+        logs = self.evaluate(rows)
+        np.subtract(weights.level, logs, out=logs)
+        logs += weights.rest
+        return log_sums(logs, weights.counts)
+
+    @property
+    def reweighted_width(self) -> int:
+        """The entries that :meth:`reweighted` holds for each frame."""
+        return self.n_ensembles
+
+
+class Columns(Formula):
+    """The rows are the biases."""
+
+    def __init__(self, n_ensembles: int) -> None:
+        self.n_ensembles = self.row_size = n_ensembles
+
+    def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
+        biases = rows.transpose(0, 2, 1)
+        if columns is None:
+            return np.array(biases, dtype=np.float64, order="C")
+        return np.ascontiguousarray(biases[np.arange(len(rows))[:, None], columns], dtype=np.float64)
+
+
+class Table(Formula):
+    """The rows are states, each with its own biases."""
+
+    row_size = 1
+
+    def __init__(self, bias: Floats) -> None:
+        self.bias, self.n_ensembles = bias, len(bias)
+
+    def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
+        columns = np.arange(self.n_ensembles)[None] if columns is None else columns
+        return self.bias[columns[:, :, None], rows[:, None, :, 0]]
+
+
+class Linear(Formula):
+    """An energy times each ensemble's slope."""
+
+    row_size = 1
+
+    def __init__(self, slopes: Floats) -> None:
+        self.slopes, self.n_ensembles = slopes, slopes.size
+
+    def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
+        return (self.slopes if columns is None else self.slopes[columns])[..., None] * rows[:, None, :, 0]
+
+
+class Harmonic(Formula):
+    """``d @ stiffness @ d / 2`` for the offset ``d`` from a centre. A period of 0 is none."""
+
+    def __init__(self, centres: Floats, stiffness: Floats, periods: Floats) -> None:
+        self.centres, self.stiffness, self.periods = centres, stiffness, periods
+        self.n_ensembles, self.row_size = centres.shape
+        self._diagonal = np.einsum("kii->ki", stiffness)
+        self._coupled = np.argwhere(np.triu(stiffness.any(axis=0) | stiffness.any(axis=0).T, 1))
+
+    def _wrapped(self, offsets: Floats, axis: int) -> Floats:
+        if self.periods[axis]:
+            turns = offsets * (1.0 / self.periods[axis])
+            offsets -= np.multiply(np.rint(turns, out=turns), self.periods[axis], out=turns)
+        return offsets
+
+    def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
+        chosen = slice(None) if columns is None else columns
+        centres, stiffness = self.centres[chosen], 0.5 * self.stiffness[chosen]
+        values = np.ascontiguousarray(rows.transpose(2, 0, 1), dtype=np.float64)[:, :, None, :]
+        offsets = [self._wrapped(values[i] - centres[..., i, None], i) for i in range(self.row_size)]
+        terms = [
+            offsets[i] * offsets[j] * (stiffness[..., i, j] + stiffness[..., j, i])[..., None] for i, j in self._coupled
+        ]
+        for i, offset in enumerate(offsets):
+            offset *= offset
+            offset *= stiffness[..., i, i, None]
+        for term in offsets[1:] + terms:
+            offsets[0] += term
+        return offsets[0]
+
+    @cached_property
+    def _least_stiffness(self) -> Floats:
+        """A diagonal that each matrix dominates: its own, times the least eigenvalue of its correlations."""
+        scale = np.sqrt(np.where(self._diagonal > 0, self._diagonal, 1.0))
+        matrices = 0.5 * (self.stiffness + self.stiffness.transpose(0, 2, 1)) / (scale[:, :, None] * scale[:, None, :])
+        return self._diagonal * np.linalg.eigvalsh(matrices)[:, :1] if self._coupled.size else self._diagonal
+
+    def lower_bounds(self, rows: Floats) -> Floats | None:
+        if (self._least_stiffness < 0).any() or (self._diagonal < 0).any():
+            return None
+        bounds = np.zeros(self.n_ensembles)
+        for i in range(self.row_size):
+            around = self._wrapped(rows[:, i].astype(np.float64) - rows[0, i], i)
+            middle, reach = rows[0, i] + 0.5 * (around.max() + around.min()), 0.5 * (around.max() - around.min())
+            distance = np.maximum(np.abs(self._wrapped(self.centres[:, i] - middle, i)) - reach, 0.0)
+            bounds += 0.5 * self._least_stiffness[:, i] * distance**2
+        return bounds
+
+    def neighbourhoods(self, rows: Floats) -> Ints | None:
+        """Cells of a grid whose spacing is three widths of a typical window."""
+        keys = np.zeros(len(rows), dtype=np.int64)
+        for i, stiffness in enumerate(np.median(self._diagonal, axis=0)[:3]):
+            values = rows[:, i] % self.periods[i] if self.periods[i] else rows[:, i]
+            keys = 1009 * keys + np.clip(values * (np.sqrt(max(stiffness, 0.0)) / 3.0), -1e9, 1e9).astype(np.int64)
+        return keys % 2**16
+
+    @cached_property
+    def _factors(self) -> list[tuple["Harmonic", slice, Ints]] | None:
+        """Windows on a grid are sums of two parts, each of which takes few values: their formulas, axes and indices."""
+        if self.row_size < 2 or self._coupled.size:
+            return None
+        factors = []
+        for axes in (slice(self.row_size // 2), slice(self.row_size // 2, None)):
+            table = np.hstack((self.centres[:, axes], self._diagonal[:, axes]))
+            distinct, index = np.unique(table, axis=0, return_inverse=True)
+            centres, diagonal = np.hsplit(distinct, 2)
+            part = Harmonic(centres, diagonal[:, :, None] * np.eye(diagonal.shape[1]), self.periods[axes])
+            factors.append((part, axes, index.ravel()))
+        return factors if 2 * sum(part.n_ensembles for part, _, _ in factors) < self.n_ensembles else None
+
+    @property
+    def reweighted_width(self) -> int:
+        return self.n_ensembles if self._factors is None else sum(part.n_ensembles for part, _, _ in self._factors)
+
+    def reweighted(self, rows: Floats, weights: LogWeights) -> Sums:
+        """On a grid, one product of the two parts' exponentials gives the sums of all windows."""
+        if self._factors is None:
+            return super().reweighted(rows, weights)
+        (one, one_axes, i), (other, other_axes, j) = self._factors
+        left, left_peak = scaled_exponentials(weights.level + weights.rest - one.evaluate(rows[:, :, one_axes]))
+        right, right_peak = scaled_exponentials(-other.evaluate(rows[:, :, other_axes]))
+        right, peak = right.transpose(0, 2, 1), left_peak[:, i] + right_peak[:, j]
+        first = (left @ (right * weights.counts))[:, i, j]
+        second = (np.square(left, out=left) @ (right * right * weights.counts))[:, i, j]
+        sums = Sums(np.log(first) + peak, np.log(np.maximum(second, 1e-300)) + 2.0 * peak)
+        # Where the two parts peak at different frames, the floor may be all that is left of their product.
+        for piece in np.flatnonzero(first.min(axis=1) < _TRUSTED)[:, None]:
+            exact = super().reweighted(rows[piece], LogWeights(*(part[piece] for part in weights)))
+            sums.first[piece], sums.second[piece] = exact
+        return sums

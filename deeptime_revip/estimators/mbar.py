@@ -1,0 +1,104 @@
+"""The MBAR estimator."""
+
+from typing import Any
+
+import numpy as np
+from deeptime.base import Estimator
+
+from ..data.inputs import FrameData, read_frames, read_potentials
+from ..fits.mbar import fit_frames
+from ..models.mbar import MBARModel
+from ..solver.loop import Settings
+from ..solver.options import SolverOptions, as_options
+from ..solver.report import SolverReport
+from ..studies.mbar import MBARStudy
+from .conventions import Progress, attach, make_settings, own_fit, showing_progress
+
+
+class MBAR(Estimator):
+    """The multistate Bennett acceptance ratio (Shirts and Chodera, 2008), for samples from equilibrium.
+
+    Parameters
+    ----------
+    maxiter : int, default=1000
+        The most Newton iterations.
+    maxerr : float, default=1e-8
+        The bound on the error of the free energies, in kT. A value below round-off means "to round-off".
+    solver : SolverOptions, optional
+        Its threads, and what happens if the fit does not converge.
+    progress : callable, optional
+        A progress bar class such as ``tqdm``.
+
+    Attributes
+    ----------
+    report : SolverReport or None
+        The outcome of the last fit, with the ensembles' overlap and effective numbers of frames.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import deeptime_revip as revip
+    >>> x = np.random.default_rng(0).normal(size=20_000) * np.repeat([1.0, 0.5], 10_000)
+    >>> model = revip.MBAR().fit_from_potentials([0.5 * x**2, 2.0 * x**2], [10_000, 10_000]).fetch_model()
+    >>> np.diff(model.therm_state_energies).round(1)
+    array([0.7])
+    """
+
+    _MUTABLE_INPUT_DATA = True  # we never write to the input, and deeptime's guard refuses arrays on disk
+
+    def __init__(
+        self, maxiter: int = 1000, maxerr: float = 1e-8, solver: SolverOptions | None = None, progress: Progress = None
+    ) -> None:
+        super().__init__()
+        self.maxiter = maxiter
+        self.maxerr = maxerr
+        self.solver = solver
+        self.progress = progress
+        self.report: SolverReport | None = None
+
+    def fit(self, data: Any, **kwargs: Any) -> "MBAR":
+        """Fit frames with a bias in every ensemble.
+
+        Parameters
+        ----------
+        data : tuple
+            ``(dtrajs, bias_matrices)`` or ``(dtrajs, bias_matrices, ttrajs)``, as for :class:`TRAM`. The states only
+            bin the result. Unassigned frames are left out.
+        """
+        if kwargs:
+            raise TypeError(f"MBAR.fit takes no argument {next(iter(kwargs))!r}; set it on the estimator.")
+        return self._fit(read_frames(data))
+
+    def fit_from_potentials(self, u_kn: Any, N_k: Any) -> "MBAR":
+        """Fit pymbar's arrays. All frames are in one state.
+
+        Parameters
+        ----------
+        u_kn : (ensembles, frames) array_like
+            The reduced potential of every frame in every ensemble, with the frames of ensemble 0 first.
+        N_k : (ensembles,) array_like
+            The number of frames from each ensemble, which may be 0.
+        """
+        return self._fit(read_potentials(u_kn, N_k))
+
+    def fetch_model(self) -> MBARModel | None:
+        """The model of the last fit."""
+        return self._model
+
+    def _settings(self) -> Settings:
+        return make_settings(self.maxiter, self.maxerr, as_options(self.solver))
+
+    def _fit(self, data: FrameData) -> "MBAR":
+        with showing_progress(self._settings(), self.progress, "MBAR") as settings:
+            result = fit_frames(data, settings)
+        attach(self, result.verdict.report)
+        result.verdict.announce()
+        self._model = MBARModel(result.energies, result.verdict.report.overlap)
+        return self
+
+    def _revip_study(self, data: Any) -> MBARStudy:
+        """The data are those of ``fit``, or ``(u_kn, N_k)``."""
+        pair = isinstance(data, tuple | list) and len(data) == 2 and hasattr(data[1], "__len__") and len(data[1]) > 0
+        if pair and isinstance(data[1], list | tuple | np.ndarray) and np.isscalar(data[1][0]):
+            return MBARStudy(read_potentials(*data), self._settings())
+        return MBARStudy(read_frames(data), self._settings(), reference=own_fit(self, data, "fit"))

@@ -1,0 +1,1 @@
+"""Checked data and settings in, a result out. No fit sees an estimator."""

@@ -1,0 +1,72 @@
+"""dTRAM: from counts between cells, and a bias for each cell, to free energies and transition matrices."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..data.connectivity import check_mode, connected_states
+from ..data.constraints import Constraint
+from ..data.inputs import CountData
+from ..models.frame_weights import NO_WEIGHT
+from ..models.tram import Energies, TRAMParts
+from ..numerics.arrays import Floats, on_cells
+from ..problems.constraint_levels import to_ratios
+from ..problems.dtram import DTRAMFit, solve_dtram
+from ..solver.loop import Settings
+from .displacement import displaced_states
+from .verdict import Verdict, undetermined
+
+MODES = (None, "summed_count_matrix", "reversible_pathways")
+
+
+@dataclass(frozen=True)
+class DTRAMSettings:
+    solver: Settings
+    connectivity: str | None
+    constraints: tuple[Constraint, ...] = ()
+
+
+@dataclass(frozen=True)
+class DTRAMResult:
+    parts: TRAMParts
+    verdict: Verdict
+    fit: DTRAMFit
+
+
+def fit_cells(data: CountData, settings: DTRAMSettings, guess: Floats | None = None) -> DTRAMResult:
+    """``guess`` is a start for the states' free energies."""
+    counts, mode, constraints = data.counts, settings.connectivity, settings.constraints
+    check_mode(mode, MODES)
+    if not counts.matrix.nnz:
+        raise ValueError("The count matrices hold no counts.")
+    counts = counts.restricted(counts.has_transitions.max(axis=0) if mode is None else connected_states(counts, mode))
+    if not counts.matrix.nnz:
+        raise ValueError(f"connectivity={mode!r} leaves no transition: no state is connected to another, or to itself.")
+
+    ratios = partial(to_ratios, constraints, n_labels=counts.n_states, bias=data.bias) if constraints else None
+    fit = solve_dtram(counts, data.bias, settings.solver, ratios, guess)
+    kept = np.isfinite(fit.energies)
+    report = replace(fit.report, dropped_states=tuple(np.flatnonzero(~kept).tolist()))
+    notices = undetermined(report) + displaced_states(fit.shift, -fit.energies[kept], np.flatnonzero(kept), constraints)
+    parts = dtram_parts(replace(data, counts=counts), fit)
+    return DTRAMResult(parts, Verdict("dTRAM", report, settings.solver, notices), fit)
+
+
+def dtram_parts(data: CountData, fit: DTRAMFit) -> TRAMParts:
+    """With TRAM's modified counts, scaled so that the frames of each state share exactly its probability."""
+    counts, frames, cell_energies = data.counts, data.frames, fit.energies + data.bias
+    modified = frames + counts.outgoing
+    modified.ravel()[fit.cells] -= fit.multipliers
+    visited = np.flatnonzero(frames > 0)
+    state = visited % counts.n_states
+    shares = np.maximum(modified.ravel()[visited], 1e-300)
+    shares *= (frames.sum(axis=0) / np.maximum(np.bincount(state, shares, counts.n_states), 1e-300))[state]
+    log_modified = np.minimum(np.log(shares) + cell_energies.ravel()[visited], NO_WEIGHT)
+    energies = Energies(
+        fit.energies,
+        cell_energies,
+        on_cells(np.log(fit.multipliers), fit.cells, frames.shape, -np.inf),
+        on_cells(log_modified, visited, frames.shape, -np.inf),
+    )
+    return TRAMParts(energies, counts, fit.cells, fit.probabilities, data.counting)

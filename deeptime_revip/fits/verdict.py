@@ -1,0 +1,74 @@
+"""What a fit has to say about its result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from deeptime.util.exceptions import NotConvergedWarning
+
+from ..data.checks import listing
+from ..data.notices import UndeterminedWarning, log, warn
+from ..solver.loop import Settings
+from ..solver.report import ConvergenceError, SolverReport, Status
+
+_CAUSES = {
+    Status.ITERATION_LIMIT: "it reached maxiter. Raise maxiter",
+    Status.STALLED: "its steps stopped making progress. Look for states that the data barely link, or raise maxerr",
+    Status.NUMERICAL_ERROR: "its arithmetic broke down. Look for extreme counts or biases",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    title: str
+    report: SolverReport
+    settings: Settings
+    notices: Sequence[Warning] = ()
+
+    def announce(self, category: type[Warning] | None = NotConvergedWarning) -> None:
+        """Log and warn. If the fit did not converge, raise or warn as the options say; ``category=None`` does not warn."""
+        report = self.report
+        log.debug(
+            "%s: %s after %d iterations of %s.", self.title, report.status, report.iterations, report.linear_solver
+        )
+        if report.dropped_states:
+            log.info("States %s are in no connected set of the model.", listing(report.dropped_states))
+        if not report.converged:
+            message = (
+                f"{self.title} did not converge: {_CAUSES[report.status]}. After {report.iterations} Newton "
+                f"iteration(s) the error was about {report.error:.1e} (maxerr={self.settings.maxerr:g}) and the "
+                f"residual {report.residual:.1e}."
+            )
+            if self.settings.options.on_failure == "raise":
+                raise ConvergenceError(message, report)
+            if category is not None:
+                warn(category(message))
+        for notice in self.notices:
+            warn(notice)
+
+
+def undetermined(report: SolverReport, detail: str = "") -> list[Warning]:
+    if not report.undetermined_states:
+        return []
+    return [
+        UndeterminedWarning(
+            f"The data leave the free energies of states {listing(report.undetermined_states)} undetermined: they are "
+            f"not linked to the rest, or the likelihood is flat along the link. {detail}The model holds one of many "
+            "optima. Sample more between them and the rest, or restrict the fit to a connected set."
+        )
+    ]
+
+
+def combine(reports: Sequence[SolverReport]) -> SolverReport:
+    """One report for several connected sets: the worst of each figure, and the history of the longest fit."""
+    if len(reports) == 1:
+        return reports[0]
+    longest = max(reports, key=lambda report: report.iterations)
+    return replace(
+        longest,
+        converged=all(report.converged for report in reports),
+        status=next((report.status for report in reports if not report.converged), Status.CONVERGED),
+        residual=max(report.residual for report in reports),
+        error=max(report.error for report in reports),
+        undetermined_states=tuple(sorted(state for report in reports for state in report.undetermined_states)),
+        global_optimum=all(report.global_optimum for report in reports),
+    )

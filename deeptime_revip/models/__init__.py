@@ -1,0 +1,1 @@
+"""deeptime's models out of the parts that a fit found."""

@@ -1,0 +1,124 @@
+"""deeptime's models out of an MSM fit.
+
+Their constructors check a dense matrix in several passes, which takes longer than the fit. So they get a large
+matrix in its sparse form, and the dense form takes its place afterwards.
+"""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+from deeptime.markov import TransitionCountModel
+from deeptime.markov.msm import MarkovStateModel, MarkovStateModelCollection
+from scipy import sparse
+from scipy.linalg import eigh
+from scipy.sparse.linalg import eigsh
+
+from ..data.checks import host_sparse
+from ..data.count_matrices import Counts
+from ..numerics.arrays import Floats, Ints
+from ..numerics.sparsity import Matrix, components, sets_of, submatrix, to_dense
+from ..problems.transitions import Probabilities
+
+# The most states for which it is quicker to build a model on a dense matrix.
+_CHECKED_DENSELY = 400
+_DENSE_EIGENVALUES = 1500
+
+
+@dataclass(frozen=True)
+class MarkovParts:
+    """For each connected set of some counts: its states, its transition matrix and its stationary distribution."""
+
+    counts: Counts
+    sets: list[Ints]
+    matrices: list[Matrix]
+    distributions: list[Floats]
+    keep_sparse: bool
+    tolerance: float
+
+
+def matrix_for_model(probabilities: Probabilities, keep_sparse: bool) -> Matrix:
+    small = not keep_sparse and probabilities.term.graph.size <= _CHECKED_DENSELY
+    return probabilities.dense() if small else probabilities.sparse()
+
+
+def markov_model(parts: MarkovParts) -> MarkovStateModelCollection:
+    """One MSM for each connected set."""
+    matrices = [host_sparse(matrix) for matrix in parts.matrices] if parts.keep_sparse else parts.matrices
+    count_models = [_submodel(parts.counts, states) for states in parts.sets]
+    model = MarkovStateModelCollection(matrices, parts.distributions, True, count_models, parts.tolerance)
+    if not parts.keep_sparse:
+        model._transition_matrices = [to_dense(matrix) for matrix in matrices]
+        model._transition_matrix, model._n_eigenvalues = model._transition_matrices[0], model.n_states
+    return model
+
+
+def _submodel(counts: Counts, states: Ints) -> TransitionCountModel:
+    """Like ``model.submodel(states)``, from the cleaned counts."""
+    model, matrix = counts.model, submatrix(counts.matrix, states)
+    keep_sparse = sparse.issparse(model.count_matrix)
+    if keep_sparse:
+        matrix = (sparse.csr_matrix(matrix) if sparse.isspmatrix(model.count_matrix) else matrix).tocoo(copy=True)
+    elif states.size <= _CHECKED_DENSELY:
+        matrix = matrix.toarray() if sparse.issparse(matrix) else matrix.copy()
+    result = TransitionCountModel(
+        matrix,
+        model.counting_mode,
+        model.lagtime,
+        None if model.state_histogram is None else model.state_histogram[states],
+        np.asarray(model.state_symbols)[states],
+        model.count_matrix_full,
+        model.state_histogram_full,
+    )
+    if not keep_sparse:
+        result._count_matrix = to_dense(matrix)
+    return result
+
+
+def largest_submodel(counts: Counts) -> TransitionCountModel:
+    """The count model on its largest strongly connected set."""
+    return _submodel(counts, sets_of(*components(counts.matrix, directed=True))[0])
+
+
+def samples_are_sparse(prior: MarkovStateModel) -> bool:
+    """deeptime's samples are always dense, and small ones stay so: sparse models offer less."""
+    return prior.sparse and prior.n_states > _CHECKED_DENSELY
+
+
+def posterior_sample(
+    prior: MarkovStateModel, probabilities: Probabilities, stationary: Floats, earlier: MarkovStateModel | None
+) -> MarkovStateModel:
+    """``earlier`` is an unused sample of the same posterior, whose copy saves the constructor's checks."""
+    matrix = host_sparse(probabilities.sparse()) if samples_are_sparse(prior) else probabilities.dense()
+    if earlier is None:
+        tolerance = prior.transition_matrix_tolerance
+        return MarkovStateModel(
+            matrix, stationary, True, count_model=prior.count_model, transition_matrix_tolerance=tolerance
+        )
+    model = copy.copy(earlier)
+    model._transition_matrix, model._stationary_distribution = matrix, stationary
+    return model
+
+
+def state_energies(model: MarkovStateModel) -> Floats:
+    """Each state's free energy in kT, over all labels, with +inf for states that the model lacks."""
+    with np.errstate(divide="ignore"):
+        energies = -np.log(model.stationary_distribution)
+    if model.count_model is None:
+        return energies
+    result = np.full(model.count_model.n_states_full, np.inf)
+    result[model.count_model.state_symbols] = energies
+    return result
+
+
+def slowest_processes(matrix: Matrix, lagtime: int, count: int) -> tuple[Floats, Floats]:
+    """Of a reversible matrix: the slowest timescales of positive eigenvalues, and a vector with the slowest one's signs."""
+    matrix = sparse.csr_array(matrix)
+    symmetric, size = matrix.multiply(matrix.T).sqrt(), matrix.shape[0]
+    if size <= _DENSE_EIGENVALUES:
+        values, vectors = eigh(symmetric.toarray(), subset_by_index=(max(size - count - 1, 0), size - 1))
+    else:
+        values, vectors = eigsh(symmetric.tocsc(), count + 1, sigma=1.0 + 1e-7)
+    order = np.argsort(-values)
+    slow, first, second = values[order[1:]], vectors[:, order[0]], vectors[:, order[min(size - 1, 1)]]
+    return -lagtime / np.log(np.minimum(slow[slow > 0], 1.0 - 2e-16)), first * second

@@ -1,0 +1,33 @@
+"""MBAR's model, for which deeptime has no class."""
+
+from deeptime.base import Model
+
+from ..numerics.arrays import Floats, logsumexp
+from .frame_weights import FrameMethods
+from .tram import Energies
+
+
+class MBARModel(FrameMethods, Model):
+    """Free energies and frame weights, with the names and conventions of ``deeptime.markov.msm.TRAMModel``.
+
+    Attributes
+    ----------
+    therm_state_energies : (ensembles,) ndarray
+        The free energy of each ensemble in kT, sampled or not.
+    markov_state_energies : (states,) ndarray
+        That of each state at the zero of the biases. ``exp(-markov_state_energies)`` sums to 1, and the other
+        energies share its zero.
+    biased_conf_energies : (ensembles, states) ndarray
+        That of each state in each ensemble.
+    overlap : (ensembles, ensembles) ndarray
+        As in :class:`SolverReport`.
+    """
+
+    def __init__(self, energies: Energies, overlap: Floats | None = None) -> None:
+        self.n_therm_states, self.n_markov_states = energies.cells.shape
+        self.markov_state_energies, self.biased_conf_energies = energies.states, energies.cells
+        self.therm_state_energies = -logsumexp(-energies.cells)
+        self._modified_state_counts_log, self.overlap = energies.log_modified_counts, overlap
+
+    def __repr__(self) -> str:
+        return f"<MBARModel of {self.n_therm_states} ensembles and {self.n_markov_states} states>"

@@ -1,0 +1,1 @@
+"""Arrays, graphs and threads, for every other layer."""

@@ -1,0 +1,98 @@
+"""Matrices that may be dense or sparse, and SciPy's graph routines on them."""
+
+from itertools import pairwise
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .arrays import Floats, Ints, offsets
+
+Sparse: TypeAlias = sparse.csr_array
+Matrix: TypeAlias = Floats | Sparse
+
+
+def to_dense(matrix: Matrix) -> Floats:
+    """A sparse matrix as an ndarray, or an ndarray itself."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def for_csgraph(matrix: Matrix) -> Sparse:
+    """As CSR with 32-bit indices. The graph routines of some SciPy releases reject any other."""
+    matrix = matrix if getattr(matrix, "format", None) == "csr" else sparse.csr_array(matrix)
+    if matrix.indices.dtype == matrix.indptr.dtype == np.int32:
+        return matrix
+    return sparse.csr_array(
+        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
+    )
+
+
+def components(counts: Matrix, directed: bool, threshold: float = 0.0) -> tuple[int, Ints]:
+    """The number of strongly or weakly connected sets over the counts that reach a threshold, and each state's."""
+    if isinstance(counts, np.ndarray):
+        counts = (counts >= threshold) & (counts > 0)
+        if np.count_nonzero(counts) - np.count_nonzero(counts.diagonal()) == counts.size - len(counts):
+            return 1, np.zeros(len(counts), dtype=np.intp)
+    elif threshold > 0:
+        counts = counts >= threshold
+    return csgraph.connected_components(for_csgraph(counts), directed=directed, connection="strong")
+
+
+def reached(links: Sparse, root: int) -> Ints:
+    """The nodes to which directed paths lead from one."""
+    return csgraph.breadth_first_order(for_csgraph(links), root, return_predecessors=False)
+
+
+def spanning_parents(lengths: Matrix, root: int) -> Ints:
+    """Each node's parent in the minimum spanning tree around a root. The root, and all out of reach, get the root."""
+    tree = for_csgraph(csgraph.minimum_spanning_tree(for_csgraph(lengths)))
+    parent = csgraph.breadth_first_order(tree, root, directed=False)[1]
+    return np.where(parent < 0, root, parent)
+
+
+def sum_to_root(values: Floats, parent: Ints) -> Floats:
+    """For each node of a tree, the sum over itself and its ancestors. The root is its own parent, and has the value 0."""
+    while (parent != parent[parent]).any():
+        values, parent = values + values[parent], parent[parent]
+    return values
+
+
+def sum_over_subtrees(values: Floats, parent: Ints) -> Floats:
+    """For each node of a tree but the root, the sum over itself and its descendants."""
+    while (parent != parent[parent]).any():
+        values, parent = values + np.bincount(parent, values, values.size), parent[parent]
+    return values
+
+
+def sets_of(count: int, label: Ints) -> list[Ints]:
+    """The states of each label, in deeptime's order: the largest set first. Label -1 is no set."""
+    if count == 1 and label.min() == 0:
+        return [np.arange(label.size)]
+    kept = np.flatnonzero(label >= 0)
+    sizes = np.bincount(label[kept], minlength=count)
+    order = kept[np.argsort(label[kept], kind="stable")]
+    return sorted((order[a:b] for a, b in pairwise(np.unique(offsets(sizes)))), key=len, reverse=True)
+
+
+def submatrix(counts: Matrix, states: Ints) -> Matrix:
+    """The rows and columns of some states, given in order."""
+    if states.size == counts.shape[0]:
+        return counts
+    return counts[np.ix_(states, states)] if isinstance(counts, np.ndarray) else counts[states][:, states]
+
+
+def row_indices(matrix: Sparse) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def with_values(matrix: Sparse, values: Floats) -> Sparse:
+    """Other values on the same pattern, which is shared."""
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def indicator(label: Ints, size: int | None = None) -> Sparse:
+    """The matrix that adds up the entries of each label."""
+    shape = int(label.max()) + 1 if size is None else size, label.size
+    return sparse.csr_array((np.ones(label.size), (label, np.arange(label.size))), shape=shape)

@@ -1,0 +1,106 @@
+"""Threads for blocks and chunks, with BLAS kept to one thread meanwhile.
+
+Our BLAS calls are small. BLAS's own threads spin between them and take the cores from ours.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _cores() -> int:
+    return int(joblib.cpu_count())
+
+
+def thread_count(requested: int | None) -> int:
+    """Resolve ``SolverOptions.n_threads``."""
+    return _cores() if requested is None else int(requested)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS at one thread, in the main thread and in the pools that it starts.
+
+    OpenBLAS has one limit for the whole process. If threads changed it independently, one would read another's
+    temporary value and later restore that for good. So other threads leave it alone, and so does the main thread
+    while another holds a limit, which threadpoolctl 3.8 shows by ignoring ours.
+    """
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.enter_context(_limited())
+        yield
+
+
+@contextmanager
+def _limited() -> Iterator[None]:
+    threaded = [library for library in _blas().lib_controllers if (library.get_num_threads() or 1) > 1]
+    with ExitStack() as stack:
+        if threaded:
+            stack.enter_context(_blas().select(filepath=[library.filepath for library in threaded]).limit(limits=1))
+            if all(library.get_num_threads() > 1 for library in threaded):
+                stack.close()
+        yield
+
+
+def _on_openmp(library: object) -> bool:
+    return getattr(library, "threading_layer", None) == "openmp"
+
+
+def thread_map(function: Callable[[Item], Result], items: Iterable[Item], n_threads: int) -> Iterator[Result]:
+    """Like ``map``, in order, with only a few items in flight, so that memory stays bounded and Ctrl-C is prompt."""
+    if n_threads == 1:
+        yield from map(function, items)
+        return
+    pool, from_main = ThreadPoolExecutor(n_threads), threading.current_thread() is threading.main_thread()
+
+    def run(item: Item) -> Result:
+        with ExitStack() as stack:
+            # MKL's and OpenMP's limits hold for one thread each, so the main thread's has not reached this one.
+            if from_main and any(
+                library.internal_api == "mkl" or _on_openmp(library) for library in _blas().lib_controllers
+            ):
+                stack.enter_context(_limited())
+            return function(item)
+
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(run, item))
+            if len(pending) > 2 * n_threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def interruptible(call: Callable[[], Result]) -> Result:
+    """Run a long call that releases the interpreter lock. On Ctrl-C it is abandoned, and ends in the background."""
+    future: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    while not wait([future], timeout=0.1).done:  # on Windows, a wait without a timeout hears no signal
+        pass
+    return future.result()

@@ -1,0 +1,74 @@
+"""Files of named models: a line with the format's version, and then a pickled dict from each name to its pickle."""
+
+import os
+import pickle
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+_HEADER, _VERSION = b"deeptime_revip models, format ", 1
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def _read(file_name: str | os.PathLike[str]) -> dict[str, bytes]:
+    with open(file_name, "rb") as file:
+        start = file.read(len(_HEADER))
+        if start.startswith(_HDF5):
+            raise ValueError(
+                f"{file_name} is an HDF5 file, as the real PyEMMA's save writes. Only PyEMMA can load it. Pass its "
+                "transition matrix to markov_model, or estimate again from the trajectories."
+            )
+        if start != _HEADER:
+            raise ValueError(f"{file_name} is not a file of models from deeptime_revip.pyemma.")
+        if (version := file.readline().strip()) != b"%d" % _VERSION:
+            raise ValueError(
+                f"{file_name} has the format {version.decode(errors='replace')}, which needs a newer deeptime_revip."
+            )
+        try:
+            return pickle.load(file)
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise ValueError(f"{file_name} is damaged or cut short: {error}") from error
+
+
+class Saveable:
+    def save(
+        self,
+        file_name: str | os.PathLike[str],
+        model_name: str = "default",
+        overwrite: bool = False,
+        save_streaming_chain: bool = False,
+    ) -> None:
+        """Add this object to a file of models. The file is replaced in one step, so a failure leaves it as it was."""
+        path = Path(file_name).resolve()
+        models = _read(path) if path.exists() and path.stat().st_size else {}
+        if model_name in models and not overwrite:
+            raise RuntimeError(
+                f"{file_name} already holds a model named {model_name!r}. Pass overwrite=True, or another model_name."
+            )
+        models[model_name] = pickle.dumps(self, protocol=4)
+        partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+        try:
+            with partial.open("wb") as file:
+                file.write(_HEADER + b"%d\n" % _VERSION)
+                pickle.dump(models, file, protocol=4)
+                file.flush()
+                os.fsync(file.fileno())
+            if path.exists():
+                shutil.copymode(path, partial)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def load(filename: str | os.PathLike[str], model_name: str = "default") -> Any:
+    """A model that ``save`` wrote. Like any pickle, the file can run code, so load only what you trust."""
+    models = _read(filename)
+    if model_name not in models:
+        raise ValueError(f"{filename} holds no model named {model_name!r}, only {sorted(models)}.")
+    return pickle.loads(models[model_name])
+
+
+def list_models(filename: str | os.PathLike[str]) -> dict[str, dict[str, int]]:
+    """The name of each model in a file, with its size. The file must be trusted, as for :func:`load`."""
+    return {name: {"bytes": len(payload)} for name, payload in _read(filename).items()}

@@ -1,0 +1,144 @@
+"""The study of MBAR."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from deeptime.markov.msm.tram._tram_bindings import tram as host_bindings
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+
+from ..data.blocks import Blocks, frame_shares
+from ..data.chunks import FrameStore
+from ..data.inputs import FrameData
+from ..data.trajectories import Trajectories
+from ..fits.mbar import MBARResult, fit_frames, mbar_energies
+from ..models.mbar import MBARModel
+from ..models.resampled import ResampledFrames
+from ..models.tram import Energies
+from ..numerics.arrays import Floats, logsumexp
+from ..numerics.caching import cached_property
+from ..problems.block_sums import frame_sums, resampled_sums
+from ..problems.reweighting import normalised
+from ..solver.loop import Settings
+from ..solver.options import SolverOptions
+from ..solver.point import Point
+from ..solver.report import SolverReport
+from .host_tram import joined_biases
+from .protocol import Fitted, Linear, Linearisation, Study
+from .sweeps import SweepContest
+
+
+@dataclass
+class MBARStudy(Study):
+    data: FrameData
+    settings: Settings
+
+    @cached_property
+    def result(self) -> MBARResult:
+        result = fit_frames(self.data, self.settings)
+        result.verdict.announce()
+        return result
+
+    def frames(self) -> tuple[Trajectories, int, SolverOptions]:
+        return self.data.trajectories, 0, self.settings.options
+
+    def resamples(self, blocks: Blocks) -> "_Resamples":
+        return _Resamples(self, blocks)
+
+    def contest(self, budget: float) -> SweepContest[Floats]:
+        """deeptime's side is the MBAR with which it starts TRAM. An answer is the sampled ensembles' free energies."""
+        problem, used, increments = self.result.problem, self.data.trajectories.states >= 0, []
+        self.check_reference(MBARModel(self.result.energies))
+        sampled, frames = problem.node_ensemble, problem.frames.counts
+        biases = np.ascontiguousarray(joined_biases(self.data.biases)[used][:, sampled])
+
+        def newton(maxerr: float) -> tuple[Floats, SolverReport]:
+            result = fit_frames(self.data, replace(self.settings, maxerr=maxerr))
+            return -logsumexp(-result.energies.cells[sampled]), result.verdict.report
+
+        def sweep(maxiter: int) -> Floats:
+            increments.clear()
+            energies = host_bindings.initialize_free_energies_mbar(
+                biases,
+                frames.astype(np.int32),
+                maxiter,
+                self.settings.maxerr,
+                1,
+                lambda _, error: increments.append(error),
+            )
+            if increments[-1] > self.settings.maxerr:
+                warnings.warn("deeptime's MBAR did not converge.", ConvergenceWarning, stacklevel=1)
+            return np.asarray(energies)
+
+        return SweepContest(
+            f"MBAR, {sampled.size} ensembles, {used.sum():,} frames",
+            self.settings,
+            newton,
+            sweep,
+            lambda answer, optimum: float(np.ptp(answer - optimum)),
+            lambda answer: problem.evaluate(Point(frames, problem.frames.base - answer)).log_likelihood,
+            sweeps=lambda: len(increments),
+        )
+
+
+class _Resamples:
+    def __init__(self, study: MBARStudy, blocks: Blocks) -> None:
+        self.data, self.settings, self.blocks, self.result = study.data, study.settings, blocks, study.result
+        self.portable, self.noted = self.data.biases.portable, ResampledFrames(self.data.trajectories, blocks)
+        self.fitted = self._fitted(self.result.energies, self.result.verdict.report, self.noted)
+
+    @staticmethod
+    def _fitted(energies: Energies, report: SolverReport, frames: ResampledFrames) -> Fitted:
+        model = MBARModel(energies, report.overlap)
+        model._resample = frames
+        return Fitted(model, report.undetermined_states)
+
+    def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
+        trajectories, start = self.data.trajectories, self.result.energies.log_modified_counts[:, 0]
+        start = start - np.log(np.maximum(self.result.frames.sum(axis=1), 1.0))
+        data = replace(self.data, trajectories=replace(trajectories, weights=self.blocks.spread(weights)))
+        result = fit_frames(
+            data, replace(self.settings, options=options), start - start[self.result.problem.node_ensemble[0]]
+        )
+        result.verdict.announce()
+        return self._fitted(result.energies, result.verdict.report, ResampledFrames(trajectories, self.blocks, weights))
+
+    def _store(self, trajectories: Trajectories) -> FrameStore:
+        return self.data.biases.open(
+            replace(trajectories.labels, blocks=self.blocks.of_frames()), self.settings.threads
+        )
+
+    @cached_property
+    def _linearisation(self) -> Linearisation:
+        problem, solution, trajectories = self.result.problem, self.result.solution, self.data.trajectories
+        pooled, term = replace(trajectories, states=np.minimum(trajectories.states, 0), n_states=1), problem.frames
+        counts = sparse.csr_array(
+            frame_shares(pooled, self.blocks)[problem.node_ensemble].multiply(term.counts[:, None])
+        )
+        slot_u = term.slot_u(problem.program.argument(solution.point.x, solution.point.y))
+        return Linearisation(
+            solution, frame_sums(self._store(pooled), term.layout, slot_u, counts), self.settings.options
+        )
+
+    def influences(self) -> Floats:
+        return np.vstack((self._linearisation.influences(), *self.noted.influences))
+
+    def linear(self, weights: Floats) -> Linear:
+        (points, doubt), result, trajectories = self._linearisation.points(weights), self.result, self.data.trajectories
+        problem, term, log_sums = result.problem, result.problem.frames, result.fit.reweighted.log_sums
+        u, *moved = (problem.program.argument(point.x, point.y) for point in (result.solution.point, *points))
+        changes = (np.array(moved) - u).T
+        growth = resampled_sums(
+            self._store(trajectories), term.layout, term.slot_u(u), log_sums, changes, weights, problem.n_states
+        )
+
+        def fitted(k: int) -> Fitted:
+            with np.errstate(divide="ignore"):
+                states, cells, zero = normalised(log_sums + np.log(growth[:, :, k]))
+            energies = mbar_energies(states, cells, problem.log_modified_counts(moved[k], zero))
+            return self._fitted(
+                energies, result.verdict.report, ResampledFrames(trajectories, self.blocks, weights[:, k])
+            )
+
+        return Linear(fitted, doubt)
