@@ -1,11 +1,11 @@
 """A fit under constraints: one solve, and a search from further starts unless the multipliers certify it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, logsumexp
 from ..solver.constraints import Constraints
 from ..solver.linear.laplacian import LaplacianInverse
 from ..solver.loop import Settings, Solution, solve
@@ -16,6 +16,8 @@ from .populations import Ratios
 from .transitions import TransitionTerm
 
 _TILT = 6.0  # kT
+_MOST_SETS = 4
+_HOPELESS = 3.0  # times the likelihood that the best answer so far has lost; the estimate is never that far off
 _SEARCH_ITERATIONS = 100
 _SEARCH_EDGES = 15_000  # in all further starts together, unless one has more
 
@@ -30,14 +32,28 @@ def solve_constrained(program: Program, start: Point, ratios: Ratios, settings: 
         return best
     if best.report.converged or best.report.iterations < settings.maxiter:
         patient = not best.report.converged or program.graph.n_edges < _SEARCH_EDGES // 10
-        limit = _SEARCH_ITERATIONS if patient else best.report.iterations + 10
+        limit = _SEARCH_ITERATIONS if patient else best.report.iterations + 20
         search = replace(settings, maxiter=min(settings.maxiter, limit))
-        for other in _other_starts(program, start, best.point.y, constraints):
-            found = solve(program, other, search, constraints)
-            if found.report.converged and (not best.report.converged or _is_better(program, found, best)):
-                best = found
-                if constraints.certifies(best.point.nu):
-                    return best
+
+        def improve(starts: Iterable[Floats]) -> bool:
+            nonlocal best
+            before = best
+            for y in starts:
+                found = solve(program, _start_at(program, start.x, constraints.clipped(y)), search, constraints)
+                gain = _log_likelihood(program, found.point) - _log_likelihood(program, best.point)
+                if found.report.converged and (not best.report.converged or gain > 1e-11 * program.volume.sum()):
+                    best = found
+                    if constraints.certifies(best.point.nu):
+                        raise StopIteration
+            return best is not before
+
+        try:
+            improve(_poured(program, start, best, start.y))
+            improve(_regions(program, start, best.point.y))
+            while constraints.bound.size > 1 and improve(_poured(program, start, best, best.point.y)):
+                pass  # each of several constraints may want a state of its own
+        except StopIteration:
+            return best
     if doubt is not None and not best.report.converged:
         raise doubt
     return replace(best, report=replace(best.report, global_optimum=False))
@@ -50,17 +66,55 @@ def _leaves_no_freedom(constraints: Constraints) -> bool:
     return whole and np.unique(constraints.plus[fixed]).size >= constraints.n_y - 1
 
 
-def _is_better(program: Program, found: Solution, best: Solution) -> bool:
+def _transitions(program: Program) -> TransitionTerm:
     (term,) = program.terms
     assert isinstance(term, TransitionTerm)
-    new, old = (
-        term.fixed_probabilities(program.argument(point.x, point.y), point.x).log_likelihood()
-        for point in (found.point, best.point)
+    return term
+
+
+def _log_likelihood(program: Program, point: Point) -> float:
+    return _transitions(program).fixed_probabilities(program.argument(point.x, point.y), point.x).log_likelihood()
+
+
+def _start_at(program: Program, x: Floats, y: Floats) -> Point:
+    return Point(x, y)
+
+
+def _poured(program: Program, free: Point, best: Solution, base: Floats) -> list[Floats]:
+    """Starts in which one state takes all the population that the constraints ask to be added, cheapest first.
+
+    Raising a state by ``t`` kT slows its exits by as much, and costs about ``t`` for each count that leaves it.
+    """
+    limits, term = best.conditions.limits, _transitions(program)
+    assert limits is not None
+    wanted, shift = limits.force(limits.nu) < 0, best.point.y - free.y
+    if wanted.all() or not wanted.any():
+        return []
+    leaving, costs, rises = (
+        program.sum_nodes(term.counts - term.self_counts),
+        np.full(wanted.size, np.inf),
+        np.zeros(wanted.size),
     )
-    return new > old + 1e-11 * abs(old)
+    others = logsumexp(best.point.y[~wanted]) - logsumexp(free.y[~wanted])
+    for index in np.argsort(limits.set_forces)[:_MOST_SETS]:
+        members, bias = limits.constraints.sets[index]
+        members, logs = members[wanted[members]], (free.y[members] + bias)[wanted[members]]
+        if limits.set_forces[index] < 0 and members.size:
+            added = np.log(max(np.expm1(min(logsumexp(logs + shift[members]) - logsumexp(logs) - others, 700.0)), 0.1))
+            rise = np.logaddexp(0.0, logsumexp(logs) + added - logs)
+            cost = np.minimum(leaving[members] * (rise + np.expm1(-rise)), costs[members])
+            rises[members], costs[members] = np.where(cost < costs[members], rise, rises[members]), cost
+    loss = _log_likelihood(program, free) - _log_likelihood(program, best.point) if best.report.converged else np.inf
+    states = np.argsort(costs, kind="stable")[: int(np.clip(_SEARCH_EDGES // (program.graph.n_edges + 1), 3, 8))]
+    level = base if base is free.y else base - others
+    return [
+        np.where(np.arange(base.size) == state, free.y + rises, level)
+        for state in states
+        if costs[state] < min(_HOPELESS * abs(loss), 1e300)
+    ]
 
 
-def _other_starts(program: Program, start: Point, found: Floats, constraints: Constraints) -> Iterator[Point]:
+def _regions(program: Program, start: Point, found: Floats) -> Iterator[Floats]:
     """Starts that favour one region each, since local optima differ in where displaced population goes.
 
     A region is what rises with a state that is pulled up, against the bulk. Each next state is the one that has
@@ -81,4 +135,4 @@ def _other_starts(program: Program, start: Point, found: Floats, constraints: Co
         rise = (rise - rise.min()) / max(np.ptp(rise), 1e-300)
         unexplored -= 2.0 * _TILT * rise
         unexplored[state] = -np.inf
-        yield Point(start.x, constraints.clipped(start.y + (_TILT + start.y.max() - start.y[state]) * rise))
+        yield start.y + (_TILT + start.y.max() - start.y[state]) * rise

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data.cells import CellCounts
 from ..data.chunks import FrameStore
-from ..numerics.arrays import Floats, Ints, Mask, logsumexp, offsets, relabel, sum_by
+from ..numerics.arrays import Floats, Ints, Mask, argmax_by, logsumexp, offsets, relabel, sum_by
 from ..numerics.sparsity import reached
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
@@ -24,6 +24,8 @@ _IDLE = 1e-4
 _NEGLIGIBLE = 1e-3  # of the frames, and of the population, of an ensemble
 # States that are left but never entered have their optimum at no population. They start this many kT down.
 _SUNK = 20.0
+_OUTLYING = -100.0  # kT
+_POOR_GUESS = 0.3  # of the frames, shared out otherwise than it implies
 
 
 @dataclass(frozen=True)
@@ -69,49 +71,74 @@ class TRAMProblem:
         self.frame_counts = np.concatenate((counts.frames[ensemble, state][sampled], equilibrium[shared]))
         frame_owner = np.concatenate((sampled, state.size + np.arange(shared.size)))
 
-        sizes = np.maximum(counts.frames, 0.5 * (counts.incoming + counts.outgoing))
-        base = np.log(sizes[ensemble, state] / sizes.sum(axis=1)[ensemble]) - ensemble_energies[ensemble]
-        x = np.concatenate((self.transitions.volume, self.frame_counts))
-        self.mu, self.warm = 1e-3, False
-        if guess is not None and np.isfinite(guess[0][ensemble, state]).all():
-            self.warm = True
-            base, ensemble_energies, self.mu = -guess[0][ensemble, state], -logsumexp(-guess[0]), 1e-6
-            x[: self.cells.size] = np.maximum(
-                np.exp(np.minimum(guess[1].ravel()[self.cells], 50.0)), 1e-6 * self.transitions.volume
-            )
-        base = np.concatenate((base, -ensemble_energies[shared]))
-        self.sinking = np.zeros(base.size, dtype=bool) if shared.size else _never_entered(counts)[state]
-
         slot_state = np.concatenate((self.node_state, np.repeat(np.arange(n_states), shared.size)))
         slot_node = np.concatenate((np.arange(sampled.size), sampled.size + np.tile(np.arange(shared.size), n_states)))
         nodes = slot_node[np.argsort(slot_state, kind="stable")]
         layout = Layout(offsets(np.bincount(slot_state, minlength=n_states)), nodes, self.node_ensemble[nodes])
-        self.frames = FrameTerm(store, layout, self.frame_counts, -base[frame_owner], scale)
-
-        own = y_of_cell[self.cells]
-        first_of_ensemble = np.searchsorted(self.cells // n_states, self.cells // n_states)
-        offset = np.concatenate((base[own][first_of_ensemble] - base[own], np.zeros(frame_owner.size)))
+        self.frames = FrameTerm(store, layout, self.frame_counts, np.zeros(frame_owner.size), scale)
         groups = relabel(np.concatenate((state, n_states + np.arange(shared.size))), n_states + shared.size)[1]
         terms: list[Term] = [self.transitions, self.frames]
         families = relabel(np.concatenate((ensemble, n_ensembles + shared)), 2 * n_ensembles)[1]
-        owner = np.concatenate((own, frame_owner))
-        self.program = Program(terms, owner, offset, base.size, groups=groups, families=families)
-        self.start = Point(x, np.zeros(base.size))
+        owner = np.concatenate((y_of_cell[self.cells], frame_owner))
+        self.program = Program(terms, owner, np.zeros(owner.size), groups.size, groups=groups, families=families)
+
+        sizes = np.maximum(counts.frames, 0.5 * (counts.incoming + counts.outgoing))
+        histograms = np.log(sizes[ensemble, state] / sizes.sum(axis=1)[ensemble]) - ensemble_energies[ensemble]
+        self._cold = np.concatenate((histograms, -ensemble_energies[shared]))
+        self._sinking = np.zeros(groups.size, dtype=bool) if shared.size else _never_entered(counts)[state]
+        self._warm = None
+        if guess is not None and np.isfinite(guess[0][ensemble, state]).all():
+            multipliers = np.exp(np.minimum(guess[1].ravel()[self.cells], 50.0))
+            levels = np.concatenate((-guess[0][ensemble, state], logsumexp(-guess[0])[shared]))
+            self._warm = levels, np.maximum(multipliers, 1e-6 * self.transitions.volume)
 
     def solve(self, settings: Settings) -> Solution:
         try:
-            return solve(self.program, self._swept(self.start), settings, mu=self.mu)
+            start = self._warm_start()
+            return solve(self.program, start or self._cold_start(), settings, mu=1e-3 if start is None else 1e-6)
         finally:
             self.frames.release()
 
-    def _swept(self, point: Point) -> Point:
+    def _measure_from(self, levels: Floats) -> None:
+        """Make ``y = 0`` stand for these log weights, so that it keeps its digits however large they are."""
+        program, n_cells, ensembles = self.program, self.cells.size, self.cells // self.shape[1]
+        own, volume = levels[program.owner[:n_cells]], self.transitions.volume
+        program.offset[:n_cells] = own[argmax_by(ensembles, volume, self.shape[0])[ensembles]] - own
+        self.frames.base = -levels[program.owner[n_cells:]]
+        self.frames.release()
+
+    def _warm_start(self) -> Point | None:
+        """None without a guess, or if it is so poor that the histograms are better."""
+        if self._warm is None:
+            return None
+        self._measure_from(self._warm[0])
+        point = self._with_multipliers(self._warm[1], np.zeros(self.program.n_y))
+        nodes = slice(self.cells.size, None)
+        share = self.frames.derivatives(self.program.argument(point.x, point.y)[nodes], with_share=True).share
+        return point if np.abs(share - point.x[nodes]).sum() < _POOR_GUESS * self.frame_counts.sum() else None
+
+    def _cold_start(self) -> Point:
         """One sweep, which mends the cells whose few frames say little. Newton's method would take 1 kT a step."""
+        frames, owner, y = self.frames, self.program.owner[self.cells.size :], np.zeros(self.program.n_y)
+        self._measure_from(self._cold)
+        u = np.log(self.frame_counts)
+        y[owner] = np.log(np.maximum(frames.derivatives(u, with_share=True).share, 1e-300) / self.frame_counts)
+        if y.min() < _OUTLYING:  # a cell that holds only an outlying frame; its share is below what the term resolves
+            log_sums, own = (
+                reweight(frames.store, frames.layout, frames.slot_u(u)).log_sums,
+                owner[: self.node_state.size],
+            )
+            levels = self._cold + y
+            levels[own] = log_sums[self.node_state, self.node_ensemble[: own.size]]
+            self._measure_from(np.where(np.isfinite(levels), levels, self._cold))
+            y[:] = 0.0
+        y[self._sinking] -= _SUNK
+        return self._with_multipliers(self.transitions.volume, y)
+
+    def _with_multipliers(self, multipliers: Floats, y: Floats) -> Point:
+        """One sweep of the transitions' ``x``. The frames' get what that leaves of each cell's counts."""
         program, cells, nodes = self.program, slice(self.cells.size), slice(self.cells.size, None)
-        x, y = point.x.copy(), point.y.copy()
-        if not self.warm:
-            share = self.frames.derivatives(program.argument(x, y)[nodes], with_share=True).share
-            y[program.owner[nodes]] += np.log(share / x[nodes])
-            y[self.sinking] -= _SUNK
+        x = np.concatenate((multipliers, self.frame_counts))
         share = self.transitions.derivatives(program.argument(x, y)[cells], with_share=True).share
         x[cells] = np.maximum(share + self.transitions.self_counts, 0.01 * self.transitions.volume)
         rest = program.sum_nodes(program.counts)

@@ -17,6 +17,7 @@ from ..solver.program import Derivatives
 _NOTHING = np.empty(0)
 _TABLE_ENTRIES = 200_000  # a table of all pairs of states is cheap up to this size, however few have counts
 _MAX_EXPONENT = 700.0
+_FELT = 1e-12  # kT by which the rounding of a force may stretch a link
 # A remainder of a row that is smaller than this is rounding, not a probability of staying.
 _ROW_ROUNDING = 5e-13
 
@@ -80,7 +81,8 @@ class TransitionTerm:
 
     @cached_property
     def edge_unit(self) -> Floats:
-        return np.minimum(self.both, self.unit)
+        lesser = np.minimum(self.forward, self.backward)
+        return np.minimum(np.where(lesser > 0, lesser, self.both), self.unit)
 
     def _fractions(self, u: Floats) -> tuple[Floats, Floats]:
         """``q`` along and against each edge, both to full relative precision."""
@@ -133,27 +135,26 @@ class TransitionTerm:
         """Net flows along edges, rather than ``Q - c``, keep the force on a basin free of the basin's own counts."""
         flow = self.backward * along
         flow -= self.forward * against
-        if EPS * np.sqrt(flow @ flow) < 1e-12 * weights.min(initial=np.inf):
+        if EPS * np.sqrt(flow @ flow) < _FELT * weights.min(initial=np.inf):
             return self.graph.gather(flow, flow, -1.0), np.zeros(self.graph.size)
-        return self._exact_net(along, against)
+        return self._exact_net(along, against, weights)
 
-    @cached_property
-    def _grid(self) -> float:
-        """Adding and subtracting this number rounds a flow so that sums of flows are exact."""
-        return float(1.5 * 2.0 ** np.ceil(np.log2(4.0 * self.both.sum())))
+    def _exact_net(self, along: Floats, against: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The net flows as a part whose sums are exact and a small rest, for links far weaker than the flows.
 
-    def _exact_net(self, along: Floats, against: Floats) -> tuple[Floats, Floats]:
-        """The net flows as a part whose sums are exact and a small rest, for links far weaker than the flows."""
-        tail_wins = along > against
-        whole = np.where(tail_wins, self.backward, -self.forward)
-        part = np.where(tail_wins, -against, along)
-        part *= self.both
-        coarse = whole + part
-        coarse += self._grid
-        coarse -= self._grid
-        whole -= coarse
-        whole += part
-        return self.graph.gather(coarse, coarse, -1.0), self.graph.gather(whole, whole, -1.0)
+        Adding and subtracting a large number rounds a flow so that sums of flows are exact. What that leaves is split
+        again, until it is too small for the weakest link to feel (Rump, Ogita and Oishi, 2008).
+        """
+        tail_wins, graph = along > against, self.graph
+        rest, part = np.where(tail_wins, self.backward, -self.forward), np.where(tail_wins, -against, along) * self.both
+        size, sums = float(self.both.sum()), []
+        while not sums or (EPS * size > _FELT * max(weights.min(), self.edge_unit.min()) and size > 1e-290):
+            grid = 1.5 * 2.0 ** np.ceil(np.log2(4.0 * size))
+            coarse = rest + part + grid - grid
+            rest, part = rest - coarse + part, 0.0 * part
+            sums.append(graph.gather(coarse, coarse, -1.0))
+            size = float(np.abs(rest).sum())
+        return sums[0], sum([*sums[1:], graph.gather(rest, rest, -1.0)], np.zeros(graph.size))
 
     def free_probabilities(self, u: Floats) -> tuple["Probabilities", Floats]:
         """Normalise each row of the symmetric flux at ``u``. Also returns its unnormalised log stationary vector."""

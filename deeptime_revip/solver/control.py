@@ -16,9 +16,9 @@ from .point import Point
 from .program import Program
 from .tails import Tails
 
-_MU_FLOOR = 1e-30
+_MU_FLOOR = 1e-300
 _SAFE_MU = 1e-2
-_FIRST_CAP = 3.0  # kT
+_FIRST_CAP, _WIDEST_CAP = 3.0, 1e4  # kT
 _FAST_PATIENCE, _SAFE_PATIENCE = 12, 60  # iterations without progress
 _MAX_RESTARTS = 3
 _CLOSE = 1e-3
@@ -37,7 +37,7 @@ class StepControl:
 
     def _reset(self) -> None:
         self.cap = _FIRST_CAP / 3.0**self.restarts
-        self.idle = 0
+        self.idle, self.blocked, self._widest = 0, False, self.cap
         self._best = np.full(3, np.inf)
         self._direction: Floats | None = None
 
@@ -66,6 +66,7 @@ class StepControl:
 
         point, change = conditions.point, step.change
         length = self._capped_length(conditions, change.y) if self.program.vary_y else 1.0
+        self.blocked = length < (0.9 if self.blocked else 0.02)
         if self.safe:
             length = min(length, 0.95 / max(-change.x.min(initial=-0.5), -(change.lam / point.lam).min(initial=-0.5)))
             if conditions.limits is not None:
@@ -115,6 +116,8 @@ class StepControl:
                 self.cap = max(0.5 * self.cap, 0.5 / 4.0**self.restarts)
             elif reach > self.cap:
                 self.cap *= 1.5
+                if self._widest < self.cap < _WIDEST_CAP:  # far from the optimum, this is the only sign of progress
+                    self.idle, self._widest = 0, self.cap
         self._direction = across
         return min(1.0, self.cap / reach) if reach > 0 else 1.0
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, argmax_by, max_by, sum_by
+from ..numerics.arrays import Floats, Ints, Mask, argmax_by, max_by, sum_by
 from ..numerics.caching import cached_property
+from ..numerics.graph import Graph
 from .constraints import Linearised
+from .linear.laplacian import LaplacianInverse, coarse_inverse
 from .program import Program
 
-#: A proximal term on ``y``, relative to its counts. It keeps flat directions solvable and does not move the optimum.
-#: Forces below it cannot be resolved.
-Y_REGULARISATION = 2e-15
+_ROUNDING = 2e-15  # relative; smaller forces and curvatures cannot be resolved
 # Curvatures of a link, in observations. They leave standard errors of 300, 30 and 6 kT.
 _SOFT, _FIRM, _LOOSE = 1e-5, 1e-3, 0.03
 _DETACHED = 1e-9  # below this curvature, rounding can move a whole group of islands
@@ -37,6 +37,26 @@ class Islands:
         return (count, label) if count > 1 else None
 
     @cached_property
+    def regularisation(self) -> Floats:
+        """A proximal term on each ``y``, just above the rounding of its row. It keeps flat directions solvable."""
+        program = self.program
+        degree = program.sum_nodes(program.graph.gather(self.weights, self.weights))
+        return _ROUNDING * (degree + program.sum_nodes(program.unit_volume))
+
+    def _drowned(self) -> Mask:
+        """The ``y`` that the regularisation holds more firmly than their links do. A short step says nothing of them."""
+        program, graph, excess = self.program, self.program.y_graph, self.regularisation.copy()
+        if program.definite or not program.vary_y or self.weights.min(initial=np.inf) > graph.size * excess.sum():
+            return np.zeros(program.n_y, dtype=bool)
+        if (held := self.held_together(graph.size * excess.sum() / program.edge_unit)) is None:
+            return np.zeros(program.n_y, dtype=bool)
+        count, label = held
+        excess[program.anchors] += program.y_volume[program.anchors]
+        links, edge = Graph.from_pairs(count, label[graph.tail], label[graph.head])
+        inverse = coarse_inverse(label, edge, LaplacianInverse(links), program.sum_edges(self.weights), excess)
+        return inverse(sum_by(label, self.regularisation, count))[label] > 0.5
+
+    @cached_property
     def _soft(self) -> tuple[int, Ints] | None:
         return self.held_together(_SOFT)
 
@@ -50,7 +70,7 @@ class Islands:
         What hangs on a weaker link, and could be moved by that force, is listed by :meth:`labels`.
         """
         program = self.program
-        rounding = Y_REGULARISATION * sum_by(label, program.y_volume, count) + _TRACE * program.unit
+        rounding = _ROUNDING * sum_by(label, program.y_volume, count) + _TRACE * program.unit
         weakest = self.weights[self.weights > _SOFT * program.edge_unit].min(initial=program.unit)
         return (np.abs(sum_by(label, self.force, count)) - rounding) / max(weakest, _FIRM * program.unit)
 
@@ -82,8 +102,11 @@ class Islands:
 
     def labels(self) -> Ints:
         """For each ``y``: 0 in the bulk of the data, and other numbers in what can move against it."""
-        if self._soft is None:
-            return np.zeros(self.program.n_y, dtype=np.intp)
+        labels = np.zeros(self.program.n_y, dtype=np.intp) if self._soft is None else self._flat_labels()
+        return np.where((labels == 0) & self._drowned(), labels.max() + 1, labels)
+
+    def _flat_labels(self) -> Ints:
+        assert self._soft is not None
         # The force that is left on an island also blurs what is loosely held beside it. An anchor takes its own.
         program, (count, label) = self.program, self._soft
         blur = np.abs(sum_by(label, self.force, count)) / (_BLUR * program.unit)

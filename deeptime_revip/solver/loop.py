@@ -12,7 +12,7 @@ from ..numerics.threads import serial_blas, thread_count
 from .constraints import Constraints
 from .control import StepControl
 from .linear.choice import LinearSolver
-from .newton import NOISE, Conditions
+from .newton import Conditions
 from .options import SolverOptions
 from .point import Point
 from .program import Program
@@ -74,7 +74,7 @@ def _iterate(
 
     while len(history) < settings.maxiter:
         # 1. The full Newton step, whose size is the estimate of the error.
-        step = conditions.newton_step(linear, tolerance, control.cap, control.safe)
+        step = conditions.newton_step(linear, tolerance, control.cap, control.safe, control.blocked)
         error = np.inf if step is None else step.error
         if error < best_error:
             best, best_error = conditions, error
@@ -94,7 +94,7 @@ def _iterate(
             break
 
         # 3. Stop on the full step, never on a damped one, and only once the barrier has faded.
-        at_noise = program.vary_y and error <= NOISE and control.idle >= 2
+        at_noise = program.vary_y and control.idle >= 2 and conditions.at_round_off(error, tolerance)
         if (error <= tolerance or at_noise) and conditions.barrier_faded(tolerance):
             settled = step is not None and length > 0 and conditions.is_linear(step, max(error, tolerance))
             status, point = Status.CONVERGED, point if settled else conditions.point

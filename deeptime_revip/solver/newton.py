@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..numerics.arrays import Floats, largest
+from ..numerics.arrays import EPS, Floats, largest
 from .constraints import Constraints, Linearised
-from .islands import Y_REGULARISATION, Islands
+from .islands import Islands
 from .linear.choice import LinearSolver
 from .linear.krylov import Accuracy
 from .linear.system import NewtonSystem
@@ -22,6 +22,7 @@ from .program import Program
 
 #: An error that has stopped falling below this level is the rounding noise of an ill-conditioned problem.
 NOISE = 1e-9
+_WORST_NOISE = 1e-6
 # Steps are damped above the first residual, and islands are told apart below the second.
 _FAR, _NEAR = 0.1, 1e-3
 _LATE = 1e-10  # the barrier below which islands can come to rest
@@ -95,12 +96,12 @@ class Conditions:
             if program.vary_y:
                 x_diagonal += _YIELDING * (derivatives.share - derivatives.curvature)
         if program.vary_y:
-            y_excess = (0.0 if program.definite else Y_REGULARISATION) * program.y_volume
+            y_excess = np.zeros(program.n_y) if program.definite else self.islands.regularisation.copy()
             if self.limits is None:
                 y_excess[program.anchors] += program.y_volume[program.anchors]
         return NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, border=self.limits)
 
-    def _y_equations(self, system: NewtonSystem, tolerance: float, cap: float) -> Floats:
+    def _y_equations(self, system: NewtonSystem, tolerance: float, cap: float, blocked: bool) -> Floats:
         """The right-hand side on ``y``. It adds the damping of this step to the system's diagonal."""
         program, y_excess, b_y = self.program, system.y_excess, -self.gradient
         if self.limits is not None:
@@ -110,12 +111,16 @@ class Conditions:
             centres, force = self.islands.resting(tolerance)
             y_excess[centres] += _FRICTION * program.unit
             b_y[centres] += force
-        if not program.definite and self.residual > _FAR:
+        if blocked and self.residual > _NEAR:
+            y_excess += np.abs(self.force) / (2.0 * cap)
+        elif not program.definite and self.residual > _FAR:
             # Where all links have saturated, the step would be endless and the cap would halt every other y.
             y_excess += np.maximum(np.abs(self.force) / (2.0 * cap) - system.y_degree, 0.0)
         return b_y
 
-    def newton_step(self, linear: LinearSolver, tolerance: float, cap: float, safe: bool) -> NewtonStep | None:
+    def newton_step(
+        self, linear: LinearSolver, tolerance: float, cap: float, safe: bool, blocked: bool
+    ) -> NewtonStep | None:
         """The step towards the central path at its ``mu``, or None if the arithmetic broke down."""
         if not np.isfinite(self.residual):
             return None
@@ -125,7 +130,7 @@ class Conditions:
         if program.vary_x:
             target, b_x = self._x_equations(safe)
         if program.vary_y:
-            b_y = self._y_equations(system, tolerance, cap)
+            b_y = self._y_equations(system, tolerance, cap, blocked)
         # The drift of islands leaves noise in the step, which no iteration can remove.
         floor = 0.1 * (NOISE if tolerance < NOISE and self.residual < _NEAR and self.islands.exist else tolerance)
         accuracy = Accuracy(floor, 10.0 * self.residual if program.vary_x else np.inf)
@@ -154,6 +159,10 @@ class Conditions:
         """Whether a step can be taken unchecked. It cannot if it is long along directions that hardly matter."""
         bending = step.change.x**2 * self.derivatives.curvature / self.point.x if self.program.vary_x else step.change.x
         return max(largest(bending), largest(step.change.y) ** 2) <= tolerance
+
+    def at_round_off(self, error: float, tolerance: float) -> bool:
+        """Whether an error that has stopped falling is noise. Behind a weak link, forces of one rounding leave much."""
+        return error <= NOISE or (tolerance < NOISE and error <= _WORST_NOISE and self.residual <= 8 * EPS)
 
     def barrier_faded(self, tolerance: float) -> bool:
         """Whether the barrier's pseudo-counts are too few to move the optimum, or to hide a flat direction."""

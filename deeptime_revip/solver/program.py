@@ -132,7 +132,16 @@ class Program:
 
     @cached_property
     def unit(self) -> float:
-        return min(term.unit for term in self.terms)
+        """The size of one observation. With ``y`` fixed, no direction is flat, and the smallest count of all matters."""
+        if self.vary_y:
+            return min(term.unit for term in self.terms)
+        return float(min(self.edge_unit.min(), self.self_counts[self.self_counts > 0].min(initial=np.inf)))
+
+    @cached_property
+    def unit_volume(self) -> Floats:
+        """For each node, one observation on each of its edges."""
+        volume = self.graph.gather(self.edge_unit, self.edge_unit)
+        return np.where(volume > 0, volume, self.unit)
 
     @cached_property
     def edge_unit(self) -> Floats:
