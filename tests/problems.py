@@ -1,10 +1,13 @@
 """Seeded random problems, shared by the tests and the benchmarks."""
 
 import numpy as np
+from deeptime.markov import hmm
+from scipy import signal
 from scipy.sparse import csgraph
 from scipy.special import logsumexp
 
 import deeptime_revip as revip
+from deeptime_revip.datasets._sampling import metropolis
 
 SOLVERS = [
     revip.SolverOptions(),
@@ -148,7 +151,7 @@ def rough_tram(seed):
 
 
 def weighted_rows(seed, n_ensembles=1, decades=12):
-    """Counts of known reversible matrices whose rows have weights over many decades: counts, biases and the exact log pi."""
+    """Reversible matrices whose rows have weights over many decades, as counts, with their biases and exact log pi."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(3, 16))
     log_pi, bias = rng.normal(size=n) * 2, rng.normal(size=(n_ensembles, n)) * (n_ensembles > 1)
@@ -159,3 +162,59 @@ def weighted_rows(seed, n_ensembles=1, decades=12):
     matrices /= 1.1 * matrices.sum(axis=2).max()
     matrices[:, np.arange(n), np.arange(n)] = 1 - matrices.sum(axis=2)
     return matrices * 10 ** rng.uniform(-decades, 0, (n_ensembles, n, 1)), bias, log_pi - logsumexp(log_pi)
+
+
+def autoregressive(rng, shape, time):
+    """Unit normal series along the last axis, whose correlation falls as ``exp(-lag / time)``."""
+    memory = np.exp(-1.0 / time)
+    kicks = rng.normal(size=shape) * np.sqrt(1 - memory**2)
+    kicks[..., 0] = rng.normal(size=shape[:-1])
+    return signal.lfilter([1.0], [1.0, -memory], kicks)
+
+
+def slow_windows(rng, n_frames=20_000, time=100.0):
+    """Four unit harmonic windows one apart, of equal free energy: the coordinates and the bias matrices."""
+    x = np.arange(4.0)[:, None] + autoregressive(rng, (4, n_frames), time)
+    return list(x), list(0.5 * (x[:, :, None] - np.arange(4.0)) ** 2)
+
+
+def two_states(rng, n_frames, rates=(0.05, 0.1)):
+    """A chain whose first state has the probability ``rates[1] / sum(rates)``."""
+    stays = rng.geometric(np.tile(rates, 200 + int(2 * n_frames * max(rates))))
+    return np.repeat(np.arange(stays.size) % 2, stays)[-n_frames - 50 : -50]
+
+
+def torus(side, n_frames, n_bins=None, seed=0):
+    """Metropolis walkers in ``side**2`` windows on two angles: coordinates, dtrajs, centres and the force constant."""
+    centres = (np.column_stack(np.divmod(np.arange(side**2), side)) + 0.5) * (2 * np.pi / side) - np.pi
+    constant, n_bins = (side / 2.4) ** 2, n_bins or 2 * side
+
+    def energy(position):
+        x, y = position.T
+        landscape = 2 * np.cos(x) + 1.5 * np.cos(2 * y) + np.cos(x + y) + 1.2 * np.sin(3 * x)
+        return landscape + 0.5 * constant * ((position - centres) ** 2).sum(axis=1)
+
+    angles = (metropolis(energy, centres, n_frames, 0.12, np.random.default_rng(seed)) + np.pi) % (2 * np.pi)
+    bins = (angles * (n_bins / (2 * np.pi))).astype(np.int32) % n_bins
+    return list(angles - np.pi), list(n_bins * bins[..., 0] + bins[..., 1]), centres, constant
+
+
+def bottleneck_counts():
+    """A chain of 20 states whose halves exchange only 5 counts each way."""
+    counts = 500.0 * np.eye(20) + 400.0 * (np.eye(20, k=1) + np.eye(20, k=-1))
+    counts[9, 10] = counts[10, 9] = 5.0
+    return counts
+
+
+def hidden_fit(seed):
+    """A hidden model of a short series whose crossings are few and mostly one-way. It is fitted by deeptime's calls."""
+    rng = np.random.default_rng(seed)
+    stretches = np.repeat(np.arange(rng.integers(2, 5)) % 3, rng.integers(60, 200))
+    if seed % 2:
+        data = rng.normal(size=stretches.size) - stretches * rng.choice([4, 55])
+        np.random.seed(seed)  # noqa: NPY002
+        start = hmm.init.gaussian.from_data(data, 2, reversible=True)
+    else:
+        data = 3 * stretches + rng.integers(0, 4, stretches.size)
+        start = hmm.init.discrete.metastable_from_data(data, int(rng.integers(2, 5)), 1)
+    return hmm.MaximumLikelihoodHMM(start, 1, maxit=200).fit_fetch(data)

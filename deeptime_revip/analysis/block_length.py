@@ -51,7 +51,7 @@ def memory(trajectories: Trajectories, short: Blocks, influences: Floats) -> flo
 
 
 def default_length(trajectories: Trajectories, lagtime: int, short: Blocks, influences: Floats) -> int:
-    """Long enough for the slowest influence and for 25 lags, or less if that leaves a typical ensemble too few blocks."""
+    """Long enough for the slowest influence and for 25 lags, or less if that leaves too few blocks."""
     typical, slow = typical_frames(trajectories), memory(trajectories, short, influences)
     ample = max(min(25.0 * lagtime, typical / (2 * FEW_BLOCKS)), min(slow / _WANTED, typical / FEW_BLOCKS))
     least = min(max(slow / _TOLERATED, 10.0 * lagtime), typical / _FEWEST_BLOCKS)

@@ -196,8 +196,8 @@ def bootstrap(
     if sizes.min() < FEW_BLOCKS:
         warn(
             BootstrapWarning(
-                f"Too few blocks remain: an ensemble has only {sizes.min()} of {blocks.length} frames, so the error bars "
-                "will be rough, and may be too small. Simulate for longer, or pass a shorter block_length."
+                f"Too few blocks remain: an ensemble has only {sizes.min()} of {blocks.length} frames, so the error "
+                "bars will be rough, and may be too small. Simulate for longer, or pass a shorter block_length."
             )
         )
 

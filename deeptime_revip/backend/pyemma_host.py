@@ -30,14 +30,14 @@ from .registry import current_options
 
 Callback: TypeAlias = Callable[..., object] | None
 _EXTENSIONS = "pyemma.thermo.extensions."
-_PRIOR = 1e-10  # PyEMMA's dTRAM adds this to each diagonal count, so its later steps expect no smaller multiplier
+_PRIOR = 1e-10  # PyEMMA's dTRAM adds this to each diagonal count, and divides by the multiplier for the chance to stay
 
 
 class _Course:
     """Calls PyEMMA's callback after each iteration, and keeps the points for ``save_convergence_info``."""
 
     def __init__(self, maxiter: int, maxerr: float, saving: int, callback: Callback) -> None:
-        self.saving, self.callback, self.points, self.calls = bool(saving), callback, [], 0
+        self.saving, self.callback, self.points, self.calls = bool(saving), callback, list[Point](), 0
         self.settings: Settings = replace(make_settings(maxiter, maxerr, current_options(), 0), callback=self.record)
 
     def record(self, iteration: Iteration, point: Point) -> None:
@@ -94,7 +94,10 @@ def _dtram(
     result = dtram.fit_cells(data, dtram.DTRAMSettings(course.settings, None))
     fits, energies = (fit_at(result.fit, data.counts, point) for point in course.points), result.parts.energies
     history = course.finish(result.verdict, lambda: [fit.probabilities.log_likelihood() for fit in fits])
-    multipliers = np.maximum(energies.log_multipliers, np.log(_PRIOR))
+    least = _PRIOR / np.maximum(result.fit.probabilities.stay, np.sqrt(_PRIOR))
+    multipliers = on_cells(
+        np.log(np.maximum(result.fit.multipliers, least)), result.fit.cells, data.bias.shape, np.log(_PRIOR)
+    )
     return -logsumexp(-energies.cells), energies.states, multipliers, *history
 
 

@@ -85,7 +85,7 @@ class HarmonicBias(FormulaBias):
 
 def _stacked(values: Any, row_size: int) -> bool:
     """Whether one array is (trajectories, frames) of a single coordinate."""
-    shape = getattr(values, "shape", ())
+    shape: tuple[int, ...] = getattr(values, "shape", ())
     return row_size == 1 and len(shape) == 2 and shape[1] > 1
 
 

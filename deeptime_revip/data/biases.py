@@ -56,7 +56,7 @@ class Layer:
 
 
 class Evaluated:
-    """The bias matrix of one trajectory under a formula. Indexing it, or converting it, evaluates the rows asked for."""
+    """The bias matrix of one trajectory under a formula. Only the rows that are asked for are evaluated."""
 
     dtype, ndim = np.dtype(np.float64), 2
 

@@ -7,7 +7,7 @@ from deeptime.markov import TransitionCountEstimator, TransitionCountModel
 from scipy import sparse
 
 from ..numerics.arrays import offsets
-from ..numerics.sparsity import Matrix
+from ..numerics.sparsity import Matrix, to_sparse
 from .cells import CellCounts
 from .checks import check_dense_size, clean_counts, host_sparse, real_array
 from .counting import Counting, count
@@ -92,8 +92,7 @@ def stack_counts(matrices: Any, n_states: int) -> CellCounts:
     for k, item in enumerate(matrices):
         name = f"The count matrix of ensemble {k}"
         is_model = isinstance(item, TransitionCountModel)
-        block = clean_counts(item.count_matrix if is_model else item, name)
-        block = block if sparse.issparse(block) else sparse.csr_array(block)
+        block = to_sparse(clean_counts(item.count_matrix if is_model else item, name))
         if is_model:
             labels = np.asarray(item.state_symbols)
             if labels.max() >= n_states:

@@ -12,6 +12,7 @@ from ..numerics.caching import cached_property
 
 #: Exponents below this count as this, which keeps products of two exponentials clear of the slow subnormal range.
 FLOOR = -200.0
+_MANY, _EXPANDED = 24, 1e3  # columns that repay the expansion of a harmonic bias, and the kT that its terms may reach
 _TRUSTED = np.exp(FLOOR / 2)  # a sum of floored terms that is this large owes nothing to the floor
 
 
@@ -130,6 +131,13 @@ class Harmonic(Formula):
         return offsets
 
     def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
+        if (
+            columns is not None
+            and len(rows) == 1
+            and columns.size > _MANY
+            and (near := self._nearby(rows[0], columns[0])) is not None
+        ):
+            return near[None]
         chosen = slice(None) if columns is None else columns
         centres, stiffness = self.centres[chosen], 0.5 * self.stiffness[chosen]
         values = np.ascontiguousarray(rows.transpose(2, 0, 1), dtype=np.float64)[:, :, None, :]
@@ -144,6 +152,30 @@ class Harmonic(Formula):
             offsets[0] += term
         return offsets[0]
 
+    def _box(self, rows: Floats, columns: Ints | slice) -> tuple[Floats, Floats, Floats]:
+        """For (frames, row): their offsets from the middle of their box, its half widths, and some centres' offsets."""
+        periods = self.periods[:, None]
+        turns = np.divide(1.0, periods, out=np.zeros(periods.shape), where=periods > 0)
+        around = np.subtract(rows.T, rows[:1].T, dtype=np.float64, order="C")
+        around -= periods * np.rint(around * turns)
+        low, high = around.min(axis=1, keepdims=True), around.max(axis=1, keepdims=True)
+        centres = np.subtract(self.centres[columns].T, rows[:1].T + 0.5 * (low + high), order="C")
+        return around - 0.5 * (low + high), 0.5 * (high - low)[:, 0], (centres - periods * np.rint(centres * turns)).T
+
+    def _nearby(self, rows: Floats, columns: Ints) -> Floats | None:
+        """One matrix product with the frames' monomials. None if a period cuts their box, or it loses digits."""
+        (offsets, reach, centres), stiffness = self._box(rows, columns), self.stiffness[columns]
+        periodic = self.periods > 0
+        if ((np.abs(centres) + reach)[:, periodic] > 0.5 * self.periods[periodic]).any() or not (
+            np.abs(stiffness) @ reach @ reach
+        ).max() < _EXPANDED:
+            return None
+        pulls = 0.5 * np.einsum("kij,kj->ki", stiffness + stiffness.transpose(0, 2, 1), centres)
+        factors = np.column_stack(
+            (0.5 * (pulls * centres).sum(axis=1), -pulls, 0.5 * stiffness.reshape(columns.size, -1))
+        )
+        return np.dot(factors, np.vstack((np.ones(len(rows)), offsets, *(offsets * offset for offset in offsets))))
+
     @cached_property
     def _least_stiffness(self) -> Floats:
         """A diagonal that each matrix dominates: its own, times the least eigenvalue of its correlations."""
@@ -152,22 +184,17 @@ class Harmonic(Formula):
         return self._diagonal * np.linalg.eigvalsh(matrices)[:, :1] if self._coupled.size else self._diagonal
 
     def lower_bounds(self, rows: Floats) -> Floats | None:
-        if (self._least_stiffness < 0).any() or (self._diagonal < 0).any():
+        if self._least_stiffness.min() < 0 or self._diagonal.min() < 0:
             return None
-        bounds = np.zeros(self.n_ensembles)
-        for i in range(self.row_size):
-            around = self._wrapped(rows[:, i].astype(np.float64) - rows[0, i], i)
-            middle, reach = rows[0, i] + 0.5 * (around.max() + around.min()), 0.5 * (around.max() - around.min())
-            distance = np.maximum(np.abs(self._wrapped(self.centres[:, i] - middle, i)) - reach, 0.0)
-            bounds += 0.5 * self._least_stiffness[:, i] * distance**2
-        return bounds
+        _, reach, centres = self._box(rows, slice(None))
+        return 0.5 * (self._least_stiffness * np.maximum(np.abs(centres) - reach, 0.0) ** 2).sum(axis=1)
 
     def neighbourhoods(self, rows: Floats) -> Ints | None:
-        """Cells of a grid whose spacing is three widths of a typical window."""
+        """Cells of a grid whose spacing is four widths of a typical window."""
         keys = np.zeros(len(rows), dtype=np.int64)
         for i, stiffness in enumerate(np.median(self._diagonal, axis=0)[:3]):
             values = rows[:, i] % self.periods[i] if self.periods[i] else rows[:, i]
-            keys = 1009 * keys + np.clip(values * (np.sqrt(max(stiffness, 0.0)) / 3.0), -1e9, 1e9).astype(np.int64)
+            keys = 1009 * keys + np.clip(values * (np.sqrt(max(stiffness, 0.0)) / 4.0), -1e9, 1e9).astype(np.int64)
         return keys % 2**16
 
     @cached_property

@@ -45,12 +45,12 @@ class LocalStore:
             self.chunks.append(Chunk(parts, formula, labels[first:stop], first))
         self.n_threads = min(n_threads, max(2, len(self.chunks) // 6), 8) if entries > _WORTH_THREADS else 1
         self.spills = stored and not in_memory
-        if not stored:
-            self.budget = int(np.clip(int(bounds[-1]) * formula.n_ensembles // 2, 2**25, _FORMULA_CACHE_BYTES))
-        else:
-            self.budget = (
-                _DISK_CACHE_BYTES if self.spills else max(entries * arrays[0].dtype.itemsize * 11 // 10, 2**20)
-            )
+        if not stored:  # an eighth of what the biases would take as matrices
+            self.budget = int(np.clip(int(bounds[-1]) * formula.n_ensembles, 2**25, _FORMULA_CACHE_BYTES))
+        elif self.spills:
+            self.budget = _DISK_CACHE_BYTES
+        else:  # as much as the biases take, and in double precision some room for padding
+            self.budget = max(entries * (9 if arrays[0].dtype.itemsize >= 8 else arrays[0].dtype.itemsize), 2**20)
 
     def map_reduce(self, task: Callable[[int], Result], merge: Merge[Result]) -> Result:
         with serial_blas():

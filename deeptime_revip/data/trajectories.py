@@ -14,7 +14,7 @@ from .containers import items_of, loaded
 
 @dataclass(frozen=True)
 class Trajectories:
-    """All trajectories joined. A negative state marks an unassigned frame, and ``weights`` says how often each counts."""
+    """All trajectories joined. A negative state marks an unassigned frame, and frames may have ``weights``."""
 
     states: Ints
     ensembles: Ints

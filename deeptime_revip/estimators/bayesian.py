@@ -79,7 +79,7 @@ def sample(
     callback: Callback,
     extras: Extras,
 ) -> list[host.MarkovStateModel]:
-    n_samples, samples = whole_number(n_samples, "n_samples", 1), []
+    n_samples, samples = whole_number(n_samples, "n_samples", 1), list[host.MarkovStateModel]()
     with ProgressCallback(extras.progress, "Posterior samples", n_samples) as bar:
 
         def done() -> None:

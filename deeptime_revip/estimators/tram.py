@@ -127,7 +127,8 @@ class TRAM(host.TRAM):
         data : tuple or deeptime.markov.msm.TRAMDataset
             ``(dtrajs, bias_matrices)`` or ``(dtrajs, bias_matrices, ttrajs)``. Each bias matrix is
             (frames, ensembles), in kT: an array, a memory map, or an HDF5, Zarr or Dask array. A
-            :class:`HarmonicBias` or :class:`TemperatureBias` stands for all of them. A dataset brings its own counts and lag.
+            :class:`HarmonicBias` or :class:`TemperatureBias` stands for all of them. A dataset brings its own counts
+            and lag.
         model : deeptime.markov.msm.TRAMModel, optional
             A model to start from.
         """

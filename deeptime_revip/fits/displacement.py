@@ -43,7 +43,7 @@ def displaced_states(
         ConstraintWarning(
             f"The constraints are met by moving the states {listing(labels[states], 10)} by up to "
             f"{np.abs(against[far]).max():.1f} kT against the rest of their set; state {labels[states[0]]} goes from "
-            f"{before[states[0]]:.2g} to {after[states[0]]:.2g} of it. That is the most likely model, and rarely what is "
-            "meant. Bound their populations too, for example with Population(state, upper=...)."
+            f"{before[states[0]]:.2g} to {after[states[0]]:.2g} of it. That is the most likely model, and rarely what "
+            "is meant. Bound their populations too, for example with Population(state, upper=...)."
         )
     ]

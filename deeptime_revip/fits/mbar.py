@@ -29,7 +29,7 @@ class MBARResult:
 
 
 def fit_frames(data: FrameData, settings: Settings, start: Floats | None = None) -> MBARResult:
-    """Unassigned frames are left out. ``start`` holds the ensembles' free energies in an earlier fit to these biases."""
+    """Unassigned frames are left out. ``start`` holds the ensembles' free energies in an earlier fit."""
     frames, labels, notices = count_frames(data.trajectories), data.trajectories.labels, []
     if not frames.any():
         raise ValueError("No frame is left: all are unassigned or masked.")
@@ -85,7 +85,7 @@ def _solve(problem: MBARProblem, frames: Floats, settings: Settings, title: str,
         undetermined_states=tuple(np.flatnonzero(frames[unlinked].any(axis=0)).tolist()),
     )
     notices = notices + undetermined(report, f"Ensembles {listing(unlinked)} overlap with none of the others. ")
-    notices += doubts(shared, fit.reweighted.effective_frames, frames.any(axis=1), frames.sum())
+    notices += doubts(shared, fit.reweighted.effective_frames, frames.sum(axis=1) > 0, frames.sum())
     energies = mbar_energies(fit.state_energies, fit.cell_energies, fit.log_modified_counts)
     return MBARResult(energies, Verdict(title, report, settings, notices), frames, problem, solution, fit)
 

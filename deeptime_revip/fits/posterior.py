@@ -92,7 +92,8 @@ class Posterior:
         )
         message = (
             f"The posterior's {n_samples} samples are worth about {size:.0f} independent ones: on the slow populations "
-            f"their autocorrelation is {memory:.2f} and the chains' R-hat {r_hat:.2f}, with {acceptance:.0%} of the moves "
-            "accepted. The error bars may be too small. Raise n_samples or n_steps, or drop states with very few counts."
+            f"their autocorrelation is {memory:.2f} and the chains' R-hat {r_hat:.2f}, with {acceptance:.0%} of the "
+            "moves accepted. The error bars may be too small. Raise n_samples or n_steps, or drop states with very "
+            "few counts."
         )
         return SamplerReport(sound, *figures), [] if sound else [SamplingWarning(message)]

@@ -1,5 +1,6 @@
 """Whether the frames support what a fit of several ensembles says: their overlap, and their effective number."""
 
+import operator
 from dataclasses import replace
 
 import numpy as np
@@ -100,7 +101,7 @@ def misplaced_windows(store: FrameStore) -> list[Warning]:
     if not isinstance(store.formula, Harmonic):
         return []
     limit = _FAR_UP + store.formula.row_size
-    far, total, heights = store.reduce(_heights, np.add, limit)
+    far, total, heights = store.reduce(_heights, operator.add, limit)
     windows = np.flatnonzero(far > 0.5 * total)
     if not windows.size:
         return []

@@ -25,7 +25,7 @@ class Verdict:
     notices: Sequence[Warning] = ()
 
     def announce(self, category: type[Warning] | None = NotConvergedWarning) -> None:
-        """Log and warn. If the fit did not converge, raise or warn as the options say; ``category=None`` does not warn."""
+        """Log and warn. A fit that did not converge raises if the options say so, or else warns in ``category``."""
         report = self.report
         log.debug(
             "%s: %s after %d iterations of %s.", self.title, report.status, report.iterations, report.linear_solver

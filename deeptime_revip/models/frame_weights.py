@@ -72,7 +72,7 @@ class FrameMethods:
     _resample: Resample | None = None
 
     def compute_sample_weights_log(self, dtrajs: Any, bias_matrices: Any, therm_state: int = -1) -> list[Floats]:
-        """For each trajectory, the normalised log weights of its frames in an ensemble; -1 is the zero of the biases."""
+        """For each trajectory, its frames' normalised log weights in an ensemble; -1 is the zero of the biases."""
         trajectories, logs = _normalised(self, dtrajs, bias_matrices, therm_state)
         return trajectories.split(logs)
 
@@ -108,7 +108,7 @@ def _normalised(model: FrameMethods, dtrajs: Any, bias_matrices: Any, therm_stat
 
 
 class _Lent(partial):
-    """One of our methods on a model of deeptime's own class. It pickles as deeptime's, which loads without the plugin."""
+    """One of our methods on a model of deeptime's own class. It pickles as deeptime's, to load without us."""
 
     def __reduce__(self) -> Any:
         return partial, (getattr(TRAMModel, self.func.__name__), *self.args)

@@ -58,9 +58,9 @@ def _submodel(counts: Counts, states: Ints) -> TransitionCountModel:
     model, matrix = counts.model, submatrix(counts.matrix, states)
     keep_sparse = sparse.issparse(model.count_matrix)
     if keep_sparse:
-        matrix = (sparse.csr_matrix(matrix) if sparse.isspmatrix(model.count_matrix) else matrix).tocoo(copy=True)
+        matrix = (sparse.coo_matrix if sparse.isspmatrix(model.count_matrix) else sparse.coo_array)(matrix, copy=True)
     elif states.size <= _CHECKED_DENSELY:
-        matrix = matrix.toarray() if sparse.issparse(matrix) else matrix.copy()
+        matrix = to_dense(matrix).copy()
     result = TransitionCountModel(
         matrix,
         model.counting_mode,
@@ -112,7 +112,7 @@ def state_energies(model: MarkovStateModel) -> Floats:
 
 
 def slowest_processes(matrix: Matrix, lagtime: int, count: int) -> tuple[Floats, Floats]:
-    """Of a reversible matrix: the slowest timescales of positive eigenvalues, and a vector with the slowest one's signs."""
+    """Of a reversible matrix: the slowest timescales of positive eigenvalues, and the signs of the slowest process."""
     matrix = sparse.csr_array(matrix)
     symmetric, size = matrix.multiply(matrix.T).sqrt(), matrix.shape[0]
     if size <= _DENSE_EIGENVALUES:

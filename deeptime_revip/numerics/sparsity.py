@@ -18,14 +18,17 @@ def to_dense(matrix: Matrix) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def to_sparse(matrix: Matrix) -> Sparse:
+    """Any matrix as CSR, or one that is CSR itself."""
+    return matrix if getattr(matrix, "format", None) == "csr" else sparse.csr_array(matrix)
+
+
 def for_csgraph(matrix: Matrix) -> Sparse:
     """As CSR with 32-bit indices. The graph routines of some SciPy releases reject any other."""
-    matrix = matrix if getattr(matrix, "format", None) == "csr" else sparse.csr_array(matrix)
-    if matrix.indices.dtype == matrix.indptr.dtype == np.int32:
-        return matrix
-    return sparse.csr_array(
-        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
-    )
+    rows = to_sparse(matrix)
+    if rows.indices.dtype == rows.indptr.dtype == np.int32:
+        return rows
+    return sparse.csr_array((rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape)
 
 
 def components(counts: Matrix, directed: bool, threshold: float = 0.0) -> tuple[int, Ints]:
@@ -52,7 +55,7 @@ def spanning_parents(lengths: Matrix, root: int) -> Ints:
 
 
 def sum_to_root(values: Floats, parent: Ints) -> Floats:
-    """For each node of a tree, the sum over itself and its ancestors. The root is its own parent, and has the value 0."""
+    """For each node of a tree, the sum over itself and its ancestors. The root is its own parent, with the value 0."""
     while (parent != parent[parent]).any():
         values, parent = values + values[parent], parent[parent]
     return values

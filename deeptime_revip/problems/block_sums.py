@@ -71,7 +71,7 @@ def resampled_sums(
     weights: Floats,
     n_bins: int | None,
 ) -> Floats:
-    """One pass that reweights all resamples: the factor on each of ``exp(log_sums)``, as (states, ensembles + 1, resamples).
+    """In one pass, each resample's factor on ``exp(log_sums)``, as (states, ensembles + 1, resamples).
 
     ``changes`` is (slots, resamples), for ``slot_u``, and ``weights`` is (blocks, resamples).
     """

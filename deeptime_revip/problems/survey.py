@@ -8,9 +8,12 @@ from scipy import sparse
 from ..data.chunks import Chunk, FrameStore
 from ..data.formulas import Columns
 from ..numerics.arrays import Floats, Ints, logsumexp, offsets, stable_order
+from ..numerics.graph import Graph
 from ..numerics.sparsity import spanning_parents, sum_to_root
+from ..solver.linear.factor import Factoriser
 
-_SAMPLE, _LEAST_SAMPLE, _SAMPLE_ENTRIES = 150, 20, 2_000_000  # frames of each ensemble, and biases in all
+_SAMPLE, _LEAST_SAMPLE, _SAMPLE_ENTRIES = 80, 20, 2_000_000  # frames of each ensemble, and biases in all
+_OVERLAPPING = 6.0  # twice the Bhattacharyya distance
 _TRIMMED = 0.1  # of a sample, so that a few frames from the wrong place do not decide its mean
 
 
@@ -49,7 +52,7 @@ def survey(store: FrameStore, frames_per_ensemble: Floats) -> tuple[BadBias | No
 
 
 def survey_unlabelled(store: FrameStore) -> tuple[BadBias | None, Floats]:
-    """For frames that are all labelled as of ensemble 0. Each ensemble's least bias in a sample stands for its energy."""
+    """For frames whose ensembles are not known. Each ensemble's least bias in a sample stands for its energy."""
     size = store.formula.n_ensembles
     thinning = max(store.labels.states.size // (_LEAST_SAMPLE * size), 1)
     bad, _, rows = store.reduce(_survey, Survey.merge, np.ones(size, dtype=np.intp), thinning, False)
@@ -66,10 +69,19 @@ def _winsorised_log_mean(logs: Floats) -> Floats:
 
 
 def _bridged(means: Floats) -> Floats:
-    """The geometric-mean bridge between the pairs of ensembles that overlap best."""
+    """Geometric-mean bridges along the tree of the best overlaps, corrected by least squares over all that overlap."""
     first, second = np.nonzero(np.triu(np.isfinite(means + means.T), 1))
     distance = np.maximum(-means[first, second] - means[second, first], 0.0)
-    return along_tree(len(means), first, second, 1.0 + distance, means[second, first] - means[first, second])
+    rises, near = means[second, first] - means[first, second], distance < _OVERLAPPING
+    levels, graph = (
+        along_tree(len(means), first, second, 1.0 + distance, rises),
+        Graph(len(means), first[near], second[near]),
+    )
+    weights = np.exp(-distance[near])
+    flows, diagonal = weights * (graph.differences(levels) - rises[near]), graph.gather(weights, weights) + 1e-6
+    return levels + Factoriser(graph.size, graph.tail, graph.head, True).factor(diagonal, -weights)(
+        graph.gather(flows, flows, -1.0)
+    )
 
 
 def along_tree(size: int, first: Ints, second: Ints, lengths: Floats, rises: Floats) -> Floats:

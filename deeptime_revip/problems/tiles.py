@@ -17,7 +17,7 @@ from ..numerics.caching import cached_property
 
 _TILE_ENTRIES = 2**17
 _SHORT = 8  # pieces with fewer frames than this are all alike
-_FREE_PADDING = 400_000  # entries
+_FREE_PADDING = 100_000  # entries
 _LENGTH_RATIO = 1.3  # between the longest and the shortest piece of a tile
 
 
@@ -48,7 +48,7 @@ class Tile(NamedTuple):
 def tiles(labels: Labels, entries: Ints, alone: Ints | None = None, places: Ints | None = None) -> Iterator[Tile]:
     """Tiles of the assigned frames, which take so many ``entries`` in each state. No tile holds a state twice.
 
-    The states that are flagged as ``alone`` get tiles of one piece, in which all frames have the same of the ``places``.
+    States that are flagged as ``alone`` get tiles of one piece, in which all frames have the same of the ``places``.
     """
     used = None if labels.states.min() >= 0 else np.flatnonzero(labels.states >= 0)
     key = labels.states if used is None else labels.states[used]

@@ -178,7 +178,7 @@ class TRAMProblem:
         return modified
 
     def unlinked(self, fit: TRAMFit, solution: Solution) -> tuple[tuple[int, ...], list[tuple[Ints, Ints]]]:
-        """The undetermined states, and the ensembles and states of the heaviest groups that can move against the bulk."""
+        """The undetermined states, and the ensembles and states of the heaviest groups that are not linked."""
         point, islands = solution.point, solution.islands
         nodes = slice(self.cells.size, self.cells.size + self.node_state.size)
         island = np.where(point.x[nodes] > _IDLE * self.frames.unit, islands[self.program.owner[nodes]], 0)

@@ -147,7 +147,7 @@ class TransitionTerm:
         """
         tail_wins, graph = along > against, self.graph
         rest, part = np.where(tail_wins, self.backward, -self.forward), np.where(tail_wins, -against, along) * self.both
-        size, sums = float(self.both.sum()), []
+        size, sums = float(self.both.sum()), list[Floats]()
         while not sums or (EPS * size > _FELT * max(weights.min(), self.edge_unit.min()) and size > 1e-290):
             grid = 1.5 * 2.0 ** np.ceil(np.log2(4.0 * size))
             coarse = rest + part + grid - grid

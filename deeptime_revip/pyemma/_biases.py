@@ -41,7 +41,7 @@ def _refuse_time_column(paths: list[Floats], centres: list[Any]) -> None:
         if len(rising) > 3 and (rising.mean(axis=0) > 0.9).any():
             raise ValueError(
                 f"us_trajs have {paths[0].shape[1]} columns, but the centres have one coordinate, and column "
-                f"{rising.mean(axis=0).argmax()} looks like the time. Pass only the biased coordinate, such as data[:, 1]."
+                f"{rising.mean(axis=0).argmax()} looks like the time. Pass only the coordinate, such as data[:, 1]."
             )
 
 

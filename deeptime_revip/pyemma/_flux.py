@@ -44,9 +44,8 @@ class ReactiveFlux(Saveable):
         return self.deeptime_model.mfpt * self.dt_model.dt
 
     def pathways(self, fraction: float = 1.0, maxiter: int = 1000) -> tuple[list[Any], list[float]]:
-        """The strongest paths, which carry this share of the flux, and the flux of each."""
-        paths, fluxes = self.deeptime_model.pathways(fraction, maxiter)
-        return paths, [flux / self.dt_model.dt for flux in fluxes]
+        """The strongest paths, which carry this share of the flux, and the flux of each: per step, as in PyEMMA."""
+        return self.deeptime_model.pathways(fraction, maxiter)
 
     def major_flux(self, fraction: float = 0.9) -> Floats:
         return self.deeptime_model.major_flux(fraction) / self.dt_model.dt

@@ -8,7 +8,7 @@ from deeptime.markov.msm import MarkovStateModel
 
 from ..numerics.arrays import Floats, Ints, logsumexp
 from ..numerics.caching import cached_property
-from ..numerics.sparsity import Matrix
+from ..numerics.sparsity import Matrix, to_dense
 from ._arguments import TimeText, TimeUnit
 from ._storage import Saveable
 
@@ -197,7 +197,7 @@ class MSM(_Distribution):
         """Find ``m`` metastable sets by PCCA+, and set the attributes ``metastable_*``."""
         model = self.deeptime_model
         if model.sparse:
-            model = MarkovStateModel(self.P.toarray(), self.pi, model.reversible)
+            model = MarkovStateModel(to_dense(self.P), self.pi, model.reversible)
         result = PCCA(model.pcca(m))
         self.n_metastable, self.metastable_memberships = m, result.memberships
         self.metastable_distributions, self.metastable_sets = result.output_probabilities, result.metastable_sets

@@ -152,7 +152,8 @@ def its(
     """Implied timescales at several lags, with PyEMMA's arguments and result.
 
     ``lags`` is a list, or the longest lag of a series that grows by half each time. A lag that fails is left
-    out, with a warning. ``errors="bayes"`` adds samples. ``connected=False`` is refused, as is what :func:`estimate_markov_model` refuses.
+    out, with a warning. ``errors="bayes"`` adds samples. ``connected=False`` is refused, as is what
+    :func:`estimate_markov_model` refuses.
     """
     _check_weights(weights)
     require("errors", errors, None, "bayes")

@@ -44,7 +44,7 @@ class Islands:
         return _ROUNDING * (degree + program.sum_nodes(program.unit_volume))
 
     def _drowned(self) -> Mask:
-        """The ``y`` that the regularisation holds more firmly than their links do. A short step says nothing of them."""
+        """The ``y`` that the regularisation holds more firmly than their links do. Short steps say nothing there."""
         program, graph, excess = self.program, self.program.y_graph, self.regularisation.copy()
         if program.definite or not program.vary_y or self.weights.min(initial=np.inf) > graph.size * excess.sum():
             return np.zeros(program.n_y, dtype=bool)

@@ -132,7 +132,7 @@ class Program:
 
     @cached_property
     def unit(self) -> float:
-        """The size of one observation. With ``y`` fixed, no direction is flat, and the smallest count of all matters."""
+        """The size of one observation. With ``y`` fixed, no direction is flat, and even the least count matters."""
         if self.vary_y:
             return min(term.unit for term in self.terms)
         return float(min(self.edge_unit.min(), self.self_counts[self.self_counts > 0].min(initial=np.inf)))

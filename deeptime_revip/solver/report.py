@@ -79,7 +79,7 @@ class SolverReport:
     global_optimum : bool
         Whether the result is certain to be the global optimum. Without constraints it equals ``converged``.
     overlap : (ensembles, ensembles) ndarray or None
-        For TRAM, MBAR and WHAM: the cosine between two ensembles' shares of the frames, from 0 (no frame in common) to 1.
+        For TRAM, MBAR and WHAM: the cosine between two ensembles' shares of the frames, from 0 (none in common) to 1.
         An ensemble without data has no share.
     effective_frames : (ensembles,) ndarray or None
         For the same: how many equally weighted frames each ensemble's reweighted average is worth.

@@ -47,7 +47,10 @@ class Response:
         forces = rng.standard_normal((volume.size, count)) * volume[:, None]
         forces -= np.outer(volume, forces.sum(axis=0)) / volume.sum()
         xi, dy = self._solve(*((np.zeros((program.owner.size, count)), forces) if program.vary_y else (forces, forces)))
-        return xi.T, -dy[program.owner].T
+        if program.vary_x:
+            return xi.T, -dy[program.owner].T
+        direct = forces / self.point.x[:, None]  # x is held at the counts, so y also follows those
+        return direct.T, -(dy + direct).T
 
     def moved(self, xi: Floats, dy: Floats) -> Point:
         """The point after one step. Active constraints, which the step meets to first order, are met again in full."""

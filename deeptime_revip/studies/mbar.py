@@ -48,7 +48,7 @@ class MBARStudy(Study):
 
     def contest(self, budget: float) -> SweepContest[Floats]:
         """deeptime's side is the MBAR with which it starts TRAM. An answer is the sampled ensembles' free energies."""
-        problem, used, increments = self.result.problem, self.data.trajectories.states >= 0, []
+        problem, used, increments = self.result.problem, self.data.trajectories.states >= 0, list[float]()
         self.check_reference(MBARModel(self.result.energies))
         sampled, frames = problem.node_ensemble, problem.frames.counts
         biases = np.ascontiguousarray(joined_biases(self.data.biases)[used][:, sampled])

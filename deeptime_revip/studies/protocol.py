@@ -90,7 +90,7 @@ class Study(ABC):
             if found.shape != own.shape or not np.allclose(found, own, rtol=0, atol=1e-3):
                 raise TypeError(
                     "This subclass's own fit gives another model than its arguments and the data imply, so its fits "
-                    "cannot be repeated faithfully. Prepare the data beforehand, or change the counts in fit_from_counts."
+                    "cannot be repeated faithfully. Prepare the data first, or change the counts in fit_from_counts."
                 )
 
 
@@ -105,7 +105,7 @@ class Linearisation:
         return (self.sums.totals.T @ on_totals.T + self.sums.nets.T @ on_nets.T).T
 
     def points(self, weights: Floats) -> tuple[list[Point], str]:
-        """The optimum of each resample, and any doubt. With fewer distinct blocks than resamples, each is solved for once."""
+        """The optimum of each resample, and any doubt. If blocks are fewer than resamples, each takes one solve."""
         _, first, same = np.unique(weights[:, 0], return_index=True, return_inverse=True)
         few = first.size < weights.shape[1] and np.array_equal(weights[first][same], weights)
         changes, mix = (np.eye(first.size)[same], weights[first] - 1.0) if few else (weights - 1.0, None)
@@ -125,7 +125,7 @@ def _model_of(result: Any) -> Any:
 
 
 def free_energies(result: Any) -> Floats:
-    """Each state's free energy in kT, over all labels, from any model or fitted estimator. Plain values pass through."""
+    """Each state's free energy in kT, over all labels, from a model or a fitted estimator. Values pass through."""
     model = _model_of(result)
     for name in ("markov_state_energies", "f_full_state"):
         if hasattr(model, name):

@@ -34,7 +34,7 @@ def overheard() -> Iterator[list[type]]:
                 heard.append(category)
             return threading.current_thread() is thread
 
-    listener = Matching("Listener", (Warning,), {})
+    listener = cast(type[Warning], Matching("Listener", (Warning,), {}))
     warnings.simplefilter("ignore", listener)
     heard.clear()
     try:

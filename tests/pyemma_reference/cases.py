@@ -119,6 +119,47 @@ def temperature(msm, thermo, estimator, levels, scale, **keywords):
     )
 
 
+def analysis(msm, thermo):
+    rng = np.random.RandomState(6)
+    dtrajs = [states(walk(rng, 0.0, 900, 0.9), 6) for _ in range(3)]
+    dtrajs[1][0] = 7
+    model = msm.estimate_markov_model(dtrajs[:2], 2, dt_traj="5 ps", maxerr=1e-14)
+    flux = msm.tpt(model, [0], [4, 5])
+    names = "net_flux gross_flux total_flux rate mfpt committor backward_committor I nstates stationary_distribution"
+    values = {name: getattr(flux, name) for name in names.split()}
+    sets, coarse = flux.coarse_grain([[0, 1], [2, 3], [4, 5]])
+    values.update(
+        paths=flux.pathways(0.9)[1], major=flux.major_flux(0.8), sets=list(map(min, sets)), coarse=coarse.flux
+    )
+    values.update(visits=model.active_state_indexes[1][::20], sampled=np.shape(model.sample_by_state(3, subset=[0, 2])))
+    values.update({method: model.score(dtrajs[2], method, 3) for method in ("VAMP1", "VAMP2", "VAMPE")})
+    given = msm.markov_model(model.P, dt_model="3 ns")
+    values.update(pi=given.pi, timescales=given.timescales(), passage=given.mfpt(0, 5), reversible=given.reversible)
+    short = msm.its([0, 0, 1, 1, 0, 1, 2, 2, 1, 2], lags=[1, 2, 8, 9], n_jobs=1)
+    return {**values, "lags": short.lags, "slowest": short.timescales[:, 0]}
+
+
+def milestones(msm, thermo, core_set):
+    dtrajs = [states(walk(np.random.RandomState(seed), 0.0, 700, 0.9), 7) for seed in (7, 8)]
+    dtrajs = [np.where(dtraj % 3, -1, dtraj) for dtraj in dtrajs] if core_set is None else dtrajs
+    model = msm.estimate_markov_model(dtrajs, 2, core_set=core_set, maxerr=1e-14)
+    names = "P active_set count_matrix_active dtrajs_milestone_counting_offsets n_cores"
+    return {name: getattr(model, name) for name in names.split()}
+
+
+def posterior(msm, thermo):
+    """The samples are random, so only their shapes are compared, and PyEMMA's statistics of fixed ones."""
+    dtraj = states(walk(np.random.RandomState(9), 0.0, 900, 0.9), 4)
+    model = msm.bayesian_markov_model(dtraj, 2, nsamples=7, show_progress=False)
+    found = msm.its(dtraj, [1, 2, 3], nits=2, errors="bayes", nsamples=5, n_jobs=1, show_progress=False)
+    test = model.cktest(2, mlags=3, err_est=True, n_jobs=1, show_progress=False)
+    shaped = found.sample_mean, found.sample_std, found.get_sample_conf(0.9), test.estimates_conf, test.predictions_conf
+    values = {f"shape {k}": np.shape(value) for k, value in enumerate(shaped)}
+    model.samples = [msm.markov_model(np.array([[1 - p, p], [0.3, 0.7]])) for p in np.linspace(0.2, 0.8, 7) ** 2]
+    values.update({name: getattr(model, f"sample_{name}")("pi") for name in ("mean", "std", "conf")})
+    return {**values, "counts": model.count_matrix_active, "timescales": found.timescales}
+
+
 ESTIMATORS = ("wham", "mbar", "dtram", "tram")
 KELVIN = [350.0, 300.0, 420.0]
 CALLS = [
@@ -127,6 +168,10 @@ CALLS = [
     (markov, {"count_mode": "effective"}),
     (markov, {"reversible": False}),
     (markov, {"statdist": [1.0, 2.0, 3.0, 4.0, 3.0, 2.0, 1.0, 0.0, 0.5, 0.5]}),
+    (analysis, {}),
+    (milestones, {"core_set": None}),
+    (milestones, {"core_set": [0, 3, 6]}),
+    (posterior, {}),
     (by_state, {}),
     *[(by_state, {"connectivity": mode}) for mode in (None, "summed_count_matrix", "reversible_pathways")],
     (by_frame, {}),

@@ -58,25 +58,26 @@ class Chains:
         u = self.u.ravel()
         for shift in self.shifts:
             u = shift(u, self.rng)
-        u = u.reshape(self.u.shape)
+        moved = u.reshape(self.u.shape)
         n_steps = min(int(np.ceil(_DURATION / self.step_size)), _MOST_STEPS)
         self.u, probability, accepted = leapfrog(
-            self.term, self.mass, u - u[:, self.anchor], self.step_size, n_steps, self.rng
+            self.term, self.mass, moved - moved[:, self.anchor], self.step_size, n_steps, self.rng
         )
         self.accepted.append(float(accepted.mean()))
         return float(probability.mean())
 
     def warm_up(self, most_moves: int) -> None:
-        """Tune the step size, and then the moves between samples. Both stay fixed afterwards, so the chains are exact."""
+        """Tune the step size, and then the moves between samples. Both then stay fixed, so the chains are exact."""
         if self.mass is None:
             return
         for move in range(_TUNING):
             self.step_size = min(self.step_size * np.exp((self._move() - _ACCEPTANCE) * 2.0 / (1 + move) ** 0.6), 1.0)
-        pilot = np.array([self.slow_populations(self.advance()) for _ in range(_PILOT)])
-        memory = min(mixing(pilot)[0], 0.95)
-        self.spacing = (
-            1 if memory < _INDEPENDENT else min(int(np.ceil(np.log(_INDEPENDENT) / np.log(memory))), most_moves)
-        )
+        while self.spacing < most_moves:
+            memory = min(mixing(np.array([self.slow_populations(self.advance()) for _ in range(_PILOT)]))[0], 0.95)
+            if memory > _INDEPENDENT:
+                self.spacing = min(int(np.ceil(self.spacing * np.log(_INDEPENDENT) / np.log(memory))), most_moves)
+            if memory < 2 * _INDEPENDENT:  # a longer memory is measured again, as the chains may still be spreading
+                break
         self.accepted = []
 
     def advance(self) -> Floats:

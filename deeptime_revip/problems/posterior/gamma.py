@@ -22,7 +22,7 @@ def _log_totals(index: Ints, logs: Floats, size: int) -> Floats:
 
 
 def _log_shares(both: Floats, rise: Floats, rng: np.random.Generator) -> Floats:
-    """For edges along which ``u`` rises so much: the logarithm of a new flux times ``exp(u)``, at tails and at heads."""
+    """For edges along which ``u`` rises so much: the logarithm of a new flux times ``exp(u)``, at tails and heads."""
     logs = log_gamma(both, rng) - np.log1p(np.exp(-np.abs(rise)))
     return np.concatenate((logs - np.maximum(rise, 0.0), logs + np.minimum(rise, 0.0)))
 

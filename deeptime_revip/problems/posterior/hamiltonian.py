@@ -15,7 +15,7 @@ _SOLVE_PRODUCTS, _FACTOR_PRODUCTS = 12, 3000  # what an exact mass matrix may co
 
 
 class _Level(NamedTuple):
-    """A part of the momentum: how forces reach it, its inverse mass, and the root of its mass as edges and a diagonal."""
+    """A part of the momentum: how forces reach it, its inverse mass, and its mass's root on edges and nodes."""
 
     restrict: Sparse | None
     solve: Operator

@@ -157,6 +157,7 @@ class LinearSolver:
         if name == "schur" and asked == "auto" and not self._blocks.feasible:
             return None
 
+        preconditioner: Preconditioner
         if name == "assembled":
             name, preconditioner, limit = (
                 "schur-direct",
@@ -187,7 +188,7 @@ class LinearSolver:
 def repeated_solver(
     system: NewtonSystem, options: SolverOptions, n_solves: int
 ) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
-    """For right-hand sides as columns. So many are expected that a factorisation may pay where it did not in the fit."""
+    """For right-hand sides as columns. With so many, a factorisation may pay where it did not in the fit."""
     program = system.program
     linear = LinearSolver(program, options, system.border is not None)
     if program.vary_x and program.vary_y and system.border is None:

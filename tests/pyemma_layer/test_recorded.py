@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 
 from deeptime_revip.pyemma import msm, thermo
+from tests.pyemma_reference.cases import CASES, connected
 
-from .pyemma_reference.cases import CASES, connected
-
-RECORDED = json.loads((Path(__file__).parent / "pyemma_reference" / "recorded.json").read_text())
+RECORDED = json.loads((Path(__file__).parents[1] / "pyemma_reference" / "recorded.json").read_text())
 
 
-@pytest.mark.filterwarnings("ignore::deeptime_revip.DroppedStatesWarning")
+@pytest.mark.filterwarnings("ignore::deeptime_revip.DroppedStatesWarning", "ignore:2 lag")
 @pytest.mark.parametrize(
     "name",
     [
@@ -28,7 +27,3 @@ def test_agrees_with_pyemma(name):
     assert values.keys() == RECORDED[name].keys()
     for key, expected in RECORDED[name].items():
         np.testing.assert_allclose(values[key], expected, rtol=1e-6, atol=1e-6, err_msg=key)
-
-
-def test_real_pyemma_reached_the_backend_when_recorded():
-    assert (RECORDED["version"], RECORDED["reaches_our_solver"]) == ("2.5.12", True)

@@ -8,9 +8,8 @@ from deeptime.markov.msm import MarkovStateModel, TRAMModel
 from scipy.special import logsumexp
 
 from deeptime_revip.pyemma import msm, thermo
-
-from . import real_data
-from .pyemma_reference.cases import exchange_data
+from tests import real_data
+from tests.pyemma_reference.cases import exchange_data
 
 TTRAJS, DTRAJS, BIASES, BIAS = exchange_data(0)
 CALLS = {

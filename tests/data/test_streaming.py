@@ -8,8 +8,7 @@ import pytest
 
 import deeptime_revip as revip
 from deeptime_revip.data import local_store
-
-from .problems import small_tram
+from tests.problems import small_tram
 
 DTRAJS, BIASES, TTRAJS = small_tram(0, n_frames=2000, swap_every=50)
 

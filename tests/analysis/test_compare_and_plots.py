@@ -7,9 +7,8 @@ from deeptime.util.exceptions import NotConvergedWarning
 
 import deeptime_revip as revip
 from deeptime_revip.pyemma import thermo
-
-from .oracles import log_likelihood
-from .problems import random_counts, small_tram
+from tests.oracles import log_likelihood
+from tests.problems import random_counts, small_tram
 
 COUNTS = random_counts(np.random.default_rng(0), 6)
 DATA = DTRAJS, BIASES, TTRAJS = small_tram(0, swap_every=20)

@@ -25,8 +25,7 @@ from deeptime_revip.solver.linear.system import NewtonSystem
 from deeptime_revip.solver.loop import Settings, solve
 from deeptime_revip.solver.point import Point
 from deeptime_revip.solver.program import Program
-
-from .problems import random_counts
+from tests.problems import random_counts
 
 
 def transition_case(rng):

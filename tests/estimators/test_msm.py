@@ -13,10 +13,9 @@ from scipy import sparse
 from scipy.optimize import nnls
 
 import deeptime_revip as revip
-
-from . import real_data
-from .oracles import assert_reversible, dense, log_likelihood
-from .problems import SOLVERS, random_counts, solver_name, tree_counts
+from tests import real_data
+from tests.oracles import assert_reversible, dense, log_likelihood
+from tests.problems import SOLVERS, random_counts, solver_name, tree_counts
 
 
 @pytest.fixture(params=["ours", "registered"])

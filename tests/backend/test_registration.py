@@ -15,10 +15,9 @@ from scipy import sparse
 
 import deeptime_revip as revip
 from deeptime_revip.backend.deeptime_host import replacements
-
-from . import real_data
-from .host_plugin import forbid_sweeps
-from .problems import random_counts, small_tram
+from tests import real_data
+from tests.host_plugin import forbid_sweeps
+from tests.problems import random_counts, small_tram
 
 COUNTS = random_counts(np.random.default_rng(0), 12, density=0.15)
 DTRAJS = small_tram(0, n_states=6, n_frames=500)[0]

@@ -12,10 +12,9 @@ from scipy import sparse
 
 import deeptime_revip as revip
 from deeptime_revip.models.tram import SparseTRAMModel
-
-from . import real_data
-from .oracles import assert_reversible, dense, dtram_violation
-from .problems import SOLVERS, random_counts, rough_dtram, small_tram, solver_name, sparse_dtram
+from tests import real_data
+from tests.oracles import assert_reversible, dense, dtram_violation
+from tests.problems import SOLVERS, random_counts, rough_dtram, small_tram, solver_name, sparse_dtram
 
 RNG = np.random.default_rng(0)
 COUNTS = np.array([random_counts(RNG, 5) for _ in range(3)])

@@ -11,10 +11,9 @@ from tqdm import tqdm
 
 import deeptime_revip as revip
 from deeptime_revip import backend
-
-from . import real_data
-from .oracles import tram_violation
-from .problems import SOLVERS, small_tram, solver_name
+from tests import real_data
+from tests.oracles import tram_violation
+from tests.problems import SOLVERS, small_tram, solver_name
 
 DATA = DTRAJS, BIASES, TTRAJS = small_tram(0, swap_every=25)
 ARRAYS = "markov_state_energies therm_state_energies biased_conf_energies lagrangian_mult_log modified_state_counts_log"

@@ -15,7 +15,7 @@ from deeptime_revip.solver.linear import factor
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 def test_refusals_come_before_any_large_allocation():
-    from .oversized import refusals_under_cap
+    from tests.oversized import refusals_under_cap
 
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         results = pool.submit(refusals_under_cap).result()

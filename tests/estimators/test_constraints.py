@@ -8,9 +8,8 @@ from scipy import sparse
 import deeptime_revip as revip
 from deeptime_revip import FreeEnergyDifference as Difference
 from deeptime_revip import Population
-
-from .oracles import assert_reversible, constraint_slacks, log_likelihood, primal_optimum
-from .problems import SOLVERS, constrained_case, solver_name
+from tests.oracles import assert_reversible, constraint_slacks, log_likelihood, primal_optimum
+from tests.problems import SOLVERS, constrained_case, solver_name
 
 FOUR = np.array([[50, 4, 1, 0], [3, 30, 2, 1], [0, 3, 40, 5], [1, 0, 6, 20]])
 STAR = np.array([[90, 2, 2], [2, 40, 0], [2, 0, 50]])

@@ -1,0 +1,59 @@
+"""The real PyEMMA under registration. These tests skip without it, and ``.ci/run`` builds it."""
+
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import deeptime_revip as revip
+from tests.pyemma_reference import cases
+from tests.pyemma_reference.record import import_pyemma
+
+pytestmark = pytest.mark.skipif(importlib.util.find_spec("pyemma") is None, reason="PyEMMA is not installed")
+RECORDED = json.loads((Path(cases.__file__).parent / "recorded.json").read_text())
+THERMO = cases.by_state, cases.by_frame, cases.umbrella, cases.temperature
+
+
+@pytest.fixture(scope="module")
+def pyemma(tmp_path_factory):
+    return import_pyemma(str(tmp_path_factory.mktemp("pyemma")))
+
+
+@pytest.mark.parametrize("name", [name for name, (function, _) in cases.CASES.items() if function in THERMO])
+def test_its_estimators_reach_their_own_converged_numbers_on_our_solver(pyemma, name, caplog):
+    revip.register()
+    function, keywords = cases.CASES[name]
+    with caplog.at_level("DEBUG", "deeptime_revip"):
+        values = function(pyemma.msm, pyemma.thermo, **keywords)
+    assert "converged after" in caplog.text
+    for key, expected in RECORDED[name].items():
+        np.testing.assert_allclose(values[key], expected, rtol=1e-6, atol=1e-6, err_msg=key)
+
+
+def test_unregister_restores_it(pyemma):
+    extensions, original = pyemma.thermo.extensions, pyemma.thermo.extensions.tram.estimate
+    with revip.registered():
+        assert extensions.tram.estimate is not original
+    assert extensions.tram.estimate is original
+
+
+def test_its_bayesian_models_get_our_sampler(pyemma):
+    revip.register()
+    pieces = [[k, k] * 3 for k in range(2)] + [[0, 1]] * 3 + [[1, 0]] * 3
+    model = pyemma.msm.bayesian_markov_model(pieces, 1, count_mode="sliding", nsamples=1500, show_progress=False)
+    assert model.sample_std("P")[0, 1] == pytest.approx(np.sqrt(3 * 5 / (64 * 9)), rel=0.1)
+
+
+def test_it_may_be_imported_after_registering_and_is_never_imported_by_us(pyemma):
+    code = """import sys, deeptime_revip as revip
+revip.register()
+assert "pyemma" not in sys.modules
+import pyemma
+print(hasattr(pyemma.thermo.extensions.dtram.estimate, "__wrapped__"))"""
+    assert "PYEMMA_CFG_DIR" in os.environ
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split()[-1] == "True"
