@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from deeptime.markov import _transition_matrix
 from deeptime.markov.hmm import _maximum_likelihood_hmm
-from deeptime.markov.msm import TRAM, BayesianMSM, MaximumLikelihoodMSM
+from deeptime.markov.msm import TRAM, BayesianMSM, MarkovStateModel, MaximumLikelihoodMSM, TRAMModel
 from deeptime.util.exceptions import NotConvergedWarning
 
 from ..data import effective
@@ -101,7 +101,9 @@ def _estimate_p(
 _estimate_p.serves_hidden_models = True  # type: ignore[attr-defined]
 
 
-def _inefficiencies(dtrajs: Any, lag: int, truncate: bool, mact: float, callback: Any) -> tuple[Sparse, Floats]:
+def _inefficiencies(
+    dtrajs: Any, lag: int, truncate: bool, mact: float, callback: Callable[[int], object] | None
+) -> tuple[Sparse, Floats]:
     trajectories, lag = read_trajectories(dtrajs, one_ensemble=True), whole_number(lag, "lag", 1)
     states, bounds = trajectories.states, trajectories.bounds
     if callback is not None and not callable(callback):
@@ -111,8 +113,9 @@ def _inefficiencies(dtrajs: Any, lag: int, truncate: bool, mact: float, callback
     if np.diff(bounds).max() <= lag:
         raise ValueError(f"No trajectory is longer than the lag of {lag}, so there are no counts.")
     found = effective.inefficiencies(states, bounds[:-1], np.diff(bounds), lag, trajectories.n_states, mact, truncate)
-    for _ in range(0 if callback is None else found[0].nnz):  # progress bars count the pairs
-        callback(1)
+    if callback is not None:
+        for _ in range(found[0].nnz):  # progress bars count the pairs
+            callback(1)
     return found
 
 
@@ -157,15 +160,15 @@ def _bayesian_from_counts(
 
 def _bayesian_sample(
     self: BayesianMSM,
-    prior: Any,
+    prior: MarkovStateModel,
     n_samples: int,
     n_steps: int | None = None,
     callback: Callable[[], object] | None = None,
-) -> list[Any]:
+) -> list[MarkovStateModel]:
     return bayesian.sample(self, prior, n_samples, n_steps, callback, _extras())
 
 
-def _tram_fit(self: TRAM, data: Any, model: Any = None, *args: Any, **kw: Any) -> TRAM:
+def _tram_fit(self: TRAM, data: Any, model: TRAMModel | None = None, *args: Any, **kw: Any) -> TRAM:
     if overrides(self, "_make_tram_estimator", "_run_estimation"):  # such a subclass has changed the sweeps themselves
         return _HOST_TRAM_FIT(self, data, model, *args, **kw)
     return tram.fit(self, data, model, _extras())

@@ -8,6 +8,7 @@ import numpy as np
 from ..numerics.arrays import Floats
 from .biases import Evaluated, per_trajectory
 from .checks import real_array
+from .chunks import RowSource
 from .formulas import Formula, Harmonic, Linear
 
 #: Boltzmann's constant for each kelvin, with PyEMMA's digits.
@@ -17,7 +18,7 @@ BOLTZMANN = {"kcal/mol": 0.0019872041, "kj/mol": 0.0019872041 * 4.184}
 class FormulaBias(Sequence[Evaluated]):
     """A sequence with one bias matrix for each trajectory, evaluated only as far as it is used."""
 
-    def __init__(self, arrays: list[Any], formula: Formula, name: str) -> None:
+    def __init__(self, arrays: Sequence[RowSource], formula: Formula, name: str) -> None:
         for k, array in enumerate(arrays):
             shape = tuple(array.shape)
             if array.dtype.kind not in "iuf" or (shape[1:] or (1,)) != (formula.row_size,) or not shape:

@@ -78,7 +78,7 @@ class Evaluated:
         return self[:].astype(dtype or np.float64, copy=False)
 
 
-def per_trajectory(collection: Any, name: str, ndim: int) -> list[Any]:
+def per_trajectory(collection: Any, name: str, ndim: int) -> list[RowSource]:
     """The array of each trajectory, from a list of them, a stack, or a single one of up to ``ndim`` dimensions."""
     collection = unlabelled(collection)
     shape = getattr(collection, "shape", None)
@@ -93,7 +93,7 @@ def per_trajectory(collection: Any, name: str, ndim: int) -> list[Any]:
     return [_row_source(item, f"{name}[{k}]") for k, item in enumerate(items)]
 
 
-def _row_source(array: Any, name: str) -> Any:
+def _row_source(array: Any, name: str) -> RowSource:
     array = unlabelled(array)
     if not isinstance(getattr(array, "dtype", None), np.dtype) or array.dtype == object or isinstance(array, np.matrix):
         array = np.asarray(array, dtype=np.float64)
@@ -125,8 +125,9 @@ def read_biases(bias_matrices: Any, trajectories: Trajectories) -> tuple[Biases,
     n_ensembles = matrices[0].shape[1]
     check_ensembles(trajectories, n_ensembles, "The bias matrices have")
     formula: Formula = Columns(n_ensembles)
-    if all(isinstance(matrix, Evaluated) and matrix.formula is matrices[0].formula for matrix in matrices):
-        formula, matrices = matrices[0].formula, [matrix.coordinates for matrix in matrices]
+    lazy = [matrix for matrix in matrices if isinstance(matrix, Evaluated)]
+    if len(lazy) == len(matrices) and all(matrix.formula is lazy[0].formula for matrix in lazy):
+        formula, matrices = lazy[0].formula, [matrix.coordinates for matrix in lazy]
     if any(map(_is_masked, matrices)):
         masked = np.concatenate([_masked_rows(matrix) for matrix in matrices])
         trajectories = replace(trajectories, states=np.where(masked, np.int32(-1), trajectories.states))

@@ -6,7 +6,7 @@ Nothing is scattered. Every value on a worker comes from a task, which the sched
 import functools
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.array
@@ -14,14 +14,17 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ..numerics.threads import serial_blas
-from .chunks import Chunk, Labels, Maker, Merge, Result, RowSource
+from .chunks import Chunk, Labels, Maker, Merge, Record, Result, RowSource
 from .formulas import Formula
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _FAN_IN = 32
 _MOST_FRAMES = 2**21  # in one chunk, and in one message of labels: Dask warns of larger graphs
 
 
-def current_client() -> Any:
+def current_client() -> "Client | None":
     """The cluster that Dask would compute on, or None."""
     distributed = sys.modules.get("distributed")
     client = getattr(dask.base.get_scheduler(), "__self__", None)
@@ -63,17 +66,17 @@ def _task(value: object) -> Delayed:
     return dask.delayed(_same, pure=False)(_Opaque(value))
 
 
-def _on_chunk(job: _Opaque, block: Any, labels: _Opaque) -> Any:
+def _on_chunk(job: _Opaque, block: RowSource, labels: _Opaque) -> object:
     (kernel, args), (packed, formula, first) = job.value, labels.value
     with serial_blas():
         return kernel(Chunk([(block, slice(None))], formula, packed.unpack(), first), *args)
 
 
-def _records(chunk: Chunk, maker: Maker, args: tuple[object, ...]) -> list[Any]:
+def _records(chunk: Chunk, maker: Maker, args: tuple[object, ...]) -> list[Record]:
     return list(maker(chunk, *args))
 
 
-def _on_records(job: _Opaque, records: list[Any]) -> Any:
+def _on_records(job: _Opaque, records: list[Record]) -> object:
     kernel, args = job.value
     with serial_blas():
         return kernel(records, *args)
@@ -83,7 +86,7 @@ def _merge_all(merge: Merge[Result], *results: Result) -> Result:
     return functools.reduce(merge, results)
 
 
-def _merged(level: list[Delayed], merge: Merge[Result], client: Any) -> Result:
+def _merged(level: list[Delayed], merge: Merge[Result], client: "Client") -> Result:
     merge_all = dask.delayed(_merge_all, pure=False)
     while len(level) > 1:
         level = [merge_all(merge, *level[k : k + _FAN_IN]) for k in range(0, len(level), _FAN_IN)]
@@ -93,7 +96,7 @@ def _merged(level: list[Delayed], merge: Merge[Result], client: Any) -> Result:
 class DaskStore:
     """Each block of rows is a chunk. The frames' labels go to the workers once, and the biases stay where they are."""
 
-    def __init__(self, arrays: Sequence[RowSource], formula: Formula, labels: Labels, client: Any) -> None:
+    def __init__(self, arrays: Sequence[RowSource], formula: Formula, labels: Labels, client: "Client") -> None:
         self.labels, self.formula, self._client = labels, formula, client
         self._blocks, self._labels = [], []
         first, sent, pending = 0, 0, []
@@ -109,7 +112,7 @@ class DaskStore:
                     self._labels += client.persist(pending)
                     sent, pending = first, []
 
-    def _map(self, kernel: Callable[..., Any], args: tuple[object, ...]) -> list[Delayed]:
+    def _map(self, kernel: Callable[..., object], args: tuple[object, ...]) -> list[Delayed]:
         job, apply = _task((kernel, args)), dask.delayed(_on_chunk, pure=False)
         return [apply(job, *chunk) for chunk in zip(self._blocks, self._labels, strict=True)]
 
@@ -123,7 +126,7 @@ class DaskStore:
 class _OnWorkers:
     """Records in the workers' memory, which Dask spills to their disks if it must."""
 
-    def __init__(self, records: list[Delayed], client: Any) -> None:
+    def __init__(self, records: list[Delayed], client: "Client") -> None:
         self._records, self._client = records, client
 
     def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:

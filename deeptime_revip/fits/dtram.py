@@ -15,7 +15,7 @@ from ..problems.constraint_levels import to_ratios
 from ..problems.dtram import DTRAMFit, solve_dtram
 from ..solver.loop import Settings
 from .displacement import displaced_states
-from .verdict import Verdict, undetermined
+from .verdict import Verdict, beyond_range, undetermined
 
 MODES = (None, "summed_count_matrix", "reversible_pathways")
 
@@ -49,6 +49,7 @@ def fit_cells(data: CountData, settings: DTRAMSettings, guess: Floats | None = N
     kept = np.isfinite(fit.energies)
     report = replace(fit.report, dropped_states=tuple(np.flatnonzero(~kept).tolist()))
     notices = undetermined(report) + displaced_states(fit.shift, -fit.energies[kept], np.flatnonzero(kept), constraints)
+    notices += beyond_range(counts.compact[1])
     parts = dtram_parts(replace(data, counts=counts), fit)
     return DTRAMResult(parts, Verdict("dTRAM", report, settings.solver, notices), fit)
 

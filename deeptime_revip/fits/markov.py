@@ -20,7 +20,7 @@ from ..solver.report import SolverReport
 from .connected_sets import connected_sets, distribute, pinned_states
 from .displacement import displaced_states
 from .transition_matrix import TITLE, disconnected_matrix, disconnected_stationary
-from .verdict import Verdict, combine, undetermined
+from .verdict import Verdict, beyond_range, combine, undetermined
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,7 @@ def fit_counts(counts: Counts, settings: MarkovSettings, earlier: MarkovResult |
         )
 
     fits: list[ReversibleFit] = []
+    notices += [] if fixed else beyond_range(counts.matrix)
     if settings.allow_disconnected and not constraints and (fixed or known is None):
         sets = [np.flatnonzero(allowed)]
         if not keep_sparse:

@@ -14,7 +14,7 @@ from ..problems.reversible import ReversibleFit, fit_fixed, fit_free
 from ..problems.transitions import TransitionTerm
 from ..solver.loop import Settings
 from ..solver.report import SolverReport
-from .verdict import Verdict
+from .verdict import Verdict, beyond_range
 
 TITLE = "The reversible transition matrix estimate"
 
@@ -43,7 +43,7 @@ def reversible_matrix(counts: Any, stationary: Any, settings: Settings) -> tuple
     if not term.volume.any():
         raise ValueError("The count matrix has no counts.")
     fit = fit_free(term, settings) if stationary is None else fit_fixed(term, stationary, settings)
-    return fit, Verdict(TITLE, fit.report, settings)
+    return fit, Verdict(TITLE, fit.report, settings, beyond_range(counts) if stationary is None else ())
 
 
 def disconnected_matrix(

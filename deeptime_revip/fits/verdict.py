@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 from deeptime.util.exceptions import NotConvergedWarning
 
 from ..data.checks import listing
-from ..data.notices import UndeterminedWarning, log, warn
+from ..data.notices import InputWarning, UndeterminedWarning, log, warn
+from ..numerics.sparsity import Matrix, components
 from ..solver.loop import Settings
 from ..solver.report import ConvergenceError, SolverReport, Status
 
+_RANGE = 1e-20
 _CAUSES = {
     Status.ITERATION_LIMIT: "it reached maxiter. Raise maxiter",
     Status.STALLED: "its steps stopped making progress. Look for states that the data barely link, or raise maxerr",
@@ -72,3 +75,20 @@ def combine(reports: Sequence[SolverReport]) -> SolverReport:
         undetermined_states=tuple(sorted(state for report in reports for state in report.undetermined_states)),
         global_optimum=all(report.global_optimum for report in reports),
     )
+
+
+def beyond_range(counts: Matrix) -> list[Warning]:
+    """A warning if the states hang together only through counts so small that the fit's accuracy is not assured."""
+    values = counts if isinstance(counts, np.ndarray) else counts.data
+    least = _RANGE * values.max(initial=0.0)
+    if (
+        values.min(initial=np.inf, where=values > 0) >= least
+        or components(counts, True, least)[0] == components(counts, True)[0]
+    ):
+        return []
+    return [
+        InputWarning(
+            f"Some states are linked only by counts below {_RANGE:g} of the largest. Beyond that range the free energies "
+            "may be off by more than maxerr without a sign. Leave such states out, or give their populations."
+        )
+    ]

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from ..numerics.arrays import Floats, logsumexp
-from ..solver.constraints import Constraints
+from ..solver.constraints import Constraints, Linearised
 from ..solver.linear.laplacian import LaplacianInverse
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
@@ -33,30 +35,28 @@ def solve_constrained(program: Program, start: Point, ratios: Ratios, settings: 
     if best.report.converged or best.report.iterations < settings.maxiter:
         patient = not best.report.converged or program.graph.n_edges < _SEARCH_EDGES // 10
         limit = _SEARCH_ITERATIONS if patient else best.report.iterations + 20
-        search = replace(settings, maxiter=min(settings.maxiter, limit))
-
-        def improve(starts: Iterable[Floats]) -> bool:
-            nonlocal best
-            before = best
-            for y in starts:
-                found = solve(program, _start_at(program, start.x, constraints.clipped(y)), search, constraints)
-                gain = _log_likelihood(program, found.point) - _log_likelihood(program, best.point)
-                if found.report.converged and (not best.report.converged or gain > 1e-11 * program.volume.sum()):
-                    best = found
-                    if constraints.certifies(best.point.nu):
-                        raise StopIteration
-            return best is not before
-
-        try:
-            improve(_poured(program, start, best, start.y))
-            improve(_regions(program, start, best.point.y))
-            while constraints.bound.size > 1 and improve(_poured(program, start, best, best.point.y)):
-                pass  # each of several constraints may want a state of its own
-        except StopIteration:
-            return best
+        search = partial(_best_of, program, constraints, replace(settings, maxiter=min(settings.maxiter, limit)))
+        best = search(best, chain(_poured(program, start, best, start.y), _regions(program, start, best.point.y)))
+        before = None
+        while constraints.bound.size > 1 and best is not before:  # each constraint may want a state of its own
+            before, best = best, search(best, _poured(program, start, best, best.point.y))
     if doubt is not None and not best.report.converged:
         raise doubt
-    return replace(best, report=replace(best.report, global_optimum=False))
+    certified = best.report.converged and constraints.certifies(best.point.nu)
+    return replace(best, report=replace(best.report, global_optimum=certified))
+
+
+def _best_of(
+    program: Program, constraints: Constraints, settings: Settings, best: Solution, starts: Iterable[Point]
+) -> Solution:
+    for start in starts:
+        if best.report.converged and constraints.certifies(best.point.nu):
+            break
+        found = solve(program, replace(start, y=constraints.clipped(start.y)), settings, constraints)
+        gain = _log_likelihood(program, found.point) - _log_likelihood(program, best.point)
+        if found.report.converged and (not best.report.converged or gain > 1e-11 * program.volume.sum()):
+            best = found
+    return best
 
 
 def _leaves_no_freedom(constraints: Constraints) -> bool:
@@ -76,11 +76,7 @@ def _log_likelihood(program: Program, point: Point) -> float:
     return _transitions(program).fixed_probabilities(program.argument(point.x, point.y), point.x).log_likelihood()
 
 
-def _start_at(program: Program, x: Floats, y: Floats) -> Point:
-    return Point(x, y)
-
-
-def _poured(program: Program, free: Point, best: Solution, base: Floats) -> list[Floats]:
+def _poured(program: Program, free: Point, best: Solution, base: Floats) -> list[Point]:
     """Starts in which one state takes all the population that the constraints ask to be added, cheapest first.
 
     Raising a state by ``t`` kT slows its exits by as much, and costs about ``t`` for each count that leaves it.
@@ -107,14 +103,21 @@ def _poured(program: Program, free: Point, best: Solution, base: Floats) -> list
     loss = _log_likelihood(program, free) - _log_likelihood(program, best.point) if best.report.converged else np.inf
     states = np.argsort(costs, kind="stable")[: int(np.clip(_SEARCH_EDGES // (program.graph.n_edges + 1), 3, 8))]
     level = base if base is free.y else base - others
-    return [
-        np.where(np.arange(base.size) == state, free.y + rises, level)
-        for state in states
-        if costs[state] < min(_HOPELESS * abs(loss), 1e300)
-    ]
+    states = states[costs[states] < min(_HOPELESS * abs(loss), 1e300)]
+    points = (
+        Point(free.x, np.where(np.arange(base.size) == state, free.y + rises, level), nu=limits.nu) for state in states
+    )
+    return [_held_up(program, limits.constraints, point, state) for point, state in zip(points, states, strict=True)]
 
 
-def _regions(program: Program, start: Point, found: Floats) -> Iterator[Floats]:
+def _held_up(program: Program, constraints: Constraints, point: Point, state: int) -> Point:
+    """With multipliers scaled to bear the pull on a raised state. Without any, the first step would let it fall."""
+    pull = program.sum_nodes(program.derivatives(point.x, point.y).net)[state]
+    force = Linearised(constraints, point, 1e-12).force(point.nu)[state]
+    return replace(point, nu=point.nu * (pull / force if pull * force > 0 else 0.0))
+
+
+def _regions(program: Program, start: Point, found: Floats) -> Iterator[Point]:
     """Starts that favour one region each, since local optima differ in where displaced population goes.
 
     A region is what rises with a state that is pulled up, against the bulk. Each next state is the one that has
@@ -135,4 +138,4 @@ def _regions(program: Program, start: Point, found: Floats) -> Iterator[Floats]:
         rise = (rise - rise.min()) / max(np.ptp(rise), 1e-300)
         unexplored -= 2.0 * _TILT * rise
         unexplored[state] = -np.inf
-        yield start.y + (_TILT + start.y.max() - start.y[state]) * rise
+        yield Point(start.x, start.y + (_TILT + start.y.max() - start.y[state]) * rise)

@@ -4,10 +4,11 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from ._storage import Saveable
 
+Own = TypeVar("Own", bound="Parameters")
 _UNIT = re.compile(r"step|[fpnum]?s|(femto|pico|nano|micro|milli)?seconds?")
 
 
@@ -19,7 +20,7 @@ class TimeUnit:
     unit: str
 
     @classmethod
-    def parse(cls, text: Any) -> "TimeUnit":
+    def parse(cls, text: object) -> "TimeUnit":
         *number, unit = str(text).lower().split() or [""]
         try:
             if len(number) <= 1 and _UNIT.fullmatch(unit):
@@ -57,7 +58,7 @@ class UnsupportedError(NotImplementedError, ValueError):
     """An argument of PyEMMA's that would change the answer, and that we do not implement."""
 
 
-def require(name: str, value: Any, *supported: Any) -> None:
+def require(name: str, value: object, *supported: object) -> None:
     if not any(value is option or (isinstance(value, type(option)) and value == option) for option in supported):
         raise UnsupportedError(f"{name}={value!r} is not supported. Use {' or '.join(map(repr, supported))}.")
 
@@ -82,24 +83,27 @@ class Parameters(Saveable):
         for name in inspect.signature(type(self)).parameters:
             setattr(self, name, arguments[name])
 
+    def _estimate(self, X: Any, /) -> None:
+        raise NotImplementedError
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
-    def set_params(self, **params: Any) -> Any:
+    def set_params(self: Own, **params: Any) -> Own:
         for name, value in params.items():
             if name not in self.get_params():
                 raise ValueError(f"{type(self).__name__} has no parameter {name!r}.")
             setattr(self, name, value)
         return self
 
-    def estimate(self, X: Any, **params: Any) -> Any:
+    def estimate(self: Own, X: Any, **params: Any) -> Own:
         """Fit, and return the estimator, which is also the model."""
         self.set_params(**params)._estimate(X)
         return self
 
-    def fit(self, X: Any, y: Any = None) -> Any:
+    def fit(self: Own, X: Any, y: object = None) -> Own:
         return self.estimate(X)
 
     @property
-    def model(self) -> Any:
+    def model(self: Own) -> Own:
         return self

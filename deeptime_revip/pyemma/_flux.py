@@ -5,7 +5,7 @@ from typing import Any
 
 from deeptime.markov import ReactiveFlux as HostFlux
 
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Ints
 from ._arguments import TimeUnit
 from ._storage import Saveable
 
@@ -26,7 +26,7 @@ _RATES = {"net_flux", "gross_flux", "total_flux", "rate"}
 class ReactiveFlux(Saveable):
     """The flux from ``A`` to ``B``. Fluxes and rates are per unit of ``dt_model``. ``deeptime_model`` is deeptime's."""
 
-    def __init__(self, model: HostFlux, dt_model: Any = "1 step") -> None:
+    def __init__(self, model: HostFlux, dt_model: object = "1 step") -> None:
         self.deeptime_model, self.dt_model = model, TimeUnit.parse(dt_model).text()
 
     def __getattr__(self, name: str) -> Any:
@@ -43,7 +43,7 @@ class ReactiveFlux(Saveable):
     def mfpt(self) -> float:
         return self.deeptime_model.mfpt * self.dt_model.dt
 
-    def pathways(self, fraction: float = 1.0, maxiter: int = 1000) -> tuple[list[Any], list[float]]:
+    def pathways(self, fraction: float = 1.0, maxiter: int = 1000) -> tuple[list[Ints], list[float]]:
         """The strongest paths, which carry this share of the flux, and the flux of each: per step, as in PyEMMA."""
         return self.deeptime_model.pathways(fraction, maxiter)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics.arrays import Floats
+from ._models import MSM
 
 
 def confidence_interval(samples: Any, conf: float = 0.95) -> tuple[Floats, Floats]:
@@ -31,7 +32,7 @@ def confidence_interval(samples: Any, conf: float = 0.95) -> tuple[Floats, Float
 
 
 class Sampled:
-    samples: list[Any]
+    samples: list[MSM]
     conf: float
 
     def sample_f(self, f: str, *args: Any, **kwargs: Any) -> list[Any]:

@@ -89,8 +89,8 @@ class ImpliedTimescales(Saveable):
         if lag >= lengths.max():
             raise ValueError(f"Lags of {lengths.max()} frames or more do not fit the trajectories.")
         model = type(self.estimator)(**self.estimator.get_params()).estimate(data, lag=lag)
-        if model.nstates < 2:
-            raise ValueError("The largest connected set is a single state, which has no timescale.")
+        if model.nstates < 2 or (model.nstates == 2 and not np.isfinite(model.timescales()).any()):
+            raise ValueError("The largest connected set has no finite timescale.")
         return model
 
     def _collect(self, models: list[MaximumLikelihoodMSM], nits: int | None, samples: list[list[Floats]]) -> None:

@@ -4,7 +4,7 @@ Arguments, units and results are PyEMMA's. Several lags give a list of results.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -33,6 +33,8 @@ __all__ = [
     "wham",
 ]
 
+Result = TypeVar("Result", DTRAM, TRAM)
+Results: TypeAlias = WHAM | MBAR | DTRAM | TRAM | list[DTRAM] | list[TRAM]
 _STEERING = {"direct_space", "N_dtram_accelerations"}
 _KEYWORDS = {
     "wham": set(),
@@ -50,7 +52,7 @@ _KEYWORDS = {
 }
 
 
-def _for_lags(lag: Any, unbiased_state: int | None, estimate: Callable[[int], Any]) -> Any:
+def _for_lags(lag: Any, unbiased_state: int | None, estimate: Callable[[int], Result]) -> Result | list[Result]:
     results = [estimate(whole_number(one, "lag", 1)) for one in np.ravel(lag).tolist()]
     for result in results:
         if unbiased_state is not None and not 0 <= unbiased_state < result.nthermo:
@@ -103,7 +105,7 @@ def dtram(
     init: str | None = None,
     init_maxiter: int = 10000,
     init_maxerr: float = 1e-8,
-) -> Any:
+) -> DTRAM | list[DTRAM]:
     """dTRAM. ``bias`` is (ensembles, states), in kT.
 
     Examples
@@ -133,13 +135,13 @@ def tram(
     nn: int | None = None,
     direct_space: bool = False,
     N_dtram_accelerations: int = 0,
-    callback: Any = None,
+    callback: Callable[..., object] | None = None,
     init: str | None = "mbar",
     init_maxiter: int = 10000,
     init_maxerr: float = 1e-8,
     equilibrium: Any = None,
     overcounting_factor: float = 1.0,
-) -> Any:
+) -> TRAM | list[TRAM]:
     """TRAM, or with ``equilibrium`` TRAMMBAR. ``bias`` holds a (frames, ensembles) array for each trajectory, in kT."""
 
     def estimate(one: int) -> TRAM:
@@ -169,7 +171,7 @@ def tram(
 
 def _dispatch(
     estimator: str, ensembles: _biases.Ensembles, dtrajs: Any, lag: Any, common: dict[str, Any], extra: dict[str, Any]
-) -> Any:
+) -> Results:
     require("estimator", estimator, *_KEYWORDS)
     for name in extra.keys() - _KEYWORDS[estimator] - _STEERING:
         raise TypeError(f"estimator={estimator!r} takes no argument {name!r}.")
@@ -185,7 +187,7 @@ def _dispatch(
         )
         for notice in notices:
             warn(notice)
-    functions: dict[str, Callable[..., Any]] = {"wham": wham, "mbar": mbar, "dtram": dtram, "tram": tram}
+    functions: dict[str, Callable[..., Results]] = {"wham": wham, "mbar": mbar, "dtram": dtram, "tram": tram}
     results = functions[estimator](ensembles.ttrajs, dtrajs, bias, **keywords)
     for result in results if isinstance(results, list) else [results]:
         result.__dict__.update(ensembles.attributes)
@@ -211,7 +213,7 @@ def estimate_umbrella_sampling(
     init_maxerr: float = 1e-8,
     width: Any = None,
     **kwargs: Any,
-) -> Any:
+) -> Results:
     """Umbrella sampling with the biases ``d @ k @ d / 2``, where ``d`` is the offset from a centre.
 
     ``k`` is divided by ``kT`` if that is given. ``width`` holds each dimension's period, or None. One force
@@ -247,7 +249,7 @@ def estimate_multi_temperature(
     init_maxiter: int = 10000,
     init_maxerr: float = 1e-8,
     **kwargs: Any,
-) -> Any:
+) -> Results:
     """Simulations at several temperatures, with the biases ``(1 / kT - 1 / kT_reference) * energy``."""
     ensembles = _biases.temperatures(energy_trajs, temp_trajs, energy_unit, temp_unit, reference_temperature)
     common = {"maxiter": maxiter, "maxerr": maxerr, "save_convergence_info": save_convergence_info, "dt_traj": dt_traj}

@@ -29,7 +29,7 @@ class StepControl:
     def __init__(self, program: Program, mu: float, tolerance: float) -> None:
         self.program, self.mu = program, mu
         # A trace of barrier lets a drifting island feel a bound before it hits it. Without y there are no islands.
-        trace = 1e-5 * min(max(tolerance, NOISE), 1e-8) * program.unit / program.volume.max()
+        trace = 1e-5 * min(max(tolerance, NOISE), 1e-8) * program.least_count / program.volume.max()
         self._floor = max(trace, _MU_FLOOR) if program.vary_y else _MU_FLOOR
         self.restarts = 0
         self._tails = Tails(program)

@@ -66,7 +66,9 @@ def _iterate(
     tolerance = min(max(settings.maxerr, ROUND_OFF), _LOOSEST)
     linear = LinearSolver(program, settings.options, constraints is not None)
     control = StepControl(program, mu, tolerance)
-    point = control.centred(start if constraints is None else replace(start, nu=np.zeros(constraints.bound.size)))
+    point = control.centred(
+        start if constraints is None or start.nu.size else replace(start, nu=np.zeros(constraints.bound.size))
+    )
     conditions = best = Conditions(program, constraints, point, mu)
     history: list[Iteration] = []
     error = best_error = np.inf

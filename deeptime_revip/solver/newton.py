@@ -67,7 +67,7 @@ class Conditions:
         """How far a row sum is from 1, unless it is below 1 and the node has given up its share."""
         program = self.program
         total = self.derivatives.share + program.self_counts
-        return largest(np.minimum(1.0 - total / self.point.x, total / np.minimum(program.volume, program.unit)))
+        return largest(np.minimum(1.0 - total / self.point.x, total / np.minimum(program.volume, program.least_count)))
 
     def _x_equations(self, safe: bool) -> tuple[Floats, Floats]:
         """What the step aims ``x * lam`` at, and the right-hand side on ``x``. A safe step is plain Newton."""
@@ -170,7 +170,7 @@ class Conditions:
         if not program.vary_x:
             return True
         pseudo_counts = float((self.mu * program.volume - (0.0 if self.limits else program.self_counts)).max())
-        return pseudo_counts <= min(tolerance, 1e-8) * program.unit
+        return pseudo_counts <= min(tolerance, 1e-8) * program.least_count
 
     def constraint_reach(self, dy: Floats) -> float:
         """How far a step moves the constraints' sets out of the range in which they are nearly linear."""

@@ -133,9 +133,17 @@ class Program:
     @cached_property
     def unit(self) -> float:
         """The size of one observation. With ``y`` fixed, no direction is flat, and even the least count matters."""
-        if self.vary_y:
-            return min(term.unit for term in self.terms)
-        return float(min(self.edge_unit.min(), self.self_counts[self.self_counts > 0].min(initial=np.inf)))
+        return min(term.unit for term in self.terms) if self.vary_y else self.least_count
+
+    @cached_property
+    def least_count(self) -> float:
+        """What the barrier's pseudo-counts must end far below."""
+        return float(
+            min(
+                self.edge_unit.min(initial=self.volume.max()),
+                self.self_counts[self.self_counts > 0].min(initial=np.inf),
+            )
+        )
 
     @cached_property
     def unit_volume(self) -> Floats:

@@ -55,6 +55,7 @@ class Bordered:
         # Woodbury's formula loses its digits on a y that nothing but the border holds.
         vectors, compliances = border.columns()
         stiff = compliances > 0
+        diagonal += program.unit * vectors[0] ** 2  # and on a rare state that has become most of the gauge
         diagonal += _RIDGE * np.minimum((1.0 / compliances[stiff]) @ vectors[stiff] ** 2, program.unit)
         sparse_system = replace(system, y_excess=system.y_excess + diagonal, link_weights=link_weights)
         inverses = self.preconditioner.prepare(
