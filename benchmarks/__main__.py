@@ -6,7 +6,7 @@ import os
 import warnings
 from pathlib import Path
 
-from . import calibration, constraints, dtram, figures, limits, msm, scale, tram
+from . import bayesian, calibration, constraints, dtram, figures, large, limits, msm, scale, tasks, tram
 from .measure import Run
 
 SECTIONS = {
@@ -22,9 +22,20 @@ SECTIONS = {
     "scale": scale.table,
     "refusals": limits.refusals,
     "interrupts": limits.interrupts,
-    "streaming": scale.streaming,
+    "storage": large.storage,
+    "formulas": large.formulas,
+    "bayesian": bayesian.table,
     "calibration": calibration.table,
+    "resampling": calibration.cost,
+    "tasks": tasks.table,
+    "charts": tasks.charts,
 }
+
+
+def size(row):
+    """Tables with a column of sizes are sorted by it."""
+    text = str(next((row[name] for name in ("states", "frames", "frames x ensembles") if name in row), 0))
+    return int(text.split()[0].replace(",", ""))
 
 
 def main():
@@ -49,6 +60,7 @@ def main():
             rows.append(row)
             print("  " + " | ".join(f"{key}: {value}" for key, value in row.items()), flush=True)
         if rows:
+            rows.sort(key=size)
             with (run.out / f"{name}.csv").open("w", newline="") as file:
                 writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
                 writer.writeheader()

@@ -1,62 +1,126 @@
-"""Whether the bootstrap's error bars mean what they say, over independent simulations with an exact answer."""
+"""Whether the bootstrap's error bars mean what they say, over independent simulations, and what they cost."""
 
 import warnings
+from functools import partial
 
 import joblib
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr
 
 import deeptime_revip as revip
-from deeptime_revip.studies.markov import free_energies
+from deeptime_revip.studies.protocol import free_energies
+from tests import real_data
+from tests.problems import slow_windows, two_states
 
-from .measure import figure
+from .measure import figure, timed
+
+METHODS = "refit", "linear"
+RESAMPLES = 50
 
 
-def between_halves(energies, middle):
+def between_halves(middle, model):
+    energies = free_energies(model)
     return logsumexp(-energies[:middle]) - logsumexp(-energies[middle:])
 
 
+def between_ends(model):
+    return model.therm_state_energies[-1] - model.therm_state_energies[0]
+
+
+# Each system gives an estimator, its data, a statistic and the exact value.
+
+
 def umbrella(seed):
-    data = revip.datasets.double_well_umbrella(40, 20, 1200, seed)
-    return revip.TRAM(), (data.dtrajs, data.bias_matrices), data.free_energies, 20
+    data, statistic = revip.datasets.double_well_umbrella(40, 20, 1200, seed), partial(between_halves, 20)
+    return revip.TRAM(), (data.dtrajs, data.bias_matrices), statistic, statistic(data.free_energies)
 
 
 def temperatures(seed):
-    data = revip.datasets.double_well_temperatures(100, 5, 50_000, seed)
-    return revip.DTRAM(), (data.dtrajs, data.bias_energies, data.ttrajs), data.free_energies, 49
+    data, statistic = revip.datasets.double_well_temperatures(100, 5, 50_000, seed), partial(between_halves, 49)
+    return revip.DTRAM(), (data.dtrajs, data.bias_energies, data.ttrajs), statistic, statistic(data.free_energies)
 
 
 def unbiased(seed):
-    data = revip.datasets.three_well(10, 300_000, 50, seed)
-    return revip.MaximumLikelihoodMSM(lagtime=50), data.dtrajs, -np.log(data.stationary_distribution), 50
+    data, statistic = revip.datasets.three_well(10, 300_000, 50, seed), partial(between_halves, 50)
+    return (
+        revip.MaximumLikelihoodMSM(lagtime=50),
+        data.dtrajs,
+        statistic,
+        statistic(-np.log(data.stationary_distribution)),
+    )
 
 
-SYSTEMS = {"umbrella sampling, TRAM": umbrella, "temperatures, dTRAM": temperatures, "three-well, MSM": unbiased}
+def slow_biases(seed):
+    rng = np.random.default_rng(seed)
+    return revip.TRAM(), (list(rng.integers(2, size=(4, 20_000))), slow_windows(rng)[1]), between_ends, 0.0
 
 
-def one(system, seed):
-    estimator, data, exact, middle = system(seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        result = revip.bootstrap(
-            estimator, data, statistic=lambda model: between_halves(free_energies(model), middle), seed=seed
-        )
-    truth, (low, high) = between_halves(exact, middle), result.interval()
-    return low <= truth <= high, result.estimate - truth, result.std, result.n_failed
+def windows(seed):
+    biases = slow_windows(np.random.default_rng(seed), 2000, 10.0)[1]
+    return revip.MBAR(), ([np.zeros(2000, int)] * 4, biases), between_ends, 0.0
+
+
+def profile(seed):
+    x, biases = slow_windows(np.random.default_rng(seed), 2000, 10.0)
+    data, bins = ([np.zeros(2000, int)] * 4, biases), list(np.digitize(x, [1.5, 2.0]))
+    return (
+        revip.MBAR(),
+        data,
+        lambda model: model.compute_PMF(*data, bins, therm_state=0)[1],
+        -np.log(ndtr(2) - ndtr(1.5)),
+    )
+
+
+def timescale(seed):
+    dtraj = two_states(np.random.default_rng(seed), 20_000, (0.01, 0.02))
+    return revip.MaximumLikelihoodMSM(lagtime=5), dtraj, lambda model: model.timescales(1)[0], -1 / np.log(0.97)
+
+
+SYSTEMS = {
+    "umbrella sampling, TRAM": umbrella,
+    "temperatures, dTRAM": temperatures,
+    "three-well, MSM": unbiased,
+    "slow biases in fast states, TRAM": slow_biases,
+    "harmonic windows, MBAR": windows,
+    "a bin of a PMF, MBAR": profile,
+    "a timescale, MSM": timescale,
+}
+
+
+def one(system, seed, methods=METHODS):
+    warnings.simplefilter("ignore")
+    *arguments, statistic, exact = system(seed)
+    results = [revip.bootstrap(*arguments, RESAMPLES, statistic, seed=seed, method=method) for method in methods]
+    return [(each.estimate - exact, each.std, each.interval()[0] <= exact <= each.interval()[1]) for each in results]
 
 
 def table(run):
-    """The statistic is the free-energy difference between the left and the right half."""
-    size = 100 if run.full else 4
+    size = 200 if run.full else 6
     for name, system in SYSTEMS.items():
-        covered, misses, errors, failed = np.array(
-            joblib.Parallel(-1)(joblib.delayed(one)(system, seed) for seed in range(size))
-        ).T
-        yield {
-            "system": name,
-            "simulations": size,
-            "covered by the 95 % interval": f"{covered.mean():.0%}",
-            "true scatter (kT)": figure(misses.std(ddof=1)),
-            "mean standard error / scatter": figure(errors.mean() / misses.std(ddof=1)),
-            "failed resamples": int(failed.sum()),
-        }
+        outcomes = np.array(joblib.Parallel(-1)(joblib.delayed(one)(system, seed) for seed in range(size)))
+        row = {"system": name, "true scatter": figure(outcomes[:, 0, 0].std(ddof=1))}
+        for method, (misses, errors, covered) in zip(METHODS, outcomes.transpose(1, 2, 0), strict=True):
+            row[f"{method}: covered"] = f"{covered.mean():.1%}"
+            row[f"{method}: error / scatter"] = f"{errors.mean() / misses.std(ddof=1):.2f}"
+        yield row
+
+
+def cost(run):
+    """100 resamples. Refits of the largest data are timed on ten."""
+    systems = [("lysozyme", *real_data.lysozyme(run.data))] if run.data else []
+    for frames in run.sizes(500, 50_000):
+        data = revip.datasets.double_well_umbrella(n_frames=frames)
+        systems.append(("umbrella", (data.dtrajs, data.bias_matrices), 1))
+    for name, data, lag in systems:
+        for estimator in (revip.TRAM(lag), revip.MBAR()):
+            frames, call = sum(map(len, data[0])), partial(revip.bootstrap, estimator, data, seed=0)
+            fit, linear = timed(partial(estimator.fit, data), 2)[0], timed(partial(call, method="linear"), 2)[0]
+            count = 100 if frames < 100_000 else 10
+            refits = fit + (timed(partial(call, count))[0] - fit) * 100 / count
+            yield {
+                "system": f"{name}, {type(estimator).__name__}",
+                "frames": f"{frames:,}",
+                "linear s": figure(linear),
+                "in fits": figure(linear / fit),
+                "refits / linear": figure(refits / linear, "" if count == 100 else "~"),
+            }

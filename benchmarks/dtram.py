@@ -9,8 +9,8 @@ from scipy.special import expit
 
 import deeptime_revip as revip
 from tests import real_data
-from tests.oracles import dtram_violation
-from tests.problems import rough_dtram
+from tests.oracles import dtram_violation, tram_violation
+from tests.problems import rough_dtram, rough_graph_dtram, rough_tram
 
 from .measure import figure, peak_megabytes, peer, timed
 from .peers.sweeps import distance
@@ -111,7 +111,7 @@ def solvers(run):
     heavy = {"schur-direct": ("schur-direct",), "direct": ("direct",)}
     for name, counts, bias, _ in systems(run):
         size = sum(matrix.nnz for matrix in counts)
-        if name == "alanine":  # without the patches that "auto" uses, most methods take minutes
+        if name == "alanine" and bias.shape[1] > 500:  # the paper's probing takes many minutes there
             continue
         seconds, estimator = timed(partial(fit, counts, bias), 0.4)
         light = size < SLOW
@@ -130,19 +130,29 @@ def solvers(run):
 
 
 def robustness(run):
-    reports, worst = [], 0.0
-    for seed in range(5000 if run.full else 200):
-        counts, bias = rough_dtram(seed)
+    def counted(make, seed):
+        counts, bias = make(seed)
         estimator = fit(counts, bias, connectivity=None)
-        reports.append(estimator.report)
-        worst = max(worst, dtram_violation(counts, estimator.fetch_model()))
-    steps = [report.iterations for report in reports]
-    yield {
-        "problems": len(reports),
-        "converged": sum(report.converged for report in reports),
-        "with undetermined states": sum(bool(report.undetermined_states) for report in reports),
-        "needed safe steps": sum(report.history[-1].safeguarded for report in reports),
-        "median steps": int(np.median(steps)),
-        "most steps": max(steps),
-        "worst violation": f"{worst:.0e}",
-    }
+        return estimator.report, dtram_violation(counts, estimator.fetch_model())
+
+    def framed(seed):
+        estimator = revip.TRAM().fit(data := rough_tram(seed))
+        return estimator.report, tram_violation(estimator.fetch_model(), *data)
+
+    for name, solve, size in (
+        ("dTRAM, banded", partial(counted, rough_dtram), 200),
+        ("dTRAM, grids and geometric graphs", partial(counted, rough_graph_dtram), 50),
+        ("TRAM, few and outlying frames", framed, 50),
+    ):
+        reports, violations = zip(*map(solve, range(10 * size if run.full else size)), strict=True)
+        steps = [report.iterations for report in reports]
+        yield {
+            "kind": name,
+            "problems": len(reports),
+            "converged": sum(report.converged for report in reports),
+            "with undetermined states": sum(bool(report.undetermined_states) for report in reports),
+            "needed safe steps": sum(report.history[-1].safeguarded for report in reports),
+            "median steps": int(np.median(steps)),
+            "most steps": max(steps),
+            "worst violation": f"{max(violations):.0e}",
+        }

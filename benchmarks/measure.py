@@ -11,6 +11,8 @@ from time import perf_counter, sleep
 
 import numpy as np
 
+import deeptime_revip as revip
+
 HERE = Path(__file__).parent
 
 
@@ -34,6 +36,13 @@ def timed(function, patience=0.6):
         result = function()
         times.append(perf_counter() - began)
     return min(times), result
+
+
+def both_ways(function):
+    """What ``timed`` gives with the plugin registered, and without."""
+    with revip.registered():
+        ours = timed(function)
+    return ours, timed(function)
 
 
 def peak_megabytes(function):

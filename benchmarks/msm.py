@@ -2,15 +2,17 @@
 
 import warnings
 from functools import partial
+from time import perf_counter
 
 import numpy as np
-from deeptime.markov import TransitionCountEstimator, hmm
+from deeptime.markov import TransitionCountEstimator
 from deeptime.markov.tools.estimation import transition_matrix
 from deeptime.util.exceptions import NotConvergedWarning
 from scipy import sparse
 
 import deeptime_revip as revip
 from tests import real_data
+from tests.problems import hidden_fit
 
 from .measure import figure, peak_megabytes, peer, timed
 
@@ -111,19 +113,23 @@ def table(run):
 
 
 def hidden(run):
-    """A hidden model solves a tiny problem at every step."""
-    if not run.data:
-        return
-    dtrajs, lag = real_data.alanine(run.data)
-    for size in run.sizes(3, 6):
-        start = hmm.init.discrete.metastable_from_data(dtrajs, size, lag)
-        fit = partial(hmm.MaximumLikelihoodHMM(start, lag, maxit=30).fit, dtrajs)
-        theirs = timed(fit, 2)[0]
+    """Short random series with few crossings. Hidden models stay with deeptime, so nothing should differ."""
+
+    def attempt(seed):
+        began = perf_counter()
+        try:
+            model = hidden_fit(seed)
+            return perf_counter() - began, [model.likelihood, *model.transition_model.timescales()]
+        except (AssertionError, ValueError, RuntimeError) as error:
+            return perf_counter() - began, repr(error)
+
+    ours, theirs = [], []
+    for seed in range(300 if run.full else 20):
+        theirs.append(attempt(seed))
         with revip.registered():
-            ours = timed(fit, 2)[0]
-        yield {
-            "hidden states": size,
-            "registered s": figure(ours),
-            "deeptime s": figure(theirs),
-            "slower by": figure(ours / theirs),
-        }
+            ours.append(attempt(seed))
+    yield {
+        "data sets": len(ours),
+        "same likelihood and timescales": sum(str(a[1]) == str(b[1]) for a, b in zip(ours, theirs, strict=True)),
+        "ratio": figure(sum(seconds for seconds, _ in theirs) / sum(seconds for seconds, _ in ours)),
+    }

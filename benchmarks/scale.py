@@ -1,7 +1,6 @@
-"""Large problems, growth with size, and bias matrices beyond memory."""
+"""Large problems, and growth with size."""
 
 import re
-import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -82,54 +81,3 @@ def table(run):
         (f"TRAM, {20 * frames:,} frames x 20 windows", revip.TRAM, (100, 20, frames // 10), (100, 20, frames)),
     ):
         yield row(name, _ensembles(estimator, *small), _ensembles(estimator, *large))
-
-
-def streaming(run):
-    """One simulation repeated until its biases fill the size, which leaves the answer as it is in memory."""
-    data = revip.datasets.double_well_umbrella(100, 50, 10_000)
-    expected = revip.TRAM().fit_fetch((data.dtrajs, data.bias_matrices)).therm_state_energies
-    with tempfile.TemporaryDirectory() as folder:
-        mapped = []
-        for copy in range(20 if run.full else 2):
-            for k, matrix in enumerate(data.bias_matrices):
-                np.save(path := Path(folder, f"{copy}-{k}.npy"), matrix)
-                mapped.append(np.load(path, mmap_mode="r"))
-
-        def row(name, biases, traced=True):
-            estimator, copies = revip.TRAM(), len(biases) // len(data.dtrajs)
-            fit, times = partial(estimator.fit, (data.dtrajs * copies, biases, data.ttrajs * copies)), []
-            memory = (
-                peak_megabytes(lambda: times.append(timed(fit, 1e-9)[0]))
-                if traced
-                else times.append(timed(fit, 1e-9)[0])
-            )
-            difference = np.abs(estimator.fetch_model().therm_state_energies - expected).max()
-            return {
-                "storage": name,
-                "GB of biases": figure(sum(b.nbytes for b in biases) / 1e9),
-                "s": figure(times[0]),
-                "steps": estimator.report.iterations,
-                "MB allocated": figure(memory) if traced else "",
-                "difference from memory": f"{difference:.0e}",
-            }
-
-        for count in sorted({100, len(mapped)}):
-            yield row("memory maps", mapped[:count])
-        try:
-            import dask.array
-            from distributed import Client, LocalCluster, wait
-        except ImportError:
-            return
-        for workers in run.sizes(2, 1):
-            with (
-                LocalCluster(
-                    n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-                ) as cluster,
-                Client(cluster) as client,
-            ):
-                load = dask.delayed(np.load)
-                held = client.persist(
-                    [dask.array.from_delayed(load(b.filename), b.shape, b.dtype) for b in mapped[:100]]
-                )
-                wait(held)
-                yield row(f"Dask, {workers} worker(s)", held, traced=False)

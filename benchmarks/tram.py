@@ -8,7 +8,8 @@ from deeptime.markov.msm import TRAM, TRAMDataset, TRAMModel
 from scipy import sparse
 
 import deeptime_revip as revip
-from deeptime_revip.estimators import tram_fit
+from deeptime_revip.data.inputs import read_tram_data
+from deeptime_revip.fits.tram import connected
 from deeptime_revip.pyemma import thermo
 from tests import real_data
 from tests.oracles import dense, tram_violation
@@ -103,7 +104,7 @@ def table(run):
 
 
 def around(run):
-    """The bootstrap, MBAR and connectivity, each against its yardstick."""
+    """MBAR and connectivity, each against its yardstick."""
     if not run.data:
         return
 
@@ -113,14 +114,6 @@ def around(run):
 
     data, lag = real_data.lysozyme(run.data)
     dtrajs, biases, ttrajs = data
-    ours = timed(partial(revip.bootstrap, revip.TRAM(lag), data, seed=0))[0]
-    yield row(
-        "100 TRAM resamples, lysozyme",
-        ours,
-        "one converged deeptime fit",
-        timed(partial(TRAM(lag, maxiter=10**6).fit, data))[0],
-    )
-
     ours, result = timed(partial(thermo.mbar, ttrajs, dtrajs, biases))
     theirs, name = "missing", "pymbar"
     if importlib.util.find_spec("pymbar"):
@@ -132,13 +125,13 @@ def around(run):
 
     if run.full:
         data, lag = real_data.tempering(run.data)
-        checked = tram_fit.read_data(data, lag, "sliding")
-        arguments = checked, checked.count()[0], checked.store(revip.SolverOptions())
+        checked = read_tram_data(data, lag, "sliding")
+        arguments = checked, checked.count()[0], checked.biases.open(checked.trajectories.labels, 2)
         whole = timed(partial(revip.TRAM(lag).fit, data))[0]
         for mode in ("post_hoc_RE", "BAR_variance"):
             yield row(
                 f"finding the {mode} set, tempering",
-                timed(partial(tram_fit.connected, *arguments, mode))[0],
+                timed(partial(connected, *arguments, mode))[0],
                 "the fit",
                 whole,
             )

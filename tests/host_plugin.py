@@ -1,8 +1,11 @@
 """A pytest plugin that runs deeptime's and PyEMMA's own tests with the backend registered, for ``.ci/host-tests``."""
 
 import importlib
+import os
+import random
 import traceback
 
+import numpy as np
 import pytest
 
 import deeptime_revip as revip
@@ -15,6 +18,7 @@ EXCLUDED = {
     "test_tram.py::test_mbar_initalization": _SWEEPS,
     "test_tram.py::test_lagtime_too_long": "one short trajectory should not abort a fit",
     "test_mlmsm.py::test_mixed_zero_probability_states_rejected": "such states are left out, with a warning",
+    "test_msm.py::test_transition_matrix": "fails without us too, since deeptime 0.5 returns sparse arrays",
 }
 
 
@@ -36,7 +40,13 @@ def forbid_sweeps(monkeypatch):
     monkeypatch.setattr("deeptime.markov.msm.TRAM._run_estimation", guarded(None))
 
 
-def pytest_configure():
+def pytest_addoption(parser):
+    parser.addoption("--with-pyemma", action="store_true")
+
+
+def pytest_configure(config):
+    if config.getoption("--with-pyemma"):
+        importlib.import_module("record").import_pyemma(os.getcwd())
     # Some test files import the replaced functions by name, so this comes before collection.
     revip.register()
     forbid_sweeps(pytest.MonkeyPatch())
@@ -47,3 +57,9 @@ def pytest_collection_modifyitems(items):
         reason = EXCLUDED.get(f"{item.path.name}::{item.originalname}")
         if reason:
             item.add_marker(pytest.mark.skip(reason=reason))
+
+
+def pytest_runtest_setup():
+    """Many of the hosts' tests draw from the global generators, and would otherwise need their retries."""
+    random.seed(0)
+    np.random.seed(0)  # noqa: NPY002

@@ -69,6 +69,36 @@ def pyemma_tram(data):
     return time_to_goal(run, data["optimum"], data["budget"])
 
 
+def finished(call):
+    began = perf_counter()
+    energies = call().f.tolist()
+    return {"seconds": perf_counter() - began, "energies": energies}
+
+
+def dtram_script(data):
+    """PyEMMA's default tolerance is never reached, so this one ends within about 1e-5 kT."""
+    from pyemma import thermo
+
+    return finished(
+        lambda: thermo.dtram(list(data["ttrajs"]), list(data["dtrajs"]), data["bias"], 1, maxiter=10**7, maxerr=1e-9)
+    )
+
+
+def tram_script(data):
+    """With PyEMMA's defaults, before and after ``register()``."""
+    from pyemma import thermo
+
+    sys.path.append(str(Path(__file__).parents[2]))
+    import deeptime_revip
+
+    paths = [np.split(data[name], np.cumsum(data["lengths"])[:-1]) for name in ("ttrajs", "dtrajs", "bias")]
+    plain = finished(lambda: thermo.tram(*paths, int(data["lag"])))
+    deeptime_revip.register()
+    runs = [finished(lambda: thermo.tram(*paths, int(data["lag"]))) for _ in range(2)]
+    assert np.abs(np.subtract(runs[0]["energies"], plain["energies"])).max() < 1e-4
+    return {**plain, "registered": min(run["seconds"] for run in runs)}
+
+
 if __name__ == "__main__":
     task, folder = sys.argv[1:]
     # Unless its settings say otherwise, importing PyEMMA asks its home page for the newest version.
@@ -76,4 +106,5 @@ if __name__ == "__main__":
     os.environ["PYEMMA_CFG_DIR"] = folder
     warnings.simplefilter("ignore")
     tasks = {"msmtools": msmtools, "dtram": pyemma_dtram, "tram": pyemma_tram}
+    tasks |= {"dtram script": dtram_script, "tram script": tram_script}
     Path(folder, "output.json").write_text(json.dumps(tasks[task](dict(np.load(Path(folder, "input.npz"))))))

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import deeptime_revip as revip
+from deeptime_revip.pyemma import msm
 from tests.pyemma_reference import cases
 from tests.pyemma_reference.record import import_pyemma
 
@@ -47,6 +48,13 @@ def test_its_bayesian_models_get_our_sampler(pyemma):
     pieces = [[k, k] * 3 for k in range(2)] + [[0, 1]] * 3 + [[1, 0]] * 3
     model = pyemma.msm.bayesian_markov_model(pieces, 1, count_mode="sliding", nsamples=1500, show_progress=False)
     assert model.sample_std("P")[0, 1] == pytest.approx(np.sqrt(3 * 5 / (64 * 9)), rel=0.1)
+
+
+def test_its_plots_take_the_layers_results(pyemma):
+    dtraj = cases.states(cases.walk(np.random.RandomState(0), 0.0, 500))
+    assert pyemma.plots.plot_implied_timescales(msm.its(dtraj, [1, 2], nits=2, errors="bayes", nsamples=5)).lines
+    test = msm.bayesian_markov_model(dtraj, 1, nsamples=5).cktest(2, mlags=3, err_est=True)
+    assert pyemma.plots.plot_cktest(test)[1].shape == (2, 2)
 
 
 def test_it_may_be_imported_after_registering_and_is_never_imported_by_us(pyemma):

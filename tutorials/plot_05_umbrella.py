@@ -24,7 +24,7 @@ def profile(model):
 x, exact = data.bin_centers[inner], data.free_energies[inner]
 _, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
 for estimator, biases in ((revip.DTRAM(), data.bias_energies), (revip.TRAM(), data.bias_matrices)):
-    result = revip.bootstrap(estimator, (data.dtrajs, biases), n_samples=50, statistic=profile, seed=0)
+    result = revip.bootstrap(estimator, (data.dtrajs, biases), n_samples=50, statistic=profile, seed=0, method="linear")
     revip.plot_free_energy(result, x, xlabel="x", ax=axes[0], label=type(estimator).__name__)
     axes[1].plot(x, result.estimate - exact)
     axes[1].fill_between(x, *(np.array(result.interval()) - exact), alpha=0.3)

@@ -2,7 +2,8 @@
 Move a PyEMMA script
 ====================
 
-What has to change in a PyEMMA script? The import: it was ``from pyemma import msm, thermo``.
+What has to change in a PyEMMA script? Nothing, if you keep PyEMMA and run it with ``python -m deeptime_revip``.
+Without PyEMMA, the import: it was ``from pyemma import msm, thermo``.
 """
 
 import matplotlib.pyplot as plt
@@ -30,6 +31,6 @@ plt.show()
 
 # %%
 # PyEMMA's default ``maxerr=1e-15`` now means "to round-off", and is reached. Each result also has a report, and the
-# deeptime model inside.
+# model inside.
 
 print(result.report.status, "after", result.report.iterations, "iterations:", type(result.deeptime_model).__name__)

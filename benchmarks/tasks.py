@@ -1,0 +1,130 @@
+"""Whole tasks as a user runs them, with every peer run to its end, and the chart of all ratios."""
+
+import csv
+from functools import partial
+
+import numpy as np
+from deeptime.markov.msm import TRAM, BayesianMSM, MaximumLikelihoodMSM
+from deeptime.util.validation import implied_timescales
+from matplotlib.figure import Figure
+
+import deeptime_revip as revip
+from deeptime_revip.pyemma import thermo
+from tests import real_data
+
+from .measure import both_ways, figure, peer, timed
+from .peers.sweeps import distance
+
+
+def _row(task, seconds, name, theirs, error=None):
+    if isinstance(theirs, str):
+        return {"task": task, "s": figure(seconds), "peer": name, "its s": theirs, "its error (kT)": "", "ratio": ""}
+    return {
+        "task": task,
+        "s": figure(seconds),
+        "peer": name,
+        "its s": figure(theirs),
+        "its error (kT)": "" if error is None else f"{error:.0e}",
+        "ratio": figure(theirs / seconds),
+    }
+
+
+def _script(task, name, ours, **arrays):
+    """One of PyEMMA's calls in its own environment, against ours, or against itself after ``register()``."""
+    found = peer("pyemma", name, **arrays)
+    if isinstance(found, str):
+        return _row(task, ours[0], "PyEMMA", found)
+    error = distance(found["energies"], ours[1].f)
+    return _row(task, found.get("registered", ours[0]), "PyEMMA", found["seconds"], error)
+
+
+def _by_hand(data, lag, count):
+    """What a user of deeptime would write: each window cut into ten blocks, which are drawn with replacement."""
+    rng, start = np.random.default_rng(0), TRAM(lag, maxiter=10**6).fit_fetch(data)
+    blocks = [[np.array_split(path, 10) for path in paths] for paths in data]
+    for _ in range(count):
+        drawn = list(enumerate(rng.integers(10, size=(len(data[0]), 10))))
+        resample = tuple([paths[k][block] for k, row in drawn for block in row] for paths in blocks)
+        TRAM(lag, maxiter=10**6).fit(resample, model=start)
+
+
+def table(run):
+    counts = revip.datasets.three_well(60 if run.full else 20).counts
+    (seconds, ours), (theirs, found) = both_ways(
+        lambda: MaximumLikelihoodMSM(sparse=True).fit_from_counts(counts).model
+    )
+    error = distance(np.log(found.stationary_distribution), np.log(ours.stationary_distribution))
+    yield _row(f"MSM, three wells, {counts.shape[0]:,} states", seconds, "deeptime", theirs, error)
+    if not run.data:
+        return
+    data, lag = real_data.lysozyme(run.data)
+    (seconds, ours), (theirs, found) = both_ways(lambda: TRAM(lag, maxiter=10**6).fit_fetch(data))
+    error = distance(found.markov_state_energies, ours.markov_state_energies)
+    yield _row("TRAM, lysozyme", seconds, "deeptime", theirs, error)
+    if not run.full:
+        return
+    arrays = dict(zip(("dtrajs", "bias", "ttrajs"), map(np.concatenate, data), strict=True))
+    ours = timed(partial(thermo.tram, data[2], *data[:2], lag))
+    lengths = list(map(len, data[0]))
+    yield _script("An unchanged thermo.tram script, lysozyme", "tram script", ours, lag=lag, lengths=lengths, **arrays)
+    seconds = timed(partial(revip.bootstrap, revip.TRAM(lag), data, 20))[0]
+    yield _row("TRAM error bars, lysozyme, 20 refits", seconds, "deeptime", timed(partial(_by_hand, data, lag, 20))[0])
+
+    dtrajs = real_data.alanine(run.data, 18)[0]
+    (seconds, _), (theirs, _) = both_ways(
+        lambda: implied_timescales([BayesianMSM(100, lagtime=k).fit_fetch(dtrajs) for k in (1, 2, 5, 10, 20)], 5)
+    )
+    yield _row("Bayesian timescales at five lags, alanine", seconds, "deeptime", theirs)
+    data = revip.datasets.double_well_umbrella()
+    ours = timed(partial(thermo.dtram, data.ttrajs, data.dtrajs, data.bias_energies, 1))
+    arrays = {"ttrajs": data.ttrajs, "dtrajs": data.dtrajs, "bias": data.bias_energies}
+    yield _script("dTRAM, 100 states x 20 windows", "dtram script", ours, **arrays)
+
+
+def _read(run, name):
+    path = run.out / f"{name}.csv"
+    return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
+
+
+def _number(text):
+    return float(text.strip("~>").replace(",", ""))
+
+
+def charts(run):
+    """From the tables that are in the output folder."""
+    rows = sorted((row for row in _read(run, "tasks") if row["ratio"]), key=lambda row: _number(row["ratio"]))
+    page = Figure(figsize=(9, 3), layout="constrained")
+    ax = page.subplots()
+    for shift, column, label, colour in (
+        (0.2, "its s", "deeptime or PyEMMA", "0.7"),
+        (-0.2, "s", "with the plugin", "C0"),
+    ):
+        bars = ax.barh(
+            np.arange(len(rows)) + shift, [_number(row[column]) for row in rows], 0.4, label=label, color=colour
+        )
+    ax.bar_label(bars, [f"{row['ratio']}x faster" for row in rows], padding=3)
+    ax.set(xscale="log", xlabel="time (s)", yticks=range(len(rows)), yticklabels=[row["task"] for row in rows])
+    page.legend(loc="outside upper right", ncols=2, frameon=False)
+    page.savefig(run.out / "tasks.png", dpi=90)
+
+    series = {
+        "MSM / deeptime": ("msm", "ratio"),
+        "MSM / msmtools": ("msm", "msmtools ratio"),
+        "effective counts / deeptime": ("bayesian", "counting ratio"),
+        "Bayesian MSM / deeptime": ("bayesian", "ratio"),
+        "dTRAM / PyEMMA": ("dtram", "ratio"),
+        "TRAM / deeptime": ("tram", "ratio"),
+        "TRAM / accelerated PyEMMA": ("tram", "PyEMMA ratio"),
+        "hidden models / deeptime": ("hmm", "ratio"),
+    }
+    page = Figure(figsize=(9, 3.4), layout="constrained")
+    ax = page.subplots()
+    for height, (name, column) in enumerate(series.values()):
+        for text in (row[column] for row in _read(run, name) if row[column].lstrip("~>")[:1].isdigit()):
+            ax.semilogx(_number(text), -height, "o", color="C0", fillstyle="full" if text[0].isdigit() else "none")
+    ax.axvline(1, color="black", linestyle=":")
+    ax.set(
+        xlabel="the peer's time over ours (hollow: extrapolated)", yticks=-np.arange(len(series)), yticklabels=series
+    )
+    page.savefig(run.out / "ratios.png", dpi=90)
+    return ()
