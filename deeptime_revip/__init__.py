@@ -1,4 +1,4 @@
-"""Reversible Markov models, dTRAM and TRAM for deeptime, by a primal-dual interior-point method.
+"""Reversible Markov models, dTRAM, TRAM and MBAR for deeptime, by a primal-dual interior-point method.
 
 Importing this package changes nothing in deeptime. :func:`register` does. The public names load on first use, so
 that a script under the launcher can still set ``OMP_NUM_THREADS`` before NumPy is imported.
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from . import _moved
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403

@@ -62,6 +62,21 @@ KINDS = {
         lambda: revip.DTRAM().fit_from_counts([CHAIN, CHAIN], np.zeros((2, 800))),
         lambda it: revip.ensemble_msm(it.fetch_model(), 1).stationary_distribution,
     ),
+    "bayesian": (
+        lambda: revip.BayesianMSM(3, lagtime=1, seed=0).fit(DTRAJS),
+        lambda it: [*it.fetch_model().prior.timescales(), len(it.fetch_model().samples), it.report.n_samples],
+    ),
+    "mbar": (
+        lambda: revip.MBAR().fit(DATA),
+        lambda it: [*it.fetch_model().compute_PMF(DTRAJS, BIASES, DTRAJS), *it.report.overlap[0]],
+    ),
+    "formulas": (
+        lambda: [
+            revip.HarmonicBias([[0.5, 2.0]], [0, 1], 3, period=2),
+            revip.TemperatureBias([[1, 2]], [300, 400], 350),
+        ],
+        lambda it: [np.asarray(bias[0]) for bias in it],
+    ),
     "report": (
         lambda: revip.MaximumLikelihoodMSM().fit_from_counts([[5, 2, 0], [1, 7, 0], [1, 0, 0]]).report,
         lambda it: [it.status == "converged", *it.dropped_states, it.history[0].step_length, "error" in repr(it)],
@@ -107,6 +122,11 @@ KINDS = {
         lambda: msm.its(DTRAJS, [1, 2], nits=2),
         lambda it: [*it.timescales.ravel(), *it.get_timescales(0), *it.lags, *it.models[1].pi, it.samples_available],
     ),
+    "pyemma bayesian": (
+        lambda: msm.bayesian_markov_model(DTRAJS, 1, nsamples=3),
+        lambda it: [*it.pi, it.sample_mean("pi").sum(), len(it.samples)],
+    ),
+    "pyemma flux": (lambda: msm.tpt(msm.estimate_markov_model(DTRAJS, 1), [0], [3]), lambda it: it.net_flux),
     "pyemma wham": (lambda: thermo.wham(TTRAJS, DTRAJS, BIAS), thermo_answer),
     "pyemma mbar": (lambda: thermo.mbar(TTRAJS, DTRAJS, BIASES), thermo_answer),
     "pyemma mbar on disk": (lambda: thermo.mbar(TTRAJS, DTRAJS, OnDisk()), thermo_answer),

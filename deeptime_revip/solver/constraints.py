@@ -22,7 +22,6 @@ from .point import Point
 # rows be redundant, and does not move the optimum.
 _STIFFEST = 1e7
 _MAX_COLUMNS = 300
-_CLEAR = 1e-3  # kT of slack
 
 
 @dataclass(frozen=True)
@@ -134,12 +133,6 @@ class Linearised:
         """The change of each row under a small step."""
         levels = np.concatenate((dy, self._set_changes(dy)))
         return self.constraints.scale * (levels[self.constraints.plus] - levels[self.constraints.minus])
-
-    def room(self, dy: Floats) -> float:
-        """The length of a step at which it meets a bound that is clearly not active now."""
-        rise = self.change(dy)
-        ahead = ~self.constraints.equality & (self.h < -_CLEAR) & (rise > 0)
-        return float((-self.h[ahead] / rise[ahead]).min(initial=np.inf))
 
     def force(self, nu: Floats) -> Floats:
         """The gradient of ``nu @ h``."""

@@ -3,7 +3,7 @@
 *Fast* steps are full Newton steps in which each variable that would reach its bound is held back on its own.
 If they stop making progress, the iteration restarts from the central path with *safe* steps. These shorten the whole
 step to stay inside the bounds, and lower the barrier only after a full step. Both kinds cap the change of ``y``
-across any edge, beyond which the quadratic model says nothing.
+across any edge, which is a trust region in the maximum norm.
 """
 
 from dataclasses import replace
@@ -21,8 +21,6 @@ _SAFE_MU = 1e-2
 _FIRST_CAP, _WIDEST_CAP = 3.0, 1e4  # kT
 _FAST_PATIENCE, _SAFE_PATIENCE = 12, 60  # iterations without progress
 _MAX_RESTARTS = 3
-_CLOSE = 1e-3
-_LINEAR_RANGE = 0.3  # kT
 
 
 class StepControl:
@@ -69,25 +67,15 @@ class StepControl:
         self.blocked = length < (0.9 if self.blocked else 0.02)
         if self.safe:
             length = min(length, 0.95 / max(-change.x.min(initial=-0.5), -(change.lam / point.lam).min(initial=-0.5)))
-            if conditions.limits is not None:
-                length = min(length, 0.99 * conditions.limits.room(change.y))
-        elif self.program.vary_x and conditions.residual < _CLOSE:
-            # Where x is not unique, nodes trade it in long steps that cancel, unless one of them is held back.
-            trading = conditions.derivatives.curvature > _CLOSE * point.x
-            length = min(length, 0.9 / -change.x[trading].min(initial=-0.9))
         keep = min(max(0.1 * conditions.residual, 1e-8), 0.01 if self.safe else 0.1)
         y = point.y + length * change.y if self.program.vary_y else point.y
         if length == 1.0 and not self.safe and conditions.limits is None and largest(change.y) > 0.5:
             y = y + self._tails.extension(conditions.islands, change.y)
-        nu = point.nu + length * change.nu
-        if conditions.limits is not None and np.ptp(change.y) > _LINEAR_RANGE:
-            # The multipliers of a long step are too rough to release a bound at once.
-            nu = np.where(conditions.limits.constraints.equality, nu, np.maximum(nu, 0.3 * point.nu))
         moved = Point(
             point.x * np.maximum(1.0 + length * change.x, keep) if self.program.vary_x else point.x,
             y,
             np.maximum(point.lam + length * change.lam, keep * point.lam),
-            nu,
+            point.nu + length * change.nu,
         )
         if length > (0.9 if self.safe else 0.7):
             self._lower_barrier(step.error)
@@ -98,8 +86,6 @@ class StepControl:
         lower = min(0.1 * mu, mu**1.2) if self.safe else min(0.03 * mu, max(0.1 * mu**1.5, 1e-4 * min(error, 1.0) ** 2))
         if self.safe and mu > max(1e-14, self._floor):
             self.idle = 0
-        if mu <= self._floor and error < 1e-6 and self.idle >= 3:  # the barrier itself may be what is left
-            self._floor = max(1e-4 * self._floor, _MU_FLOOR)
         self.mu = max(lower, self._floor)
 
     def _capped_length(self, conditions: Conditions, dy: Floats) -> float:
@@ -108,9 +94,8 @@ class StepControl:
             self._direction = None
             return 1.0
         across = self.program.y_graph.differences(dy)
-        reach = max(largest(across), conditions.constraint_reach(dy))
-        if self.safe and conditions.limits is not None:
-            reach = float(np.ptp(dy))
+        # Constraints join states that no edge does.
+        reach = float(np.ptp(dy)) if self.safe and conditions.limits is not None else largest(across)
         if self._direction is not None and reach > 0.5 * self.cap:
             if across @ self._direction < 0:
                 self.cap = max(0.5 * self.cap, 0.5 / 4.0**self.restarts)

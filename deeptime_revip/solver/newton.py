@@ -25,14 +25,11 @@ NOISE = 1e-9
 _WORST_NOISE = 1e-6
 # Steps are damped above the first residual, and islands are told apart below the second.
 _FAR, _NEAR = 0.1, 1e-3
-_LATE = 1e-10  # the barrier below which islands can come to rest
 _DEGENERATE = 1e3  # the barrier of a node shrinks once both its x and its lam are this far below their scales
-_DROWNED = 1e-22  # of the counts on both sides of a link
-# Proximal terms, relative to the diagonal. They keep A solvable where x is not unique.
-_X_REGULARISATION = 1e-11
-_X_ALONE_REGULARISATION = 1e-14
-_YIELDING = 1e-9  # of the links, for a node with so little x that it has no curvature of its own
-_FRICTION = 1e-10  # observations per kT
+_UNRESOLVED = 1e-22  # of the counts on both sides of a link
+# Primal regularisation keeps A solvable where x is not unique. The first is relative to its diagonal. The second is
+# relative to a node's links, for one with so little x that it has no curvature of its own.
+_X_REGULARISATION, _LINK_REGULARISATION = 1e-14, 1e-9
 
 
 @dataclass(frozen=True)
@@ -91,27 +88,21 @@ class Conditions:
         program, derivatives = self.program, self.derivatives
         x_diagonal = y_excess = np.empty(0)
         if program.vary_x:
-            regularisation = _X_REGULARISATION if program.vary_y else _X_ALONE_REGULARISATION
-            x_diagonal = (derivatives.curvature + self.point.x * self.point.lam) * (1.0 + regularisation)
+            x_diagonal = (derivatives.curvature + self.point.x * self.point.lam) * (1.0 + _X_REGULARISATION)
             if program.vary_y:
-                x_diagonal += _YIELDING * (derivatives.share - derivatives.curvature)
+                x_diagonal += _LINK_REGULARISATION * (derivatives.share - derivatives.curvature)
         if program.vary_y:
             y_excess = np.zeros(program.n_y) if program.definite else self.islands.regularisation.copy()
             if self.limits is None:
                 y_excess[program.anchors] += program.y_volume[program.anchors]
         return NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, border=self.limits)
 
-    def _y_equations(self, system: NewtonSystem, tolerance: float, cap: float, blocked: bool) -> Floats:
-        """The right-hand side on ``y``. It adds the damping of this step to the system's diagonal."""
+    def _y_equations(self, system: NewtonSystem, cap: float, blocked: bool) -> Floats:
+        """The right-hand side on ``y``. It adds Levenberg-Marquardt damping to the system's diagonal."""
         program, y_excess, b_y = self.program, system.y_excess, -self.gradient
         if self.limits is not None:
             return b_y + self.limits.force(self.limits.predicted_nu)
-        if not program.definite and (self.residual < _NEAR or self.mu < _LATE):
-            # An island at rest feels neither its last trace of force nor rounding, but still yields to a bound.
-            centres, force = self.islands.resting(tolerance)
-            y_excess[centres] += _FRICTION * program.unit
-            b_y[centres] += force
-        if blocked and self.residual > _NEAR:
+        if blocked and self.residual > _NEAR:  # the cap cut the last step to almost nothing, as after a bad start
             y_excess += np.abs(self.force) / (2.0 * cap)
         elif not program.definite and self.residual > _FAR:
             # Where all links have saturated, the step would be endless and the cap would halt every other y.
@@ -130,10 +121,8 @@ class Conditions:
         if program.vary_x:
             target, b_x = self._x_equations(safe)
         if program.vary_y:
-            b_y = self._y_equations(system, tolerance, cap, blocked)
-        # The drift of islands leaves noise in the step, which no iteration can remove.
-        floor = 0.1 * (NOISE if tolerance < NOISE and self.residual < _NEAR and self.islands.exist else tolerance)
-        accuracy = Accuracy(floor, 10.0 * self.residual if program.vary_x else np.inf)
+            b_y = self._y_equations(system, cap, blocked)
+        accuracy = Accuracy(0.1 * tolerance, 10.0 * self.residual if program.vary_x else np.inf)
         try:
             xi, dy, iterations = linear.solve(system, b_x, b_y, accuracy)
         except np.linalg.LinAlgError:
@@ -148,12 +137,14 @@ class Conditions:
         return NewtonStep(Point(xi, dy, d_lam, d_nu), error, iterations) if finite else None
 
     def _resolved(self) -> bool:
-        """Whether links that rounding has not drowned hold a definite program together. If not, a step says nothing."""
+        """Whether links that are above rounding hold a definite program together. If not, a step says nothing."""
         program, weights = self.program, self.derivatives.weights
-        if not (program.definite and program.vary_y) or weights.min() > _DROWNED * program.volume.max():
+        if not (program.definite and program.vary_y) or weights.min() > _UNRESOLVED * program.volume.max():
             return True
-        ends = np.minimum(program.volume[program.graph.tail], program.volume[program.graph.head])
-        return program.graph.components(weights > _DROWNED * ends)[0] == 1
+        # With x held, the counts that stay in a state enter no force.
+        volume = program.volume if program.vary_x else program.volume - program.self_counts
+        ends = np.minimum(volume[program.graph.tail], volume[program.graph.head])
+        return program.graph.components(weights > _UNRESOLVED * ends)[0] == 1
 
     def is_linear(self, step: NewtonStep, tolerance: float) -> bool:
         """Whether a step can be taken unchecked. It cannot if it is long along directions that hardly matter."""
@@ -171,10 +162,3 @@ class Conditions:
             return True
         pseudo_counts = float((self.mu * program.volume - (0.0 if self.limits else program.self_counts)).max())
         return pseudo_counts <= min(tolerance, 1e-8) * program.least_count
-
-    def constraint_reach(self, dy: Floats) -> float:
-        """How far a step moves the constraints' sets out of the range in which they are nearly linear."""
-        if self.limits is None:
-            return 0.0
-        levels = self.limits.constraints.levels(self.point.y + dy)
-        return largest(self.limits.constraints.values(levels) - self.limits.h - self.limits.change(dy))

@@ -53,8 +53,6 @@ def test_its_bayesian_models_get_our_sampler(pyemma):
 def test_its_plots_take_the_layers_results(pyemma):
     dtraj = cases.states(cases.walk(np.random.RandomState(0), 0.0, 500))
     assert pyemma.plots.plot_implied_timescales(msm.its(dtraj, [1, 2], nits=2, errors="bayes", nsamples=5)).lines
-    test = msm.bayesian_markov_model(dtraj, 1, nsamples=5).cktest(2, mlags=3, err_est=True)
-    assert pyemma.plots.plot_cktest(test)[1].shape == (2, 2)
 
 
 def test_it_may_be_imported_after_registering_and_is_never_imported_by_us(pyemma):

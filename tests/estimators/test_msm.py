@@ -69,6 +69,7 @@ def test_basins_with_circulating_counts_joined_by_one_link(size, heavy):
     assert pi[0] / pi[size] == pytest.approx((2 / totals[size]) / (7 / totals[0]), rel=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore::deeptime_revip.InputWarning")
 def test_a_link_beyond_floating_point_is_not_reported_as_converged():
     with pytest.warns(NotConvergedWarning):
         revip.MaximumLikelihoodMSM().fit(np.array([[5e4, 1e-14, 0], [1e-3, 10, 1e-200], [0, 3, 0]]))

@@ -85,6 +85,7 @@ def test_every_linear_solver_reaches_the_optimum(options):
 
 
 @pytest.mark.filterwarnings("ignore::deeptime_revip.UndeterminedWarning")
+@pytest.mark.filterwarnings("ignore::deeptime_revip.ReweightingWarning")
 def test_tiny_random_data_converge():
     for seed in range(60):
         rng = np.random.default_rng(seed)

@@ -131,7 +131,9 @@ def analysis(msm, thermo):
     values.update(
         paths=flux.pathways(0.9)[1], major=flux.major_flux(0.8), sets=list(map(min, sets)), coarse=coarse.flux
     )
-    values.update(visits=model.active_state_indexes[1][::20], sampled=np.shape(model.sample_by_state(3, subset=[0, 2])))
+    values.update(
+        visits=model.active_state_indexes[1][::20], sampled=list(map(np.shape, model.sample_by_state(3, subset=[0, 2])))
+    )
     values.update({method: model.score(dtrajs[2], method, 3) for method in ("VAMP1", "VAMP2", "VAMPE")})
     given = msm.markov_model(model.P, dt_model="3 ns")
     values.update(pi=given.pi, timescales=given.timescales(), passage=given.mfpt(0, 5), reversible=given.reversible)
