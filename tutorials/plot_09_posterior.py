@@ -2,8 +2,8 @@
 Bayesian error bars, against the exact posterior
 ================================================
 
-Two halves of a chain exchange only five counts each way. How uncertain is the ratio of their populations? On a chain the
-posterior is known: each row of the transition matrix is Dirichlet.
+Two halves of a chain exchange only five counts each way. How uncertain is the ratio of their populations? On a chain
+the posterior is known: each row of the transition matrix is Dirichlet.
 """
 
 import matplotlib.pyplot as plt

@@ -2,8 +2,8 @@
 From text files to a free-energy surface
 ========================================
 
-Umbrella sampling on two angles, with 144 windows. The biases are a formula of the angles, so no array of frames x windows
-is needed.
+Umbrella sampling on two angles, with 144 windows. The biases are a formula of the angles, so no array of
+frames x windows is needed.
 """
 
 import tempfile
@@ -40,7 +40,8 @@ for file, angles in zip(files, (np.swapaxes(path, 0, 1) + np.pi) % (2 * np.pi) -
 
 # %%
 # The first column is the time, so leave it out. The header lines of PLUMED start with ``#``, and those of GROMACS's
-# ``.xvg`` files also with ``@``. Keep the files in the order of the centres, which ``sorted`` would not: it puts 10 before 2.
+# ``.xvg`` files also with ``@``. Keep the files in the order of the centres, which ``sorted`` would not: it puts
+# 10 before 2.
 
 coordinates = [np.loadtxt(file, comments=("#", "@"), usecols=(1, 2)) for file in files]
 folder.cleanup()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Floats, Ints, Scratch
 from ..numerics.caching import cached_property
 
 #: Exponents below this count as this, which keeps products of two exponentials clear of the slow subnormal range.
@@ -64,7 +64,7 @@ class Formula:
         """For (frames, row), small whole numbers that are equal for frames with similar biases."""
         return None
 
-    def reweighted(self, rows: Floats, weights: LogWeights) -> Sums:
+    def reweighted(self, rows: Floats, weights: LogWeights, scratch: Scratch) -> Sums:
         """The sums of the frames' weights times ``exp(-bias)``, in every ensemble."""
         logs = self.evaluate(rows)
         np.subtract(weights.level, logs, out=logs)
@@ -88,6 +88,12 @@ class Columns(Formula):
         if columns is None:
             return np.array(biases, dtype=np.float64, order="C")
         return np.ascontiguousarray(biases[np.arange(len(rows))[:, None], columns], dtype=np.float64)
+
+    def reweighted(self, rows: Floats, weights: LogWeights, scratch: Scratch) -> Sums:
+        biases = rows.transpose(0, 2, 1)
+        logs = np.subtract(weights.level, biases, out=scratch.shaped(*biases.shape))
+        logs += weights.rest
+        return log_sums(logs, weights.counts)
 
 
 class Table(Formula):
@@ -215,10 +221,10 @@ class Harmonic(Formula):
     def reweighted_width(self) -> int:
         return self.n_ensembles if self._factors is None else sum(part.n_ensembles for part, _, _ in self._factors)
 
-    def reweighted(self, rows: Floats, weights: LogWeights) -> Sums:
+    def reweighted(self, rows: Floats, weights: LogWeights, scratch: Scratch) -> Sums:
         """On a grid, one product of the two parts' exponentials gives the sums of all windows."""
         if self._factors is None:
-            return super().reweighted(rows, weights)
+            return super().reweighted(rows, weights, scratch)
         (one, one_axes, i), (other, other_axes, j) = self._factors
         left, left_peak = scaled_exponentials(weights.level + weights.rest - one.evaluate(rows[:, :, one_axes]))
         right, right_peak = scaled_exponentials(-other.evaluate(rows[:, :, other_axes]))
@@ -228,6 +234,6 @@ class Harmonic(Formula):
         sums = Sums(np.log(first) + peak, np.log(np.maximum(second, 1e-300)) + 2.0 * peak)
         # Where the two parts peak at different frames, the floor may be all that is left of their product.
         for piece in np.flatnonzero(first.min(axis=1) < _TRUSTED)[:, None]:
-            exact = super().reweighted(rows[piece], LogWeights(*(part[piece] for part in weights)))
+            exact = super().reweighted(rows[piece], LogWeights(*(part[piece] for part in weights)), scratch)
             sums.first[piece], sums.second[piece] = exact
         return sums

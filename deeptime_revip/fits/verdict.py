@@ -88,7 +88,7 @@ def beyond_range(counts: Matrix) -> list[Warning]:
         return []
     return [
         InputWarning(
-            f"Some states are linked only by counts below {_RANGE:g} of the largest. Beyond that range the free energies "
-            "may be off by more than maxerr without a sign. Leave such states out, or give their populations."
+            f"Some states are linked only by counts below {_RANGE:g} of the largest. Beyond that range the free "
+            "energies may be off by more than maxerr without a sign. Leave those out, or give their populations."
         )
     ]

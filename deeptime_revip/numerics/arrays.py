@@ -1,10 +1,11 @@
 """Array types and the few array helpers that every layer uses."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 # The names say what an array holds. NumPy's stubs cannot follow a dtype through arithmetic, so it is left open.
 Floats: TypeAlias = NDArray[Any]
@@ -98,3 +99,18 @@ def on_cells(values: Floats, cells: Ints, shape: tuple[int, ...], elsewhere: flo
     result = np.full(shape, elsewhere)
     result.ravel()[cells] = values
     return result
+
+
+class Scratch:
+    """Memory for one temporary array at a time. Dask's workers hand each freed array back to the system, and would
+    spend half their time on faulting the next one in.
+    """
+
+    def __init__(self, dtype: DTypeLike = np.float64) -> None:
+        self._memory = np.empty(0, dtype)
+
+    def shaped(self, *shape: int) -> Floats:
+        size = math.prod(shape)
+        if size > self._memory.size:
+            self._memory = np.empty(size + size // 4, self._memory.dtype)
+        return self._memory[:size].reshape(shape)

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..data.chunks import Chunk, FrameStore, Prepared, Record
-from ..numerics.arrays import Floats, Ints, max_by, ranges, sum_by
+from ..numerics.arrays import Floats, Ints, Scratch, max_by, ranges, sum_by
 from ..numerics.graph import Graph
 from ..solver.program import Derivatives
 from .shares import ROOM, WIDE, shares
@@ -93,14 +93,15 @@ def _records(chunk: Chunk, layout: Layout, slot_u: Floats) -> Iterator[Record]:
         yield item.tile.states, item.slots, item.terms, np.ones(1) if weights is None else np.sqrt(weights)[:, None]
 
 
-def _upper_products(terms: Floats, scale: Floats) -> Floats:
-    """For each piece, at least the upper triangle of ``(terms * scale) @ (terms * scale).T``."""
+def _upper_products(terms: Floats, scale: Floats, scaled: Floats) -> Floats:
+    """For each piece, at least the upper triangle of ``(terms * scale) @ (terms * scale).T``, by way of ``scaled``."""
     pieces, width, _ = terms.shape
     if width > _MANY_COLUMNS:
-        scaled = terms * scale
+        np.multiply(terms, scale, out=scaled)
         return np.dot(scaled[0], scaled[0].T)[None] if pieces == 1 else scaled @ scaled.transpose(0, 2, 1)
     # Below that, general products in bands of rows beat BLAS's symmetric one, which repacks its factors.
-    scaled, products = terms * np.square(scale, out=scale), np.zeros((pieces, width, width))
+    np.multiply(terms, np.square(scale, out=scale), out=scaled)
+    products = np.zeros((pieces, width, width))
     for first in range(0, width, _BAND):
         band, rest = scaled[:, first : first + _BAND], terms[:, first:].transpose(0, 2, 1)
         # matmul would hold the interpreter lock for one small product.
@@ -109,11 +110,11 @@ def _upper_products(terms: Floats, scale: Floats) -> Floats:
 
 
 def _gram(records: Iterable[Record], layout: Layout, factors: Floats) -> Floats:
-    gram = np.zeros(layout.gram_starts[-1])
+    gram, scratch = np.zeros(layout.gram_starts[-1]), Scratch()
     for states, slots, terms, roots in records:
         factor, start, width = factors[slots][:, None], layout.gram_starts[states], layout.widths[states[0]]
         totals = np.dot(factor[0], terms[0])[None] if states.size == 1 else factor @ terms
-        products = _upper_products(terms, np.divide(roots, totals, out=totals))
+        products = _upper_products(terms, np.divide(roots, totals, out=totals), scratch.shaped(*terms.shape))
         products *= factor
         products *= factor.transpose(0, 2, 1)
         if states.size > 1:

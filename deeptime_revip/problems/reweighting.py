@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.chunks import Chunk, FrameStore, joined
 from ..data.formulas import LogWeights, log_sums
-from ..numerics.arrays import Floats, Ints, logsumexp
+from ..numerics.arrays import Floats, Ints, Scratch, logsumexp
 from .shares import shares
 from .tiles import Layout, tiles
 
@@ -66,7 +66,7 @@ def reweight(store: FrameStore, layout: Layout, slot_u: Floats, n_bins: int | No
 
 
 def _reweight(chunk: Chunk, layout: Layout, slot_u: Floats, n_bins: int | None) -> _Part:
-    formula, likelihood = chunk.formula, 0.0
+    formula, likelihood, scratch = chunk.formula, 0.0, Scratch()
     present = np.flatnonzero(np.bincount(chunk.labels.states + 1)[1:])
     table, squares = (
         np.full((present.size, formula.n_ensembles + 1), -np.inf),
@@ -77,7 +77,7 @@ def _reweight(chunk: Chunk, layout: Layout, slot_u: Floats, n_bins: int | None) 
             weights, rows = item.log_weights(), np.searchsorted(present, item.tile.states)
             unbiased = weights.level + weights.rest
             likelihood += float(unbiased.ravel() @ weights.counts.ravel())
-            both = zip(formula.reweighted(item.rows, weights), log_sums(unbiased, weights.counts), strict=True)
+            both = zip(formula.reweighted(item.rows, weights, scratch), log_sums(unbiased, weights.counts), strict=True)
             first, second = map(np.hstack, both)
             table[rows] = np.logaddexp(table[rows], first)
             squares = np.logaddexp(squares, second[0] if len(second) == 1 else logsumexp(second, axis=0))
@@ -93,7 +93,7 @@ def mean_exponentials(store: FrameStore, n_states: int) -> Floats:
 
 
 def _plain_sums(chunk: Chunk, n_states: int) -> _Part:
-    formula, rows = chunk.formula, chunk.read()
+    formula, rows, scratch = chunk.formula, chunk.read(), Scratch()
     sizes = np.bincount(chunk.labels.states + 1)[1:]
     present = np.flatnonzero(sizes)
     table = np.full((present.size, formula.n_ensembles + 1), -np.inf)
@@ -102,7 +102,7 @@ def _plain_sums(chunk: Chunk, n_states: int) -> _Part:
         for tile in tiles(chunk.labels, np.full(n_states, formula.reweighted_width)):
             zeros, places = np.zeros(tile.frames.shape)[:, None], np.searchsorted(present, tile.states)
             counts = (zeros[:, 0] + (1.0 if tile.weights is None else tile.weights))[:, :, None]
-            sums = formula.reweighted(rows.take(tile.frames, axis=0), LogWeights(zeros, zeros, counts))
+            sums = formula.reweighted(rows.take(tile.frames, axis=0), LogWeights(zeros, zeros, counts), scratch)
             table[places, :-1] = np.logaddexp(table[places, :-1], sums.first)
     return _Part(present, Reweighted(table, np.zeros(table.shape[1]), 0.0))
 

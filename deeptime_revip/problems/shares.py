@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.chunks import Chunk
 from ..data.formulas import FLOOR, Formula, LogWeights
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Floats, Ints, Scratch
 from .tiles import Layout, Tile, tiles
 
 #: A state with more slots than this keeps, in each tile, only those that matter there.
@@ -21,7 +21,7 @@ class Shares(NamedTuple):
     """For a tile: ``terms = exp(u - bias + level - top)``, whose largest in each frame is 1."""
 
     tile: Tile
-    rows: Floats  #: (pieces, frames, row), as stored
+    rows: Floats  #: (pieces, frames, row), as stored; the next tile overwrites them
     slots: Ints  #: (pieces, width)
     terms: Floats  #: (pieces, width, frames)
     level: Floats  #: (pieces, 1, frames): the least bias among the slots
@@ -42,6 +42,7 @@ def shares(
     ``entries`` is how many numbers the caller will hold for each frame, if that is more than its slots.
     """
     formula, rows = chunk.formula, chunk.read()
+    scratch = Scratch(rows.dtype)
     state_of = np.arange(layout.widths.size) if n_bins is None else np.zeros(n_bins, dtype=np.intp)
     widths = layout.widths[state_of]
     wide = widths > WIDE
@@ -50,7 +51,8 @@ def shares(
     # The order of the widths is kept, since only pieces of one width go into a tile.
     sizes = np.where(wide & (formula.lower_bounds(np.zeros((1, formula.row_size))) is not None), WIDE + 1, widths)
     for tile in tiles(chunk.labels, sizes + max(entries - int(sizes.max()), 0), wide, places):
-        state, own = state_of[tile.states], rows.take(tile.frames, axis=0)
+        state = state_of[tile.states]
+        own = rows.take(tile.frames, 0, scratch.shaped(*tile.frames.shape, rows.shape[1]), "clip")
         width = layout.widths[state[0]]
         slots = layout.starts[state, None] + np.arange(width)
         if width > WIDE:
