@@ -4,6 +4,7 @@ import csv
 from functools import partial
 
 import numpy as np
+from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import TRAM, BayesianMSM, MaximumLikelihoodMSM
 from deeptime.util.validation import implied_timescales
 from matplotlib.figure import Figure
@@ -51,7 +52,7 @@ def _by_hand(data, lag, count):
 def table(run):
     counts = revip.datasets.three_well(60 if run.full else 20).counts
     (seconds, ours), (theirs, found) = both_ways(
-        lambda: MaximumLikelihoodMSM(sparse=True).fit_from_counts(counts).model
+        lambda: MaximumLikelihoodMSM(sparse=True).fit_fetch(TransitionCountModel(counts))
     )
     error = distance(np.log(found.stationary_distribution), np.log(ours.stationary_distribution))
     yield _row(f"MSM, three wells, {counts.shape[0]:,} states", seconds, "deeptime", theirs, error)
@@ -67,8 +68,8 @@ def table(run):
     ours = timed(partial(thermo.tram, data[2], *data[:2], lag))
     lengths = list(map(len, data[0]))
     yield _script("An unchanged thermo.tram script, lysozyme", "tram script", ours, lag=lag, lengths=lengths, **arrays)
-    seconds = timed(partial(revip.bootstrap, revip.TRAM(lag), data, 20))[0]
-    yield _row("TRAM error bars, lysozyme, 20 refits", seconds, "deeptime", timed(partial(_by_hand, data, lag, 20))[0])
+    seconds = timed(partial(revip.bootstrap, revip.TRAM(lag), data, 10))[0]
+    yield _row("TRAM error bars, lysozyme, 10 refits", seconds, "deeptime", timed(partial(_by_hand, data, lag, 10))[0])
 
     dtrajs = real_data.alanine(run.data, 18)[0]
     (seconds, _), (theirs, _) = both_ways(

@@ -107,7 +107,13 @@ def _poured(program: Program, free: Point, best: Solution, base: Floats) -> list
     points = (
         Point(free.x, np.where(np.arange(base.size) == state, free.y + rises, level), nu=limits.nu) for state in states
     )
-    return [_held_up(program, limits.constraints, point, state) for point, state in zip(points, states, strict=True)]
+    starts = []
+    for point, state in zip(points, states, strict=True):
+        point = replace(point, y=limits.constraints.clipped(point.y))
+        moved = point.y - best.point.y
+        if moved[state] - np.median(moved) > 1.0:  # or else its own bound forbids it, or the answer has it there
+            starts.append(_held_up(program, limits.constraints, point, state))
+    return starts
 
 
 def _held_up(program: Program, constraints: Constraints, point: Point, state: int) -> Point:
