@@ -106,7 +106,7 @@ class Table(Formula):
 
     def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
         columns = np.arange(self.n_ensembles)[None] if columns is None else columns
-        return self.bias[columns[:, :, None], rows[:, None, :, 0]]
+        return self.bias[columns[:, :, None], rows[:, None, :, 0].astype(np.intp)]
 
 
 class Linear(Formula):

@@ -65,7 +65,7 @@ class MBARStudy(Study):
                 maxiter,
                 self.settings.maxerr,
                 1,
-                lambda _, error: increments.append(error),
+                lambda inc, error: increments.append(error),
             )
             if increments[-1] > self.settings.maxerr:
                 warnings.warn("deeptime's MBAR did not converge.", ConvergenceWarning, stacklevel=1)

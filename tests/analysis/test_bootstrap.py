@@ -204,3 +204,10 @@ def test_every_storage_works_with_several_jobs(storage, method, tmp_path):
         }.get(storage, lambda: [dask.array.from_array(bias, chunks=(800, 3)).persist() for bias in BIASES])()
         found = revip.bootstrap(revip.TRAM(), (DTRAJS, biases, TTRAJS), 4, n_jobs=2, seed=0, method=method)
     np.testing.assert_allclose(found.samples, expected.samples, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if "constrained" not in name and "TRAMMBAR" not in name])
+def test_compare_takes_the_same_estimators(name):
+    result = revip.compare(*ESTIMATORS[name], time_budget=0.3)
+    assert result.revip.error < 1e-8
+    assert result.revip.log_likelihood >= result.deeptime.log_likelihood - 1e-6

@@ -1,6 +1,7 @@
 """Size limits and Ctrl-C."""
 
 import _thread
+import signal
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
@@ -25,10 +26,12 @@ def test_refusals_come_before_any_large_allocation():
 
 
 def test_an_interrupt_does_not_wait_for_a_long_call():
-    released = threading.Event()
+    # A shell's background job starts with this signal ignored.
+    released, previous = threading.Event(), signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
-        interruptible(lambda: (_thread.interrupt_main(), released.wait()))
+        interruptible(lambda: (_thread.interrupt_main(), released.wait(60)))
     released.set()
+    signal.signal(signal.SIGINT, previous)
 
 
 def test_a_long_call_returns_or_raises_as_any_other():
