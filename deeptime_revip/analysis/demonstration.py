@@ -13,14 +13,14 @@ _BUDGET = 120.0  # seconds, which no run should come near
 def demonstrate() -> None:
     print("Errors are distances from the optimum. deeptime runs to its end on each system.", flush=True)
     chain, wells = datasets.birth_death(100), datasets.three_well(20, n_frames=400_000)
-    umbrella = datasets.double_well_umbrella(16, n_windows=16, n_frames=150)
+    umbrella = datasets.double_well_umbrella(12, n_windows=14, n_frames=150)
     fixed = MaximumLikelihoodMSM(stationary_distribution_constraint=wells.stationary_distribution[wells.states])
     for name, estimator, data in (
         ("Birth-death chain", MaximumLikelihoodMSM(), chain.counts),
         ("Three wells", MaximumLikelihoodMSM(lagtime=wells.lagtime), wells.dtrajs),
         ("Three wells", fixed, wells.counts),
-        ("Double well under umbrellas", DTRAM(maxiter=10**6), (umbrella.dtrajs, umbrella.bias_energies)),
-        ("Double well under umbrellas", TRAM(maxiter=10**6), (umbrella.dtrajs, umbrella.bias_matrices)),
+        ("Umbrellas, maxerr=1e-5", DTRAM(maxiter=10**6, maxerr=1e-5), (umbrella.dtrajs, umbrella.bias_energies)),
+        ("Umbrellas, maxerr=1e-5", TRAM(maxiter=10**6, maxerr=1e-5), (umbrella.dtrajs, umbrella.bias_matrices)),
         ("Birth-death chain", BayesianMSM(seed=0), chain.counts.toarray()),
     ):
         print(f"\n{name}. {compare(estimator, data, _BUDGET)}", flush=True)
