@@ -111,7 +111,7 @@ def solvers(run):
     heavy = {"schur-direct": ("schur-direct",), "direct": ("direct",)}
     for name, counts, bias, _ in systems(run):
         size = sum(matrix.nnz for matrix in counts)
-        if name == "alanine" and bias.shape[1] > 500:  # the paper's probing takes many minutes there
+        if name == "alanine":  # the paper's probing takes minutes there
             continue
         seconds, estimator = timed(partial(fit, counts, bias), 0.4)
         light = size < SLOW
