@@ -15,6 +15,7 @@ from ..data.trajectories import read_trajectories
 from ..numerics.arrays import Floats, Ints, logsumexp, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix, Sparse, components, submatrix, to_dense
+from ..problems.reversible import distribution_of
 from ..problems.transitions import Probabilities
 from .frame_weights import FrameMethods, lend_methods, log_weights
 
@@ -139,8 +140,7 @@ class SparseTRAMModel(FrameMethods, TRAMModel):
 
 def _distribution(energies: Floats) -> Floats:
     """Uniform where every energy is infinite: that ensemble's matrix is the identity."""
-    weights = np.exp(energies.min() - energies) if energies.min() < np.inf else np.ones(energies.size)
-    return weights / weights.sum()
+    return distribution_of(-energies if energies.min() < np.inf else np.zeros(energies.size))
 
 
 def tram_model(parts: TRAMParts) -> TRAMModel:

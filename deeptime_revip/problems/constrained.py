@@ -36,10 +36,10 @@ def solve_constrained(program: Program, start: Point, ratios: Ratios, settings: 
         patient = not best.report.converged or program.graph.n_edges < _SEARCH_EDGES // 10
         limit = _SEARCH_ITERATIONS if patient else best.report.iterations + 20
         search = partial(_best_of, program, constraints, replace(settings, maxiter=min(settings.maxiter, limit)))
-        best = search(best, chain(_poured(program, start, best, start.y), _regions(program, start, best.point.y)))
+        best = search(best, chain(_poured(program, start, best, on_best=False), _regions(program, start, best.point.y)))
         before = None
         while constraints.bound.size > 1 and best is not before:  # each constraint may want a state of its own
-            before, best = best, search(best, _poured(program, start, best, best.point.y))
+            before, best = best, search(best, _poured(program, start, best, on_best=True))
     if doubt is not None and not best.report.converged:
         raise doubt
     certified = best.report.converged and constraints.certifies(best.point.nu)
@@ -76,10 +76,11 @@ def _log_likelihood(program: Program, point: Point) -> float:
     return _transitions(program).fixed_probabilities(program.argument(point.x, point.y), point.x).log_likelihood()
 
 
-def _poured(program: Program, free: Point, best: Solution, base: Floats) -> list[Point]:
+def _poured(program: Program, free: Point, best: Solution, on_best: bool) -> list[Point]:
     """Starts in which one state takes all the population that the constraints ask to be added, cheapest first.
 
     Raising a state by ``t`` kT slows its exits by as much, and costs about ``t`` for each count that leaves it.
+    The other states are as in the free optimum, or with ``on_best`` as in the best answer so far.
     """
     limits, term = best.conditions.limits, _transitions(program)
     assert limits is not None
@@ -102,14 +103,12 @@ def _poured(program: Program, free: Point, best: Solution, base: Floats) -> list
             rises[members], costs[members] = np.where(cost < costs[members], rise, rises[members]), cost
     loss = _log_likelihood(program, free) - _log_likelihood(program, best.point) if best.report.converged else np.inf
     states = np.argsort(costs, kind="stable")[: int(np.clip(_SEARCH_EDGES // (program.graph.n_edges + 1), 3, 8))]
-    level = base if base is free.y else base - others
+    level = best.point.y - others if on_best else free.y
     states = states[costs[states] < min(_HOPELESS * abs(loss), 1e300)]
-    points = (
-        Point(free.x, np.where(np.arange(base.size) == state, free.y + rises, level), nu=limits.nu) for state in states
-    )
     starts = []
-    for point, state in zip(points, states, strict=True):
-        point = replace(point, y=limits.constraints.clipped(point.y))
+    for state in states:
+        y = np.where(np.arange(level.size) == state, free.y + rises, level)
+        point = Point(free.x, limits.constraints.clipped(y), nu=limits.nu)
         moved = point.y - best.point.y
         if moved[state] - np.median(moved) > 1.0:  # or else its own bound forbids it, or the answer has it there
             starts.append(_held_up(program, limits.constraints, point, state))

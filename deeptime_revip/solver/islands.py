@@ -32,7 +32,6 @@ class Islands:
             count, label = self.limits.join(count, label)
         return (count, label) if count > 1 else None
 
-    @cached_property
     def regularisation(self) -> Floats:
         """A proximal term on each ``y``, just above the rounding of its row. It keeps flat directions solvable."""
         program = self.program

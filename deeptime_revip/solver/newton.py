@@ -92,7 +92,7 @@ class Conditions:
             if program.vary_y:
                 x_diagonal += _LINK_REGULARISATION * (derivatives.share - derivatives.curvature)
         if program.vary_y:
-            y_excess = np.zeros(program.n_y) if program.definite else self.islands.regularisation.copy()
+            y_excess = np.zeros(program.n_y) if program.definite else self.islands.regularisation()
             if self.limits is None:
                 y_excess[program.anchors] += program.y_volume[program.anchors]
         return NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, border=self.limits)
