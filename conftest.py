@@ -1,6 +1,7 @@
 """Fixtures for the tests and the examples in the docs."""
 
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,14 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 def _leave_deeptime_as_it_was():
     yield
     revip.unregister()
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """Plots draw on the current axes, which would otherwise be those of an earlier test."""
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.fixture(scope="session")
