@@ -51,7 +51,7 @@ def _run_script(path: str) -> None:
 
 def main(arguments: list[str]) -> int:
     if not arguments:
-        from .analysis.demonstration import demonstrate
+        from .comparison.demonstration import demonstrate
 
         demonstrate()
     elif arguments[0] in ("-h", "--help"):

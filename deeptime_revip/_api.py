@@ -1,14 +1,15 @@
 """The public names."""
 
 from . import datasets
-from .analysis.bootstrap import BootstrapResult, BootstrapWarning, bootstrap
-from .analysis.comparison import Comparison, SamplerRun, SolverRun
-from .analysis.plots import plot_convergence, plot_free_energy, plot_overlap
-from .analysis.race import compare
 from .backend import is_registered, register, registered, unregister
-from .data.bias_formulas import HarmonicBias, TemperatureBias
-from .data.constraints import FreeEnergyDifference, Population
-from .data.notices import (
+from .biases.definitions import HarmonicBias, TemperatureBias
+from .comparison.compare import compare
+from .comparison.result import Comparison
+from .comparison.runs import SamplerRun, SolverRun
+from .constraints.definitions import FreeEnergyDifference, Population
+from .dtram.estimator import DTRAM
+from .ensembles.model import ensemble_msm
+from .exceptions import (
     ConstraintWarning,
     DroppedStatesWarning,
     InputWarning,
@@ -17,15 +18,15 @@ from .data.notices import (
     UnassignedFramesWarning,
     UndeterminedWarning,
 )
-from .estimators.bayesian import BayesianMSM
-from .estimators.dtram import DTRAM
-from .estimators.mbar import MBAR
-from .estimators.msm import MaximumLikelihoodMSM
-from .estimators.tram import TRAM
-from .models.mbar import MBARModel
-from .models.tram import ensemble_msm
+from .mbar.estimator import MBAR
+from .mbar.model import MBARModel
+from .msm.estimator import MaximumLikelihoodMSM
+from .plots import plot_convergence, plot_free_energy, plot_overlap
+from .posterior.estimator import BayesianMSM
+from .resampling.bootstrap import BootstrapResult, BootstrapWarning, bootstrap
 from .solver.options import SolverOptions
 from .solver.report import ConvergenceError, Iteration, SamplerReport, SolverReport
+from .tram.estimator import TRAM
 
 __all__ = [
     "DTRAM",

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..numerics.arrays import EPS
-from ..studies.protocol import free_energies, overlap_of
-from ..studies.runs import SolverRun
-from .bootstrap import BootstrapResult
-from .comparison import Comparison
+from .comparison.result import Comparison
+from .comparison.runs import SolverRun
+from .numerics.arrays import EPS
+from .resampling.bootstrap import BootstrapResult
+from .resampling.protocol import free_energies, overlap_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

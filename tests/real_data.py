@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from deeptime_revip.data.cells import diagonal_block
-from deeptime_revip.data.counting import Counting, count
-from deeptime_revip.data.trajectories import read_trajectories
+from deeptime_revip.counting.cells import diagonal_block
+from deeptime_revip.counting.transitions import Counting, count
+from deeptime_revip.inputs.trajectories import read_trajectories
 
 
 def _split(archive, values):

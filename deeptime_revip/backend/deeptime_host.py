@@ -11,17 +11,19 @@ from deeptime.markov.hmm import _maximum_likelihood_hmm
 from deeptime.markov.msm import TRAM, BayesianMSM, MarkovStateModel, MaximumLikelihoodMSM, TRAMModel
 from deeptime.util.exceptions import NotConvergedWarning
 
-from ..data import effective
-from ..data.checks import clean_counts, clean_distribution, host_sparse, whole_number
-from ..data.trajectories import read_trajectories
-from ..estimators import bayesian, msm, tram
-from ..estimators.conventions import Extras, make_settings, overrides
-from ..fits.transition_matrix import TITLE, disconnected_matrix, reversible_matrix
-from ..fits.verdict import Verdict, combine
+from ..counting import effective
+from ..estimation.arguments import Extras, make_settings, overrides
+from ..estimation.outcome import Verdict, combine
+from ..inputs.checks import clean_counts, clean_distribution, host_sparse, whole_number
+from ..inputs.trajectories import read_trajectories
+from ..msm import estimator as msm
+from ..msm.problem import ReversibleFit
+from ..msm.transition_matrix import TITLE, disconnected_matrix, reversible_matrix
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Sparse, to_dense
-from ..problems.reversible import ReversibleFit
-from ..studies.protocol import Study
+from ..posterior import estimator as bayesian
+from ..resampling.protocol import Study
+from ..tram import estimator as tram
 from . import deeptime_sampler
 from .registry import current_options
 

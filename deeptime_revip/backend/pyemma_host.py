@@ -11,21 +11,23 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..data.cells import CellCounts
-from ..data.checks import real_array
-from ..data.count_matrices import stack_counts
-from ..data.counting import Counting
-from ..data.inputs import FrameData, read_count_data, read_frames
-from ..estimators.conventions import make_settings
-from ..fits import dtram, mbar, tram
-from ..fits.support import unlabelled_start
-from ..fits.verdict import Verdict
+from ..counting.cells import CellCounts
+from ..counting.count_matrices import stack_counts
+from ..counting.transitions import Counting
+from ..dtram import fit as dtram
+from ..dtram.problem import fit_at
+from ..ensembles.data import FrameData, read_count_data, read_frames
+from ..ensembles.support import unlabelled_start
+from ..estimation.arguments import make_settings
+from ..estimation.outcome import Verdict
+from ..inputs.checks import real_array
+from ..mbar import fit as mbar
 from ..numerics.arrays import Floats, logsumexp, on_cells
-from ..problems.dtram import fit_at
-from ..problems.tram import TRAMFit
 from ..solver.loop import Settings, Stop
 from ..solver.point import Point
 from ..solver.report import Iteration
+from ..tram import fit as tram
+from ..tram.problem import TRAMFit
 from .registry import current_options
 
 Callback: TypeAlias = Callable[..., object] | None

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..inputs.checks import real_array
 from ..numerics.arrays import Floats
-from .biases import Evaluated, per_trajectory
-from .checks import real_array
-from .chunks import RowSource
 from .formulas import Formula, Harmonic, Linear
+from .matrices import Evaluated, per_trajectory
+from .stores.chunks import RowSource
 
 #: Boltzmann's constant for each kelvin, with PyEMMA's digits.
 BOLTZMANN = {"kcal/mol": 0.0019872041, "kj/mol": 0.0019872041 * 4.184}

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .chunks import FrameStore, Labels, RowSource
-from .containers import is_dask, items_of, unlabelled
+from ..inputs.containers import is_dask, items_of, unlabelled
+from ..inputs.trajectories import Trajectories, check_ensembles
 from .formulas import Columns, Formula
-from .local_store import LocalStore
-from .trajectories import Trajectories, check_ensembles
+from .stores.chunks import FrameStore, Labels, RowSource
+from .stores.local_store import LocalStore
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Biases:
 
     def open(self, labels: Labels, n_threads: int) -> FrameStore:
         if any(map(is_dask, self.arrays)):
-            from .dask_store import DaskStore, current_client
+            from .stores.dask_store import DaskStore, current_client
 
             if (client := current_client()) is not None:
                 return DaskStore(self.arrays, self.formula, labels, client)

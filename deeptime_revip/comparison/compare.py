@@ -4,8 +4,8 @@ from typing import Any
 
 from ..backend import unregistered
 from ..backend.deeptime_host import study_of
-from ..data.notices import quiet
-from .comparison import Comparison
+from ..exceptions import quiet
+from .result import Comparison
 
 
 def compare(estimator: Any, data: Any, time_budget: float = 20.0) -> Comparison:

@@ -1,11 +1,11 @@
 """What ``python -m deeptime_revip`` prints: the built-in systems, at sizes at which deeptime finishes too."""
 
 from .. import datasets
-from ..estimators.bayesian import BayesianMSM
-from ..estimators.dtram import DTRAM
-from ..estimators.msm import MaximumLikelihoodMSM
-from ..estimators.tram import TRAM
-from .race import compare
+from ..dtram.estimator import DTRAM
+from ..msm.estimator import MaximumLikelihoodMSM
+from ..posterior.estimator import BayesianMSM
+from ..tram.estimator import TRAM
+from .compare import compare
 
 _BUDGET = 120.0  # seconds, which no run should come near
 

@@ -9,11 +9,11 @@ import numpy as np
 from deeptime.markov.msm import MarkovStateModel
 from scipy.stats import rankdata
 
-from ..data.blocks import Blocks
-from ..data.trajectories import Trajectories
-from ..models.markov import slowest_processes
+from ..inputs.trajectories import Trajectories
+from ..msm.model import slowest_processes
+from ..resampling.blocks import Blocks
+from ..resampling.protocol import Resamples, Study
 from ..solver.options import SolverOptions
-from .protocol import Resamples, Study
 from .runs import SamplerRun
 
 Sampler: TypeAlias = Callable[[int], list[MarkovStateModel]]

@@ -3,7 +3,7 @@
 import html
 from dataclasses import dataclass
 
-from ..studies.runs import Run, SamplerRun, SolverRun
+from .runs import Run, SamplerRun, SolverRun
 
 __all__ = ["Comparison", "SamplerRun", "SolverRun"]
 

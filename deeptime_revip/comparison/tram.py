@@ -6,10 +6,10 @@ import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import TRAM, TRAMDataset, TRAMModel
 
-from ..data.biases import Biases
-from ..data.cells import diagonal_block
-from ..data.trajectories import Trajectories
-from ..models.tram import TRAMParts
+from ..biases.matrices import Biases
+from ..counting.cells import diagonal_block
+from ..ensembles.model import TRAMParts
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, largest, logsumexp
 from ..solver.loop import Settings
 from ..solver.report import SolverReport

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .checks import listing
-from .containers import scalar
+from ..inputs.checks import listing
+from ..inputs.containers import scalar
 
 
 class _Constraint:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..data.checks import listing
-from ..data.constraints import Constraint, Population
-from ..data.notices import ConstraintWarning
+from ..exceptions import ConstraintWarning
+from ..inputs.checks import listing
 from ..numerics.arrays import Floats, Ints, logsumexp_by, offsets
+from .definitions import Constraint, Population
 
 _FAR = 3.0  # kT
 _NOTICEABLE = 0.05  # of the population of a set, before or after

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from ..numerics.arrays import Ints, max_by, sum_by
-from .populations import Ratios
+from .ratios import Ratios
 
 # The linear program is reliable while its coefficients span no more than this factor.
 _RELIABLE_RANGE = 1e8

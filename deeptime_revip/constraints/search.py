@@ -7,6 +7,7 @@ from itertools import chain
 
 import numpy as np
 
+from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, logsumexp
 from ..solver.constraints import Constraints, Linearised
 from ..solver.linear.laplacian import LaplacianInverse
@@ -14,8 +15,7 @@ from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
 from .feasibility import check_feasible
-from .populations import Ratios
-from .transitions import TransitionTerm
+from .ratios import Ratios
 
 _TILT = 6.0  # kT
 _MOST_SETS = 4

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..data.constraints import Constraint, MissingStatesError, Population
 from ..numerics.arrays import Floats, Ints, Mask
+from .definitions import Constraint, MissingStatesError, Population
 from .feasibility import infeasible
-from .populations import Ratios
+from .ratios import Ratios
 
 
 class _Levels:

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 from scipy import sparse
 
-from ..data.constraints import Constraint, MissingStatesError, Population, states_of
+from ..constraints.definitions import Constraint, MissingStatesError, Population, states_of
 from ..numerics.arrays import Ints, Mask
 from ..numerics.sparsity import Matrix, Sparse, components, sets_of
 

@@ -6,13 +6,13 @@ import numpy as np
 from deeptime.markov import TransitionCountEstimator, TransitionCountModel
 from scipy import sparse
 
+from ..exceptions import InputWarning, warn
+from ..inputs.checks import check_dense_size, clean_counts, host_sparse, real_array
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import offsets
 from ..numerics.sparsity import Matrix, to_sparse
 from .cells import CellCounts
-from .checks import check_dense_size, clean_counts, host_sparse, real_array
-from .counting import Counting, count
-from .notices import InputWarning, warn
-from .trajectories import Trajectories
+from .transitions import Counting, count
 
 # deeptime counts trajectories into a dense matrix even with sparse=True. Above this size we do not.
 _DENSE_FROM_TRAJECTORIES = 5000

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..inputs.checks import whole_number
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints, Mask, ranges
 from ..numerics.sparsity import Sparse
 from . import effective
 from .cells import CellCounts
-from .checks import whole_number
-from .trajectories import Trajectories
 
 COUNT_MODES = ("sliding", "sliding-effective", "sample", "effective")
 _BATCH = 2**20  # frames

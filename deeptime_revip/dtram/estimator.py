@@ -6,17 +6,17 @@ from typing import Any
 from deeptime.base import Estimator
 from deeptime.markov.msm import TRAMModel
 
-from ..data.constraints import as_constraints, reusable
-from ..data.counting import Counting
-from ..data.inputs import CountData, count_binned, read_binned, read_count_data
-from ..data.trajectories import Trajectories
-from ..data.unassigned import warn_of_gaps
-from ..fits.dtram import DTRAMSettings, fit_cells
-from ..models.tram import tram_model
+from ..constraints.definitions import as_constraints, reusable
+from ..counting.transitions import Counting
+from ..ensembles.data import CountData, count_binned, read_binned, read_count_data
+from ..ensembles.model import tram_model
+from ..estimation.arguments import Progress, attach, make_settings, own_fit, showing_progress
+from ..inputs.trajectories import Trajectories
+from ..inputs.unassigned import warn_of_gaps
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from ..studies.dtram import DTRAMStudy
-from .conventions import Progress, attach, make_settings, own_fit, showing_progress
+from .fit import DTRAMSettings, fit_cells
+from .resample import DTRAMStudy
 
 
 class DTRAM(Estimator):

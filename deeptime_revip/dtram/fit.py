@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from ..data.connectivity import check_mode, connected_states
-from ..data.constraints import Constraint
-from ..data.inputs import CountData
-from ..models.frame_weights import NO_WEIGHT
-from ..models.tram import Energies, TRAMParts
+from ..constraints.definitions import Constraint
+from ..constraints.displacement import displaced_states
+from ..constraints.translation import to_ratios
+from ..counting.connectivity import check_mode, connected_states
+from ..ensembles.data import CountData
+from ..ensembles.frame_weights import NO_WEIGHT
+from ..ensembles.model import Energies, TRAMParts
+from ..estimation.outcome import Verdict, beyond_range, undetermined
 from ..numerics.arrays import Floats, on_cells
-from ..problems.constraint_levels import to_ratios
-from ..problems.dtram import DTRAMFit, solve_dtram
 from ..solver.loop import Settings
-from .displacement import displaced_states
-from .verdict import Verdict, beyond_range, undetermined
+from .problem import DTRAMFit, solve_dtram
 
 MODES = (None, "summed_count_matrix", "reversible_pathways")
 

@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.cells import CellCounts
+from ..constraints.ratios import Ratios
+from ..constraints.search import solve_constrained
+from ..counting.cells import CellCounts
+from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..numerics.arrays import Floats, Ints, logsumexp, relabel
 from ..numerics.threads import serial_blas
 from ..solver.linear.krylov import Accuracy, NotSolvedError, conjugate_gradients
@@ -14,9 +17,6 @@ from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
 from ..solver.report import SolverReport
-from .constrained import solve_constrained
-from .populations import Ratios
-from .transitions import Probabilities, TransitionTerm
 
 
 @dataclass(frozen=True)

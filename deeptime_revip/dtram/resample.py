@@ -5,23 +5,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from deeptime.markov.msm import TRAMModel
 
-from ..data.blocks import Blocks, factors, frame_shares, transition_shares
-from ..data.cells import CellCounts
-from ..data.inputs import CountData
-from ..data.trajectories import Trajectories
-from ..fits.dtram import DTRAMResult, DTRAMSettings, dtram_parts, fit_cells
-from ..models.resampled import ResampledFrames, ResampledTRAMModel
-from ..models.tram import TRAMParts, tram_model
+from ..comparison.sweeps import SweepContest
+from ..comparison.tram import against_tram
+from ..counting.cells import CellCounts
+from ..ensembles.data import CountData
+from ..ensembles.model import TRAMParts, tram_model
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import with_values
-from ..problems.block_sums import transition_sums
-from ..problems.dtram import fit_at
+from ..resampling.block_sums import transition_sums
+from ..resampling.blocks import Blocks, factors, frame_shares, transition_shares
+from ..resampling.models import ResampledFrames, ResampledTRAMModel
+from ..resampling.protocol import Fitted, Linear, Linearisation, Study
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
-from .host_tram import against_tram
-from .protocol import Fitted, Linear, Linearisation, Study
-from .sweeps import SweepContest
+from .fit import DTRAMResult, DTRAMSettings, dtram_parts, fit_cells
+from .problem import fit_at
 
 
 @dataclass

@@ -8,14 +8,14 @@ from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import TRAMDataset
 from scipy import sparse
 
+from ..biases.matrices import Biases, read_biases
+from ..counting.cells import CellCounts
+from ..counting.count_matrices import stack_counts
+from ..counting.transitions import Counting, count
+from ..inputs.checks import check_size, real_array
+from ..inputs.containers import items_of, unlabelled
+from ..inputs.trajectories import Trajectories, check_ensembles, read_trajectories
 from ..numerics.arrays import Floats, Mask
-from .biases import Biases, read_biases
-from .cells import CellCounts
-from .checks import check_size, real_array
-from .containers import items_of, unlabelled
-from .count_matrices import stack_counts
-from .counting import Counting, count
-from .trajectories import Trajectories, check_ensembles, read_trajectories
 
 
 @dataclass(frozen=True)

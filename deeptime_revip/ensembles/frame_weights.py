@@ -11,13 +11,13 @@ from typing import Any, Protocol
 import numpy as np
 from deeptime.markov.msm import TRAMModel
 
-from ..data.biases import read_biases
-from ..data.containers import items_of, loaded
-from ..data.trajectories import Trajectories, read_trajectories
+from ..biases.matrices import read_biases
+from ..inputs.containers import items_of, loaded
+from ..inputs.trajectories import Trajectories, read_trajectories
+from ..likelihood.reweighting import frame_log_weights
+from ..likelihood.tiles import Layout
 from ..numerics.arrays import Floats, logsumexp, logsumexp_by, offsets
 from ..numerics.threads import thread_count
-from ..problems.reweighting import frame_log_weights
-from ..problems.tiles import Layout
 
 #: ``modified_state_counts_log`` of a dropped state. deeptime's weights are zero with this, and NaN with +inf.
 NO_WEIGHT = 1e300

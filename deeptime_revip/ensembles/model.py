@@ -8,15 +8,15 @@ from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModel, MarkovStateModelCollection, TRAMModel
 from scipy import sparse
 
-from ..data.cells import CellCounts, diagonal_block
-from ..data.checks import host_sparse, whole_number
-from ..data.counting import Counting
-from ..data.trajectories import read_trajectories
+from ..counting.cells import CellCounts, diagonal_block
+from ..counting.transitions import Counting
+from ..inputs.checks import host_sparse, whole_number
+from ..inputs.trajectories import read_trajectories
+from ..likelihood.transitions import Probabilities
+from ..msm.problem import distribution_of
 from ..numerics.arrays import Floats, Ints, logsumexp, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix, Sparse, components, submatrix, to_dense
-from ..problems.reversible import distribution_of
-from ..problems.transitions import Probabilities
 from .frame_weights import FrameMethods, lend_methods, log_weights
 
 # Up to so many entries of ensembles x states x states, a fit returns deeptime's own class on dense arrays.

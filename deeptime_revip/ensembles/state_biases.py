@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..data.counting import count_frames
-from ..data.inputs import FrameData
-from ..data.notices import ReweightingWarning
+from ..counting.transitions import count_frames
+from ..exceptions import ReweightingWarning
+from ..likelihood.reweighting import mean_exponentials
 from ..numerics.arrays import Floats, stable_order
-from ..problems.reweighting import mean_exponentials
+from .data import FrameData
 from .support import check_biases, misplaced_windows
 
 _PAIRS = 20_000

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.checks import listing
-from ..data.chunks import Chunk, FrameStore
-from ..data.formulas import Harmonic
-from ..data.notices import InputWarning, ReweightingWarning
-from ..data.trajectories import Trajectories
+from ..biases.formulas import Harmonic
+from ..biases.stores.chunks import Chunk, FrameStore
+from ..exceptions import InputWarning, ReweightingWarning
+from ..inputs.checks import listing
+from ..inputs.trajectories import Trajectories
+from ..likelihood.survey import BadBias, survey, survey_unlabelled
 from ..numerics.arrays import Floats, Ints, Mask, sum_by
 from ..numerics.sparsity import components, indicator
-from ..problems.survey import BadBias, survey, survey_unlabelled
 from ..solver.report import SolverReport
 
 _LINK = 1.0  # shared frames; fewer leave a standard error above 1 kT

@@ -11,9 +11,9 @@ from typing import Any, TypeAlias, TypeVar
 from deeptime.base import Estimator
 from deeptime.util.callbacks import IterationErrorProgressCallback
 
-from ..data.checks import not_negative, whole_number
-from ..data.constraints import Constraint
-from ..data.notices import quiet
+from ..constraints.definitions import Constraint
+from ..exceptions import quiet
+from ..inputs.checks import not_negative, whole_number
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport, SolverReport

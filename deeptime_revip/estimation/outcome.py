@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from deeptime.util.exceptions import NotConvergedWarning
 
-from ..data.checks import listing
-from ..data.notices import InputWarning, UndeterminedWarning, log, warn
+from ..exceptions import InputWarning, UndeterminedWarning, log, warn
+from ..inputs.checks import listing
 from ..numerics.sparsity import Matrix, components
 from ..solver.loop import Settings
 from ..solver.report import ConvergenceError, SolverReport, Status

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..biases.stores.chunks import Labels
 from ..numerics.arrays import Floats, Ints, Mask, offsets
 from .checks import MAX_STATES, check_size
-from .chunks import Labels
 from .containers import items_of, loaded
 
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..exceptions import UnassignedFramesWarning, warn
 from ..numerics.arrays import Ints
-from .notices import UnassignedFramesWarning, warn
 from .trajectories import Trajectories
 
 RULES = (None, "split", "last")

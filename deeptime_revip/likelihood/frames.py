@@ -10,11 +10,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..data.chunks import Chunk, FrameStore, Prepared, Record
+from ..biases.stores.chunks import Chunk, FrameStore, Prepared, Record
 from ..numerics.arrays import Floats, Ints, Scratch, max_by, ranges, sum_by
 from ..numerics.graph import Graph
 from ..solver.program import Derivatives
-from .shares import ROOM, WIDE, shares
+from .responsibilities import ROOM, WIDE, shares
 from .tiles import Layout
 
 # Exponentials are kept from step to step, and taken anew before u has drifted far enough for their floor to matter.

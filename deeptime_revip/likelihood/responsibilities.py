@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.chunks import Chunk
-from ..data.formulas import FLOOR, Formula, LogWeights
+from ..biases.formulas import FLOOR, Formula, LogWeights
+from ..biases.stores.chunks import Chunk
 from ..numerics.arrays import Floats, Ints, Scratch
 from .tiles import Layout, Tile, tiles
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.chunks import Chunk, FrameStore, joined
-from ..data.formulas import LogWeights, log_sums
+from ..biases.formulas import LogWeights, log_sums
+from ..biases.stores.chunks import Chunk, FrameStore, joined
 from ..numerics.arrays import Floats, Ints, Scratch, logsumexp
-from .shares import shares
+from .responsibilities import shares
 from .tiles import Layout, tiles
 
 # Beyond this many kT from the zero of the biases, rounding would show in the differences between ensembles.

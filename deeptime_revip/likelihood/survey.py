@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..data.chunks import Chunk, FrameStore
-from ..data.formulas import Columns
+from ..biases.formulas import Columns
+from ..biases.stores.chunks import Chunk, FrameStore
 from ..numerics.arrays import Floats, Ints, logsumexp, offsets, stable_order
 from ..numerics.graph import Graph
 from ..numerics.sparsity import spanning_parents, sum_to_root

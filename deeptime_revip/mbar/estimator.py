@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from deeptime.base import Estimator
 
-from ..data.inputs import FrameData, read_frames, read_potentials
-from ..fits.mbar import fit_frames
-from ..models.mbar import MBARModel
+from ..ensembles.data import FrameData, read_frames, read_potentials
+from ..estimation.arguments import Progress, attach, make_settings, own_fit, showing_progress
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from ..studies.mbar import MBARStudy
-from .conventions import Progress, attach, make_settings, own_fit, showing_progress
+from .fit import fit_frames
+from .model import MBARModel
+from .resample import MBARStudy
 
 
 class MBAR(Estimator):

@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.biases import Biases
-from ..data.checks import listing
-from ..data.chunks import FrameStore, Labels
-from ..data.counting import count_frames
-from ..data.formulas import Columns
-from ..data.inputs import FrameData, check_state_bias
-from ..models.tram import Energies
+from ..biases.formulas import Columns
+from ..biases.matrices import Biases
+from ..biases.stores.chunks import FrameStore, Labels
+from ..counting.transitions import count_frames
+from ..ensembles.data import FrameData, check_state_bias
+from ..ensembles.model import Energies
+from ..ensembles.support import check_biases, doubts, misplaced_windows, unlabelled_start, with_support
+from ..estimation.outcome import Verdict, undetermined
+from ..inputs.checks import listing
 from ..numerics.arrays import Floats, logsumexp
-from ..problems.mbar import MBARFit, MBARProblem, histogram_start
 from ..solver.loop import Settings, Solution
-from .support import check_biases, doubts, misplaced_windows, unlabelled_start, with_support
-from .verdict import Verdict, undetermined
+from .problem import MBARFit, MBARProblem, histogram_start
 
 
 @dataclass(frozen=True)

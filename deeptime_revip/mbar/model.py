@@ -2,9 +2,9 @@
 
 from deeptime.base import Model
 
+from ..ensembles.frame_weights import FrameMethods
+from ..ensembles.model import Energies
 from ..numerics.arrays import Floats, logsumexp
-from .frame_weights import FrameMethods
-from .tram import Energies
 
 
 class MBARModel(FrameMethods, Model):

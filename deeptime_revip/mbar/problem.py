@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.chunks import FrameStore
+from ..biases.stores.chunks import FrameStore
+from ..likelihood.frames import FrameTerm
+from ..likelihood.reweighting import Reweighted, normalised, reweight
+from ..likelihood.survey import along_tree
+from ..likelihood.tiles import Layout
 from ..numerics.arrays import Floats, Ints, logsumexp, on_cells
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
-from .frames import FrameTerm
-from .reweighting import Reweighted, normalised, reweight
-from .survey import along_tree
-from .tiles import Layout
 
 
 @dataclass(frozen=True)

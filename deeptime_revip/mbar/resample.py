@@ -8,25 +8,25 @@ from deeptime.markov.msm.tram._tram_bindings import tram as host_bindings
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from ..data.blocks import Blocks, frame_shares
-from ..data.chunks import FrameStore
-from ..data.inputs import FrameData
-from ..data.trajectories import Trajectories
-from ..fits.mbar import MBARResult, fit_frames, mbar_energies
-from ..models.mbar import MBARModel
-from ..models.resampled import ResampledFrames
-from ..models.tram import Energies
+from ..biases.stores.chunks import FrameStore
+from ..comparison.sweeps import SweepContest
+from ..comparison.tram import joined_biases
+from ..ensembles.data import FrameData
+from ..ensembles.model import Energies
+from ..inputs.trajectories import Trajectories
+from ..likelihood.reweighting import normalised
 from ..numerics.arrays import Floats, logsumexp
 from ..numerics.caching import cached_property
-from ..problems.block_sums import frame_sums, resampled_sums
-from ..problems.reweighting import normalised
+from ..resampling.block_sums import frame_sums, resampled_sums
+from ..resampling.blocks import Blocks, frame_shares
+from ..resampling.models import ResampledFrames
+from ..resampling.protocol import Fitted, Linear, Linearisation, Study
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.point import Point
 from ..solver.report import SolverReport
-from .host_tram import joined_biases
-from .protocol import Fitted, Linear, Linearisation, Study
-from .sweeps import SweepContest
+from .fit import MBARResult, fit_frames, mbar_energies
+from .model import MBARModel
 
 
 @dataclass

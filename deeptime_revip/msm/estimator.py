@@ -8,10 +8,8 @@ import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov import msm as host
 
-from ..data.checks import clean_distribution, whole_number
-from ..data.constraints import as_constraints, reusable
-from ..data.containers import scalar
-from ..data.count_matrices import (
+from ..constraints.definitions import as_constraints, reusable
+from ..counting.count_matrices import (
     Counts,
     count_trajectories,
     counts_densely,
@@ -19,16 +17,18 @@ from ..data.count_matrices import (
     read_counts,
     warn_if_trajectories,
 )
-from ..data.counting import Counting
-from ..data.trajectories import Trajectories, read_trajectories
-from ..data.unassigned import apply_rule
-from ..fits.markov import MarkovSettings, fit_counts
-from ..models.markov import markov_model
+from ..counting.transitions import Counting
+from ..estimation.arguments import Extras, Progress, attach, make_settings, overrides, own_fit, showing_progress, spare
+from ..inputs.checks import clean_distribution, whole_number
+from ..inputs.containers import scalar
+from ..inputs.trajectories import Trajectories, read_trajectories
+from ..inputs.unassigned import apply_rule
 from ..numerics.arrays import Floats
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from ..studies.markov import MarkovStudy
-from .conventions import Extras, Progress, attach, make_settings, overrides, own_fit, showing_progress, spare
+from .fit import MarkovSettings, fit_counts
+from .model import markov_model
+from .resample import MarkovStudy
 
 _HOST_FIT_FROM_COUNTS = host.MaximumLikelihoodMSM.fit_from_counts
 _HOST_STEPS = "_fit_connected", "_needs_strongly_connected_sets"

@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..data.checks import check_dense_size, clean_distribution, listing
-from ..data.constraints import Constraint, Population
-from ..data.count_matrices import Counts
-from ..data.notices import DroppedStatesWarning
-from ..models.markov import MarkovParts, matrix_for_model
+from ..constraints.definitions import Constraint, Population
+from ..constraints.displacement import displaced_states
+from ..constraints.translation import to_ratios
+from ..counting.connected_sets import connected_sets, distribute, pinned_states
+from ..counting.count_matrices import Counts
+from ..estimation.outcome import Verdict, beyond_range, combine, undetermined
+from ..exceptions import DroppedStatesWarning
+from ..inputs.checks import check_dense_size, clean_distribution, listing
+from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Ints, Mask
 from ..numerics.sparsity import Matrix, submatrix
-from ..problems.constraint_levels import to_ratios
-from ..problems.reversible import ReversibleFit, fit_constrained, fit_fixed, fit_free
-from ..problems.transitions import TransitionTerm
 from ..solver.loop import Settings
 from ..solver.report import SolverReport
-from .connected_sets import connected_sets, distribute, pinned_states
-from .displacement import displaced_states
+from .model import MarkovParts, matrix_for_model
+from .problem import ReversibleFit, fit_constrained, fit_fixed, fit_free
 from .transition_matrix import TITLE, disconnected_matrix, disconnected_stationary
-from .verdict import Verdict, beyond_range, combine, undetermined
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from scipy import sparse
 from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
 
-from ..data.checks import host_sparse
-from ..data.count_matrices import Counts
+from ..counting.count_matrices import Counts
+from ..inputs.checks import host_sparse
+from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix, components, sets_of, submatrix, to_dense
-from ..problems.transitions import Probabilities
 
 # The most states for which it is quicker to build a model on a dense matrix.
 _CHECKED_DENSELY = 400

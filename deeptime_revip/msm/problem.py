@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..constraints.ratios import Ratios
+from ..constraints.search import solve_constrained
+from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..numerics.arrays import Floats
 from ..solver.loop import ROUND_OFF, Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
 from ..solver.report import SolverReport, Status
-from .constrained import solve_constrained
-from .populations import Ratios
-from .transitions import Probabilities, TransitionTerm
 
 
 @dataclass(frozen=True)

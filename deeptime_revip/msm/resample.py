@@ -9,25 +9,25 @@ from deeptime.markov.msm import MarkovStateModel
 from deeptime.markov.tools.estimation import transition_matrix
 from scipy import sparse
 
-from ..data.blocks import Blocks, factors, transition_shares
-from ..data.cells import CellCounts
-from ..data.checks import host_sparse
-from ..data.count_matrices import Counts, as_model, counts_densely
-from ..data.counting import Counting, count
-from ..data.trajectories import Trajectories
-from ..fits.markov import MarkovResult, MarkovSettings, fit_counts
-from ..fits.transition_matrix import reversible_matrix
-from ..models.markov import markov_model, matrix_for_model, slowest_processes
+from ..comparison.sweeps import SweepContest
+from ..counting.cells import CellCounts
+from ..counting.count_matrices import Counts, as_model, counts_densely
+from ..counting.transitions import Counting, count
+from ..inputs.checks import host_sparse
+from ..inputs.trajectories import Trajectories
+from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, largest
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse, submatrix, with_values
-from ..problems.block_sums import transition_sums
-from ..problems.reversible import model_at
-from ..problems.transitions import TransitionTerm
+from ..resampling.block_sums import transition_sums
+from ..resampling.blocks import Blocks, factors, transition_shares
+from ..resampling.protocol import Fitted, Linear, Linearisation, Study
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
-from .protocol import Fitted, Linear, Linearisation, Study
-from .sweeps import SweepContest
+from .fit import MarkovResult, MarkovSettings, fit_counts
+from .model import markov_model, matrix_for_model, slowest_processes
+from .problem import model_at
+from .transition_matrix import reversible_matrix
 
 _Answer = tuple[Sparse, Floats]
 

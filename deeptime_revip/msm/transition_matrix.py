@@ -7,14 +7,14 @@ from deeptime.markov._transition_matrix import transition_matrix_partial_rev
 from deeptime.markov.tools.analysis import stationary_distribution
 from scipy import sparse
 
-from ..data.checks import clean_counts, clean_distribution, listing
+from ..estimation.outcome import Verdict, beyond_range
+from ..inputs.checks import clean_counts, clean_distribution, listing
+from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import EPS, Floats, Ints
 from ..numerics.sparsity import Matrix, components, sets_of, submatrix
-from ..problems.reversible import ReversibleFit, fit_fixed, fit_free
-from ..problems.transitions import TransitionTerm
 from ..solver.loop import Settings
 from ..solver.report import SolverReport
-from .verdict import Verdict, beyond_range
+from .problem import ReversibleFit, fit_fixed, fit_free
 
 TITLE = "The reversible transition matrix estimate"
 

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import ndtri
 
-from ...numerics.arrays import Floats, argmax_by, logsumexp
-from ...numerics.graph import Graph
-from ...solver.linear.laplacian import LaplacianInverse
-from ..transitions import TransitionTerm
-from .gamma import Bridges, ClusterShift, bridges
+from ..likelihood.transitions import TransitionTerm
+from ..numerics.arrays import Floats, argmax_by, logsumexp
+from ..numerics.graph import Graph
+from ..solver.linear.laplacian import LaplacianInverse
+from .gibbs import Bridges, ClusterShift, bridges
 from .hamiltonian import Mass, leapfrog
 
 _CHAIN_EDGES = 12_000  # more chains than four cost little more than one while all together have so many edges

@@ -10,18 +10,18 @@ from deeptime.markov import msm as host
 from deeptime.util.callbacks import ProgressCallback
 from scipy import sparse as scipy_sparse
 
-from ..data.checks import clean_counts, whole_number
-from ..data.count_matrices import as_model, read_counts
-from ..data.counting import count
-from ..data.notices import quiet, warn
-from ..fits.posterior import MOST_MOVES, Posterior, check_dense_samples
-from ..models.markov import largest_submodel, posterior_sample, samples_are_sparse
+from ..comparison.posterior import PosteriorStudy
+from ..counting.count_matrices import as_model, read_counts
+from ..counting.transitions import count
+from ..estimation.arguments import Extras, Progress, attach, overrides, spare
+from ..exceptions import quiet, warn
+from ..inputs.checks import clean_counts, whole_number
+from ..msm import estimator as msm
+from ..msm.model import largest_submodel, posterior_sample, samples_are_sparse
 from ..numerics.sparsity import Matrix, components
 from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport
-from ..studies.posterior import PosteriorStudy
-from . import msm
-from .conventions import Extras, Progress, attach, overrides, spare
+from .fit import MOST_MOVES, Posterior, check_dense_samples
 
 Callback: TypeAlias = Callable[[], object] | None
 _HOST_SAMPLE = host.BayesianMSM.sample

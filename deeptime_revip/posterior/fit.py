@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..data.notices import SamplingWarning
+from ..exceptions import SamplingWarning
+from ..likelihood.transitions import Probabilities, TransitionTerm
+from ..msm.problem import fit_free
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix, components
 from ..numerics.threads import serial_blas
-from ..problems.posterior.chains import Chains, mixing
-from ..problems.posterior.gamma import draw_matrix
-from ..problems.reversible import fit_free
-from ..problems.transitions import Probabilities, TransitionTerm
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport
+from .chains import Chains, mixing
+from .gibbs import draw_matrix
 
 #: The most memory that dense samples may take together.
 MAX_DENSE_BYTES = 8e9

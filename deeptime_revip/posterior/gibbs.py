@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from ...numerics.arrays import Floats, Ints, Mask, logsumexp_by, sum_by
-from ...numerics.graph import Graph
-from ...numerics.sparsity import spanning_parents, sum_over_subtrees, sum_to_root
-from ..transitions import Probabilities, TransitionTerm
+from ..likelihood.transitions import Probabilities, TransitionTerm
+from ..numerics.arrays import Floats, Ints, Mask, logsumexp_by, sum_by
+from ..numerics.graph import Graph
+from ..numerics.sparsity import spanning_parents, sum_over_subtrees, sum_to_root
 
 _TINY = 1e-250  # sums of exponentials below this are taken again in logarithms
 

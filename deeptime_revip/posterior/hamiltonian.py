@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Floats, Ints, Operator, sum_by
-from ...numerics.graph import Graph
-from ...numerics.sparsity import Sparse, indicator
-from ...solver.linear.factor import Factoriser, product_cost
-from ...solver.linear.laplacian import aggregate_nodes
-from ..transitions import TransitionTerm
+from ..likelihood.transitions import TransitionTerm
+from ..numerics.arrays import Floats, Ints, Operator, sum_by
+from ..numerics.graph import Graph
+from ..numerics.sparsity import Sparse, indicator
+from ..solver.linear.factor import Factoriser, product_cost
+from ..solver.linear.laplacian import aggregate_nodes
 
 _SOLVE_PRODUCTS, _FACTOR_PRODUCTS = 12, 3000  # what an exact mass matrix may cost in each step, and once
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.bias_formulas import BOLTZMANN, FormulaBias
-from ..data.checks import real_array
-from ..data.containers import items_of, unlabelled
-from ..data.formulas import Harmonic, Linear
+from ..biases.definitions import BOLTZMANN, FormulaBias
+from ..biases.formulas import Harmonic, Linear
+from ..inputs.checks import real_array
+from ..inputs.containers import items_of, unlabelled
 from ..numerics.arrays import Floats, Ints
 
 _ZERO_CELSIUS = 273.15

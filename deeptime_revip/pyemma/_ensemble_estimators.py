@@ -10,25 +10,28 @@ from typing import Any
 import numpy as np
 from deeptime.util.exceptions import NotConvergedWarning
 
-from ..data.biases import Biases
-from ..data.checks import whole_number
-from ..data.counting import Counting, count_frames
-from ..data.formulas import Table
-from ..data.inputs import CountData, FrameData, TRAMData, count_binned, read_frames
-from ..data.trajectories import Trajectories
-from ..data.unassigned import warn_of_gaps
-from ..fits import dtram, mbar, tram, trammbar
-from ..models.mbar import MBARModel
-from ..models.tram import tram_model
+from ..biases.formulas import Table
+from ..biases.matrices import Biases
+from ..counting.transitions import Counting, count_frames
+from ..dtram import fit as dtram
+from ..dtram.problem import fit_at
+from ..dtram.resample import DTRAMStudy
+from ..ensembles.data import CountData, FrameData, TRAMData, count_binned, read_frames
+from ..ensembles.model import tram_model
+from ..inputs.checks import whole_number
+from ..inputs.trajectories import Trajectories
+from ..inputs.unassigned import warn_of_gaps
+from ..mbar import fit as mbar
+from ..mbar.model import MBARModel
+from ..mbar.resample import MBARStudy
 from ..numerics.arrays import Ints, Mask
 from ..numerics.caching import cached_property
-from ..problems.dtram import fit_at
 from ..solver.loop import Settings
 from ..solver.point import Point
 from ..solver.report import Iteration
-from ..studies.dtram import DTRAMStudy
-from ..studies.mbar import MBARStudy
-from ..studies.tram import TRAMStudy
+from ..tram import fit as tram
+from ..tram import trammbar
+from ..tram.resample import TRAMStudy
 from ._arguments import require
 from ._ensemble_results import ByFrame, ByState, Kinetic, dense_counts
 

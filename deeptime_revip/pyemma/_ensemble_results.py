@@ -9,15 +9,15 @@ import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModel, TRAMModel
 
-from ..data.cells import CellCounts
-from ..data.chunks import RowSource
-from ..data.inputs import read_binned
-from ..data.trajectories import Trajectories, read_trajectories
-from ..estimators.conventions import make_settings
-from ..fits.verdict import Verdict
-from ..models.frame_weights import log_weights
-from ..models.mbar import MBARModel
-from ..models.tram import ensemble_msm
+from ..biases.stores.chunks import RowSource
+from ..counting.cells import CellCounts
+from ..ensembles.data import read_binned
+from ..ensembles.frame_weights import log_weights
+from ..ensembles.model import ensemble_msm
+from ..estimation.arguments import make_settings
+from ..estimation.outcome import Verdict
+from ..inputs.trajectories import Trajectories, read_trajectories
+from ..mbar.model import MBARModel
 from ..numerics.arrays import Floats, Ints
 from ..numerics.caching import cached_property
 from ..solver.loop import Settings

@@ -10,21 +10,21 @@ from deeptime.markov import msm as host
 from deeptime.markov import sample
 from scipy import sparse as scipy_sparse
 
-from ..data.checks import clean_distribution, whole_number
-from ..data.count_matrices import count_trajectories
-from ..data.counting import Counting, count
-from ..data.trajectories import Trajectories, read_trajectories
-from ..data.unassigned import fill_with_last
-from ..estimators import bayesian
-from ..estimators.conventions import make_settings
-from ..fits.markov import MarkovSettings, fit_counts
-from ..models.markov import markov_model
+from ..counting.count_matrices import count_trajectories
+from ..counting.transitions import Counting, count
+from ..estimation.arguments import make_settings
+from ..inputs.checks import clean_distribution, whole_number
+from ..inputs.trajectories import Trajectories, read_trajectories
+from ..inputs.unassigned import fill_with_last
+from ..msm.fit import MarkovSettings, fit_counts
+from ..msm.model import markov_model
+from ..msm.resample import MarkovStudy
 from ..numerics.arrays import Floats, Ints, offsets, stable_order
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix, components, sets_of, submatrix
+from ..posterior import estimator as bayesian
+from ..resampling.protocol import Study
 from ..solver.options import SolverOptions
-from ..studies.markov import MarkovStudy
-from ..studies.protocol import Study
 from ._arguments import Parameters, TimeUnit, left_out, require
 from ._models import MSM
 from ._samples import Sampled

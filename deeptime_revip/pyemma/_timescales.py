@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from deeptime.util import validation
 
-from ..data.checks import whole_number
-from ..data.notices import warn
+from ..exceptions import warn
+from ..inputs.checks import whole_number
 from ..numerics.arrays import Floats, Ints
 from ..solver.report import ConvergenceError
 from ._markov_estimators import MaximumLikelihoodMSM, Milestones, read_milestones

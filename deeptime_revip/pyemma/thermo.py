@@ -8,12 +8,12 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..data.checks import whole_number
-from ..data.containers import items_of
-from ..data.inputs import read_frames
-from ..data.notices import warn
-from ..fits.state_biases import state_biases
-from ..fits.support import HANDFUL, too_far
+from ..ensembles.data import read_frames
+from ..ensembles.state_biases import state_biases
+from ..ensembles.support import HANDFUL, too_far
+from ..exceptions import warn
+from ..inputs.checks import whole_number
+from ..inputs.containers import items_of
 from ..numerics.arrays import logsumexp
 from ..numerics.threads import thread_count
 from . import _biases

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..data.blocks import Blocks, strata
-from ..data.trajectories import Trajectories
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import indicator
+from .blocks import Blocks, strata
 
 #: With fewer blocks in any ensemble there is a warning.
 FEW_BLOCKS = 10

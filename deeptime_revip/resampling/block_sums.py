@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from ..data.chunks import Chunk, FrameStore, joined
-from ..data.formulas import FLOOR
+from ..biases.formulas import FLOOR
+from ..biases.stores.chunks import Chunk, FrameStore, joined
+from ..likelihood.responsibilities import shares
+from ..likelihood.tiles import Layout
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Sparse, row_indices
-from .shares import shares
-from .tiles import Layout
 
 
 class BlockSums(NamedTuple):

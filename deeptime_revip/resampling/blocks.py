@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..counting.cells import CellCounts
+from ..counting.transitions import Counting, find_fragments, tally_all, windows
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints, offsets, ranges, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse, indicator
-from .cells import CellCounts
-from .counting import Counting, find_fragments, tally_all, windows
-from .trajectories import Trajectories
 
 _LIGHTEST = 1e-4  # weight; a state that one block holds stays within the range that a fit resolves
 _BATCH = 2**20

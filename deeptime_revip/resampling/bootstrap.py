@@ -12,13 +12,13 @@ from deeptime.util.callbacks import ProgressCallback
 from scipy.special import ndtr, stdtrit
 
 from ..backend.deeptime_host import study_of
-from ..data.blocks import Blocks
-from ..data.checks import listing, whole_number
-from ..data.notices import quiet, warn
+from ..exceptions import quiet, warn
+from ..inputs.checks import listing, whole_number
 from ..numerics.arrays import Floats, Ints
 from ..solver.options import SolverOptions
-from ..studies.protocol import Fitted, Resamples, free_energies
 from .block_length import FEW_BLOCKS, default_length, short_length
+from .blocks import Blocks
+from .protocol import Fitted, Resamples, free_energies
 
 _ROUNDS = 10  # of work for each worker; the progress bar moves between them
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..data.blocks import Blocks
-from ..data.trajectories import Trajectories
+from ..ensembles.model import Energies, SparseTRAMModel, TRAMParts
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse
-from .tram import Energies, SparseTRAMModel, TRAMParts
+from .blocks import Blocks
 
 _PROBES = 4
 

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..data.blocks import Blocks
-from ..data.trajectories import Trajectories
-from ..models.markov import state_energies
+from ..comparison.runs import Run
+from ..inputs.trajectories import Trajectories
+from ..msm.model import state_energies
 from ..numerics.arrays import Floats, logsumexp
-from ..problems.block_sums import BlockSums
 from ..solver.loop import Solution
 from ..solver.options import SolverOptions
 from ..solver.point import Point
 from ..solver.response import Response
-from .runs import Run
+from .block_sums import BlockSums
+from .blocks import Blocks
 
 _PROBES = 6
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..biases.stores.chunks import Chunk, FrameStore, joined
 from ..numerics.arrays import Floats, Ints, Mask, logsumexp_by, stable_order, sum_by
-from .chunks import Chunk, FrameStore, joined
 
 _FAR = 1e9  # kT; stands in for an infinite bias
 _MAX_GAP = 60.0

@@ -7,15 +7,15 @@ from typing import Any
 from deeptime.markov import msm as host
 from sklearn.exceptions import ConvergenceWarning
 
-from ..data.inputs import TRAMData, read_tram_data
-from ..data.unassigned import warn_of_gaps
-from ..fits.tram import TRAMSettings, fit_data, select
-from ..models.tram import tram_model
+from ..ensembles.data import TRAMData, read_tram_data
+from ..ensembles.model import tram_model
+from ..estimation.arguments import Extras, Progress, attach, make_settings, own_fit, showing_progress
+from ..inputs.unassigned import warn_of_gaps
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from ..studies.tram import TRAMStudy
-from .conventions import Extras, Progress, attach, make_settings, own_fit, showing_progress
+from .fit import TRAMSettings, fit_data, select
+from .resample import TRAMStudy
 
 
 def _read(self: host.TRAM, data: Any, extras: Extras) -> tuple[TRAMData, Settings]:

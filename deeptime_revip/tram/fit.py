@@ -7,25 +7,25 @@ import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import TRAMModel
 
-from ..data.biases import Biases
-from ..data.cell_overlap import CellOverlap
-from ..data.cells import CellCounts
-from ..data.checks import listing
-from ..data.chunks import FrameStore
-from ..data.connectivity import check_mode, connected_cells, connected_states
-from ..data.counting import Counting, count_frames
-from ..data.formulas import Columns
-from ..data.inputs import TRAMData
-from ..data.trajectories import Trajectories
-from ..models.frame_weights import NO_WEIGHT
-from ..models.tram import Energies, TRAMParts
+from ..biases.formulas import Columns
+from ..biases.matrices import Biases
+from ..biases.stores.chunks import FrameStore
+from ..counting.cells import CellCounts
+from ..counting.connectivity import check_mode, connected_cells, connected_states
+from ..counting.transitions import Counting, count_frames
+from ..ensembles.data import TRAMData
+from ..ensembles.frame_weights import NO_WEIGHT
+from ..ensembles.model import Energies, TRAMParts
+from ..ensembles.support import check_biases, doubts, misplaced_windows, with_support
+from ..estimation.outcome import Verdict, undetermined
+from ..inputs.checks import listing
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints, Mask, on_cells
-from ..problems.tram import TRAMFit, TRAMProblem
 from ..solver.loop import Settings, Solution
 from ..solver.point import Point
 from ..solver.report import Iteration
-from .support import check_biases, doubts, misplaced_windows, with_support
-from .verdict import Verdict, undetermined
+from .cell_overlap import CellOverlap
+from .problem import TRAMFit, TRAMProblem
 
 MODES = (None, "summed_count_matrix", "reversible_pathways", "post_hoc_RE", "BAR_variance")
 _TRIAL_ITERATIONS = 60

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.cells import CellCounts
-from ..data.chunks import FrameStore
+from ..biases.stores.chunks import FrameStore
+from ..counting.cells import CellCounts
+from ..likelihood.frames import FrameTerm
+from ..likelihood.reweighting import Reweighted, normalised, reweight
+from ..likelihood.tiles import Layout
+from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..numerics.arrays import Floats, Ints, Mask, argmax_by, logsumexp, offsets, relabel, sum_by
 from ..numerics.sparsity import reached
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program, Term
-from .frames import FrameTerm
-from .reweighting import Reweighted, normalised, reweight
-from .tiles import Layout
-from .transitions import Probabilities, TransitionTerm
 
 # A cell whose modified count is below this many frames has no say in any frame's weight.
 _IDLE = 1e-4

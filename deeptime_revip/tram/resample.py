@@ -8,27 +8,27 @@ import numpy as np
 from deeptime.markov.msm import TRAMModel
 from scipy import sparse
 
-from ..data.blocks import Blocks, factors, frame_shares, transition_shares
-from ..data.cells import CellCounts
-from ..data.chunks import FrameStore
-from ..data.counting import find_fragments
-from ..data.trajectories import Trajectories
-from ..fits.tram import Selection, TRAMResult, TRAMSettings, fit_selection, tram_energies
-from ..fits.trammbar import without
-from ..models.resampled import ResampledFrames, ResampledTRAMModel
-from ..models.tram import Energies, TRAMParts, tram_model
+from ..biases.stores.chunks import FrameStore
+from ..comparison.sweeps import SweepContest
+from ..comparison.tram import against_tram, joined_biases
+from ..counting.cells import CellCounts
+from ..counting.transitions import find_fragments
+from ..ensembles.model import Energies, TRAMParts, tram_model
+from ..inputs.trajectories import Trajectories
+from ..likelihood.reweighting import normalised
+from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Mask
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse, indicator, with_values
-from ..problems.block_sums import frame_sums, resampled_sums, transition_sums
-from ..problems.reweighting import normalised
-from ..problems.transitions import TransitionTerm
+from ..resampling.block_sums import frame_sums, resampled_sums, transition_sums
+from ..resampling.blocks import Blocks, factors, frame_shares, transition_shares
+from ..resampling.models import ResampledFrames, ResampledTRAMModel
+from ..resampling.protocol import Fitted, Linear, Linearisation, Study
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
-from .host_tram import against_tram, joined_biases
-from .protocol import Fitted, Linear, Linearisation, Study
-from .sweeps import SweepContest
+from .fit import Selection, TRAMResult, TRAMSettings, fit_selection, tram_energies
+from .trammbar import without
 
 
 @dataclass

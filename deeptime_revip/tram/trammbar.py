@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.cell_overlap import CellOverlap
-from ..data.cells import CellCounts
-from ..data.checks import whole_number
-from ..data.chunks import FrameStore
-from ..data.connectivity import check_mode, connected_cells, connected_states
-from ..data.counting import count, count_frames
-from ..data.inputs import TRAMData
-from ..data.trajectories import Trajectories
+from ..biases.stores.chunks import FrameStore
+from ..counting.cells import CellCounts
+from ..counting.connectivity import check_mode, connected_cells, connected_states
+from ..counting.transitions import count, count_frames
+from ..ensembles.data import TRAMData
+from ..ensembles.support import check_biases, misplaced_windows
+from ..inputs.checks import whole_number
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Mask
-from .support import check_biases, misplaced_windows
-from .tram import MODES, Selection
+from .cell_overlap import CellOverlap
+from .fit import MODES, Selection
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from deeptime.markov.msm import MaximumLikelihoodMSM
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import deeptime_revip as revip
-from deeptime_revip.problems.transitions import TransitionTerm
-from deeptime_revip.studies.sweeps import SweepContest
+from deeptime_revip.comparison.sweeps import SweepContest
+from deeptime_revip.likelihood.transitions import TransitionTerm
 from tests.problems import random_counts, small_tram
 
 METASTABLE = np.array([[1e9, 5.0], [1.0, 1e9]])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import deeptime_revip as revip
-from deeptime_revip.data import local_store
+from deeptime_revip.biases.stores import local_store
 from tests.problems import small_tram
 
 DTRAJS, BIASES, TTRAJS = small_tram(0, n_frames=2000, swap_every=50)

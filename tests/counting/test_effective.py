@@ -8,7 +8,7 @@ from deeptime.markov import TransitionCountEstimator
 from deeptime.markov.tools.estimation import effective_count_matrix
 
 import deeptime_revip as revip
-from deeptime_revip.data import effective
+from deeptime_revip.counting import effective
 from tests.problems import autoregressive
 
 

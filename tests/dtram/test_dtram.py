@@ -11,7 +11,7 @@ from deeptime.markov.msm import TRAM, TRAMModel
 from scipy import sparse
 
 import deeptime_revip as revip
-from deeptime_revip.models.tram import SparseTRAMModel
+from deeptime_revip.ensembles.model import SparseTRAMModel
 from tests import real_data
 from tests.oracles import assert_reversible, dense, dtram_violation
 from tests.problems import SOLVERS, random_counts, rough_dtram, small_tram, solver_name, sparse_dtram

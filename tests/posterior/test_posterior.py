@@ -10,7 +10,7 @@ from scipy import sparse, stats
 from threadpoolctl import threadpool_limits
 
 import deeptime_revip as revip
-from deeptime_revip.problems.posterior import chains
+from deeptime_revip.posterior import chains
 from tests.oracles import assert_reversible, dense
 from tests.problems import bottleneck_counts, random_counts, small_tram, tree_counts
 

@@ -13,9 +13,9 @@ from distributed import Client
 from tqdm import tqdm
 
 import deeptime_revip as revip
-from deeptime_revip.data.blocks import Blocks
-from deeptime_revip.data.trajectories import read_trajectories
+from deeptime_revip.inputs.trajectories import read_trajectories
 from deeptime_revip.pyemma import msm, thermo
+from deeptime_revip.resampling.blocks import Blocks
 from tests import real_data
 from tests.problems import slow_windows, small_tram, two_states
 

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 import deeptime_revip as revip
-from deeptime_revip.data.counting import Counting
-from deeptime_revip.data.inputs import read_count_data, read_frames
-from deeptime_revip.fits import dtram, mbar
-from deeptime_revip.models.tram import tram_model
-from deeptime_revip.problems import constrained, tram
+from deeptime_revip.constraints import search as constrained
+from deeptime_revip.counting.transitions import Counting
+from deeptime_revip.dtram import fit as dtram
+from deeptime_revip.ensembles.data import read_count_data, read_frames
+from deeptime_revip.ensembles.model import tram_model
+from deeptime_revip.mbar import fit as mbar
 from deeptime_revip.solver.loop import Settings
+from deeptime_revip.tram import problem as tram
 from tests import problems, real_data
 from tests.oracles import dtram_violation, log_likelihood, tram_violation
 

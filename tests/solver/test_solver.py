@@ -10,13 +10,13 @@ from scipy import sparse
 from scipy.special import logsumexp
 
 import deeptime_revip as revip
-from deeptime_revip.data.chunks import Labels
-from deeptime_revip.data.formulas import Columns
-from deeptime_revip.data.local_store import LocalStore
+from deeptime_revip.biases.formulas import Columns
+from deeptime_revip.biases.stores.chunks import Labels
+from deeptime_revip.biases.stores.local_store import LocalStore
+from deeptime_revip.likelihood.frames import FrameTerm
+from deeptime_revip.likelihood.tiles import Layout
+from deeptime_revip.likelihood.transitions import TransitionTerm
 from deeptime_revip.numerics.graph import Graph
-from deeptime_revip.problems.frames import FrameTerm
-from deeptime_revip.problems.tiles import Layout
-from deeptime_revip.problems.transitions import TransitionTerm
 from deeptime_revip.solver.islands import Islands
 from deeptime_revip.solver.linear.factor import Factoriser
 from deeptime_revip.solver.linear.krylov import Accuracy, NegativeCurvatureError, conjugate_gradients, minres

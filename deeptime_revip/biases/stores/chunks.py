@@ -10,8 +10,8 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints
-from .formulas import Formula
+from ...numerics.arrays import Floats, Ints
+from ..formulas import Formula
 
 Result = TypeVar("Result")
 #: What a kernel derives from a chunk once and uses in every iteration.

@@ -13,9 +13,9 @@ import dask.array
 import numpy as np
 from dask.delayed import Delayed
 
-from ..numerics.threads import serial_blas
+from ...numerics.threads import serial_blas
+from ..formulas import Formula
 from .chunks import Chunk, Labels, Maker, Merge, Record, Result, RowSource
-from .formulas import Formula
 
 if TYPE_CHECKING:
     from distributed import Client
