@@ -8,7 +8,7 @@ from deeptime.markov.msm import BayesianMSM
 
 import deeptime_revip as revip
 from deeptime_revip.comparison.posterior import effective_size
-from deeptime_revip.msm.model import slowest_processes
+from deeptime_revip.kinetics.spectrum import slowest_processes
 from tests import real_data
 from tests.problems import autoregressive
 

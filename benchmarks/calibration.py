@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtr
 
 import deeptime_revip as revip
-from deeptime_revip.resampling.protocol import free_energies
+from deeptime_revip.estimation.free_energies import free_energies
 from tests import real_data
 from tests.problems import slow_windows, two_states
 

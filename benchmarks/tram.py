@@ -8,9 +8,9 @@ from deeptime.markov.msm import TRAM, TRAMDataset, TRAMModel
 from scipy import sparse
 
 import deeptime_revip as revip
-from deeptime_revip.ensembles.data import read_tram_data
 from deeptime_revip.pyemma import thermo
-from deeptime_revip.tram.fit import connected
+from deeptime_revip.tram.data import read_tram_data
+from deeptime_revip.tram.selection import connected
 from tests import real_data
 from tests.oracles import dense, tram_violation
 

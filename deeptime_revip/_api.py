@@ -4,13 +4,14 @@ from . import datasets
 from .backend import is_registered, register, registered, unregister
 from .biases.definitions import HarmonicBias, TemperatureBias
 from .comparison.compare import compare
-from .comparison.result import Comparison
-from .comparison.runs import SamplerRun, SolverRun
+from .comparison.result import Comparison, SamplerRun, SolverRun
 from .constraints.definitions import FreeEnergyDifference, Population
 from .dtram.estimator import DTRAM
 from .ensembles.model import ensemble_msm
 from .exceptions import (
+    BootstrapWarning,
     ConstraintWarning,
+    ConvergenceError,
     DroppedStatesWarning,
     InputWarning,
     ReweightingWarning,
@@ -23,9 +24,10 @@ from .mbar.model import MBARModel
 from .msm.estimator import MaximumLikelihoodMSM
 from .plots import plot_convergence, plot_free_energy, plot_overlap
 from .posterior.estimator import BayesianMSM
-from .resampling.bootstrap import BootstrapResult, BootstrapWarning, bootstrap
+from .resampling.bootstrap import bootstrap
+from .resampling.result import BootstrapResult
 from .solver.options import SolverOptions
-from .solver.report import ConvergenceError, Iteration, SamplerReport, SolverReport
+from .solver.report import Iteration, SamplerReport, SolverReport
 from .tram.estimator import TRAM
 
 __all__ = [

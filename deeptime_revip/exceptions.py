@@ -1,16 +1,12 @@
-"""The package's warnings and its logger."""
+"""Every warning and error class of the package. The public ones are also names of ``deeptime_revip`` itself."""
 
-import logging
-import os
-import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-log = logging.getLogger("deeptime_revip")
+from ._messages import listing
 
-_muted = ContextVar("muted", default=False)
+if TYPE_CHECKING:
+    from .solver.report import SolverReport
 
 
 class UndeterminedWarning(UserWarning):
@@ -41,23 +37,47 @@ class SamplingWarning(UserWarning):
     """The posterior's samples are correlated, or its chains disagree."""
 
 
-@contextmanager
-def quiet() -> Iterator[None]:
-    """No warnings from fits in this thread, for callers that read the reports and speak for themselves."""
-    token = _muted.set(True)
-    try:
-        yield
-    finally:
-        _muted.reset(token)
+class BootstrapWarning(UserWarning):
+    """The error bars rest on few blocks, on steps too long to be linear, or on resamples that lost states or failed."""
 
 
-def warn(warning: Warning) -> None:
-    """Warn at the first caller outside this package and deeptime."""
-    if _muted.get():
-        return
-    files = (getattr(sys.modules.get(name), "__file__", None) for name in ("deeptime_revip", "deeptime"))
-    inside = tuple(os.path.dirname(file) + os.sep for file in files if file)
-    level, frame = 2, sys._getframe(1)
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(warning, stacklevel=level)
+class ConvergenceError(RuntimeError):
+    """A fit did not converge under ``SolverOptions(on_failure="raise")``. ``report`` holds its report."""
+
+    def __init__(self, message: str, report: "SolverReport | None" = None) -> None:
+        super().__init__(message)
+        self.report = report
+
+
+class MissingStatesError(ValueError):
+    """A constraint names states that the model does not have."""
+
+    def __init__(self, constraint: object, missing: Sequence[int], n_labels: int) -> None:
+        super().__init__(constraint, missing, n_labels)
+        self.constraint, self.missing, self.n_labels = constraint, missing, n_labels
+
+    def __str__(self) -> str:
+        unknown = [state for state in self.missing if state >= self.n_labels]
+        if unknown:
+            return f"{self.constraint} names the unknown states {listing(unknown)}: labels end at {self.n_labels - 1}."
+        return f"{self.constraint} names the states {listing(self.missing)}, which are not connected and were dropped."
+
+
+class NotConnectedError(ValueError, AssertionError):
+    """The counts do not connect all states. Callers of deeptime's functions expect an AssertionError for this."""
+
+
+class UnsupportedError(NotImplementedError, ValueError):
+    """An argument of PyEMMA's that would change the answer, and that we do not implement."""
+
+
+class NotSolvedError(Exception):
+    """An iteration did not reach its accuracy within its limit."""
+
+
+class NegativeCurvatureError(NotSolvedError):
+    """Conjugate gradients found that the matrix is not positive definite."""
+
+
+class Stop(Exception):
+    """A callback raises this to end the fit where it is, as if at the iteration limit."""

@@ -4,11 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .comparison.result import Comparison
-from .comparison.runs import SolverRun
-from .numerics.arrays import EPS
-from .resampling.bootstrap import BootstrapResult
-from .resampling.protocol import free_energies, overlap_of
+from .comparison.result import Comparison, SolverRun
+from .estimation.free_energies import free_energies, model_of
+from .numerics.arrays import EPS, Floats, logsumexp
+from .resampling.result import BootstrapResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,6 +95,21 @@ def plot_free_energy(
     ax.set_xlabel(xlabel or ("state" if x is None else "coordinate"))
     ax.set_ylabel("free energy (kT)")
     return ax
+
+
+def overlap_of(result: Any) -> tuple[Floats, str]:
+    """For each pair of ensembles a number from 0 to 1, and its name. It comes from the frames, if the fit had any."""
+    model = model_of(result)
+    if getattr(model, "overlap", None) is not None:
+        return model.overlap, "overlap of the frames (0 to 1)"
+    model = getattr(model, "deeptime_model", None) or model
+    if not hasattr(model, "biased_conf_energies"):
+        raise TypeError(f"The overlap needs a result of several ensembles, not {type(result).__name__}.")
+    logs = -model.biased_conf_energies
+    distributions = np.exp(logs - np.nan_to_num(logsumexp(logs), neginf=0.0)[:, None])
+    return np.array(
+        [np.minimum(row, distributions).sum(axis=1) for row in distributions]
+    ), "shared probability (0 to 1)"
 
 
 def plot_overlap(model: Any, ax: "Axes | None" = None) -> "Axes":

@@ -2,7 +2,6 @@
 
 import importlib
 from collections.abc import Callable
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,9 @@ from deeptime.markov.msm import TRAM, BayesianMSM, MarkovStateModel, MaximumLike
 from deeptime.util.exceptions import NotConvergedWarning
 
 from ..counting import effective
-from ..estimation.arguments import Extras, make_settings, overrides
+from ..estimation.arguments import Extras, make_settings
 from ..estimation.outcome import Verdict, combine
+from ..estimation.subclasses import overrides
 from ..inputs.checks import clean_counts, clean_distribution, host_sparse, whole_number
 from ..inputs.trajectories import read_trajectories
 from ..msm import estimator as msm
@@ -22,7 +22,7 @@ from ..msm.transition_matrix import TITLE, disconnected_matrix, reversible_matri
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Sparse, to_dense
 from ..posterior import estimator as bayesian
-from ..resampling.protocol import Study
+from ..resampling.protocol import host_study
 from ..tram import estimator as tram
 from . import deeptime_sampler
 from .registry import current_options
@@ -201,20 +201,6 @@ def replacements() -> dict[tuple[object, str], object]:
     }
 
 
-@singledispatch
-def _host_study(estimator: object, data: Any) -> Study:
-    raise TypeError(
-        f"{type(estimator).__module__}.{type(estimator).__name__} is no estimator of reversible models that this "
-        "package can run: those are its own, those of its PyEMMA layer, deeptime's, and their subclasses."
-    )
-
-
-_host_study.register(MaximumLikelihoodMSM, lambda estimator, data: msm.study(estimator, data, _extras()))
-_host_study.register(BayesianMSM, lambda estimator, data: bayesian.study(estimator, data, _extras()))
-_host_study.register(TRAM, lambda estimator, data: tram.study(estimator, data, _extras()))
-
-
-def study_of(estimator: object, data: Any) -> Study:
-    """Ours bring their own. deeptime's are lent one, whether registered or not."""
-    own = getattr(estimator, "_revip_study", None)
-    return _host_study(estimator, data) if own is None else own(data)
+host_study.register(MaximumLikelihoodMSM, lambda estimator, data: msm.study(estimator, data, _extras()))
+host_study.register(BayesianMSM, lambda estimator, data: bayesian.study(estimator, data, _extras()))
+host_study.register(TRAM, lambda estimator, data: tram.study(estimator, data, _extras()))

@@ -7,11 +7,12 @@ import numpy as np
 from deeptime.markov.tools.estimation.dense.tmat_sampling.sampler_rev import SamplerRev
 from deeptime.markov.tools.estimation.dense.tmat_sampling.tmatrix_sampler import TransitionMatrixSampler
 
-from ..exceptions import warn
+from .._messages import warn
 from ..inputs.checks import clean_counts
 from ..msm.transition_matrix import reversible_matrix
 from ..numerics.arrays import Floats
-from ..posterior.fit import MOST_MOVES, Posterior, check_dense_samples
+from ..posterior.fit import MOST_MOVES, Posterior
+from ..posterior.model import check_dense_samples
 from ..solver.loop import Settings
 from .registry import current_options
 

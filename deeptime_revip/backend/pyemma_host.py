@@ -15,19 +15,22 @@ from ..counting.cells import CellCounts
 from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting
 from ..dtram import fit as dtram
+from ..dtram.data import read_count_data
 from ..dtram.problem import fit_at
-from ..ensembles.data import FrameData, read_count_data, read_frames
+from ..ensembles.data import FrameData, read_frames
 from ..ensembles.support import unlabelled_start
 from ..estimation.arguments import make_settings
 from ..estimation.outcome import Verdict
+from ..exceptions import Stop
 from ..inputs.checks import real_array
 from ..mbar import fit as mbar
 from ..numerics.arrays import Floats, logsumexp, on_cells
-from ..solver.loop import Settings, Stop
+from ..solver.loop import Settings
 from ..solver.point import Point
 from ..solver.report import Iteration
 from ..tram import fit as tram
 from ..tram.problem import TRAMFit
+from ..tram.selection import Selection
 from .registry import current_options
 
 Callback: TypeAlias = Callable[..., object] | None
@@ -168,7 +171,7 @@ def _trammbar(
         rough = np.where(np.isfinite(given), given, rough)
     weight = 1.0 if equilibrium is None else float(overcounting_factor)
     given_data = trajectories, data.biases, store, Counting(1), counts, 0.0 * frames
-    selection = tram.Selection(*given_data, frames > 0, rough, None, equilibrium, weight)
+    selection = Selection(*given_data, frames > 0, rough, None, equilibrium, weight)
 
     likelihoods: list[float] = []
     before: dict[str, Floats] = {}

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..inputs.containers import is_dask, items_of, unlabelled
-from ..inputs.trajectories import Trajectories, check_ensembles
+from ..inputs.trajectories import Labels, Trajectories, check_ensembles
 from .formulas import Columns, Formula
-from .stores.chunks import FrameStore, Labels, RowSource
+from .stores.chunks import FrameStore, RowSource
 from .stores.local_store import LocalStore
 
 

@@ -1,11 +1,43 @@
 """This package beside deeptime, on the user's data."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
+from .._messages import quiet
 from ..backend import unregistered
-from ..backend.deeptime_host import study_of
-from ..exceptions import quiet
-from .result import Comparison
+from ..dtram.resample import DTRAMStudy
+from ..mbar.resample import MBARStudy
+from ..msm.resample import MarkovStudy
+from ..posterior.resample import PosteriorStudy
+from ..resampling.protocol import Study, study_of
+from ..tram.resample import TRAMStudy
+from .mbar import mbar_contest
+from .msm import msm_contest
+from .posterior import SamplerContest
+from .result import Comparison, Run
+from .tram import dtram_contest, tram_contest
+
+
+class Contest(Protocol):
+    """One problem for our code and for deeptime's."""
+
+    @property
+    def title(self) -> str: ...
+
+    def ours(self) -> Run: ...
+
+    def theirs(self, budget: float) -> Run:
+        """The caller sees to it that deeptime's own code runs."""
+
+
+#: For each kind of study, the function that poses its problem for both sides within a time budget.
+_CONTESTS: dict[type[Study], Callable[[Any, float], Contest]] = {
+    MarkovStudy: msm_contest,
+    DTRAMStudy: dtram_contest,
+    TRAMStudy: tram_contest,
+    MBARStudy: mbar_contest,
+    PosteriorStudy: lambda study, budget: SamplerContest(study),
+}
 
 
 def compare(estimator: Any, data: Any, time_budget: float = 20.0) -> Comparison:
@@ -39,7 +71,8 @@ def compare(estimator: Any, data: Any, time_budget: float = 20.0) -> Comparison:
     """
     if not time_budget > 0:
         raise ValueError(f"time_budget must be a positive number of seconds, not {time_budget!r}.")
-    contest = study_of(estimator, data).contest(time_budget)
+    study = study_of(estimator, data)
+    contest = _CONTESTS[type(study)](study, time_budget)
     with quiet():
         ours = contest.ours()
         with unregistered():

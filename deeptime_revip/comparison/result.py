@@ -1,11 +1,111 @@
 """The result of a comparison, as text and as HTML."""
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
-from .runs import Run, SamplerRun, SolverRun
+import numpy as np
 
-__all__ = ["Comparison", "SamplerRun", "SolverRun"]
+from ..numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class SolverRun:
+    """One solver's side of a :class:`Comparison`.
+
+    Attributes
+    ----------
+    name : str
+    seconds : float
+        The time of one fit.
+    iterations : int
+        Newton iterations, or sweeps. deeptime does not count those of an MSM; see ``note``.
+    log_likelihood : float
+        The true log-likelihood, by one formula for both sides.
+    error : float
+        The largest distance of a free energy from the optimum, in kT. With a fixed stationary distribution, that of
+        the logarithm of a transition probability.
+    converged : bool
+        The solver's own verdict. ``error`` shows what it is worth.
+    timescales : ndarray or None
+        The slowest timescales of an MSM, in frames.
+    note : str
+        Whether the time budget stopped it, or its iterations are estimated.
+    history : (points, 3) ndarray
+        The iterations, seconds and error along the way.
+    """
+
+    name: str
+    seconds: float
+    iterations: int
+    log_likelihood: float
+    error: float
+    converged: bool
+    timescales: Floats | None
+    note: str
+    history: Floats = field(repr=False)
+
+    def cells(self) -> dict[str, str]:
+        """Its row of the table."""
+        return {
+            "solver": self.name,
+            "time (s)": f"{self.seconds:.3g}",
+            "iterations": str(self.iterations),
+            "log-likelihood": f"{self.log_likelihood:.6f}",
+            "error (kT)": f"{self.error:.1e}",
+            "converged": "says yes" if self.converged else "no",
+            "timescales (frames)": ""
+            if self.timescales is None
+            else ", ".join(f"{time:.6g}" for time in self.timescales),
+            "note": self.note,
+        }
+
+
+@dataclass(frozen=True)
+class SamplerRun:
+    """One sampler's side of a :class:`Comparison`.
+
+    Attributes
+    ----------
+    name : str
+    seconds : float
+        The time of the sampling, models included.
+    timescales : (samples,) ndarray
+        The slowest timescale of each sample, in frames.
+    populations : (samples,) ndarray
+        The population of one side of the prior's slowest process in each sample.
+    effective_sample_size : float
+        How many independent samples those populations are worth.
+    note : str
+        Whether the time budget cut the number of samples.
+    """
+
+    name: str
+    seconds: float
+    timescales: Floats = field(repr=False)
+    populations: Floats = field(repr=False)
+    effective_sample_size: float
+    note: str
+
+    def cells(self) -> dict[str, str]:
+        """Its row of the table."""
+
+        def spread(values: Floats) -> str:
+            low, middle, high = np.quantile(values, [0.025, 0.5, 0.975])
+            return f"{middle:.4g} ({low:.4g} to {high:.4g})"
+
+        return {
+            "sampler": self.name,
+            "time (s)": f"{self.seconds:.3g}",
+            "samples": str(self.populations.size),
+            "effective": f"{self.effective_sample_size:.0f}",
+            "slowest timescale (95 %)": spread(self.timescales),
+            "slowest population (95 %)": spread(self.populations),
+            "note": self.note,
+        }
+
+
+Run: TypeAlias = SolverRun | SamplerRun
 
 
 @dataclass(frozen=True, repr=False)

@@ -17,7 +17,7 @@ from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
 from ..solver.loop import Settings
 from ..solver.report import SolverReport
-from .runs import SolverRun
+from .result import SolverRun
 
 Answer = TypeVar("Answer")
 _GROWTH = 3  # of the sweeps from one of deeptime's runs to the next

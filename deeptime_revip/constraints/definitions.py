@@ -1,14 +1,14 @@
 """What users know about the stationary distribution."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..inputs.checks import listing
+from .._messages import listing
 from ..inputs.containers import scalar
 
 
@@ -150,17 +150,3 @@ def as_constraints(constraints: Any) -> list[Constraint]:
 
 def states_of(constraint: Constraint) -> tuple[int, ...]:
     return constraint.states if isinstance(constraint, Population) else constraint.a + constraint.b
-
-
-class MissingStatesError(ValueError):
-    """A constraint names states that the model does not have."""
-
-    def __init__(self, constraint: Constraint, missing: Sequence[int], n_labels: int) -> None:
-        super().__init__(constraint, missing, n_labels)
-        self.constraint, self.missing, self.n_labels = constraint, missing, n_labels
-
-    def __str__(self) -> str:
-        unknown = [state for state in self.missing if state >= self.n_labels]
-        if unknown:
-            return f"{self.constraint} names the unknown states {listing(unknown)}: labels end at {self.n_labels - 1}."
-        return f"{self.constraint} names the states {listing(self.missing)}, which are not connected and were dropped."

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._messages import listing
 from ..exceptions import ConstraintWarning
-from ..inputs.checks import listing
 from ..numerics.arrays import Floats, Ints, logsumexp_by, offsets
 from .definitions import Constraint, Population
 

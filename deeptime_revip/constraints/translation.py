@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..exceptions import MissingStatesError
 from ..numerics.arrays import Floats, Ints, Mask
-from .definitions import Constraint, MissingStatesError, Population
+from .definitions import Constraint, Population
 from .feasibility import infeasible
 from .ratios import Ratios
 

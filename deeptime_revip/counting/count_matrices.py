@@ -6,7 +6,6 @@ import numpy as np
 from deeptime.markov import TransitionCountEstimator, TransitionCountModel
 from scipy import sparse
 
-from ..exceptions import InputWarning, warn
 from ..inputs.checks import check_dense_size, clean_counts, host_sparse, real_array
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import offsets
@@ -23,31 +22,6 @@ class Counts(NamedTuple):
 
     model: TransitionCountModel
     matrix: Matrix
-
-
-def is_count_data(data: Any) -> bool:
-    """deeptime's rule, by which a square array is a count matrix, extended to sparse and labelled ones."""
-    shape = getattr(data, "shape", ())
-    square = isinstance(shape, tuple) and len(shape) == 2 and shape[0] == shape[1]
-    return square or sparse.issparse(data) or isinstance(data, TransitionCountModel | TransitionCountEstimator)
-
-
-def warn_if_trajectories(data: Any, lagtime: int) -> None:
-    """Counts have a heavy diagonal, or resemble their transpose. Rows of labels do neither, and fill their range."""
-    if sparse.issparse(data) or np.ndim(data) != 2 or len(array := np.asarray(data)) < max(lagtime + 1, 4):
-        return
-    corner = array[:300, :300]
-    if array.dtype.kind not in "iu" or corner.min() > 1 or 4 * np.unique(corner).size < corner.max():
-        return
-    above, below = (half[np.triu_indices(len(corner), 1)].astype(np.float64) for half in (corner, corner.T))
-    mean = 0.5 * (above.mean() + below.mean())
-    if corner.diagonal().mean() < 2.0 * mean and (above - mean) @ (below - mean) < 0.5 * above.size * above.var():
-        warn(
-            InputWarning(
-                f"This square array of {len(array)} x {len(array)} integers is read as a count matrix, as in deeptime, "
-                "but it looks like stacked trajectories. If it is, pass list(array)."
-            )
-        )
 
 
 def read_counts(counts: Any) -> Counts:

@@ -8,13 +8,16 @@ from deeptime.markov.msm import TRAMModel
 
 from ..constraints.definitions import as_constraints, reusable
 from ..counting.transitions import Counting
-from ..ensembles.data import CountData, count_binned, read_binned, read_count_data
+from ..ensembles.data import read_binned
 from ..ensembles.model import tram_model
-from ..estimation.arguments import Progress, attach, make_settings, own_fit, showing_progress
+from ..estimation.arguments import Progress, make_settings, showing_progress
+from ..estimation.reports import attach
+from ..estimation.subclasses import own_fit
 from ..inputs.trajectories import Trajectories
 from ..inputs.unassigned import warn_of_gaps
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
+from .data import CountData, count_binned, read_count_data
 from .fit import DTRAMSettings, fit_cells
 from .resample import DTRAMStudy
 

@@ -9,12 +9,12 @@ from ..constraints.definitions import Constraint
 from ..constraints.displacement import displaced_states
 from ..constraints.translation import to_ratios
 from ..counting.connectivity import check_mode, connected_states
-from ..ensembles.data import CountData
-from ..ensembles.frame_weights import NO_WEIGHT
-from ..ensembles.model import Energies, TRAMParts
+from ..ensembles.model import TRAMParts
 from ..estimation.outcome import Verdict, beyond_range, undetermined
-from ..numerics.arrays import Floats, on_cells
+from ..numerics.arrays import Floats
 from ..solver.loop import Settings
+from .data import CountData
+from .model import dtram_parts
 from .problem import DTRAMFit, solve_dtram
 
 MODES = (None, "summed_count_matrix", "reversible_pathways")
@@ -52,22 +52,3 @@ def fit_cells(data: CountData, settings: DTRAMSettings, guess: Floats | None = N
     notices += beyond_range(counts.compact[1])
     parts = dtram_parts(replace(data, counts=counts), fit)
     return DTRAMResult(parts, Verdict("dTRAM", report, settings.solver, notices), fit)
-
-
-def dtram_parts(data: CountData, fit: DTRAMFit) -> TRAMParts:
-    """With TRAM's modified counts, scaled so that the frames of each state share exactly its probability."""
-    counts, frames, cell_energies = data.counts, data.frames, fit.energies + data.bias
-    modified = frames + counts.outgoing
-    modified.ravel()[fit.cells] -= fit.multipliers
-    visited = np.flatnonzero(frames > 0)
-    state = visited % counts.n_states
-    shares = np.maximum(modified.ravel()[visited], 1e-300)
-    shares *= (frames.sum(axis=0) / np.maximum(np.bincount(state, shares, counts.n_states), 1e-300))[state]
-    log_modified = np.minimum(np.log(shares) + cell_energies.ravel()[visited], NO_WEIGHT)
-    energies = Energies(
-        fit.energies,
-        cell_energies,
-        on_cells(np.log(fit.multipliers), fit.cells, frames.shape, -np.inf),
-        on_cells(log_modified, visited, frames.shape, -np.inf),
-    )
-    return TRAMParts(energies, counts, fit.cells, fit.probabilities, data.counting)

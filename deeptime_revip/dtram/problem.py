@@ -8,10 +8,11 @@ import numpy as np
 from ..constraints.ratios import Ratios
 from ..constraints.search import solve_constrained
 from ..counting.cells import CellCounts
+from ..exceptions import NotSolvedError
 from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..numerics.arrays import Floats, Ints, logsumexp, relabel
 from ..numerics.threads import serial_blas
-from ..solver.linear.krylov import Accuracy, NotSolvedError, conjugate_gradients
+from ..solver.linear.krylov import Accuracy, conjugate_gradients
 from ..solver.linear.laplacian import LaplacianInverse
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point

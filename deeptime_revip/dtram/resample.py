@@ -1,26 +1,25 @@
-"""The study of dTRAM."""
+"""Fits of dTRAM in which the blocks of the trajectories have weights."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from deeptime.markov.msm import TRAMModel
 
-from ..comparison.sweeps import SweepContest
-from ..comparison.tram import against_tram
 from ..counting.cells import CellCounts
-from ..ensembles.data import CountData
-from ..ensembles.model import TRAMParts, tram_model
+from ..ensembles.model import TRAMParts
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import with_values
 from ..resampling.block_sums import transition_sums
 from ..resampling.blocks import Blocks, factors, frame_shares, transition_shares
+from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames, ResampledTRAMModel
-from ..resampling.protocol import Fitted, Linear, Linearisation, Study
+from ..resampling.protocol import Fitted, Linear, Study
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
-from .fit import DTRAMResult, DTRAMSettings, dtram_parts, fit_cells
+from .data import CountData
+from .fit import DTRAMResult, DTRAMSettings, fit_cells
+from .model import dtram_parts
 from .problem import fit_at
 
 
@@ -41,26 +40,6 @@ class DTRAMStudy(Study):
 
     def resamples(self, blocks: Blocks) -> "_Resamples":
         return _Resamples(self, blocks)
-
-    def contest(self, budget: float) -> SweepContest[TRAMModel]:
-        """deeptime's side is its TRAM, with each frame given the bias of its state."""
-        if self.settings.constraints:
-            raise ValueError("deeptime has no solver for constraints, so there is nothing to compare with.")
-        parts, solver = self.result.parts, self.settings.solver
-        self.check_reference(tram_model(parts))
-
-        def newton(maxerr: float) -> tuple[TRAMModel, SolverReport]:
-            result = fit_cells(self.data, replace(self.settings, solver=replace(solver, maxerr=maxerr)))
-            return tram_model(result.parts), result.verdict.report
-
-        def log_likelihood(model: TRAMModel) -> float:
-            """Of the feasible model that these energies and multipliers define."""
-            x = np.maximum(np.exp(model.lagrangian_mult_log.ravel()[parts.cells]), 1e-300)
-            u = np.log(x) + model.biased_conf_energies.ravel()[parts.cells]
-            return parts.probabilities.term.fixed_probabilities(u, x).log_likelihood()
-
-        given = parts, self.result.verdict.report, self.trajectories, self.data.bias.T[self.trajectories.states]
-        return against_tram("dTRAM", *given, solver, (1000, 1e-8), budget, newton, log_likelihood)
 
 
 class _Resamples:

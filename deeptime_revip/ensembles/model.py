@@ -13,8 +13,7 @@ from ..counting.transitions import Counting
 from ..inputs.checks import host_sparse, whole_number
 from ..inputs.trajectories import read_trajectories
 from ..likelihood.transitions import Probabilities
-from ..msm.problem import distribution_of
-from ..numerics.arrays import Floats, Ints, logsumexp, sum_by
+from ..numerics.arrays import Floats, Ints, distribution_of, logsumexp, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix, Sparse, components, submatrix, to_dense
 from .frame_weights import FrameMethods, lend_methods, log_weights

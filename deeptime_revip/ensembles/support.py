@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._messages import listing
 from ..biases.formulas import Harmonic
 from ..biases.stores.chunks import Chunk, FrameStore
 from ..exceptions import InputWarning, ReweightingWarning
-from ..inputs.checks import listing
 from ..inputs.trajectories import Trajectories
 from ..likelihood.survey import BadBias, survey, survey_unlabelled
 from ..numerics.arrays import Floats, Ints, Mask, sum_by

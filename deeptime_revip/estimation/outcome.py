@@ -1,16 +1,19 @@
 """What a fit has to say about its result."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from deeptime.util.exceptions import NotConvergedWarning
 
-from ..exceptions import InputWarning, UndeterminedWarning, log, warn
-from ..inputs.checks import listing
+from .._messages import listing, warn
+from ..exceptions import ConvergenceError, InputWarning, UndeterminedWarning
 from ..numerics.sparsity import Matrix, components
 from ..solver.loop import Settings
-from ..solver.report import ConvergenceError, SolverReport, Status
+from ..solver.report import SolverReport, Status
+
+log = logging.getLogger("deeptime_revip")
 
 _RANGE = 1e-20
 _CAUSES = {

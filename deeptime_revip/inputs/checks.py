@@ -1,6 +1,5 @@
 """Count matrices, settings and sizes: checked once, with errors that name the cause."""
 
-from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -8,7 +7,7 @@ import deeptime
 import numpy as np
 from scipy import sparse
 
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix, Sparse
 from .containers import loaded, scalar
 
@@ -142,9 +141,3 @@ def clean_distribution(values: Any, size: int | None, name: str, unknown_allowed
     if not vector.any():
         raise ValueError(f"{name} is zero on every state.")
     return vector
-
-
-def listing(labels: Sequence[int] | Ints, most: int = 20) -> str:
-    """Labels for a message."""
-    shown = ", ".join(str(label) for label in labels[:most])
-    return f"[{shown}]" if len(labels) <= most else f"[{shown}, ... ({len(labels)} in all)]"

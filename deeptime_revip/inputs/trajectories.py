@@ -6,10 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ..biases.stores.chunks import Labels
 from ..numerics.arrays import Floats, Ints, Mask, offsets
 from .checks import MAX_STATES, check_size
 from .containers import items_of, loaded
+
+
+@dataclass(frozen=True)
+class Labels:
+    """For each frame: its state (negative to ignore it), its ensemble, and optionally its weight and its block."""
+
+    states: Ints
+    ensembles: Ints
+    weights: Floats | None = None
+    blocks: Ints | None = None
+
+    def __getitem__(self, frames: slice) -> "Labels":
+        weights, blocks = (None if values is None else values[frames] for values in (self.weights, self.blocks))
+        return Labels(self.states[frames], self.ensembles[frames], weights, blocks)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..exceptions import UnassignedFramesWarning, warn
+from .._messages import warn
+from ..exceptions import UnassignedFramesWarning
 from ..numerics.arrays import Ints
 from .trajectories import Trajectories
 

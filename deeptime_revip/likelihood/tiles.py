@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..biases.stores.chunks import Labels
+from ..inputs.trajectories import Labels
 from ..numerics.arrays import Floats, Ints, offsets, ranges, relabel, stable_order
 from ..numerics.caching import cached_property
 

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 from deeptime.base import Estimator
 
-from ..ensembles.data import FrameData, read_frames, read_potentials
-from ..estimation.arguments import Progress, attach, make_settings, own_fit, showing_progress
+from ..ensembles.data import FrameData, read_frames
+from ..estimation.arguments import Progress, make_settings, showing_progress
+from ..estimation.reports import attach
+from ..estimation.subclasses import own_fit
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
+from .data import read_potentials
 from .fit import fit_frames
 from .model import MBARModel
 from .resample import MBARStudy

@@ -4,17 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._messages import listing
 from ..biases.formulas import Columns
 from ..biases.matrices import Biases
-from ..biases.stores.chunks import FrameStore, Labels
+from ..biases.stores.chunks import FrameStore
 from ..counting.transitions import count_frames
 from ..ensembles.data import FrameData, check_state_bias
 from ..ensembles.model import Energies
 from ..ensembles.support import check_biases, doubts, misplaced_windows, unlabelled_start, with_support
 from ..estimation.outcome import Verdict, undetermined
-from ..inputs.checks import listing
+from ..inputs.trajectories import Labels
 from ..numerics.arrays import Floats, logsumexp
 from ..solver.loop import Settings, Solution
+from .model import mbar_energies
 from .problem import MBARFit, MBARProblem, histogram_start
 
 
@@ -88,8 +90,3 @@ def _solve(problem: MBARProblem, frames: Floats, settings: Settings, title: str,
     notices += doubts(shared, fit.reweighted.effective_frames, frames.sum(axis=1) > 0, frames.sum())
     energies = mbar_energies(fit.state_energies, fit.cell_energies, fit.log_modified_counts)
     return MBARResult(energies, Verdict(title, report, settings, notices), frames, problem, solution, fit)
-
-
-def mbar_energies(states: Floats, cells: Floats, log_modified_counts: Floats) -> Energies:
-    """MBAR has no multipliers, and one modified count for all states of an ensemble."""
-    return Energies(states, cells, np.empty(0), log_modified_counts[:, None])

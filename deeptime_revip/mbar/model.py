@@ -1,5 +1,6 @@
 """MBAR's model, for which deeptime has no class."""
 
+import numpy as np
 from deeptime.base import Model
 
 from ..ensembles.frame_weights import FrameMethods
@@ -31,3 +32,8 @@ class MBARModel(FrameMethods, Model):
 
     def __repr__(self) -> str:
         return f"<MBARModel of {self.n_therm_states} ensembles and {self.n_markov_states} states>"
+
+
+def mbar_energies(states: Floats, cells: Floats, log_modified_counts: Floats) -> Energies:
+    """MBAR has no multipliers, and one modified count for all states of an ensemble."""
+    return Energies(states, cells, np.empty(0), log_modified_counts[:, None])

@@ -1,32 +1,27 @@
-"""The study of MBAR."""
+"""Fits of MBAR in which the blocks of the trajectories have weights."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-from deeptime.markov.msm.tram._tram_bindings import tram as host_bindings
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 
 from ..biases.stores.chunks import FrameStore
-from ..comparison.sweeps import SweepContest
-from ..comparison.tram import joined_biases
 from ..ensembles.data import FrameData
 from ..ensembles.model import Energies
 from ..inputs.trajectories import Trajectories
 from ..likelihood.reweighting import normalised
-from ..numerics.arrays import Floats, logsumexp
+from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
 from ..resampling.block_sums import frame_sums, resampled_sums
 from ..resampling.blocks import Blocks, frame_shares
+from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames
-from ..resampling.protocol import Fitted, Linear, Linearisation, Study
+from ..resampling.protocol import Fitted, Linear, Study
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
-from ..solver.point import Point
 from ..solver.report import SolverReport
-from .fit import MBARResult, fit_frames, mbar_energies
-from .model import MBARModel
+from .fit import MBARResult, fit_frames
+from .model import MBARModel, mbar_energies
 
 
 @dataclass
@@ -45,41 +40,6 @@ class MBARStudy(Study):
 
     def resamples(self, blocks: Blocks) -> "_Resamples":
         return _Resamples(self, blocks)
-
-    def contest(self, budget: float) -> SweepContest[Floats]:
-        """deeptime's side is the MBAR with which it starts TRAM. An answer is the sampled ensembles' free energies."""
-        problem, used, increments = self.result.problem, self.data.trajectories.states >= 0, list[float]()
-        self.check_reference(MBARModel(self.result.energies))
-        sampled, frames = problem.node_ensemble, problem.frames.counts
-        biases = np.ascontiguousarray(joined_biases(self.data.biases)[used][:, sampled])
-
-        def newton(maxerr: float) -> tuple[Floats, SolverReport]:
-            result = fit_frames(self.data, replace(self.settings, maxerr=maxerr))
-            return -logsumexp(-result.energies.cells[sampled]), result.verdict.report
-
-        def sweep(maxiter: int) -> Floats:
-            increments.clear()
-            energies = host_bindings.initialize_free_energies_mbar(
-                biases,
-                frames.astype(np.int32),
-                maxiter,
-                self.settings.maxerr,
-                1,
-                lambda inc, error: increments.append(error),
-            )
-            if increments[-1] > self.settings.maxerr:
-                warnings.warn("deeptime's MBAR did not converge.", ConvergenceWarning, stacklevel=1)
-            return np.asarray(energies)
-
-        return SweepContest(
-            f"MBAR, {sampled.size} ensembles, {used.sum():,} frames",
-            self.settings,
-            newton,
-            sweep,
-            lambda answer, optimum: float(np.ptp(answer - optimum)),
-            lambda answer: problem.evaluate(Point(frames, problem.frames.base - answer)).log_likelihood,
-            sweeps=lambda: len(increments),
-        )
 
 
 class _Resamples:

@@ -9,23 +9,16 @@ from deeptime.markov import TransitionCountModel
 from deeptime.markov import msm as host
 
 from ..constraints.definitions import as_constraints, reusable
-from ..counting.count_matrices import (
-    Counts,
-    count_trajectories,
-    counts_densely,
-    is_count_data,
-    read_counts,
-    warn_if_trajectories,
-)
-from ..counting.transitions import Counting
-from ..estimation.arguments import Extras, Progress, attach, make_settings, overrides, own_fit, showing_progress, spare
-from ..inputs.checks import clean_distribution, whole_number
+from ..counting.count_matrices import Counts, count_trajectories, counts_densely, read_counts
+from ..estimation.arguments import Extras, Progress, make_settings, showing_progress
+from ..estimation.reports import attach
+from ..estimation.subclasses import overrides, own_fit, spare
+from ..inputs.checks import clean_distribution
 from ..inputs.containers import scalar
-from ..inputs.trajectories import Trajectories, read_trajectories
-from ..inputs.unassigned import apply_rule
 from ..numerics.arrays import Floats
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
+from .data import holds_counts, is_count_data, read_timeseries
 from .fit import MarkovSettings, fit_counts
 from .model import markov_model
 from .resample import MarkovStudy
@@ -61,25 +54,6 @@ def fit(self: host.MaximumLikelihoodMSM, data: Any, *args: Any, **kw: Any) -> ho
     if holds_counts(data, lagtime):
         return self.fit_from_counts(data)
     return self.fit_from_discrete_timeseries(data, lagtime, kw.get("count_mode", "sliding"))
-
-
-def holds_counts(data: Any, lagtime: Any) -> bool:
-    """Whether the data of ``fit`` are counts. If not, they are trajectories, and there is a lag for them."""
-    if is_count_data(data):
-        if lagtime is not None:
-            warn_if_trajectories(data, whole_number(lagtime, "lagtime", 0))
-        return True
-    if lagtime is None:
-        shape = f" An array of the shape {data.shape} is not a square count matrix." if hasattr(data, "shape") else ""
-        raise ValueError(f"To fit discrete trajectories, a lagtime must be provided.{shape}")
-    return False
-
-
-def read_timeseries(
-    dtrajs: Any, lagtime: Any, count_mode: str, unassigned: str | None
-) -> tuple[Trajectories, Counting]:
-    counting = Counting.checked(lagtime, count_mode)
-    return apply_rule(read_trajectories(dtrajs, one_ensemble=True), unassigned, counting.lagtime), counting
 
 
 def fit_from_timeseries(

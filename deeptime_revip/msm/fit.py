@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from .._messages import listing
+from ..constraints.assignment import distribute, pinned_states
 from ..constraints.definitions import Constraint, Population
 from ..constraints.displacement import displaced_states
 from ..constraints.translation import to_ratios
-from ..counting.connected_sets import connected_sets, distribute, pinned_states
+from ..counting.connected_sets import connected_sets
 from ..counting.count_matrices import Counts
 from ..estimation.outcome import Verdict, beyond_range, combine, undetermined
 from ..exceptions import DroppedStatesWarning
-from ..inputs.checks import check_dense_size, clean_distribution, listing
+from ..inputs.checks import check_dense_size, clean_distribution
 from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Ints, Mask
 from ..numerics.sparsity import Matrix, submatrix

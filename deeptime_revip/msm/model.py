@@ -4,15 +4,12 @@ Their constructors check a dense matrix in several passes, which takes longer th
 matrix in its sparse form, and the dense form takes its place afterwards.
 """
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
 from deeptime.markov import TransitionCountModel
-from deeptime.markov.msm import MarkovStateModel, MarkovStateModelCollection
+from deeptime.markov.msm import MarkovStateModelCollection
 from scipy import sparse
-from scipy.linalg import eigh
-from scipy.sparse.linalg import eigsh
 
 from ..counting.count_matrices import Counts
 from ..inputs.checks import host_sparse
@@ -21,8 +18,7 @@ from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix, components, sets_of, submatrix, to_dense
 
 # The most states for which it is quicker to build a model on a dense matrix.
-_CHECKED_DENSELY = 400
-_DENSE_EIGENVALUES = 1500
+CHECKED_DENSELY = 400
 
 
 @dataclass(frozen=True)
@@ -38,7 +34,7 @@ class MarkovParts:
 
 
 def matrix_for_model(probabilities: Probabilities, keep_sparse: bool) -> Matrix:
-    small = not keep_sparse and probabilities.term.graph.size <= _CHECKED_DENSELY
+    small = not keep_sparse and probabilities.term.graph.size <= CHECKED_DENSELY
     return probabilities.dense() if small else probabilities.sparse()
 
 
@@ -59,7 +55,7 @@ def _submodel(counts: Counts, states: Ints) -> TransitionCountModel:
     keep_sparse = sparse.issparse(model.count_matrix)
     if keep_sparse:
         matrix = (sparse.coo_matrix if sparse.isspmatrix(model.count_matrix) else sparse.coo_array)(matrix, copy=True)
-    elif states.size <= _CHECKED_DENSELY:
+    elif states.size <= CHECKED_DENSELY:
         matrix = to_dense(matrix).copy()
     result = TransitionCountModel(
         matrix,
@@ -78,47 +74,3 @@ def _submodel(counts: Counts, states: Ints) -> TransitionCountModel:
 def largest_submodel(counts: Counts) -> TransitionCountModel:
     """The count model on its largest strongly connected set."""
     return _submodel(counts, sets_of(*components(counts.matrix, directed=True))[0])
-
-
-def samples_are_sparse(prior: MarkovStateModel) -> bool:
-    """deeptime's samples are always dense, and small ones stay so: sparse models offer less."""
-    return prior.sparse and prior.n_states > _CHECKED_DENSELY
-
-
-def posterior_sample(
-    prior: MarkovStateModel, probabilities: Probabilities, stationary: Floats, earlier: MarkovStateModel | None
-) -> MarkovStateModel:
-    """``earlier`` is an unused sample of the same posterior, whose copy saves the constructor's checks."""
-    matrix = host_sparse(probabilities.sparse()) if samples_are_sparse(prior) else probabilities.dense()
-    if earlier is None:
-        tolerance = prior.transition_matrix_tolerance
-        return MarkovStateModel(
-            matrix, stationary, True, count_model=prior.count_model, transition_matrix_tolerance=tolerance
-        )
-    model = copy.copy(earlier)
-    model._transition_matrix, model._stationary_distribution = matrix, stationary
-    return model
-
-
-def state_energies(model: MarkovStateModel) -> Floats:
-    """Each state's free energy in kT, over all labels, with +inf for states that the model lacks."""
-    with np.errstate(divide="ignore"):
-        energies = -np.log(model.stationary_distribution)
-    if model.count_model is None:
-        return energies
-    result = np.full(model.count_model.n_states_full, np.inf)
-    result[model.count_model.state_symbols] = energies
-    return result
-
-
-def slowest_processes(matrix: Matrix, lagtime: int, count: int) -> tuple[Floats, Floats]:
-    """Of a reversible matrix: the slowest timescales of positive eigenvalues, and the signs of the slowest process."""
-    matrix = sparse.csr_array(matrix)
-    symmetric, size = matrix.multiply(matrix.T).sqrt(), matrix.shape[0]
-    if size <= _DENSE_EIGENVALUES:
-        values, vectors = eigh(symmetric.toarray(), subset_by_index=(max(size - count - 1, 0), size - 1))
-    else:
-        values, vectors = eigsh(symmetric.tocsc(), count + 1, sigma=1.0 + 1e-7)
-    order = np.argsort(-values)
-    slow, first, second = values[order[1:]], vectors[:, order[0]], vectors[:, order[min(size - 1, 1)]]
-    return -lagtime / np.log(np.minimum(slow[slow > 0], 1.0 - 2e-16)), first * second

@@ -7,7 +7,7 @@ import numpy as np
 from ..constraints.ratios import Ratios
 from ..constraints.search import solve_constrained
 from ..likelihood.transitions import Probabilities, TransitionTerm
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, distribution_of
 from ..solver.loop import ROUND_OFF, Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
@@ -26,11 +26,6 @@ class ReversibleFit:
 def _program(term: TransitionTerm, vary_x: bool = True, vary_y: bool = True, definite: bool = True) -> Program:
     size = term.graph.size
     return Program([term], np.arange(size), np.zeros(size), size, vary_x, vary_y, definite)
-
-
-def distribution_of(log_weights: Floats) -> Floats:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
 
 
 def _one_state(term: TransitionTerm) -> ReversibleFit:

@@ -1,4 +1,4 @@
-"""The study of an MSM."""
+"""Fits of an MSM in which the blocks of the trajectories have weights."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,30 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModel
-from deeptime.markov.tools.estimation import transition_matrix
 from scipy import sparse
 
-from ..comparison.sweeps import SweepContest
 from ..counting.cells import CellCounts
 from ..counting.count_matrices import Counts, as_model, counts_densely
 from ..counting.transitions import Counting, count
-from ..inputs.checks import host_sparse
 from ..inputs.trajectories import Trajectories
 from ..likelihood.transitions import TransitionTerm
-from ..numerics.arrays import Floats, largest
+from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
-from ..numerics.sparsity import Sparse, submatrix, with_values
+from ..numerics.sparsity import submatrix, with_values
 from ..resampling.block_sums import transition_sums
 from ..resampling.blocks import Blocks, factors, transition_shares
-from ..resampling.protocol import Fitted, Linear, Linearisation, Study
+from ..resampling.linearisation import Linearisation
+from ..resampling.protocol import Fitted, Linear, Study
 from ..solver.options import SolverOptions
-from ..solver.report import SolverReport
 from .fit import MarkovResult, MarkovSettings, fit_counts
-from .model import markov_model, matrix_for_model, slowest_processes
+from .model import markov_model, matrix_for_model
 from .problem import model_at
-from .transition_matrix import reversible_matrix
-
-_Answer = tuple[Sparse, Floats]
 
 
 @dataclass
@@ -58,49 +52,6 @@ class MarkovStudy(Study):
 
     def resamples(self, blocks: Blocks) -> "_Resamples":
         return _Resamples(self, blocks)
-
-    def contest(self, budget: float) -> SweepContest[_Answer]:
-        settings, solver = self.settings, self.settings.solver
-        if settings.constraints or (settings.known is not None and np.isnan(settings.known).any()):
-            raise ValueError("deeptime has no solver for constraints, so there is nothing to compare with.")
-        given = self.source if isinstance(self.source, Counts) else self.counts_of(self.cells)
-        if self.subclass is None:
-            result = fit_counts(given, replace(settings, allow_disconnected=False, largest_only=True, sparse=True))
-            result.verdict.announce()
-            model = markov_model(result.parts)
-        else:
-            model = self.subclass(given.model)
-        if not settings.allow_disconnected:
-            self.check_reference(model)
-        counts = sparse.csr_array(model.count_model.count_matrix)
-        pi = None if settings.known is None else model.stationary_distribution
-        rows, columns = counts.nonzero()
-
-        def newton(maxerr: float) -> tuple[_Answer, SolverReport]:
-            fit, _ = reversible_matrix(counts, pi, replace(solver, maxerr=maxerr))
-            return (fit.probabilities.sparse(), fit.stationary), fit.report
-
-        def sweep(maxiter: int) -> _Answer:
-            return transition_matrix(
-                host_sparse(counts), True, pi, maxiter=maxiter, maxerr=solver.maxerr, return_statdist=True
-            )
-
-        def logs(answer: _Answer) -> Floats:
-            with np.errstate(divide="ignore"):
-                return np.log(np.asarray(sparse.csr_array(answer[0])[rows, columns]).ravel())
-
-        def distance(answer: _Answer, optimum: _Answer) -> float:
-            return largest(np.log(answer[1] / optimum[1]) if pi is None else logs(answer) - logs(optimum))
-
-        return SweepContest(
-            f"Reversible MSM, {counts.shape[0]:,} states, {'free' if pi is None else 'fixed'} stationary distribution",
-            solver,
-            newton,
-            sweep,
-            distance,
-            lambda answer: float(counts.data[counts.data != 0] @ logs(answer)),
-            lambda answer: slowest_processes(answer[0], model.lagtime, 3)[0],
-        )
 
 
 class _Resamples:

@@ -7,8 +7,10 @@ from deeptime.markov._transition_matrix import transition_matrix_partial_rev
 from deeptime.markov.tools.analysis import stationary_distribution
 from scipy import sparse
 
+from .._messages import listing
 from ..estimation.outcome import Verdict, beyond_range
-from ..inputs.checks import clean_counts, clean_distribution, listing
+from ..exceptions import NotConnectedError
+from ..inputs.checks import clean_counts, clean_distribution
 from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import EPS, Floats, Ints
 from ..numerics.sparsity import Matrix, components, sets_of, submatrix
@@ -17,10 +19,6 @@ from ..solver.report import SolverReport
 from .problem import ReversibleFit, fit_fixed, fit_free
 
 TITLE = "The reversible transition matrix estimate"
-
-
-class NotConnectedError(ValueError, AssertionError):
-    """The counts do not connect all states. Callers of deeptime's functions expect an AssertionError for this."""
 
 
 def reversible_matrix(counts: Any, stationary: Any, settings: Settings) -> tuple[ReversibleFit, Verdict]:

@@ -61,6 +61,11 @@ def logsumexp_by(index: Ints, values: Floats, size: int) -> Floats:
         return np.log(sum_by(index, np.exp(values - top[index]), size)) + top
 
 
+def distribution_of(log_weights: Floats) -> Floats:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
 def offsets(lengths: Ints) -> Ints:
     """Where consecutive runs of these lengths start, and where the last one ends."""
     return np.concatenate(([0], np.cumsum(lengths, dtype=np.intp)))

@@ -10,18 +10,22 @@ from deeptime.markov import msm as host
 from deeptime.util.callbacks import ProgressCallback
 from scipy import sparse as scipy_sparse
 
-from ..comparison.posterior import PosteriorStudy
+from .._messages import quiet, warn
 from ..counting.count_matrices import as_model, read_counts
 from ..counting.transitions import count
-from ..estimation.arguments import Extras, Progress, attach, overrides, spare
-from ..exceptions import quiet, warn
+from ..estimation.arguments import Extras, Progress
+from ..estimation.reports import attach
+from ..estimation.subclasses import overrides, spare
 from ..inputs.checks import clean_counts, whole_number
 from ..msm import estimator as msm
-from ..msm.model import largest_submodel, posterior_sample, samples_are_sparse
+from ..msm.data import holds_counts, read_timeseries
+from ..msm.model import largest_submodel
 from ..numerics.sparsity import Matrix, components
 from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport
-from .fit import MOST_MOVES, Posterior, check_dense_samples
+from .fit import MOST_MOVES, Posterior
+from .model import check_dense_samples, posterior_sample, samples_are_sparse
+from .resample import PosteriorStudy
 
 Callback: TypeAlias = Callable[[], object] | None
 _HOST_SAMPLE = host.BayesianMSM.sample
@@ -47,7 +51,7 @@ def fit(self: host.BayesianMSM, data: Any, callback: Callback = None, **kw: Any)
     lagtime = kw.pop("lagtime", self.lagtime)
     if isinstance(data, host.MarkovStateModel):
         return self.fit_from_msm(data, callback=callback, **kw)
-    if msm.holds_counts(data, lagtime):
+    if holds_counts(data, lagtime):
         return self.fit_from_counts(data, **kw, **({} if callback is None else {"callback": callback}))
     return self.fit_from_discrete_timeseries(data, lagtime, callback=callback, **kw)
 
@@ -55,7 +59,7 @@ def fit(self: host.BayesianMSM, data: Any, callback: Callback = None, **kw: Any)
 def fit_from_timeseries(
     self: host.BayesianMSM, dtrajs: Any, lagtime: Any, count_mode: str, callback: Callback, kw: dict[str, Any]
 ) -> host.BayesianMSM:
-    trajectories, counting = msm.read_timeseries(dtrajs, self.lagtime if lagtime is None else lagtime, count_mode, None)
+    trajectories, counting = read_timeseries(dtrajs, self.lagtime if lagtime is None else lagtime, count_mode, None)
     counts = count(trajectories, counting)[0]
     _check_size(self, counts.matrix, self.sparse)
     return self.fit_from_counts(largest_submodel(as_model(counts, counting, not self.sparse)), callback=callback, **kw)

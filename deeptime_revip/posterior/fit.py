@@ -14,23 +14,11 @@ from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport
 from .chains import Chains, mixing
-from .gibbs import draw_matrix
+from .problem import draw_matrix
 
-#: The most memory that dense samples may take together.
-MAX_DENSE_BYTES = 8e9
 MOST_MOVES = 20
 _LEAST_DRAWS = 10  # of each chain, for a report
 _POOR_ACCEPTANCE, _POOR_AUTOCORRELATION, _POOR_R_HAT = 0.4, 0.6, 1.25
-
-
-def check_dense_samples(
-    n_states: int, n_samples: int, remedy: str = "Pass sparse=True, or take fewer samples."
-) -> None:
-    if 8.0 * n_samples * n_states**2 > MAX_DENSE_BYTES:
-        raise ValueError(
-            f"{n_samples:,} dense samples of {n_states:,} states would take {8e-9 * n_samples * n_states**2:,.0f} GB; "
-            f"the limit is {1e-9 * MAX_DENSE_BYTES:g} GB. {remedy}"
-        )
 
 
 class Posterior:

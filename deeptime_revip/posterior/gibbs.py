@@ -1,43 +1,13 @@
-"""The draws that are exact: fluxes given ``u``, shifts of whole clusters given fluxes, and bridges."""
+"""The moves of ``u`` that are exact draws: shifts of whole clusters given the fluxes, and bridges."""
 
 import numpy as np
 from scipy import sparse
 
-from ..likelihood.transitions import Probabilities, TransitionTerm
-from ..numerics.arrays import Floats, Ints, Mask, logsumexp_by, sum_by
+from ..likelihood.transitions import TransitionTerm
+from ..numerics.arrays import Floats, Ints, Mask, sum_by
 from ..numerics.graph import Graph
 from ..numerics.sparsity import spanning_parents, sum_over_subtrees, sum_to_root
-
-_TINY = 1e-250  # sums of exponentials below this are taken again in logarithms
-
-
-def log_gamma(shapes: Floats, rng: np.random.Generator) -> Floats:
-    """Logarithms of gamma variables. Drawn directly, those of a shape far below 1 would underflow."""
-    return np.log(rng.standard_gamma(shapes + 1.0)) - rng.standard_exponential(shapes.shape) / shapes
-
-
-def _log_totals(index: Ints, logs: Floats, size: int) -> Floats:
-    totals = sum_by(index, np.exp(logs), size)
-    return np.log(totals) if totals.min() > _TINY else logsumexp_by(index, logs, size)
-
-
-def _log_shares(both: Floats, rise: Floats, rng: np.random.Generator) -> Floats:
-    """For edges along which ``u`` rises so much: the logarithm of a new flux times ``exp(u)``, at tails and heads."""
-    logs = log_gamma(both, rng) - np.log1p(np.exp(-np.abs(rise)))
-    return np.concatenate((logs - np.maximum(rise, 0.0), logs + np.minimum(rise, 0.0)))
-
-
-def draw_matrix(term: TransitionTerm, u: Floats, rng: np.random.Generator) -> tuple[Probabilities, Floats]:
-    """A transition matrix given ``u``, and its stationary vector."""
-    graph, staying = term.graph, np.flatnonzero(term.self_counts)
-    rows = np.concatenate((graph.tail, graph.head, staying))
-    logs = np.append(_log_shares(term.both, graph.differences(u), rng), log_gamma(term.self_counts[staying], rng))
-    totals = _log_totals(rows, logs, graph.size)
-    along, against, own = np.split(np.exp(logs - totals[rows]), [graph.n_edges, 2 * graph.n_edges])
-    weights = np.exp(totals - u - (totals - u).max())
-    # deeptime's eigenvalues divide by the populations.
-    stationary = np.maximum(weights / weights.sum(), 1e-300)
-    return Probabilities(term, along, against, sum_by(staying, own, graph.size)), stationary
+from .problem import log_gamma, log_shares, log_totals
 
 
 class ClusterShift:
@@ -58,8 +28,8 @@ class ClusterShift:
     def __call__(self, u: Floats, rng: np.random.Generator) -> Floats:
         if not self.leaving.size:
             return u
-        shares = _log_shares(self.both, u[self.head] - u[self.tail], rng)
-        shift = log_gamma(self.leaving, rng) - _log_totals(self.ends, shares, self.leaving.size)
+        shares = log_shares(self.both, u[self.head] - u[self.tail], rng)
+        shift = log_gamma(self.leaving, rng) - log_totals(self.ends, shares, self.leaving.size)
         return u + np.append(shift, 0.0)[self.place]
 
 

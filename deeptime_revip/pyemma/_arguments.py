@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar
 
+from ..exceptions import UnsupportedError
 from ._storage import Saveable
 
 Own = TypeVar("Own", bound="Parameters")
@@ -52,10 +53,6 @@ class TimeText(str):
 
     def get_scaled(self, factor: float) -> "TimeText":
         return TimeUnit.parse(self).get_scaled(factor).text()
-
-
-class UnsupportedError(NotImplementedError, ValueError):
-    """An argument of PyEMMA's that would change the answer, and that we do not implement."""
 
 
 def require(name: str, value: object, *supported: object) -> None:

@@ -14,9 +14,10 @@ from ..biases.formulas import Table
 from ..biases.matrices import Biases
 from ..counting.transitions import Counting, count_frames
 from ..dtram import fit as dtram
+from ..dtram.data import CountData, count_binned
 from ..dtram.problem import fit_at
 from ..dtram.resample import DTRAMStudy
-from ..ensembles.data import CountData, FrameData, TRAMData, count_binned, read_frames
+from ..ensembles.data import FrameData, read_frames
 from ..ensembles.model import tram_model
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
@@ -31,7 +32,9 @@ from ..solver.point import Point
 from ..solver.report import Iteration
 from ..tram import fit as tram
 from ..tram import trammbar
+from ..tram.data import TRAMData
 from ..tram.resample import TRAMStudy
+from ..tram.selection import Selection
 from ._arguments import require
 from ._ensemble_results import ByFrame, ByState, Kinetic, dense_counts
 
@@ -214,7 +217,7 @@ class TRAM(Kinetic, ByFrame):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "callback": None}
 
-    def _read(self, X: Any, settings: Settings) -> tuple[Callable[[], tram.Selection], Mask]:
+    def _read(self, X: Any, settings: Settings) -> tuple[Callable[[], Selection], Mask]:
         """What selects the connected data, and the trajectories' flags."""
         require("count_mode", self.count_mode, "sliding")
         ttrajs, dtrajs, bias = X
@@ -257,7 +260,7 @@ class TRAM(Kinetic, ByFrame):
         likelihoods = [result.problem.evaluate(point).log_likelihood for point in points]
         self._set_course(result.verdict, result.fit.log_likelihood, likelihoods)
 
-    def _keep_data(self, selection: tram.Selection, flags: Mask) -> None:
+    def _keep_data(self, selection: Selection, flags: Mask) -> None:
         assert selection.equilibrium is not None
         self._counts, self._weight, trajectories = selection.counts, selection.weight, selection.trajectories
         self.state_counts = selection.counts.frames.astype(np.int64)

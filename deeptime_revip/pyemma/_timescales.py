@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from deeptime.util import validation
 
-from ..exceptions import warn
+from .._messages import warn
+from ..exceptions import ConvergenceError
 from ..inputs.checks import whole_number
 from ..numerics.arrays import Floats, Ints
-from ..solver.report import ConvergenceError
 from ._markov_estimators import MaximumLikelihoodMSM, Milestones, read_milestones
 from ._models import MSM
 from ._samples import Sampled, confidence_interval

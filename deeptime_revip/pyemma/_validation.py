@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import warn
+from .._messages import warn
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix, to_dense
 from ._models import MSM

@@ -8,10 +8,10 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from .._messages import warn
 from ..ensembles.data import read_frames
 from ..ensembles.state_biases import state_biases
 from ..ensembles.support import HANDFUL, too_far
-from ..exceptions import warn
 from ..inputs.checks import whole_number
 from ..inputs.containers import items_of
 from ..numerics.arrays import logsumexp

@@ -7,22 +7,16 @@ lent one by the backend.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import singledispatch
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..comparison.runs import Run
+from ..estimation.free_energies import free_energies
 from ..inputs.trajectories import Trajectories
-from ..msm.model import state_energies
-from ..numerics.arrays import Floats, logsumexp
-from ..solver.loop import Solution
+from ..numerics.arrays import Floats
 from ..solver.options import SolverOptions
-from ..solver.point import Point
-from ..solver.response import Response
-from .block_sums import BlockSums
 from .blocks import Blocks
-
-_PROBES = 6
 
 
 class Fitted(NamedTuple):
@@ -50,18 +44,6 @@ class Resamples(Protocol):
         """For (blocks, resamples)."""
 
 
-class Contest(Protocol):
-    """One problem for our code and for deeptime's."""
-
-    @property
-    def title(self) -> str: ...
-
-    def ours(self) -> Run: ...
-
-    def theirs(self, budget: float) -> Run:
-        """The caller sees to it that deeptime's own code runs."""
-
-
 def _same(model: object) -> object:
     return model
 
@@ -81,9 +63,6 @@ class Study(ABC):
     def resamples(self, blocks: Blocks) -> Resamples:
         """Fits all the data, and warns as the estimator would."""
 
-    @abstractmethod
-    def contest(self, budget: float) -> Contest: ...
-
     def check_reference(self, model: object) -> None:
         if self.reference is not None:
             found, own = free_energies(model), free_energies(self.reference())
@@ -94,55 +73,16 @@ class Study(ABC):
                 )
 
 
-class Linearisation:
-    """One optimum, and what each block adds to its conditions."""
-
-    def __init__(self, solution: Solution, sums: BlockSums, options: SolverOptions) -> None:
-        self.solution, self.sums, self.options = solution, sums, options
-
-    def influences(self) -> Floats:
-        on_totals, on_nets = Response(self.solution, self.options, _PROBES).probes(_PROBES)
-        return (self.sums.totals.T @ on_totals.T + self.sums.nets.T @ on_nets.T).T
-
-    def points(self, weights: Floats) -> tuple[list[Point], str]:
-        """The optimum of each resample, and any doubt. If blocks are fewer than resamples, each takes one solve."""
-        _, first, same = np.unique(weights[:, 0], return_index=True, return_inverse=True)
-        few = first.size < weights.shape[1] and np.array_equal(weights[first][same], weights)
-        changes, mix = (np.eye(first.size)[same], weights[first] - 1.0) if few else (weights - 1.0, None)
-        response = Response(self.solution, self.options, changes.shape[1])
-        xi, dy = response.steps(self.sums.totals @ changes, self.sums.nets @ changes)
-        xi, dy = (xi, dy) if mix is None else (xi @ mix, dy @ mix)
-        points = [response.moved(*step) for step in zip(xi.T, dy.T, strict=True)]
-        return points, response.doubt(xi, points)
+@singledispatch
+def host_study(estimator: object, data: Any) -> Study:
+    """For deeptime's own estimators, which have no ``_revip_study``. The backend registers each of their classes."""
+    raise TypeError(
+        f"{type(estimator).__module__}.{type(estimator).__name__} is no estimator of reversible models that this "
+        "package can run: those are its own, those of its PyEMMA layer, deeptime's, and their subclasses."
+    )
 
 
-def _model_of(result: Any) -> Any:
-    """An estimator stands for its model, and a posterior for its prior."""
-    model = result.fetch_model() if hasattr(result, "fetch_model") else result
-    if model is None:
-        raise ValueError(f"The {type(result).__name__} has not been fitted.")
-    return getattr(model, "prior", model)
-
-
-def free_energies(result: Any) -> Floats:
-    """Each state's free energy in kT, over all labels, from a model or a fitted estimator. Values pass through."""
-    model = _model_of(result)
-    for name in ("markov_state_energies", "f_full_state"):
-        if hasattr(model, name):
-            return getattr(model, name)
-    return state_energies(model) if hasattr(model, "count_model") else np.asarray(model, dtype=np.float64)
-
-
-def overlap_of(result: Any) -> tuple[Floats, str]:
-    """For each pair of ensembles a number from 0 to 1, and its name. It comes from the frames, if the fit had any."""
-    model = _model_of(result)
-    if getattr(model, "overlap", None) is not None:
-        return model.overlap, "overlap of the frames (0 to 1)"
-    model = getattr(model, "deeptime_model", None) or model
-    if not hasattr(model, "biased_conf_energies"):
-        raise TypeError(f"The overlap needs a result of several ensembles, not {type(result).__name__}.")
-    logs = -model.biased_conf_energies
-    distributions = np.exp(logs - np.nan_to_num(logsumexp(logs), neginf=0.0)[:, None])
-    return np.array(
-        [np.minimum(row, distributions).sum(axis=1) for row in distributions]
-    ), "shared probability (0 to 1)"
+def study_of(estimator: object, data: Any) -> Study:
+    """Ours bring their own. deeptime's are lent one, whether registered or not."""
+    own = getattr(estimator, "_revip_study", None)
+    return host_study(estimator, data) if own is None else own(data)

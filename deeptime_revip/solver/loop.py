@@ -7,6 +7,7 @@ from time import perf_counter
 
 import numpy as np
 
+from ..exceptions import Stop
 from ..numerics.arrays import Ints
 from ..numerics.threads import serial_blas, thread_count
 from .constraints import Constraints
@@ -22,10 +23,6 @@ from .report import Iteration, SolverReport, Status
 ROUND_OFF = 2e-13
 # Only a short Newton step measures the distance from the optimum.
 _LOOSEST = 1e-3
-
-
-class Stop(Exception):
-    """A callback raises this to end the fit where it is, as if at the iteration limit."""
 
 
 @dataclass(frozen=True)

@@ -99,14 +99,6 @@ class SolverReport:
     effective_frames: Floats | None = field(default=None, repr=False, compare=False)
 
 
-class ConvergenceError(RuntimeError):
-    """A fit did not converge under ``SolverOptions(on_failure="raise")``. ``report`` holds its report."""
-
-    def __init__(self, message: str, report: SolverReport | None = None) -> None:
-        super().__init__(message)
-        self.report = report
-
-
 @dataclass(frozen=True)
 class SamplerReport:
     """The outcome of sampling a posterior, found as ``estimator.report``.

@@ -7,15 +7,18 @@ from typing import Any
 from deeptime.markov import msm as host
 from sklearn.exceptions import ConvergenceWarning
 
-from ..ensembles.data import TRAMData, read_tram_data
 from ..ensembles.model import tram_model
-from ..estimation.arguments import Extras, Progress, attach, make_settings, own_fit, showing_progress
+from ..estimation.arguments import Extras, Progress, make_settings, showing_progress
+from ..estimation.reports import attach
+from ..estimation.subclasses import own_fit
 from ..inputs.unassigned import warn_of_gaps
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from .fit import TRAMSettings, fit_data, select
+from .data import TRAMData, read_tram_data
+from .fit import TRAMSettings, fit_data
 from .resample import TRAMStudy
+from .selection import select
 
 
 def _read(self: host.TRAM, data: Any, extras: Extras) -> tuple[TRAMData, Settings]:
@@ -44,7 +47,7 @@ def fit(self: host.TRAM, data: Any, model: host.TRAMModel | None, extras: Extras
 def study(self: host.TRAM, data: Any, extras: Extras) -> TRAMStudy:
     checked, solver = _read(self, data, extras)
     start = (self.init_maxiter if self.init_strategy else 0), self.init_maxerr
-    selection = partial(select, checked, TRAMSettings(solver, extras.connectivity))
+    selection = partial(select, checked, extras.connectivity, solver.threads)
     return TRAMStudy(selection, solver, ConvergenceWarning, start, reference=own_fit(self, data, "fit"))
 
 

@@ -4,30 +4,23 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import TRAMModel
 
-from ..biases.formulas import Columns
-from ..biases.matrices import Biases
-from ..biases.stores.chunks import FrameStore
+from .._messages import listing
 from ..counting.cells import CellCounts
-from ..counting.connectivity import check_mode, connected_cells, connected_states
-from ..counting.transitions import Counting, count_frames
-from ..ensembles.data import TRAMData
-from ..ensembles.frame_weights import NO_WEIGHT
-from ..ensembles.model import Energies, TRAMParts
-from ..ensembles.support import check_biases, doubts, misplaced_windows, with_support
+from ..counting.connectivity import connected_states
+from ..ensembles.model import TRAMParts
+from ..ensembles.support import doubts, with_support
 from ..estimation.outcome import Verdict, undetermined
-from ..inputs.checks import listing
-from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import Floats, Ints, Mask, on_cells
+from ..numerics.arrays import Floats
 from ..solver.loop import Settings, Solution
 from ..solver.point import Point
 from ..solver.report import Iteration
-from .cell_overlap import CellOverlap
+from .data import TRAMData
+from .model import tram_parts
 from .problem import TRAMFit, TRAMProblem
+from .selection import Selection, select
 
-MODES = (None, "summed_count_matrix", "reversible_pathways", "post_hoc_RE", "BAR_variance")
 _TRIAL_ITERATIONS = 60
 
 
@@ -37,24 +30,6 @@ class TRAMSettings:
     connectivity: str | None = None
     #: Sees each iteration with its energies, which costs one more pass over the biases each time.
     watch: Callable[[Iteration, TRAMFit], None] | None = None
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The connected part of the data, counted. All arrays over cells are (ensembles, states)."""
-
-    trajectories: Trajectories  #: with the frames of all other cells unassigned
-    biases: Biases
-    store: FrameStore
-    counting: Counting
-    counts: CellCounts
-    left_over: Floats  #: frames that are reweighted, but counted in no cell
-    visited: Mask  #: before any cell was dropped
-    ensemble_energies: Floats  #: rough ones
-    count_models: list[TransitionCountModel] | None = None
-    equilibrium: Floats | None = None  #: frames that are samples from equilibrium, and are not in ``counts``
-    weight: float = 1.0  #: of ``counts`` against those
-    notices: tuple[Warning, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -69,9 +44,11 @@ class TRAMResult:
 
 def fit_data(data: TRAMData, settings: TRAMSettings, start: TRAMModel | None = None) -> TRAMResult:
     if start is None:
-        return fit_selection(select(data, settings), settings)
+        return fit_selection(select(data, settings.connectivity, settings.solver.threads), settings)
     guess = start.biased_conf_energies[: data.biases.n_ensembles], start.lagrangian_mult_log
-    return fit_selection(select(_sized_like(data, start), settings), settings, guess)
+    return fit_selection(
+        select(_sized_like(data, start), settings.connectivity, settings.solver.threads), settings, guess
+    )
 
 
 def _sized_like(data: TRAMData, start: TRAMModel) -> TRAMData:
@@ -82,31 +59,6 @@ def _sized_like(data: TRAMData, start: TRAMModel) -> TRAMData:
             f"model to start from ({start.n_therm_states} ensembles, {start.n_markov_states} states)."
         )
     return replace(data, trajectories=trajectories.sized(trajectories.n_ensembles, start.n_markov_states))
-
-
-def select(data: TRAMData, settings: TRAMSettings) -> Selection:
-    check_mode(settings.connectivity, MODES)
-    counts, left_over = data.count()
-    visited, threads = counts.frames + left_over > 0, settings.solver.threads
-    store = data.biases.open(data.trajectories.labels, threads)
-    rough, notices = check_biases(store, data.trajectories, counts.frames.sum(axis=1)), tuple(misplaced_windows(store))
-    if settings.connectivity is not None:
-        keep = connected(data, counts, store, settings.connectivity)
-        if visited[:, ~keep].any():
-            data = replace(data, trajectories=data.trajectories.only(keep))
-            counts, left_over = data.count()
-            counts, store = counts.restricted(keep), data.biases.open(data.trajectories.labels, threads)
-            data = replace(data, count_models=None)
-    given = data.trajectories, data.biases, store, data.counting
-    return Selection(*given, counts, left_over, visited, rough, data.count_models, notices=notices)
-
-
-def connected(data: TRAMData, counts: CellCounts, store: FrameStore, mode: str) -> Mask:
-    if mode in ("post_hoc_RE", "BAR_variance"):
-        # Overlap is a matter of the ensemble in which a frame was sampled, whichever fragment it joined.
-        sampled = CellCounts(counts.matrix, count_frames(data.trajectories))
-        return connected_cells(sampled, CellOverlap(store, counts.n_states, mode)).max(axis=0)
-    return connected_states(counts, mode)
 
 
 def fit_selection(
@@ -164,20 +116,3 @@ def _solve(selection: Selection, settings: TRAMSettings, guess: tuple[Floats, Fl
     parts = replace(tram_parts(selection, fit), overlap=report.overlap)
     verdict = Verdict("TRAM", report, solver, (*selection.notices, *notices))
     return TRAMResult(parts, verdict, selection, problem, solution, fit)
-
-
-def tram_energies(
-    selection: Selection, states: Floats, cells: Floats, modified: Floats, nodes: Ints, x: Floats
-) -> Energies:
-    """``x`` holds the multipliers of the cells ``nodes``."""
-    modified = np.where(selection.visited & np.isinf(states), NO_WEIGHT, modified)
-    return Energies(states, cells, on_cells(np.log(x), nodes, cells.shape, -np.inf), modified)
-
-
-def tram_parts(selection: Selection, fit: TRAMFit) -> TRAMParts:
-    lazy = not (isinstance(selection.biases.formula, Columns) and selection.biases.portable)
-    energies = tram_energies(
-        selection, fit.state_energies, fit.cell_energies, fit.log_modified_counts, fit.cells, fit.multipliers
-    )
-    kinetics = selection.counts, fit.cells, fit.probabilities, selection.counting, selection.count_models
-    return TRAMParts(energies, *kinetics, lazy_biases=lazy)

@@ -1,19 +1,16 @@
-"""The study of TRAM and of TRAMMBAR."""
+"""Fits of TRAM and TRAMMBAR in which the blocks of the trajectories have weights."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from deeptime.markov.msm import TRAMModel
 from scipy import sparse
 
 from ..biases.stores.chunks import FrameStore
-from ..comparison.sweeps import SweepContest
-from ..comparison.tram import against_tram, joined_biases
 from ..counting.cells import CellCounts
 from ..counting.transitions import find_fragments
-from ..ensembles.model import Energies, TRAMParts, tram_model
+from ..ensembles.model import Energies, TRAMParts
 from ..inputs.trajectories import Trajectories
 from ..likelihood.reweighting import normalised
 from ..likelihood.transitions import TransitionTerm
@@ -22,12 +19,14 @@ from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse, indicator, with_values
 from ..resampling.block_sums import frame_sums, resampled_sums, transition_sums
 from ..resampling.blocks import Blocks, factors, frame_shares, transition_shares
+from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames, ResampledTRAMModel
-from ..resampling.protocol import Fitted, Linear, Linearisation, Study
+from ..resampling.protocol import Fitted, Linear, Study
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
-from ..solver.report import SolverReport
-from .fit import Selection, TRAMResult, TRAMSettings, fit_selection, tram_energies
+from .fit import TRAMResult, TRAMSettings, fit_selection
+from .model import tram_energies
+from .selection import Selection
 from .trammbar import without
 
 
@@ -50,30 +49,6 @@ class TRAMStudy(Study):
 
     def resamples(self, blocks: Blocks) -> "_Resamples":
         return _Resamples(self, blocks)
-
-    def contest(self, budget: float) -> SweepContest[TRAMModel]:
-        if self.flags is not None and self.flags.any():
-            raise ValueError("deeptime has no TRAMMBAR, so there is nothing to compare with.")
-        result, problem = self.result, self.result.problem
-        self.check_reference(tram_model(result.parts))
-
-        def newton(maxerr: float) -> tuple[TRAMModel, SolverReport]:
-            found = fit_selection(self.select(), TRAMSettings(replace(self.settings, maxerr=maxerr)))
-            return tram_model(found.parts), found.verdict.report
-
-        def log_likelihood(model: TRAMModel) -> float:
-            """Of the feasible model that these frame weights and multipliers define."""
-            return problem.evaluate(
-                problem.point_of(model.lagrangian_mult_log, model.modified_state_counts_log)
-            ).log_likelihood
-
-        given = (
-            result.parts,
-            result.verdict.report,
-            result.selection.trajectories,
-            joined_biases(result.selection.biases),
-        )
-        return against_tram("TRAM", *given, self.settings, self.host_start, budget, newton, log_likelihood)
 
 
 class _Resamples:

@@ -8,13 +8,13 @@ from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_cells, connected_states
 from ..counting.transitions import count, count_frames
-from ..ensembles.data import TRAMData
 from ..ensembles.support import check_biases, misplaced_windows
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Mask
 from .cell_overlap import CellOverlap
-from .fit import MODES, Selection
+from .data import TRAMData
+from .selection import MODES, Selection
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import zarr
 from deeptime.markov import msm as host
 
 import deeptime_revip as revip
+from deeptime_revip.estimation.free_energies import free_energies
 from deeptime_revip.pyemma import msm
-from deeptime_revip.resampling.protocol import free_energies
 from tests.problems import small_tram
 
 pytestmark = pytest.mark.filterwarnings("error::deeptime_revip.UnassignedFramesWarning")

@@ -7,7 +7,8 @@ import deeptime_revip as revip
 from deeptime_revip.constraints import search as constrained
 from deeptime_revip.counting.transitions import Counting
 from deeptime_revip.dtram import fit as dtram
-from deeptime_revip.ensembles.data import read_count_data, read_frames
+from deeptime_revip.dtram.data import read_count_data
+from deeptime_revip.ensembles.data import read_frames
 from deeptime_revip.ensembles.model import tram_model
 from deeptime_revip.mbar import fit as mbar
 from deeptime_revip.solver.loop import Settings

@@ -11,15 +11,16 @@ from scipy.special import logsumexp
 
 import deeptime_revip as revip
 from deeptime_revip.biases.formulas import Columns
-from deeptime_revip.biases.stores.chunks import Labels
 from deeptime_revip.biases.stores.local_store import LocalStore
+from deeptime_revip.exceptions import NegativeCurvatureError
+from deeptime_revip.inputs.trajectories import Labels
 from deeptime_revip.likelihood.frames import FrameTerm
 from deeptime_revip.likelihood.tiles import Layout
 from deeptime_revip.likelihood.transitions import TransitionTerm
 from deeptime_revip.numerics.graph import Graph
 from deeptime_revip.solver.islands import Islands
 from deeptime_revip.solver.linear.factor import Factoriser
-from deeptime_revip.solver.linear.krylov import Accuracy, NegativeCurvatureError, conjugate_gradients, minres
+from deeptime_revip.solver.linear.krylov import Accuracy, conjugate_gradients, minres
 from deeptime_revip.solver.linear.patches import Patches
 from deeptime_revip.solver.linear.system import NewtonSystem
 from deeptime_revip.solver.loop import Settings, solve

@@ -10,7 +10,8 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from ...numerics.arrays import Floats, Ints
+from ...inputs.trajectories import Labels
+from ...numerics.arrays import Floats
 from ..formulas import Formula
 
 Result = TypeVar("Result")
@@ -30,20 +31,6 @@ class RowSource(Protocol):
     def dtype(self) -> np.dtype[Any]: ...
 
     def __getitem__(self, rows: slice, /) -> Any: ...
-
-
-@dataclass(frozen=True)
-class Labels:
-    """For each frame: its state (negative to ignore it), its ensemble, and optionally its weight and its block."""
-
-    states: Ints
-    ensembles: Ints
-    weights: Floats | None = None
-    blocks: Ints | None = None
-
-    def __getitem__(self, frames: slice) -> "Labels":
-        weights, blocks = (None if values is None else values[frames] for values in (self.weights, self.blocks))
-        return Labels(self.states[frames], self.ensembles[frames], weights, blocks)
 
 
 @dataclass(frozen=True)

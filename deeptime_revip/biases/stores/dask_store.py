@@ -13,9 +13,10 @@ import dask.array
 import numpy as np
 from dask.delayed import Delayed
 
+from ...inputs.trajectories import Labels
 from ...numerics.threads import serial_blas
 from ..formulas import Formula
-from .chunks import Chunk, Labels, Maker, Merge, Record, Result, RowSource
+from .chunks import Chunk, Maker, Merge, Record, Result, RowSource
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -11,10 +11,11 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ...inputs.containers import is_dask
+from ...inputs.trajectories import Labels
 from ...numerics.arrays import Ints, offsets
 from ...numerics.threads import serial_blas, thread_map
 from ..formulas import Columns, Formula
-from .chunks import Chunk, Labels, Maker, Merge, Record, Result, RowSource
+from .chunks import Chunk, Maker, Merge, Record, Result, RowSource
 
 _MAX_CHUNK_ENTRIES = 2**22
 _MIN_CHUNK_ENTRIES = 2**17

@@ -10,10 +10,11 @@ from functools import partial
 
 import numpy as np
 
+from ...exceptions import NegativeCurvatureError, NotSolvedError
 from ...numerics.arrays import Floats, Operator
 from .blocks import BlockInverse
 from .iterative import Complement
-from .krylov import Accuracy, NegativeCurvatureError, NotSolvedError, conjugate_gradients, minres
+from .krylov import Accuracy, conjugate_gradients, minres
 from .preconditioners import Inverses, Preconditioner
 from .system import LinearStep, NewtonSystem, Solve
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...exceptions import NotSolvedError
 from ...numerics.arrays import Floats
 from ...numerics.caching import cached_property
 from ...numerics.threads import thread_count
@@ -19,7 +20,7 @@ from .direct import Direct
 from .factor import product_cost
 from .groups import Groups
 from .iterative import Schur, Whole
-from .krylov import Accuracy, NotSolvedError
+from .krylov import Accuracy
 from .preconditioners import Assembled, Diagonal, Factorised, Laplacian, Patched, Preconditioner
 from .reduced import BlockSolver, LaplacianSolver
 from .system import LinearStep, Method, NewtonSystem, Solve

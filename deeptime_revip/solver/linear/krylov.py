@@ -8,15 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...exceptions import NegativeCurvatureError, NotSolvedError
 from ...numerics.arrays import Floats, Operator, largest
-
-
-class NotSolvedError(Exception):
-    """An iteration did not reach its accuracy within its limit."""
-
-
-class NegativeCurvatureError(NotSolvedError):
-    """Conjugate gradients found that the matrix is not positive definite."""
 
 
 @dataclass(frozen=True)

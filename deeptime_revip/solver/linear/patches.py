@@ -8,11 +8,11 @@ Their part of the Schur complement, ``coupling.T @ inv(block) @ coupling``, neve
 import numpy as np
 from scipy import sparse
 
+from ...exceptions import NotSolvedError
 from ...numerics.arrays import Floats, Ints, Mask, offsets, ranges
 from ...numerics.graph import Graph
 from ...numerics.sparsity import Sparse
 from .factor import Factoriser
-from .krylov import NotSolvedError
 from .system import NewtonSystem
 
 #: Preconditioners add this much of its diagonal to ``A``. Stiffer ties would drown the weak links in rounding.

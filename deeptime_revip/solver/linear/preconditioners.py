@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from ...exceptions import NotSolvedError
 from ...numerics.arrays import EPS, Floats, Ints, Operator, relabel
 from ...numerics.graph import Graph
 from ...numerics.sparsity import Sparse
@@ -14,7 +15,6 @@ from ...numerics.threads import thread_map
 from ..program import Program
 from .direct import Direct
 from .factor import Factoriser, cholesky, product_cost, solve_cholesky
-from .krylov import NotSolvedError
 from .laplacian import LaplacianInverse
 from .patches import Hardness, Patches
 from .system import NewtonSystem

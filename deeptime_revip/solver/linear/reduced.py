@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ...exceptions import NotSolvedError
 from ...numerics.arrays import Floats
 from ..program import Program
 from .blocks import BlockInverse
-from .krylov import Accuracy, NotSolvedError, conjugate_gradients, minres
+from .krylov import Accuracy, conjugate_gradients, minres
 from .laplacian import LaplacianInverse
 from .system import LinearStep, NewtonSystem, Solve
 

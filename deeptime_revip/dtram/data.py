@@ -1,0 +1,54 @@
+"""dTRAM's input: counts between cells, and a bias for each cell."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from deeptime.markov import TransitionCountModel
+from scipy import sparse
+
+from ..counting.cells import CellCounts
+from ..counting.count_matrices import stack_counts
+from ..counting.transitions import Counting, count
+from ..ensembles.data import check_state_bias, read_state_bias
+from ..inputs.containers import items_of, unlabelled
+from ..inputs.trajectories import Trajectories
+from ..numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class CountData:
+    """For dTRAM. ``frames`` holds all frames of each cell, counted or not, and ``bias`` is (ensembles, states)."""
+
+    counts: CellCounts
+    frames: Floats
+    bias: Floats
+    counting: Counting
+
+
+def count_binned(trajectories: Trajectories, bias: Floats, counting: Counting) -> CountData:
+    counts, left_over = count(trajectories, counting)
+    frames = counts.frames + left_over
+    check_state_bias(bias, frames > 0)
+    return CountData(counts, frames, bias, counting)
+
+
+def read_count_data(count_matrices: Any, bias_energies: Any, counting: Counting) -> CountData:
+    """The count mode and the lag are those of the count models, if there are any."""
+    stacked = not sparse.issparse(count_matrices) and getattr(count_matrices, "ndim", 3) != 2
+    if not stacked or not (matrices := items_of(unlabelled(count_matrices), "count_matrices")):
+        raise ValueError("count_matrices must be a 3-d array, or a list with one count matrix for each ensemble.")
+    models = [item for item in matrices if isinstance(item, TransitionCountModel)]
+    n_states = max(model.n_states_full for model in models) if models else np.shape(matrices[0])[0]
+    bias = read_state_bias(bias_energies, len(matrices), n_states)
+    if len(bias) != len(matrices):
+        raise ValueError(
+            f"There are count matrices of {len(matrices)} ensembles, but bias_energies has the shape {bias.shape}."
+        )
+    models = [model for model in models if model.count_matrix.sum() > 0]
+    lags = sorted({int(model.lagtime) for model in models})
+    if len(lags) > 1:
+        raise ValueError(f"The count models have different lag times: {lags}.")
+    counts = stack_counts(matrices, bias.shape[1])
+    check_state_bias(bias, counts.frames > 0)
+    return CountData(counts, counts.frames, bias, Counting(lags[0], models[0].counting_mode) if models else counting)

@@ -1,0 +1,43 @@
+"""deeptime's models out of the samples of a posterior."""
+
+import copy
+
+from deeptime.markov.msm import MarkovStateModel
+
+from ..inputs.checks import host_sparse
+from ..likelihood.transitions import Probabilities
+from ..msm.model import CHECKED_DENSELY
+from ..numerics.arrays import Floats
+
+#: The most memory that dense samples may take together.
+MAX_DENSE_BYTES = 8e9
+
+
+def check_dense_samples(
+    n_states: int, n_samples: int, remedy: str = "Pass sparse=True, or take fewer samples."
+) -> None:
+    if 8.0 * n_samples * n_states**2 > MAX_DENSE_BYTES:
+        raise ValueError(
+            f"{n_samples:,} dense samples of {n_states:,} states would take {8e-9 * n_samples * n_states**2:,.0f} GB; "
+            f"the limit is {1e-9 * MAX_DENSE_BYTES:g} GB. {remedy}"
+        )
+
+
+def samples_are_sparse(prior: MarkovStateModel) -> bool:
+    """deeptime's samples are always dense, and small ones stay so: sparse models offer less."""
+    return prior.sparse and prior.n_states > CHECKED_DENSELY
+
+
+def posterior_sample(
+    prior: MarkovStateModel, probabilities: Probabilities, stationary: Floats, earlier: MarkovStateModel | None
+) -> MarkovStateModel:
+    """``earlier`` is an unused sample of the same posterior, whose copy saves the constructor's checks."""
+    matrix = host_sparse(probabilities.sparse()) if samples_are_sparse(prior) else probabilities.dense()
+    if earlier is None:
+        tolerance = prior.transition_matrix_tolerance
+        return MarkovStateModel(
+            matrix, stationary, True, count_model=prior.count_model, transition_matrix_tolerance=tolerance
+        )
+    model = copy.copy(earlier)
+    model._transition_matrix, model._stationary_distribution = matrix, stationary
+    return model

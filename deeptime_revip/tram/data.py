@@ -1,0 +1,34 @@
+"""TRAM's input: trajectories, a bias for each frame in each ensemble, and how to count."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from deeptime.markov import TransitionCountModel
+from deeptime.markov.msm import TRAMDataset
+
+from ..counting.cells import CellCounts
+from ..counting.count_matrices import stack_counts
+from ..counting.transitions import Counting, count
+from ..ensembles.data import FrameData, read_frames
+from ..numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class TRAMData(FrameData):
+    counting: Counting
+    count_models: list[TransitionCountModel] | None = None  #: those of a dataset, which are used as they are
+
+    def count(self) -> tuple[CellCounts, Floats]:
+        """The counts, and the frames that are left over from their fragments."""
+        if self.count_models is None:
+            return count(self.trajectories, self.counting)
+        own, left_over = count(self.trajectories, replace(self.counting, mode="sliding"))
+        return CellCounts(stack_counts(self.count_models, own.n_states).matrix, own.frames), left_over
+
+
+def read_tram_data(data: Any, lagtime: Any, count_mode: str) -> TRAMData:
+    frames = read_frames(data)
+    if isinstance(data, TRAMDataset):
+        counting = Counting.checked(data.lagtime, data.count_mode)
+        return TRAMData(frames.trajectories, frames.biases, counting, list(data.count_models))
+    return TRAMData(frames.trajectories, frames.biases, Counting.checked(lagtime, count_mode))
