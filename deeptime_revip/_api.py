@@ -1,7 +1,13 @@
 """The public names."""
 
 from . import datasets
-from .backend import is_registered, register, registered, unregister
+from .backend import (
+    deeptime_host,  # noqa: F401  # lets bootstrap and compare take deeptime's own estimators
+    is_registered,
+    register,
+    registered,
+    unregister,
+)
 from .biases.definitions import HarmonicBias, TemperatureBias
 from .comparison.compare import compare
 from .comparison.result import Comparison, SamplerRun, SolverRun

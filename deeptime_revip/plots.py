@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._public import public
 from .comparison.result import Comparison, SolverRun
 from .estimation.free_energies import free_energies, model_of
 from .numerics.arrays import EPS, Floats, logsumexp
@@ -23,6 +24,7 @@ def _axes(ax: "Axes | None") -> "Axes":
     return plt.gca()
 
 
+@public
 def plot_convergence(comparison: Comparison, against: str = "iterations", ax: "Axes | None" = None) -> "Axes":
     """Each solver's distance from the optimum as it goes.
 
@@ -53,6 +55,7 @@ def plot_convergence(comparison: Comparison, against: str = "iterations", ax: "A
     return ax
 
 
+@public
 def plot_free_energy(
     result: Any,
     x: Any = None,
@@ -112,6 +115,7 @@ def overlap_of(result: Any) -> tuple[Floats, str]:
     ), "shared probability (0 to 1)"
 
 
+@public
 def plot_overlap(model: Any, ax: "Axes | None" = None) -> "Axes":
     """For each pair of ensembles, how much they overlap.
 

@@ -15,6 +15,7 @@ from contextvars import ContextVar
 from types import FrameType, FunctionType
 from typing import Any
 
+from .._public import public
 from ..solver.options import SolverOptions, as_options
 from .import_watch import ImportWatch
 
@@ -86,6 +87,7 @@ def register_on_import(solver: SolverOptions | None = None) -> None:
     _patch_hosts()
 
 
+@public
 def register(solver: SolverOptions | None = None) -> None:
     """Make deeptime's own estimators use the interior-point solver, in this process.
 
@@ -108,6 +110,7 @@ def register(solver: SolverOptions | None = None) -> None:
     register_on_import(solver)
 
 
+@public
 def unregister() -> None:
     """Give the hosts back the very objects that :func:`register` replaced. Does nothing if not registered."""
     global _options
@@ -122,6 +125,7 @@ def unregister() -> None:
                 setattr(owner, name, original)
 
 
+@public
 def is_registered() -> bool:
     """Whether deeptime's estimators use the interior-point solver."""
     return _options is not None
@@ -136,6 +140,7 @@ _open_blocks: list[tuple[object, SolverOptions]] = []
 _before_blocks: SolverOptions | None = None
 
 
+@public
 @contextmanager
 def registered(solver: SolverOptions | None = None) -> Iterator[None]:
     """Register within a ``with`` block, and then restore the registration and options that held before.

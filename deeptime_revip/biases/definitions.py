@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._public import public
 from ..inputs.checks import real_array
 from ..numerics.arrays import Floats
 from .formulas import Formula, Harmonic, Linear
@@ -46,6 +47,7 @@ def _finite(values: Any, name: str, positive: bool = False) -> Floats:
     return array
 
 
+@public
 class HarmonicBias(FormulaBias):
     """The biases ``k / 2 * (x - centre)**2 / kT`` of umbrella sampling. It stands wherever bias matrices do.
 
@@ -120,6 +122,7 @@ def read_periods(period: Any, dimensions: int, name: str = "period") -> Floats:
     return np.where(np.isfinite(given), given, 0.0) * np.ones(dimensions)
 
 
+@public
 class TemperatureBias(FormulaBias):
     """The biases ``E * (1 / kT - 1 / kT_reference)`` of several temperatures. It stands wherever bias matrices do.
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from .._messages import quiet
+from .._public import public
 from ..backend import unregistered
 from ..dtram.resample import DTRAMStudy
 from ..mbar.resample import MBARStudy
@@ -40,6 +41,7 @@ _CONTESTS: dict[type[Study], Callable[[Any, float], Contest]] = {
 }
 
 
+@public
 def compare(estimator: Any, data: Any, time_budget: float = 20.0) -> Comparison:
     """Fit the same problem with this solver and with deeptime's, and measure both against the optimum.
 

@@ -6,9 +6,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._public import public
 from ..numerics.arrays import Floats
 
 
+@public
 @dataclass(frozen=True)
 class SolverRun:
     """One solver's side of a :class:`Comparison`.
@@ -61,6 +63,7 @@ class SolverRun:
         }
 
 
+@public
 @dataclass(frozen=True)
 class SamplerRun:
     """One sampler's side of a :class:`Comparison`.
@@ -108,6 +111,7 @@ class SamplerRun:
 Run: TypeAlias = SolverRun | SamplerRun
 
 
+@public
 @dataclass(frozen=True, repr=False)
 class Comparison:
     """Our side (``revip``) and deeptime's (``deeptime``), each a :class:`SolverRun` or :class:`SamplerRun`.

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._messages import listing
+from .._public import public
 from ..inputs.containers import scalar
 
 
@@ -70,6 +71,7 @@ def _state_set(states: Any, kind: str) -> tuple[int, ...]:
     return tuple(np.unique(array).astype(np.int64).tolist())
 
 
+@public
 @dataclass(frozen=True, repr=False)
 class Population(_Constraint):
     """The stationary probability of a state, or the sum over a set of states.
@@ -102,6 +104,7 @@ class Population(_Constraint):
             raise ValueError(f"{self}: a population lies in [0, 1].")
 
 
+@public
 @dataclass(frozen=True, repr=False)
 class FreeEnergyDifference(_Constraint):
     """``F_b - F_a`` in kT, where ``F`` is minus the logarithm of a population.

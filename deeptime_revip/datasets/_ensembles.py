@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .._public import public_in
 from ..numerics.arrays import Floats, Ints, logsumexp, logsumexp_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse
 from ._sampling import bin_index, draw, metropolis, quadrature
 
 
+@public_in("deeptime_revip.datasets")
 @dataclass(frozen=True)
 class EnsembleData:
     """Data of several ensembles, at lag 1.
@@ -94,6 +96,7 @@ def _simulate(
     return EnsembleData(list(path), list(bin_index(path, edges)), ttrajs, *exact, centers, parameters, bias)
 
 
+@public_in("deeptime_revip.datasets")
 def double_well_umbrella(
     n_states: int = 100, n_windows: int = 20, n_frames: int = 50_000, seed: int = 0
 ) -> EnsembleData:
@@ -108,6 +111,7 @@ def double_well_umbrella(
     return _simulate(_umbrella_bias, np.linspace(-4.2, 4.2, n_windows), (0,), n_states, n_frames, seed)
 
 
+@public_in("deeptime_revip.datasets")
 def double_well_temperatures(
     n_states: int = 100, n_temperatures: int = 16, n_frames: int = 50_000, seed: int = 0
 ) -> EnsembleData:

@@ -6,11 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from .._public import public_in
 from ..numerics.arrays import Floats, Ints, sum_by
 from ..numerics.sparsity import Sparse, components
 from ._sampling import bin_index, draw, metropolis, quadrature
 
 
+@public_in("deeptime_revip.datasets")
 @dataclass(frozen=True)
 class MarkovData:
     """Data of one ensemble.
@@ -52,6 +54,7 @@ def _from_trajectories(dtrajs: Ints, lagtime: int, distribution: Floats) -> Mark
     return MarkovData(*_largest_set(counts), distribution / distribution.sum(), lagtime, list(dtrajs))
 
 
+@public_in("deeptime_revip.datasets")
 def birth_death(n_states: int = 1000, counts_per_state: int = 10_000, seed: int = 0) -> MarkovData:
     """A chain with steps of one to either side, and a bottleneck.
 
@@ -83,6 +86,7 @@ def _three_well_energy(position: Floats) -> Floats:
     return 1.67 * (upper - lower + 0.2 * (x * x) ** 2 + 0.2 * ((y - 1 / 3) ** 2) ** 2)
 
 
+@public_in("deeptime_revip.datasets")
 def three_well(n_bins: int = 60, n_frames: int = 2_000_000, n_walkers: int = 200, seed: int = 0) -> MarkovData:
     """Metropolis walkers in the three-well potential of Metzner, Schütte and Vanden-Eijnden (2006).
 
@@ -101,6 +105,7 @@ def three_well(n_bins: int = 60, n_frames: int = 2_000_000, n_walkers: int = 200
     return _from_trajectories(n_bins * cells[..., 0] + cells[..., 1], 2, exact)
 
 
+@public_in("deeptime_revip.datasets")
 def fast_mixing(n_states: int = 1000, n_dimensions: int = 4, n_frames: int = 400_000, seed: int = 0) -> MarkovData:
     """A stand-in for a small peptide: k-means states in a harmonic well, with about 100 neighbours each.
 

@@ -6,6 +6,7 @@ from typing import Any
 from deeptime.base import Estimator
 from deeptime.markov.msm import TRAMModel
 
+from .._public import public
 from ..constraints.definitions import as_constraints, reusable
 from ..counting.transitions import Counting
 from ..ensembles.data import read_binned
@@ -22,6 +23,7 @@ from .fit import DTRAMSettings, fit_cells
 from .resample import DTRAMStudy
 
 
+@public
 class DTRAM(Estimator):
     """The discrete transition-based reweighting analysis method (Wu, Mey, Rosta and Noé, 2014).
 

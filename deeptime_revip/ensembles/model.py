@@ -8,6 +8,7 @@ from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModel, MarkovStateModelCollection, TRAMModel
 from scipy import sparse
 
+from .._public import public
 from ..counting.cells import CellCounts, diagonal_block
 from ..counting.transitions import Counting
 from ..inputs.checks import host_sparse, whole_number
@@ -154,6 +155,7 @@ def tram_model(parts: TRAMParts) -> TRAMModel:
     return model
 
 
+@public
 def ensemble_msm(model: TRAMModel, k: int) -> MarkovStateModel:
     """The MSM of one ensemble, on the largest set of states that its transitions connect.
 

@@ -1,1 +1,5 @@
-"""The user's input, read and checked once into typed values, and counted."""
+"""The user's arrays and trajectories, checked once. Code above this folder trusts what it gets from here.
+
+Read ``trajectories.py`` first. ``containers.py`` unpacks the forms in which people hold arrays, ``checks.py`` checks
+numbers, counts and sizes, and ``unassigned.py`` deals with frames that belong to no state.
+"""

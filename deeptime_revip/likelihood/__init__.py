@@ -1,1 +1,6 @@
-"""The likelihoods, their starts and constraints as programs for the solver, and the posterior sampler."""
+"""The two terms from which every estimator's likelihood is made, and the frames' weights at a solution.
+
+Read ``transitions.py`` first, and then ``frames.py``: each is one term with its derivatives. The frame term works on
+the ``tiles.py`` of a chunk, through ``responsibilities.py``. ``survey.py`` is the first pass over the biases, and
+``reweighting.py`` the last.
+"""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from deeptime.base import Estimator
 
+from .._public import public
 from ..ensembles.data import FrameData, read_frames
 from ..estimation.arguments import Progress, make_settings, showing_progress
 from ..estimation.reports import attach
@@ -18,6 +19,7 @@ from .model import MBARModel
 from .resample import MBARStudy
 
 
+@public
 class MBAR(Estimator):
     """The multistate Bennett acceptance ratio (Shirts and Chodera, 2008), for samples from equilibrium.
 

@@ -3,11 +3,13 @@
 import numpy as np
 from deeptime.base import Model
 
+from .._public import public
 from ..ensembles.frame_weights import FrameMethods
 from ..ensembles.model import Energies
 from ..numerics.arrays import Floats, logsumexp
 
 
+@public
 class MBARModel(FrameMethods, Model):
     """Free energies and frame weights, with the names and conventions of ``deeptime.markov.msm.TRAMModel``.
 

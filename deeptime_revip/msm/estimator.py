@@ -8,6 +8,7 @@ import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov import msm as host
 
+from .._public import public
 from ..constraints.definitions import as_constraints, reusable
 from ..counting.count_matrices import Counts, count_trajectories, counts_densely, read_counts
 from ..estimation.arguments import Extras, Progress, make_settings, showing_progress
@@ -116,6 +117,7 @@ def _subclass_fit(estimator: host.MaximumLikelihoodMSM, counts: TransitionCountM
     return clone.fetch_model()
 
 
+@public
 class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):
     """deeptime's estimator on the interior-point solver, without registration.
 

@@ -1,5 +1,6 @@
-r"""The reversible posterior of Trendelkamp-Schroer, Wu, Paul and Noé (2015), sampled through its marginal.
+"""The Bayesian MSM: samples of reversible transition matrices, given the counts.
 
-Given one number ``u`` for each state, the symmetric fluxes are independent gamma variables. The density of ``u`` is
-``exp(-G(u))``, where ``G`` is the transition term. So the chains move ``u``, and each sample draws its fluxes exactly.
+Read ``problem.py`` first, which states the posterior. ``estimator.py`` is the public class, ``fit.py`` draws the
+samples and judges them, and ``model.py`` makes deeptime's models of them. The Markov chains are in ``chains.py``, with
+their two kinds of move in ``hamiltonian.py`` and ``gibbs.py``.
 """

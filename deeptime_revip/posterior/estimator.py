@@ -11,6 +11,7 @@ from deeptime.util.callbacks import ProgressCallback
 from scipy import sparse as scipy_sparse
 
 from .._messages import quiet, warn
+from .._public import public
 from ..counting.count_matrices import as_model, read_counts
 from ..counting.transitions import count
 from ..estimation.arguments import Extras, Progress
@@ -131,6 +132,7 @@ def study(self: host.BayesianMSM, data: Any, extras: Extras) -> PosteriorStudy:
     return PosteriorStudy(prior, n_samples, ours.report.n_chains, our_sampler, their_sampler)
 
 
+@public
 class BayesianMSM(host.BayesianMSM):
     """deeptime's Bayesian estimator on our sampler and our effective counts, without registration.
 

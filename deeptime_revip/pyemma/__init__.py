@@ -1,4 +1,8 @@
-"""PyEMMA's ``msm`` and ``thermo`` calls on the interior-point solver. PyEMMA itself is never imported."""
+"""PyEMMA's ``msm`` and ``thermo`` calls on the interior-point solver. PyEMMA itself is never imported.
+
+Read ``msm.py`` or ``thermo.py`` first: they have the functions that users call, with PyEMMA's arguments. The private
+files hold the classes of their results, which put PyEMMA's names and units on this package's fits.
+"""
 
 from . import msm, thermo
 from ._storage import list_models, load

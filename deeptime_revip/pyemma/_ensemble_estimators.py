@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from deeptime.util.exceptions import NotConvergedWarning
 
+from .._public import public_in
 from ..biases.formulas import Table
 from ..biases.matrices import Biases
 from ..counting.transitions import Counting, count_frames
@@ -39,6 +40,7 @@ from ._arguments import require
 from ._ensemble_results import ByFrame, ByState, Kinetic, dense_counts
 
 
+@public_in("deeptime_revip.pyemma.thermo")
 class WHAM(ByState):
     """The weighted histogram analysis method. ``estimate`` takes ``(ttrajs, dtrajs)``."""
 
@@ -75,6 +77,7 @@ class WHAM(ByState):
         return MBARStudy(data, clone._settings(), present=clone._presenter())
 
 
+@public_in("deeptime_revip.pyemma.thermo")
 class MBAR(ByFrame):
     """The multistate Bennett acceptance ratio. ``estimate`` takes ``(ttrajs, dtrajs, bias)``."""
 
@@ -116,6 +119,7 @@ class MBAR(ByFrame):
         return MBARStudy(clone._read(X), clone._settings(), present=clone._presenter())
 
 
+@public_in("deeptime_revip.pyemma.thermo")
 class DTRAM(Kinetic, ByState):
     """The discrete transition-based reweighting analysis method. ``estimate`` takes ``(ttrajs, dtrajs)``."""
 
@@ -177,6 +181,7 @@ class DTRAM(Kinetic, ByState):
         return full if active.size == self.nstates_full else full[:, active[:, None], active]
 
 
+@public_in("deeptime_revip.pyemma.thermo")
 class TRAM(Kinetic, ByFrame):
     """The transition-based reweighting analysis method. ``estimate`` takes ``(ttrajs, dtrajs, bias)``.
 

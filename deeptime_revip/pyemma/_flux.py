@@ -5,6 +5,7 @@ from typing import Any
 
 from deeptime.markov import ReactiveFlux as HostFlux
 
+from .._public import public_in
 from ..numerics.arrays import Floats, Ints
 from ._arguments import TimeUnit
 from ._storage import Saveable
@@ -23,6 +24,7 @@ _NAMES = {
 _RATES = {"net_flux", "gross_flux", "total_flux", "rate"}
 
 
+@public_in("deeptime_revip.pyemma.msm")
 class ReactiveFlux(Saveable):
     """The flux from ``A`` to ``B``. Fluxes and rates are per unit of ``dt_model``. ``deeptime_model`` is deeptime's."""
 

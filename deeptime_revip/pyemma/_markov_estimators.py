@@ -10,6 +10,7 @@ from deeptime.markov import msm as host
 from deeptime.markov import sample
 from scipy import sparse as scipy_sparse
 
+from .._public import public_in
 from ..counting.count_matrices import count_trajectories
 from ..counting.transitions import Counting, count
 from ..estimation.arguments import make_settings
@@ -61,6 +62,7 @@ def read_milestones(dtrajs: Any, core_set: Any, method: str) -> Milestones:
     return Milestones(replace(fill_with_last(inside), n_states=int(inside.states.max()) + 1), cores, dtrajs)
 
 
+@public_in("deeptime_revip.pyemma.msm")
 class MaximumLikelihoodMSM(Parameters, MSM):
     """PyEMMA's estimator, which is also its model. See :func:`estimate_markov_model`."""
 
@@ -262,6 +264,7 @@ class MaximumLikelihoodMSM(Parameters, MSM):
     hmm = coarse_grain = staticmethod(left_out("A hidden model", "deeptime.markov.hmm"))
 
 
+@public_in("deeptime_revip.pyemma.msm")
 class BayesianMSM(Sampled, MaximumLikelihoodMSM):
     """PyEMMA's estimator, which is also its model. See :func:`bayesian_markov_model`."""
 

@@ -6,6 +6,7 @@ import numpy as np
 from deeptime.markov import PCCAModel
 from deeptime.markov.msm import MarkovStateModel
 
+from .._public import public_in
 from ..numerics.arrays import Floats, Ints, logsumexp
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix, to_dense
@@ -54,6 +55,7 @@ class _Distribution(Saveable):
         return float(np.asarray(a) @ self.pi)
 
 
+@public_in("deeptime_revip.pyemma.thermo")
 class StationaryModel(_Distribution):
     """A distribution over states. ``f`` keeps the zero that it was given."""
 
@@ -62,6 +64,7 @@ class StationaryModel(_Distribution):
         self.pi = np.exp(-f - logsumexp(-f)) if np.isfinite(f).any() else np.zeros(f.size)
 
 
+@public_in("deeptime_revip.pyemma.msm")
 class MSM(_Distribution):
     """A Markov state model of a transition matrix, whose times are in the unit of ``dt_model``.
 
@@ -205,6 +208,7 @@ class MSM(_Distribution):
         return result
 
 
+@public_in("deeptime_revip.pyemma.msm")
 class PCCA(Saveable):
     """The result of PCCA+. ``deeptime_model`` is deeptime's."""
 

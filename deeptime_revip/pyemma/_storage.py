@@ -7,6 +7,8 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+from .._public import public_in
+
 _HEADER, _VERSION = b"deeptime_revip models, format ", 1
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -61,6 +63,7 @@ class Saveable:
             partial.unlink(missing_ok=True)
 
 
+@public_in("deeptime_revip.pyemma")
 def load(filename: str | os.PathLike[str], model_name: str = "default") -> Any:
     """A model that ``save`` wrote. Like any pickle, the file can run code, so load only what you trust."""
     models = _read(filename)
@@ -69,6 +72,7 @@ def load(filename: str | os.PathLike[str], model_name: str = "default") -> Any:
     return pickle.loads(models[model_name])
 
 
+@public_in("deeptime_revip.pyemma")
 def list_models(filename: str | os.PathLike[str]) -> dict[str, dict[str, int]]:
     """The name of each model in a file, with its size. The file must be trusted, as for :func:`load`."""
     return {name: {"bytes": len(payload)} for name, payload in _read(filename).items()}

@@ -6,6 +6,7 @@ import numpy as np
 from deeptime.util import validation
 
 from .._messages import warn
+from .._public import public_in
 from ..exceptions import ConvergenceError
 from ..inputs.checks import whole_number
 from ..numerics.arrays import Floats, Ints
@@ -25,6 +26,7 @@ def _series(lags: Any, lengths: Ints) -> list[int]:
     return series
 
 
+@public_in("deeptime_revip.pyemma.msm")
 class ImpliedTimescales(Saveable):
     """``timescales`` is (lags, processes) in the unit of ``dt_traj``, with NaN where a model has too few states.
 

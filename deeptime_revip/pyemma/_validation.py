@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import warn
+from .._public import public_in
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix, to_dense
 from ._models import MSM
@@ -12,6 +13,7 @@ from ._samples import Sampled, confidence_interval
 from ._storage import Saveable
 
 
+@public_in("deeptime_revip.pyemma.msm")
 class ChapmanKolmogorovValidator(Saveable):
     """``predictions`` and ``estimates`` are (lagtimes, sets, sets): probabilities of going between sets.
 

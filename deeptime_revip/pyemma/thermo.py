@@ -19,12 +19,14 @@ from ..numerics.threads import thread_count
 from . import _biases
 from ._arguments import require
 from ._ensemble_estimators import DTRAM, MBAR, TRAM, WHAM
+from ._models import StationaryModel
 
 __all__ = [
     "DTRAM",
     "MBAR",
     "TRAM",
     "WHAM",
+    "StationaryModel",
     "dtram",
     "estimate_multi_temperature",
     "estimate_umbrella_sampling",

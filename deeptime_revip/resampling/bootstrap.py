@@ -11,6 +11,7 @@ import numpy as np
 from deeptime.util.callbacks import ProgressCallback
 
 from .._messages import listing, quiet, warn
+from .._public import public
 from ..estimation.free_energies import free_energies
 from ..exceptions import BootstrapWarning
 from ..inputs.checks import whole_number
@@ -55,6 +56,7 @@ def _refit(resamples: Resamples, statistic: _Statistic, weights: Floats, options
     return [statistic.of(partial(resamples.refit, column, options)) for column in weights.T]
 
 
+@public
 def bootstrap(
     estimator: Any,
     data: Any,

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from .._public import public
 from ..numerics.arrays import Floats, Ints
 
 
+@public
 @dataclass(frozen=True)
 class BootstrapResult:
     """A statistic and its scatter over resamples.

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from numbers import Integral
 
+from .._public import public
+
 _CHOICES = {
     "linear_solver": ("auto", "direct", "minres", "schur", "schur-direct"),
     "preconditioner": ("auto", "diagonal", "probing", "laplacian"),
@@ -10,6 +12,7 @@ _CHOICES = {
 }
 
 
+@public
 @dataclass(frozen=True)
 class SolverOptions:
     """How Newton systems are solved, and what happens when a fit does not converge.

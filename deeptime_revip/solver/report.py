@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
+from .._public import public
+from ..exceptions import ConvergenceError  # noqa: F401  # stored pickles name it in this module
 from ..numerics.arrays import Floats
 
 
@@ -18,6 +20,7 @@ class Status(str, Enum):
         return self.value
 
 
+@public
 @dataclass(frozen=True)
 class Iteration:
     """One Newton iteration, measured at the point from which it started.
@@ -52,6 +55,7 @@ class Iteration:
     seconds: float
 
 
+@public
 @dataclass(frozen=True)
 class SolverReport:
     """The outcome of a fit, found as ``estimator.report``.
@@ -99,6 +103,7 @@ class SolverReport:
     effective_frames: Floats | None = field(default=None, repr=False, compare=False)
 
 
+@public
 @dataclass(frozen=True)
 class SamplerReport:
     """The outcome of sampling a posterior, found as ``estimator.report``.

@@ -7,6 +7,7 @@ from typing import Any
 from deeptime.markov import msm as host
 from sklearn.exceptions import ConvergenceWarning
 
+from .._public import public
 from ..ensembles.model import tram_model
 from ..estimation.arguments import Extras, Progress, make_settings, showing_progress
 from ..estimation.reports import attach
@@ -51,6 +52,7 @@ def study(self: host.TRAM, data: Any, extras: Extras) -> TRAMStudy:
     return TRAMStudy(selection, solver, ConvergenceWarning, start, reference=own_fit(self, data, "fit"))
 
 
+@public
 class TRAM(host.TRAM):
     """deeptime's TRAM on the interior-point solver, without registration.
 
