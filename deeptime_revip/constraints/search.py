@@ -82,7 +82,7 @@ def _poured(program: Program, free: Point, best: Solution, on_best: bool) -> lis
     Raising a state by ``t`` kT slows its exits by as much, and costs about ``t`` for each count that leaves it.
     The other states are as in the free optimum, or with ``on_best`` as in the best answer so far.
     """
-    limits, term = best.conditions.limits, _transitions(program)
+    limits, term = best.conditions.linearised, _transitions(program)
     assert limits is not None
     wanted, shift = limits.force(limits.nu) < 0, best.point.y - free.y
     if wanted.all() or not wanted.any():

@@ -66,7 +66,7 @@ class FrameTerm:
         self._kept = here, self.store.prepare(_records, self.layout, self.slot_u(u))
         return self._kept[1], np.ones(here.size)
 
-    def derivatives(self, u: Floats, with_share: bool, with_net: bool = True) -> Derivatives:
+    def derivatives(self, u: Floats, with_expected: bool, with_net: bool = True) -> Derivatives:
         layout, graph = self.layout, self.graph
         prepared, factors = self._exponentials(u)
         gram = prepared.reduce(_gram, operator.add, layout, factors)

@@ -95,13 +95,13 @@ class TransitionTerm:
         ratio *= along
         return along, ratio
 
-    def derivatives(self, u: Floats, with_share: bool, with_net: bool = True) -> Derivatives:
+    def derivatives(self, u: Floats, with_expected: bool, with_net: bool = True) -> Derivatives:
         graph = self.graph
         along, against = self._fractions(u)
         at_tail = self.both * along
         weights = at_tail * against
         net, rest = self._net(along, against, weights) if with_net else (_NOTHING, _NOTHING)
-        if not with_share:
+        if not with_expected:
             return Derivatives(net, rest, weights, _NOTHING, _NOTHING)
         at_head = self.both * against
         share = graph.gather(at_tail, at_head)

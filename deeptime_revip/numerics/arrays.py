@@ -1,4 +1,4 @@
-"""Array types and the few array helpers that every layer uses."""
+"""Names for the kinds of array, and the vectorised steps that stand in for loops over states, edges and frames."""
 
 import math
 from collections.abc import Callable
@@ -11,9 +11,14 @@ from numpy.typing import DTypeLike, NDArray
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
+#: A linear map, such as the product with a matrix or with its inverse.
 Operator: TypeAlias = Callable[[Floats], Floats]
 
 EPS = float(np.finfo(np.float64).eps)
+#: Stands in for zero under a logarithm or in a divisor. It is a little above the smallest normal float.
+TINY = 1e-300
+#: The largest exponent that ``exp`` is given. It overflows from 709.8 on.
+MAX_EXPONENT = 700.0
 
 # Until it has freed one large block, glibc hands freed memory straight back to the system. Each fit of a few
 # milliseconds would then spend half its time on page faults. This block is never touched, and so costs nothing.
@@ -22,11 +27,13 @@ np.empty(30 * 2**20, dtype=np.uint8)
 
 def largest(values: Floats) -> float:
     """The maximum norm: 0 for an empty array, NaN if any entry is NaN."""
-    return float(np.abs(values).max()) if values.size else 0.0
+    if not values.size:
+        return 0.0
+    return float(np.abs(values).max())
 
 
 def sum_by(index: Ints, values: Floats, size: int) -> Floats:
-    """Add up the values that share an index."""
+    """Add up the values that share an index. The result has at least ``size`` entries."""
     return np.bincount(index, values, size).astype(np.float64, copy=False)
 
 
@@ -39,31 +46,39 @@ def max_by(index: Ints, values: Floats, size: int) -> Floats:
 
 def argmax_by(index: Ints, values: Floats, size: int) -> Ints:
     """The position of the largest of the values that share an index, or -1 where there is none."""
-    winners = np.flatnonzero(values == max_by(index, values, size)[index])[::-1]
+    is_largest = values == max_by(index, values, size)[index]
+    # Of equal values the last one written stays, so writing backwards keeps the first.
+    winners = np.flatnonzero(is_largest)[::-1]
     result = np.full(size, -1)
     result[index[winners]] = winners
     return result
 
 
-def logsumexp(values: Floats, axis: int = -1) -> Any:
+def logsumexp(values: Floats, axis: int = -1) -> Floats:
     """``log(sum(exp(values)))`` along an axis. SciPy's version costs more than a small fit's Newton step."""
     top = values.max(axis=axis, keepdims=True)
     top[~np.isfinite(top)] = 0.0
+    totals = np.exp(values - top).sum(axis=axis)
     with np.errstate(divide="ignore"):
-        return np.log(np.exp(values - top).sum(axis=axis)) + top.squeeze(axis)
+        result: Floats = np.log(totals) + top.squeeze(axis)
+    return result
 
 
 def logsumexp_by(index: Ints, values: Floats, size: int) -> Floats:
     """``log(sum(exp(values)))`` over the values that share an index, or -inf where there is none."""
     top = max_by(index, values, size)
     top[~np.isfinite(top)] = 0.0
+    totals = sum_by(index, np.exp(values - top[index]), size)
     with np.errstate(divide="ignore"):
-        return np.log(sum_by(index, np.exp(values - top[index]), size)) + top
+        result: Floats = np.log(totals) + top
+    return result
 
 
 def distribution_of(log_weights: Floats) -> Floats:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
+    """Probabilities in proportion to ``exp(log_weights)``."""
+    weights: Floats = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    return weights
 
 
 def offsets(lengths: Ints) -> Ints:
@@ -74,11 +89,23 @@ def offsets(lengths: Ints) -> Ints:
 def ranges(starts: Ints, lengths: Ints) -> Ints:
     """The concatenation of ``arange(start, start + length)`` for each pair."""
     bounds = offsets(lengths)
-    return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)
+    result: Ints = np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)
+    return result
+
+
+def places_in_runs(lengths: Ints) -> Ints:
+    """0, 1, 2, ... within each of some consecutive runs."""
+    return ranges(np.zeros_like(lengths), lengths)
+
+
+def index_type(size: int) -> type[np.int32] | type[np.int64]:
+    """The narrowest of SciPy's two types of index that can hold this number."""
+    return np.int32 if size < 2**31 else np.int64
 
 
 def relabel(keys: Ints, size: int) -> tuple[Ints, Ints]:
     """The distinct keys, all in ``range(size)``, in order, and the position of each key among them."""
+    # A table over all possible keys beats sorting, unless it is far longer than the list of keys.
     if size > 16 * keys.size + 4096:
         return np.unique(keys, return_inverse=True)
     seen = np.zeros(size, dtype=bool)
@@ -91,12 +118,15 @@ def relabel(keys: Ints, size: int) -> tuple[Ints, Ints]:
 
 def stable_order(keys: Ints, size: int) -> Ints:
     """The stable ``argsort`` of keys in ``range(size)``. NumPy sorts 16-bit keys by radix, in linear time."""
+    if size <= 2**8:
+        return np.argsort(keys.astype(np.uint8), kind="stable")
     if size <= 2**16:
-        return np.argsort(keys.astype(np.uint8 if size <= 2**8 else np.uint16), kind="stable")
+        return np.argsort(keys.astype(np.uint16), kind="stable")
     if size > 2**32:
         return np.argsort(keys, kind="stable")
-    order = np.argsort(keys.astype(np.uint16), kind="stable")
-    return order[np.argsort((keys[order] >> 16).astype(np.uint16), kind="stable")]
+    by_low_half = np.argsort(keys.astype(np.uint16), kind="stable")
+    high_halves = (keys[by_low_half] >> 16).astype(np.uint16)
+    return by_low_half[np.argsort(high_halves, kind="stable")]
 
 
 def on_cells(values: Floats, cells: Ints, shape: tuple[int, ...], elsewhere: float) -> Floats:
@@ -107,15 +137,19 @@ def on_cells(values: Floats, cells: Ints, shape: tuple[int, ...], elsewhere: flo
 
 
 class Scratch:
-    """Memory for one temporary array at a time. Dask's workers hand each freed array back to the system, and would
-    spend half their time on faulting the next one in.
+    """Memory for one temporary array at a time.
+
+    Dask's workers hand each freed array back to the system, and would spend half their time on faulting the next one
+    in.
     """
 
     def __init__(self, dtype: DTypeLike = np.float64) -> None:
         self._memory = np.empty(0, dtype)
 
     def shaped(self, *shape: int) -> Floats:
+        """An array with arbitrary values, which overwrites the one before it."""
         size = math.prod(shape)
         if size > self._memory.size:
+            # With a quarter to spare, a slowly growing demand seldom allocates again.
             self._memory = np.empty(size + size // 4, self._memory.dtype)
         return self._memory[:size].reshape(shape)

@@ -11,12 +11,15 @@ else:
         """Before Python 3.12, that of ``functools`` holds one lock for all instances. A fork can copy it locked."""
 
         def __init__(self, compute: Callable[[object], object]) -> None:
-            self.compute, self.__doc__ = compute, compute.__doc__
+            self.compute = compute
+            self.__doc__ = compute.__doc__
 
         def __get__(self, instance: object, owner: type | None = None) -> object:
             if instance is None:
                 return self
-            value = vars(instance)[self.compute.__name__] = self.compute(instance)
+            value = self.compute(instance)
+            # An entry in the instance hides this descriptor from now on.
+            vars(instance)[self.compute.__name__] = value
             return value
 
 

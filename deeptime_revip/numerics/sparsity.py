@@ -15,7 +15,8 @@ Matrix: TypeAlias = Floats | Sparse
 
 def to_dense(matrix: Matrix) -> Floats:
     """A sparse matrix as an ndarray, or an ndarray itself."""
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    dense: Floats = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return dense
 
 
 def to_sparse(matrix: Matrix) -> Sparse:
@@ -35,16 +36,19 @@ def components(counts: Matrix, directed: bool, threshold: float = 0.0) -> tuple[
     """The number of strongly or weakly connected sets over the counts that reach a threshold, and each state's."""
     if isinstance(counts, np.ndarray):
         counts = (counts >= threshold) & (counts > 0)
-        if np.count_nonzero(counts) - np.count_nonzero(counts.diagonal()) == counts.size - len(counts):
+        n_links = np.count_nonzero(counts) - np.count_nonzero(counts.diagonal())
+        if n_links == counts.size - len(counts):  # every pair is linked, and SciPy's search would only cost time
             return 1, np.zeros(len(counts), dtype=np.intp)
     elif threshold > 0:
         counts = counts >= threshold
-    return csgraph.connected_components(for_csgraph(counts), directed=directed, connection="strong")
+    count, label = csgraph.connected_components(for_csgraph(counts), directed=directed, connection="strong")
+    return count, label
 
 
 def reached(links: Sparse, root: int) -> Ints:
     """The nodes to which directed paths lead from one."""
-    return csgraph.breadth_first_order(for_csgraph(links), root, return_predecessors=False)
+    nodes: Ints = csgraph.breadth_first_order(for_csgraph(links), root, return_predecessors=False)
+    return nodes
 
 
 def spanning_parents(lengths: Matrix, root: int) -> Ints:
@@ -56,15 +60,18 @@ def spanning_parents(lengths: Matrix, root: int) -> Ints:
 
 def sum_to_root(values: Floats, parent: Ints) -> Floats:
     """For each node of a tree, the sum over itself and its ancestors. The root is its own parent, with the value 0."""
+    # Each round doubles how far the pointers reach, so a tree of depth d takes log2(d) rounds.
     while (parent != parent[parent]).any():
-        values, parent = values + values[parent], parent[parent]
+        values = values + values[parent]
+        parent = parent[parent]
     return values
 
 
 def sum_over_subtrees(values: Floats, parent: Ints) -> Floats:
     """For each node of a tree but the root, the sum over itself and its descendants."""
     while (parent != parent[parent]).any():
-        values, parent = values + np.bincount(parent, values, values.size), parent[parent]
+        values = values + np.bincount(parent, values, values.size)
+        parent = parent[parent]
     return values
 
 
@@ -75,14 +82,17 @@ def sets_of(count: int, label: Ints) -> list[Ints]:
     kept = np.flatnonzero(label >= 0)
     sizes = np.bincount(label[kept], minlength=count)
     order = kept[np.argsort(label[kept], kind="stable")]
-    return sorted((order[a:b] for a, b in pairwise(np.unique(offsets(sizes)))), key=len, reverse=True)
+    sets = [order[start:stop] for start, stop in pairwise(np.unique(offsets(sizes)))]
+    return sorted(sets, key=len, reverse=True)
 
 
 def submatrix(counts: Matrix, states: Ints) -> Matrix:
     """The rows and columns of some states, given in order."""
     if states.size == counts.shape[0]:
         return counts
-    return counts[np.ix_(states, states)] if isinstance(counts, np.ndarray) else counts[states][:, states]
+    if isinstance(counts, np.ndarray):
+        return counts[np.ix_(states, states)]
+    return counts[states][:, states]
 
 
 def row_indices(matrix: Sparse) -> Ints:
@@ -97,5 +107,7 @@ def with_values(matrix: Sparse, values: Floats) -> Sparse:
 
 def indicator(label: Ints, size: int | None = None) -> Sparse:
     """The matrix that adds up the entries of each label."""
-    shape = int(label.max()) + 1 if size is None else size, label.size
-    return sparse.csr_array((np.ones(label.size), (label, np.arange(label.size))), shape=shape)
+    if size is None:
+        size = int(label.max()) + 1
+    places = (label, np.arange(label.size))
+    return sparse.csr_array((np.ones(label.size), places), shape=(size, label.size))

@@ -43,23 +43,29 @@ def serial_blas() -> Iterator[None]:
     """
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
-            stack.enter_context(_limited())
+            stack.enter_context(_one_blas_thread())
         yield
 
 
 @contextmanager
-def _limited() -> Iterator[None]:
+def _one_blas_thread() -> Iterator[None]:
+    """Limit the libraries that have several threads. If the limit is ignored, another thread holds one: let go."""
     threaded = [library for library in _blas().lib_controllers if (library.get_num_threads() or 1) > 1]
     with ExitStack() as stack:
         if threaded:
-            stack.enter_context(_blas().select(filepath=[library.filepath for library in threaded]).limit(limits=1))
+            libraries = _blas().select(filepath=[library.filepath for library in threaded])
+            stack.enter_context(libraries.limit(limits=1))
             if all(library.get_num_threads() > 1 for library in threaded):
                 stack.close()
         yield
 
 
-def _on_openmp(library: object) -> bool:
-    return getattr(library, "threading_layer", None) == "openmp"
+def _blas_limits_each_thread() -> bool:
+    """MKL's and OpenMP's limits hold for one thread each, so the main thread's does not reach a pool."""
+    return any(
+        library.internal_api == "mkl" or getattr(library, "threading_layer", None) == "openmp"
+        for library in _blas().lib_controllers
+    )
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item], n_threads: int) -> Iterator[Result]:
@@ -67,15 +73,13 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], n_thre
     if n_threads == 1:
         yield from map(function, items)
         return
-    pool, from_main = ThreadPoolExecutor(n_threads), threading.current_thread() is threading.main_thread()
+    pool = ThreadPoolExecutor(n_threads)
+    from_main = threading.current_thread() is threading.main_thread()
 
     def run(item: Item) -> Result:
         with ExitStack() as stack:
-            # MKL's and OpenMP's limits hold for one thread each, so the main thread's has not reached this one.
-            if from_main and any(
-                library.internal_api == "mkl" or _on_openmp(library) for library in _blas().lib_controllers
-            ):
-                stack.enter_context(_limited())
+            if from_main and _blas_limits_each_thread():
+                stack.enter_context(_one_blas_thread())
             return function(item)
 
     pending: deque[Future[Result]] = deque()

@@ -39,7 +39,7 @@ def bridges(graph: Graph) -> Mask:
     Each edge outside a spanning tree carries a random amount from one of its ends to the other. A tree edge is a
     bridge if nothing leaves the subtree below it. The sums are exact, and two rounds rule out a chance cancellation.
     """
-    parent = spanning_parents(graph.triangles(np.ones(graph.n_edges))[0], 0)
+    parent = spanning_parents(graph.upper_triangle(np.ones(graph.n_edges)), 0)
     below = np.where(
         parent[graph.head] == graph.tail, graph.head, np.where(parent[graph.tail] == graph.head, graph.tail, -1)
     )

@@ -31,4 +31,4 @@ class Linearisation:
         xi, dy = response.steps(self.sums.totals @ changes, self.sums.nets @ changes)
         xi, dy = (xi, dy) if mix is None else (xi @ mix, dy @ mix)
         points = [response.moved(*step) for step in zip(xi.T, dy.T, strict=True)]
-        return points, response.doubt(xi, points)
+        return points, response.nonlinearity(xi, points)

@@ -1,11 +1,12 @@
 r"""Constraints on ``y``: bounds on the difference of two *levels*.
 
 A level is one ``y``, or the ``logsumexp`` of a set of them. A population is the level of its states less that of
-all states, so every constraint holds for the normalised distribution and ignores a shift of ``y``. Each row reads
-``h = scale * (level[plus] - level[minus] - bound) <= 0``, or ``= 0``, and has a multiplier ``nu``.
+all states, so every constraint holds for the normalised distribution and ignores a shift of ``y``. Each *row* reads ::
 
-The multipliers add up to a force on each level. If no set's force is negative, the Lagrangian is concave in ``y``
-and a stationary point is the global optimum.
+    h = scale * (level[plus] - level[minus] - bound) <= 0,   or = 0
+
+and has a multiplier ``nu``. The multipliers add up to a force on each level. If no set's force is negative, the
+Lagrangian is concave in ``y`` and a stationary point is the global optimum.
 """
 
 from dataclasses import dataclass
@@ -18,10 +19,23 @@ from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 from .point import Point
 
+# A force on a set that is negative by less than so many observations is rounding.
+_NEGLIGIBLE_FORCE = 1e-7
+# A start is shifted by up to so many kT beyond its own spread, and need only be roughly normalised.
+_FARTHEST_SHIFT = 50.0
+_SHIFT_TOLERANCE = 1e-6
+
+# The weight of the augmented Lagrangian's penalty, in observations.
+_PENALTY = 0.1
 # A row is at most this much stiffer than the counts that it acts on. This proximal term on the multipliers lets
 # rows be redundant, and does not move the optimum.
 _STIFFEST = 1e7
+# Rows soften by this much for the square of the worst violation.
+_SOFTENING = 0.3
+# The most rows in the dense border of a Newton system. Each costs one solve in every step.
 _MAX_COLUMNS = 300
+# Rows between two sets have no sparse stand-in, so this factor ranks them before all others for the border.
+_PRECEDENCE = 1e9
 
 
 @dataclass(frozen=True)
@@ -34,8 +48,8 @@ class Constraints:
     bound: Floats
     scale: Floats
     equality: Mask
-    y_volume: Floats
-    unit: float
+    y_volume: Floats  #: as in the program
+    unit: float  #: likewise
 
     @property
     def n_y(self) -> int:
@@ -44,59 +58,85 @@ class Constraints:
     @cached_property
     def is_link(self) -> Mask:
         """The rows between two single ``y``."""
-        return np.maximum(self.plus, self.minus) < self.n_y
+        return (self.plus < self.n_y) & (self.minus < self.n_y)
 
     @cached_property
     def links(self) -> Ints | None:
         """Those rows' pairs, for :attr:`Program.links`."""
-        return np.array([self.plus, self.minus])[:, self.is_link] if self.is_link.any() else None
+        if not self.is_link.any():
+            return None
+        return np.array([self.plus[self.is_link], self.minus[self.is_link]])
 
     @cached_property
     def volume(self) -> Floats:
         """For each row, the counts of the best sampled ``y`` on its weaker side."""
-        levels = np.concatenate((self.y_volume, [self.y_volume[members].max() for members, _ in self.sets]))
-        return np.minimum(levels[self.plus], levels[self.minus])
+        of_sets = [self.y_volume[members].max() for members, _ in self.sets]
+        of_levels = np.concatenate((self.y_volume, of_sets))
+        weaker: Floats = np.minimum(of_levels[self.plus], of_levels[self.minus])
+        return weaker
 
     @cached_property
     def gauge(self) -> int:
         """The level that the most rows compare with. The linear algebra holds it still."""
         if not self.sets:
             return int(np.argmax(self.y_volume))
-        return self.n_y + int(np.bincount(np.concatenate((self.plus, self.minus)))[self.n_y :].argmax())
+        uses = np.bincount(np.concatenate((self.plus, self.minus)))
+        return self.n_y + int(uses[self.n_y :].argmax())
 
     def levels(self, y: Floats) -> Floats:
         return np.concatenate((y, [logsumexp(y[members] + shift) for members, shift in self.sets]))
 
     def values(self, levels: Floats) -> Floats:
-        return self.scale * (levels[self.plus] - levels[self.minus] - self.bound)
+        """``h`` of each row."""
+        h: Floats = self.scale * (levels[self.plus] - levels[self.minus] - self.bound)
+        return h
+
+    def violations(self, y: Floats) -> Floats:
+        """How far each row is from holding. It is not positive for one that holds."""
+        h = self.values(self.levels(y))
+        return np.where(self.equality, np.abs(h), h)
 
     def level_forces(self, nu: Floats) -> Floats:
-        size, scaled = self.n_y + len(self.sets), self.scale * nu
-        return sum_by(self.plus, scaled, size) - sum_by(self.minus, scaled, size)
+        """What these multipliers add up to on each level."""
+        size = self.n_y + len(self.sets)
+        scaled = self.scale * nu
+        forces = sum_by(self.plus, scaled, size)
+        forces -= sum_by(self.minus, scaled, size)
+        return forces
 
     def certifies(self, nu: Floats) -> bool:
         """Whether these multipliers prove a stationary point to be the global optimum."""
-        return bool((self.level_forces(nu)[self.n_y :] >= -1e-7 * self.unit).all())
+        on_sets = self.level_forces(nu)[self.n_y :]
+        return bool((on_sets >= -_NEGLIGIBLE_FORCE * self.unit).all())
 
     def clipped(self, y: Floats) -> Floats:
         """A start near ``y`` within the bounds on single ``y`` against the gauge, where that is a set."""
         if not self.sets:
             return y
-        n, (members, shift) = self.n_y, self.sets[self.gauge - self.n_y]
-        above, below = (self.plus < n) & (self.minus == self.gauge), (self.minus < n) & (self.plus == self.gauge)
-        fixed = above & self.equality
-        upper = -max_by(self.plus[above], -self.bound[above], n)
-        lower = np.maximum(
-            max_by(self.minus[below], -self.bound[below], n), max_by(self.plus[fixed], self.bound[fixed], n)
-        )
+        members, shift = self.sets[self.gauge - self.n_y]
+        lower, upper = self._bounds_against_gauge()
         y = y - logsumexp(y[members] + shift)
 
-        def excess(rise: float) -> float:
-            return logsumexp(np.clip(y + rise, lower, upper)[members] + shift)
+        # Clipping moves the gauge's level. Find the rise of all y after which clipping leaves it at 0.
+        def gauge_level(rise: float) -> float:
+            return float(logsumexp(np.clip(y + rise, lower, upper)[members] + shift))
 
-        reach = 50.0 + np.ptp(y)
-        rise = brentq(excess, -reach, reach, xtol=1e-6) if excess(-reach) < 0 < excess(reach) else 0.0
-        return np.clip(y + rise, lower, upper)
+        reach = _FARTHEST_SHIFT + np.ptp(y)
+        rise = 0.0
+        if gauge_level(-reach) < 0 < gauge_level(reach):
+            rise = brentq(gauge_level, -reach, reach, xtol=_SHIFT_TOLERANCE)
+        clipped: Floats = np.clip(y + rise, lower, upper)
+        return clipped
+
+    def _bounds_against_gauge(self) -> tuple[Floats, Floats]:
+        """The tightest lower and upper bound on each ``y`` less the gauge."""
+        n = self.n_y
+        from_above = (self.plus < n) & (self.minus == self.gauge)
+        from_below = (self.minus < n) & (self.plus == self.gauge)
+        fixed = from_above & self.equality
+        upper = -max_by(self.plus[from_above], -self.bound[from_above], n)
+        lower = max_by(self.minus[from_below], -self.bound[from_below], n)
+        return np.maximum(lower, max_by(self.plus[fixed], self.bound[fixed], n)), upper
 
 
 class Linearised:
@@ -104,95 +144,126 @@ class Linearised:
 
     Each inequality's slack and multiplier are first projected onto the central path, along the direction of an
     augmented Lagrangian. So a step may overrun a bound or a multiplier's zero, and the row then changes sides at once.
+    With the multipliers eliminated, each row acts on ``y`` as a spring of some ``stiffness``.
     """
 
     def __init__(self, constraints: Constraints, point: Point, mu: float) -> None:
         self.constraints = constraints
-        self.levels = levels = constraints.levels(point.y)
+        levels = constraints.levels(point.y)
         self.h = constraints.values(levels)
-        penalty, target = 0.1 * constraints.unit, mu * constraints.unit
-        pressure = point.nu + penalty * self.h
-        larger = 0.5 * (np.abs(pressure) + np.sqrt(pressure**2 + 4.0 * penalty * target))
-        self.nu = np.where(constraints.equality, point.nu, np.where(pressure > 0, larger, penalty * target / larger))
-        self.slack = np.where(constraints.equality, 0.0, target / self.nu)
-        self.shares = [
+        #: For each set, its members and their fractions of its weight. These are the gradient of its level.
+        self.fractions = [
             (members, np.exp(point.y[members] + shift - level))
             for (members, shift), level in zip(constraints.sets, levels[constraints.n_y :], strict=True)
         ]
-        compliance = np.where(constraints.equality, 0.0, self.slack / self.nu)
-        # Far from feasible, the linearised rows may contradict each other, so they are only as stiff as the counts.
-        miss = largest(np.where(constraints.equality | (pressure > 0), self.h, 0.0))
-        give = np.clip(0.3 * miss**2, 1.0 / _STIFFEST, 1.0)
-        self.stiffness = 1.0 / (compliance + give / constraints.volume)
+
+        # Solve nu - penalty * slack = pressure with nu * slack = target. Each sign of the pressure has its own form
+        # of the root that is free of cancellation.
+        penalty = _PENALTY * constraints.unit
+        target = mu * constraints.unit
+        pressure = point.nu + penalty * self.h
+        larger_root = 0.5 * (np.abs(pressure) + np.sqrt(pressure**2 + 4.0 * penalty * target))
+        projected = np.where(pressure > 0, larger_root, penalty * target / larger_root)
+        self.nu = np.where(constraints.equality, point.nu, projected)
+        self.slack = np.where(constraints.equality, 0.0, target / self.nu)
         self.set_forces = constraints.level_forces(self.nu)[constraints.n_y :]
 
+        # Far from feasible, the linearised rows may contradict each other, so they are only as stiff as the counts.
+        worst_violation = largest(np.where(constraints.equality | (pressure > 0), self.h, 0.0))
+        softness = np.clip(_SOFTENING * worst_violation**2, 1.0 / _STIFFEST, 1.0)
+        compliance = np.where(constraints.equality, 0.0, self.slack / self.nu)
+        self.stiffness: Floats = 1.0 / (compliance + softness / constraints.volume)
+
     def _set_changes(self, dy: Floats) -> list[float]:
-        return [share @ dy[members] for members, share in self.shares]
+        """The change of each set's level under a small step."""
+        return [fractions @ dy[members] for members, fractions in self.fractions]
 
     def change(self, dy: Floats) -> Floats:
         """The change of each row under a small step."""
+        constraints = self.constraints
         levels = np.concatenate((dy, self._set_changes(dy)))
-        return self.constraints.scale * (levels[self.constraints.plus] - levels[self.constraints.minus])
+        dh: Floats = constraints.scale * (levels[constraints.plus] - levels[constraints.minus])
+        return dh
 
     def force(self, nu: Floats) -> Floats:
         """The gradient of ``nu @ h``."""
-        forces = self.constraints.level_forces(nu)
-        result = forces[: self.constraints.n_y]
-        for (members, share), force in zip(self.shares, forces[result.size :], strict=True):
-            result[members] += force * share
-        return result
+        n_y = self.constraints.n_y
+        on_levels = self.constraints.level_forces(nu)
+        on_y = on_levels[:n_y]
+        for (members, fractions), force in zip(self.fractions, on_levels[n_y:], strict=True):
+            on_y[members] += force * fractions
+        return on_y
 
     def violation(self) -> float:
         """How far rows are from holding, or from being either active or without force."""
-        constraints = self.constraints
-        return largest(np.where(constraints.equality, self.h, np.minimum(-self.h, self.nu / constraints.unit)))
+        complementarity = np.minimum(-self.h, self.nu / self.constraints.unit)
+        return largest(np.where(self.constraints.equality, self.h, complementarity))
 
     @cached_property
     def predicted_nu(self) -> Floats:
         """The multipliers after a step that leaves ``y`` as it is."""
-        return self.nu + self.stiffness * (self.h + self.slack)
+        nu: Floats = self.nu + self.stiffness * (self.h + self.slack)
+        return nu
 
     def next_nu(self, dy: Floats) -> Floats:
-        return self.predicted_nu + self.stiffness * self.change(dy)
+        """The multipliers after a step."""
+        nu: Floats = self.predicted_nu + self.stiffness * self.change(dy)
+        return nu
+
+    # The next three methods make this a Border of the Newton system.
 
     def multiply(self, dy: Floats, convex: bool) -> Floats:
+        """The springs of the rows, and the curvature of each set's level times the force on it."""
         result = self.force(self.stiffness * self.change(dy))
-        for (members, share), force, mean in zip(self.shares, self.set_forces, self._set_changes(dy), strict=True):
+        sets = zip(self.fractions, self.set_forces, self._set_changes(dy), strict=True)
+        for (members, fractions), force, mean_step in sets:
             if force > 0 or not convex:
-                result[members] += force * share * (dy[members] - mean)
+                result[members] += force * fractions * (dy[members] - mean_step)
         return result
 
-    @cached_property
-    def _in_columns(self) -> Mask:
-        """The rows that the sparse part cannot hold, or the stiffest of them."""
-        constraints = self.constraints
-        low, high = np.minimum(constraints.plus, constraints.minus), np.maximum(constraints.plus, constraints.minus)
-        dense = ~constraints.is_link & ((low >= constraints.n_y) | (high != constraints.gauge))
-        if np.count_nonzero(dense) > _MAX_COLUMNS:
-            rank = np.where(dense, self.stiffness / constraints.volume, 0.0) * np.where(low >= constraints.n_y, 1e9, 1)
-            dense[np.argsort(rank)[:-_MAX_COLUMNS]] = False
-        return dense
-
     def sparse_part(self) -> tuple[Floats, Floats]:
+        """With the gauge held still, a row between it and a single ``y`` adds only to the diagonal."""
         constraints = self.constraints
-        weight, low = self.stiffness * constraints.scale**2, np.minimum(constraints.plus, constraints.minus)
-        single = ~(self._in_columns | constraints.is_link) & (low < constraints.n_y)
-        diagonal = sum_by(low[single], weight[single], constraints.n_y)
-        for (members, share), force in zip(self.shares, self.set_forces, strict=True):
-            diagonal[members] += max(force, 0.0) * share
+        weight = self.stiffness * constraints.scale**2
+        lower_level = np.minimum(constraints.plus, constraints.minus)
+        on_diagonal = ~(self._in_border | constraints.is_link) & (lower_level < constraints.n_y)
+        diagonal = sum_by(lower_level[on_diagonal], weight[on_diagonal], constraints.n_y)
+        for (members, fractions), force in zip(self.fractions, self.set_forces, strict=True):
+            diagonal[members] += max(force, 0.0) * fractions
         return diagonal, weight[constraints.is_link]
 
     def columns(self) -> tuple[Floats, Floats]:
-        constraints, rows = self.constraints, np.flatnonzero(self._in_columns)
-        vectors = np.zeros((rows.size + 1, constraints.n_y))
-        ends = [(0, constraints.gauge, 1.0)]
-        ends += [(k + 1, constraints.plus[row], constraints.scale[row]) for k, row in enumerate(rows)]
-        ends += [(k + 1, constraints.minus[row], -constraints.scale[row]) for k, row in enumerate(rows)]
-        for k, level, factor in ends:
-            if k == 0 or level != constraints.gauge:
-                members, share = self.shares[level - constraints.n_y] if level >= constraints.n_y else (level, 1.0)
-                vectors[k, members] += factor * share
-        return vectors, np.concatenate(([0.0], 1.0 / self.stiffness[rows]))
+        """The gradient of the gauge, and then those of the rows in the border, each with its compliance."""
+        constraints = self.constraints
+        rows = np.flatnonzero(self._in_border)
+        gradients = np.zeros((rows.size + 1, constraints.n_y))
+        self._add_gradient(gradients[0], constraints.gauge, 1.0)
+        for gradient, row in zip(gradients[1:], rows, strict=True):
+            for level, sign in ((constraints.plus[row], 1.0), (constraints.minus[row], -1.0)):
+                if level != constraints.gauge:
+                    self._add_gradient(gradient, level, sign * constraints.scale[row])
+        return gradients, np.concatenate(([0.0], 1.0 / self.stiffness[rows]))
+
+    def _add_gradient(self, total: Floats, level: int, factor: float) -> None:
+        n_y = self.constraints.n_y
+        if level < n_y:
+            total[level] += factor
+        else:
+            members, fractions = self.fractions[level - n_y]
+            total[members] += factor * fractions
+
+    @cached_property
+    def _in_border(self) -> Mask:
+        """The rows that the sparse part cannot hold, or the stiffest of them."""
+        constraints = self.constraints
+        between_sets = np.minimum(constraints.plus, constraints.minus) >= constraints.n_y
+        against_gauge = np.maximum(constraints.plus, constraints.minus) == constraints.gauge
+        dense: Mask = ~constraints.is_link & (between_sets | ~against_gauge)
+        if np.count_nonzero(dense) > _MAX_COLUMNS:
+            rank = np.where(dense, self.stiffness / constraints.volume, 0.0)
+            rank[between_sets] *= _PRECEDENCE
+            dense[np.argsort(rank)[:-_MAX_COLUMNS]] = False
+        return dense
 
     @cached_property
     def active(self) -> Mask:
@@ -204,10 +275,14 @@ class Linearised:
 
         A set counts where most of its weight lies. Against a level that lies there too, the next island counts.
         """
-        constraints = self.constraints
-        ranked = [np.argsort(-sum_by(label[members], share, count))[:2] for members, share in self.shares]
-        first, second = (np.append(label, [islands[k] for islands in ranked]).astype(np.intp) for k in (0, 1))
-        plus, minus = constraints.plus[self.active], constraints.minus[self.active]
-        other = np.where(first[plus] != first[minus], first[minus], second[np.maximum(plus, minus)])
-        count, merged = Graph.from_pairs(count, first[plus], other)[0].components()
+        ranked = [np.argsort(-sum_by(label[members], fractions, count)) for members, fractions in self.fractions]
+        main_island = np.append(label, [islands[0] for islands in ranked]).astype(np.intp)
+        next_island = np.append(label, [islands[1] for islands in ranked]).astype(np.intp)
+
+        plus = self.constraints.plus[self.active]
+        minus = self.constraints.minus[self.active]
+        apart = main_island[plus] != main_island[minus]
+        partner = np.where(apart, main_island[minus], next_island[np.maximum(plus, minus)])
+        ties, _ = Graph.from_pairs(count, main_island[plus], partner)
+        count, merged = ties.components()
         return count, merged[label]

@@ -2,42 +2,84 @@
 
 *Fast* steps are full Newton steps in which each variable that would reach its bound is held back on its own.
 If they stop making progress, the iteration restarts from the central path with *safe* steps. These shorten the whole
-step to stay inside the bounds, and lower the barrier only after a full step. Both kinds cap the change of ``y``
-across any edge, which is a trust region in the maximum norm.
+step to stay inside the bounds, and lower the barrier only after a full step. Both kinds limit the change of ``y``
+across any edge to a *radius*, which is a trust region in the maximum norm.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Floats, largest
-from .newton import NOISE, Conditions, NewtonStep
+from ..numerics.arrays import TINY, Floats, largest
+from .newton import FADED_BARRIER, NOISE, Conditions, NewtonStep
 from .point import Point
 from .program import Program
 from .tails import Tails
 
-_MU_FLOOR = 1e-300
-_SAFE_MU = 1e-2
-_FIRST_CAP, _WIDEST_CAP = 3.0, 1e4  # kT
-_FAST_PATIENCE, _SAFE_PATIENCE = 12, 60  # iterations without progress
+
+class _Pace(NamedTuple):
+    """What differs between fast steps and safe ones."""
+
+    patience: int  #: iterations without progress, after which the fit restarts
+    least_kept: float  #: far from the optimum, a variable keeps this fraction of its distance from its bound
+    nearly_full: float  #: after a step of this length, the barrier falls
+
+
+_FAST = _Pace(patience=12, least_kept=0.1, nearly_full=0.7)
+_SAFE = _Pace(patience=60, least_kept=0.01, nearly_full=0.9)
 _MAX_RESTARTS = 3
+# A measure of the error has made progress if it falls to this fraction of its best value.
+_PROGRESS = 0.7
+
+# A restart raises the barrier to this, which pushes every x well inside its bound.
+_RESTART_BARRIER = 1e-2
+# The barrier ends at this fraction of what counts as faded.
+_BARRIER_TRACE = 1e-5
+# Down to this barrier, lowering it counts as progress of safe steps.
+_MEANINGFUL_BARRIER = 1e-14
+
+# In kT. A link's curvature changes by a factor e for each kT, so a quadratic model holds over only a few.
+_FIRST_RADIUS = 3.0
+_NARROWEST_RADIUS = 0.5
+# Beyond this, a widening trust region is a runaway and no progress.
+_WIDEST_RADIUS = 1e4
+# Each restart divides the first radius, and the narrowest, by these.
+_FIRST_RADIUS_CUT = 3.0
+_NARROWEST_RADIUS_CUT = 4.0
+_WIDENING = 1.5
+_NARROWING = 0.5
+# A step that is cut below the first length is blocked. Steps stay so until one reaches the second.
+_BLOCKED_LENGTH = 0.02
+_UNBLOCKED_LENGTH = 0.9
+
+# The fraction-to-the-boundary rule of safe steps.
+_TO_BOUNDARY = 0.95
+# Near the optimum a variable may approach its bound as fast as the residual falls, but never quite reach it.
+_KEPT_PER_RESIDUAL = 0.1
+_LEAST_KEPT = 1e-8
+# In kT. A shorter step stretches no link by the 1 kT that marks a tail.
+_SHORTEST_TAIL_STEP = 0.5
 
 
 class StepControl:
+    """Decides how far each Newton step is followed, and remembers how the steps before it fared."""
+
     def __init__(self, program: Program, mu: float, tolerance: float) -> None:
-        self.program, self.mu = program, mu
-        # A trace of barrier lets a drifting island feel a bound before it hits it. Without y there are no islands.
-        trace = 1e-5 * min(max(tolerance, NOISE), 1e-8) * program.least_count / program.volume.max()
-        self._floor = max(trace, _MU_FLOOR) if program.vary_y else _MU_FLOOR
+        self.program = program
+        self.mu = mu
         self.restarts = 0
+        self._least_mu = _least_barrier(program, tolerance)
         self._tails = Tails(program)
         self._reset()
 
     def _reset(self) -> None:
-        self.cap = _FIRST_CAP / 3.0**self.restarts
-        self.idle, self.blocked, self._widest = 0, False, self.cap
-        self._best = np.full(3, np.inf)
-        self._direction: Floats | None = None
+        self.radius = _FIRST_RADIUS / _FIRST_RADIUS_CUT**self.restarts
+        self.idle = 0  #: iterations since the last progress
+        self.blocked = False
+        self._widest_radius = self.radius
+        self._best_measures = np.full(3, np.inf)
+        self._last_direction: Floats | None = None
 
     @property
     def safe(self) -> bool:
@@ -47,71 +89,123 @@ class StepControl:
     def stalled(self) -> bool:
         return self.restarts > _MAX_RESTARTS
 
+    @property
+    def _pace(self) -> _Pace:
+        return _SAFE if self.safe else _FAST
+
     def centred(self, point: Point) -> Point:
         """The point with multipliers of ``x >= 0`` that lie on the central path."""
-        if not self.program.vary_x:
+        program = self.program
+        if not program.vary_x:
             return point
-        return replace(point, lam=np.maximum(self.program.self_counts, self.mu * self.program.volume) / point.x)
+        return replace(point, lam=np.maximum(program.self_counts, self.mu * program.volume) / point.x)
 
     def advance(self, conditions: Conditions, step: NewtonStep) -> tuple[Point, float]:
-        """The next point, and the length of the step to it."""
-        measures = np.array([step.error, conditions.residual, np.abs(conditions.force).sum()])
-        improved = measures < 0.7 * self._best
-        self._best[improved] = measures[improved]
-        self.idle = 0 if improved.any() else self.idle + 1
-        if self.idle > (_SAFE_PATIENCE if self.safe else _FAST_PATIENCE):
+        """The next point, and the length of the step to it. A length of 0 is a restart."""
+        self._note_progress(conditions, step)
+        if self.idle > self._pace.patience:
             return self.restart(conditions), 0.0
 
-        point, change = conditions.point, step.change
-        length = self._capped_length(conditions, change.y) if self.program.vary_y else 1.0
-        self.blocked = length < (0.9 if self.blocked else 0.02)
+        length = 1.0
+        if self.program.vary_y:
+            length = self._length_in_trust_region(conditions, step.change.y)
+        self.blocked = length < (_UNBLOCKED_LENGTH if self.blocked else _BLOCKED_LENGTH)
         if self.safe:
-            length = min(length, 0.95 / max(-change.x.min(initial=-0.5), -(change.lam / point.lam).min(initial=-0.5)))
-        keep = min(max(0.1 * conditions.residual, 1e-8), 0.01 if self.safe else 0.1)
-        y = point.y + length * change.y if self.program.vary_y else point.y
-        if length == 1.0 and not self.safe and conditions.limits is None and largest(change.y) > 0.5:
-            y = y + self._tails.extension(conditions.islands, change.y)
-        moved = Point(
-            point.x * np.maximum(1.0 + length * change.x, keep) if self.program.vary_x else point.x,
-            y,
-            np.maximum(point.lam + length * change.lam, keep * point.lam),
-            point.nu + length * change.nu,
-        )
-        if length > (0.9 if self.safe else 0.7):
+            length = min(length, _length_inside_bounds(conditions.point, step.change))
+
+        moved = self._moved(conditions, step.change, length)
+        if length > self._pace.nearly_full:
             self._lower_barrier(step.error)
         return moved, length
-
-    def _lower_barrier(self, error: float) -> None:
-        mu = self.mu
-        lower = min(0.1 * mu, mu**1.2) if self.safe else min(0.03 * mu, max(0.1 * mu**1.5, 1e-4 * min(error, 1.0) ** 2))
-        if self.safe and mu > max(1e-14, self._floor):
-            self.idle = 0
-        self.mu = max(lower, self._floor)
-
-    def _capped_length(self, conditions: Conditions, dy: Floats) -> float:
-        """The cap widens while long steps keep their direction, and narrows when they turn back."""
-        if dy.max() - dy.min() < 0.5 * self.cap:
-            self._direction = None
-            return 1.0
-        across = self.program.y_graph.differences(dy)
-        # Constraints join states that no edge does.
-        reach = float(np.ptp(dy)) if self.safe and conditions.limits is not None else largest(across)
-        if self._direction is not None and reach > 0.5 * self.cap:
-            if across @ self._direction < 0:
-                self.cap = max(0.5 * self.cap, 0.5 / 4.0**self.restarts)
-            elif reach > self.cap:
-                self.cap *= 1.5
-                if self._widest < self.cap < _WIDEST_CAP:  # far from the optimum, this is the only sign of progress
-                    self.idle, self._widest = 0, self.cap
-        self._direction = across
-        return min(1.0, self.cap / reach) if reach > 0 else 1.0
 
     def restart(self, conditions: Conditions) -> Point:
         """Go back to the central path at the current ``y``, and take safer steps from there."""
         self.restarts += 1
         self._reset()
-        self.mu = _SAFE_MU
-        point, program = conditions.point, self.program
+        self.mu = _RESTART_BARRIER
+        program = self.program
+        point = replace(conditions.point, nu=np.zeros(conditions.point.nu.size))
         if program.vary_x:
-            point = replace(point, x=conditions.derivatives.share + program.self_counts + self.mu * program.volume)
-        return self.centred(replace(point, nu=np.zeros(point.nu.size)))
+            point = replace(point, x=conditions.derivatives.expected + program.self_counts + self.mu * program.volume)
+        return self.centred(point)
+
+    def _note_progress(self, conditions: Conditions, step: NewtonStep) -> None:
+        """No single measure falls all the way, so a fall of any of three counts."""
+        measures = np.array([step.error, conditions.residual, np.abs(conditions.force).sum()])
+        improved = measures < _PROGRESS * self._best_measures
+        self._best_measures[improved] = measures[improved]
+        self.idle = 0 if improved.any() else self.idle + 1
+
+    def _length_in_trust_region(self, conditions: Conditions, dy: Floats) -> float:
+        """The radius widens while long steps keep their direction, and narrows when they turn back."""
+        if dy.max() - dy.min() < 0.5 * self.radius:
+            self._last_direction = None
+            return 1.0
+        direction = self.program.y_graph.differences(dy)
+        if self.safe and conditions.linearised is not None:
+            reach = float(np.ptp(dy))  # constraints join states that no edge does
+        else:
+            reach = largest(direction)
+
+        if self._last_direction is not None and reach > 0.5 * self.radius:
+            if direction @ self._last_direction < 0:
+                self._narrow()
+            elif reach > self.radius:
+                self._widen()
+        self._last_direction = direction
+        return min(1.0, self.radius / reach) if reach > 0 else 1.0
+
+    def _narrow(self) -> None:
+        narrowest = _NARROWEST_RADIUS / _NARROWEST_RADIUS_CUT**self.restarts
+        self.radius = max(_NARROWING * self.radius, narrowest)
+
+    def _widen(self) -> None:
+        self.radius *= _WIDENING
+        # Far from the optimum, a new record is the only sign of progress.
+        if self._widest_radius < self.radius < _WIDEST_RADIUS:
+            self._widest_radius = self.radius
+            self.idle = 0
+
+    def _moved(self, conditions: Conditions, change: Point, length: float) -> Point:
+        """The point after a step, in which each ``x`` and ``lam`` is held back from zero on its own."""
+        point = conditions.point
+        kept = min(max(_KEPT_PER_RESIDUAL * conditions.residual, _LEAST_KEPT), self._pace.least_kept)
+        x = point.x
+        if self.program.vary_x:
+            x = x * np.maximum(1.0 + length * change.x, kept)
+        y = point.y
+        if self.program.vary_y:
+            y = y + length * change.y
+        full_fast_step = length == 1.0 and not self.safe
+        if full_fast_step and conditions.linearised is None and largest(change.y) > _SHORTEST_TAIL_STEP:
+            y = y + self._tails.extension(conditions.islands, change.y)
+        lam = np.maximum(point.lam + length * change.lam, kept * point.lam)
+        return Point(x, y, lam, point.nu + length * change.nu)
+
+    def _lower_barrier(self, error: float) -> None:
+        """It falls by a factor at first, and superlinearly later, as in Fiacco and McCormick's rule."""
+        mu = self.mu
+        if self.safe:
+            lower = min(0.1 * mu, mu**1.2)
+            if mu > max(_MEANINGFUL_BARRIER, self._least_mu):
+                self.idle = 0
+        else:
+            # A barrier far below the square of the error would let x reach its bound while y is still wrong.
+            in_step_with_error = 1e-4 * min(error, 1.0) ** 2
+            lower = min(0.03 * mu, max(0.1 * mu**1.5, in_step_with_error))
+        self.mu = max(lower, self._least_mu)
+
+
+def _least_barrier(program: Program, tolerance: float) -> float:
+    """A trace of barrier lets a drifting island feel a bound before it hits it. Without ``y`` there are no islands."""
+    if not program.vary_y:
+        return TINY
+    faded = min(max(tolerance, NOISE), FADED_BARRIER)
+    return max(float(_BARRIER_TRACE * faded * program.least_count / program.volume.max()), TINY)
+
+
+def _length_inside_bounds(point: Point, change: Point) -> float:
+    """The length at which the first ``x`` or ``lam`` has gone most of the way to zero. Above 1 if none comes near."""
+    x_fall = -change.x.min(initial=-0.5)
+    lam_fall = -(change.lam / point.lam).min(initial=-0.5)
+    return float(_TO_BOUNDARY / max(x_fall, lam_fall))

@@ -1,4 +1,11 @@
-"""Flat directions. They shift *islands*: sets of ``y`` that the curvature holds together, but not to the rest."""
+"""Flat directions of the likelihood, along which the data determine nothing.
+
+Each shifts an *island*: a set of ``y`` that the curvature holds together, but not to the rest. A link whose curvature
+is ``w`` observations fixes a free energy to a standard error of ``1 / sqrt(w)`` kT. Islands may drift without end, so
+they must neither keep a fit from converging nor pass as determined.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,75 +14,105 @@ from ..numerics.caching import cached_property
 from .constraints import Linearised
 from .program import Program
 
-_ROUNDING = 2e-15  # relative; smaller forces and curvatures cannot be resolved
-# Curvatures of a link, in observations. They leave standard errors of 300, 30 and 6 kT.
-_SOFT, _FIRM, _LOOSE = 1e-5, 1e-3, 0.03
-_BLUR = 1e-8  # kT that an unresolved force may move a determined y
+# Forces and curvatures below this fraction of the counts beside them cannot be resolved.
+_ROUNDING = 2e-15
+# Curvatures of a link, in observations.
+_SOFT = 1e-5  # a standard error of 300 kT: below it, the link holds nothing
+_FIRM = 1e-3  # 30 kT: the weakest link for whose stretch the error answers
+_LOOSE = 0.03  # 6 kT: above it, what the link holds is never called undetermined
+# In kT. A force that is left on an island may move a determined y by this much.
+_TOLERATED_SHIFT = 1e-8
+
+
+class Partition(NamedTuple):
+    """The ``y`` in several sets."""
+
+    size: int  #: the number of sets
+    label: Ints  #: the set of each ``y``
 
 
 class Islands:
     """The islands at one point, from the weights of its Laplacian and the force that is left on each ``y``."""
 
-    def __init__(self, program: Program, weights: Floats, force: Floats, limits: Linearised | None) -> None:
-        self.program, self.weights, self.force, self.limits = program, weights, force, limits
+    def __init__(self, program: Program, weights: Floats, force: Floats, linearised: Linearised | None) -> None:
+        self.program = program
+        self.weights = weights
+        self.force = force
+        self.linearised = linearised
 
-    def held_together(self, threshold: float | Floats) -> tuple[int, Ints] | None:
-        """The number of sets that links above a curvature hold together, and each ``y``'s. None if there is one."""
+    def held_together(self, threshold: float | Floats) -> Partition | None:
+        """The sets that links above a curvature hold together, or None if that is one set."""
         program = self.program
         if program.definite or not program.vary_y:
             return None
-        held = self.weights > threshold * program.edge_unit
-        if program.anchors.size == 1 and program.links is None and held.all():
+        holds = self.weights > threshold * program.edge_unit
+        if program.anchors.size == 1 and program.links is None and holds.all():
             return None
-        count, label = program.y_graph.components(program.sum_edges(held.astype(float)) > 0)
-        if count > 1 and self.limits is not None:
-            count, label = self.limits.join(count, label)
-        return (count, label) if count > 1 else None
+        count, label = program.y_graph.components(program.sum_edges(holds.astype(float)) > 0)
+        if count > 1 and self.linearised is not None:
+            count, label = self.linearised.join(count, label)
+        return Partition(count, label) if count > 1 else None
+
+    @cached_property
+    def _islands(self) -> Partition | None:
+        return self.held_together(_SOFT)
 
     def regularisation(self) -> Floats:
         """A proximal term on each ``y``, just above the rounding of its row. It keeps flat directions solvable."""
         program = self.program
-        degree = program.sum_nodes(program.graph.gather(self.weights, self.weights))
-        return _ROUNDING * (degree + program.sum_nodes(program.unit_volume))
+        scale: Floats = program.sum_nodes(program.graph.degrees(self.weights)) + program.sum_nodes(program.unit_volume)
+        return _ROUNDING * scale
 
-    @cached_property
-    def _soft(self) -> tuple[int, Ints] | None:
-        return self.held_together(_SOFT)
+    def error(self, dy: Floats) -> float:
+        """The spread of a step within islands. They may drift apart, and are optimal when no force is left on them."""
+        whole_spread = float(dy.max() - dy.min())
+        if self._islands is None:
+            return whole_spread
+        count, label = self._islands
+        spread_within = (max_by(label, dy, count) + max_by(label, -dy, count)).max()
+        # Two islands can pull in opposite directions.
+        spread_between = np.minimum(2.0 * self._stretch_by_force(self._islands).max(), whole_spread)
+        return float(np.max([spread_within, spread_between]))
 
-    def _pull(self, count: int, label: Ints) -> Floats:
+    def _stretch_by_force(self, islands: Partition) -> Floats:
         """The net force on each island beyond rounding, as the most kT by which it could stretch a firm link.
 
         What hangs on a weaker link, and could be moved by that force, is listed by :meth:`labels`.
         """
         program = self.program
+        count, label = islands
         rounding = _ROUNDING * sum_by(label, program.y_volume, count)
-        weakest = self.weights[self.weights > _SOFT * program.edge_unit].min(initial=program.unit)
-        return (np.abs(sum_by(label, self.force, count)) - rounding) / max(weakest, _FIRM * program.unit)
-
-    def error(self, dy: Floats) -> float:
-        """The spread of a step within islands. They may drift apart, and are optimal when no force is left on them."""
-        whole = float(dy.max() - dy.min())
-        if self._soft is None:
-            return whole
-        count, label = self._soft
-        spread = (max_by(label, dy, count) + max_by(label, -dy, count)).max()
-        return float(np.max([spread, np.minimum(2.0 * self._pull(count, label).max(), whole)]))
+        force: Floats = np.abs(sum_by(label, self.force, count)) - rounding
+        weakest_link = self.weights[self.weights > _SOFT * program.edge_unit].min(initial=program.unit)
+        return force / max(float(weakest_link), _FIRM * program.unit)
 
     def labels(self) -> Ints:
-        """For each ``y``: 0 in the bulk of the data, and other numbers in what can move against it."""
-        if self._soft is None:
-            return np.zeros(self.program.n_y, dtype=np.intp)
-        # The force that is left on an island also blurs what is loosely held beside it. An anchor takes its own.
-        program, (count, label) = self.program, self._soft
-        blur = np.abs(sum_by(label, self.force, count)) / (_BLUR * program.unit)
-        blur[label[program.anchors]] = 0.0
-        outside = self._against_bulk(self.held_together(float(np.clip(blur.max(), _SOFT, _LOOSE))) or self._soft) > 0
-        graph = program.y_graph
-        count, region = graph.components(outside[graph.tail] & outside[graph.head])
-        near = np.clip(max_by(region, blur[label] * outside, count), _SOFT, _LOOSE)[region][program.owner]
-        threshold = np.maximum(near[program.graph.tail], near[program.graph.head])
-        return self._against_bulk(self.held_together(threshold) or self._soft)
+        """For each ``y``: 0 in the bulk of the data, and other numbers in what can move against it.
 
-    def _against_bulk(self, sets: tuple[int, Ints]) -> Ints:
-        count, label = sets
-        return (label - np.argmax(sum_by(label, self.program.y_volume, count))) % count
+        That is each island, and what is so loosely held beside one that the force left on it shifts that too.
+        """
+        program = self.program
+        if self._islands is None:
+            return np.zeros(program.n_y, dtype=np.intp)
+
+        # 1. The curvature that a link needs to withstand the force on each island. An anchor takes its own.
+        count, label = self._islands
+        needed = np.abs(sum_by(label, self.force, count)) / (_TOLERATED_SHIFT * program.unit)
+        needed[label[program.anchors]] = 0.0
+
+        # 2. The regions that come loose from the bulk under the largest of these forces.
+        outside = self._labels_at(float(np.clip(needed.max(), _SOFT, _LOOSE))) > 0
+        y_graph = program.y_graph
+        n_regions, region = y_graph.components(outside[y_graph.tail] & outside[y_graph.head])
+
+        # 3. A region's links must withstand only the islands in that region.
+        in_region = np.clip(max_by(region, needed[label] * outside, n_regions), _SOFT, _LOOSE)
+        at_node = in_region[region][program.owner]
+        return self._labels_at(np.maximum(at_node[program.graph.tail], at_node[program.graph.head]))
+
+    def _labels_at(self, threshold: float | Floats) -> Ints:
+        """The sets that links above a curvature hold together, with 0 for the one that has the most data."""
+        sets = self.held_together(threshold) or self._islands
+        assert sets is not None
+        bulk = int(np.argmax(sum_by(sets.label, self.program.y_volume, sets.size)))
+        return (sets.label.astype(np.intp) - bulk) % sets.size

@@ -1,4 +1,9 @@
-"""The primal-dual interior-point loop."""
+"""The primal-dual interior-point loop, which finds the saddle point of a :class:`Program`.
+
+Each iteration linearises the optimality conditions, solves for the Newton step, and follows it as far as is safe.
+The barrier ``mu`` keeps ``x`` positive, and falls towards zero on the way. Near the optimum the full Newton step is
+the distance from it, so its size is the error that ``maxerr`` bounds.
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -8,7 +13,7 @@ from time import perf_counter
 import numpy as np
 
 from ..exceptions import Stop
-from ..numerics.arrays import Ints
+from ..numerics.arrays import Floats, Ints
 from ..numerics.threads import serial_blas, thread_count
 from .constraints import Constraints
 from .control import StepControl
@@ -21,8 +26,14 @@ from .report import Iteration, SolverReport, Status
 
 #: A smaller ``maxerr`` means "to round-off".
 ROUND_OFF = 2e-13
-# Only a short Newton step measures the distance from the optimum.
-_LOOSEST = 1e-3
+#: The first barrier, for a start that is only roughly right.
+COLD_BARRIER = 1e-3
+# Only a short Newton step measures the distance from the optimum, so a larger maxerr counts as this.
+_LOOSEST_TOLERANCE = 1e-3
+# Up to so many nodes BLAS starts no threads, and limiting them would cost more than a step.
+_TINY_PROGRAM = 32
+# After so many iterations without progress, what is left of the error may be rounding noise.
+_IDLE_AT_NOISE = 2
 
 
 @dataclass(frozen=True)
@@ -41,17 +52,31 @@ class Settings:
 
 @dataclass(frozen=True)
 class Solution:
+    """Where the loop ended, whether it converged or not."""
+
     point: Point
     report: SolverReport
-    islands: Ints  #: see :meth:`Islands.labels`
+    islands: Ints  #: for each ``y``: 0 if the data determine it; see :meth:`Islands.labels`
     conditions: Conditions  #: at the last point from which a step was taken
+
+    @property
+    def program(self) -> Program:
+        return self.conditions.program
+
+    @property
+    def u(self) -> Floats:
+        """The terms' argument at the solution."""
+        return self.program.argument(self.point.x, self.point.y)
 
 
 def solve(
-    program: Program, start: Point, settings: Settings, constraints: Constraints | None = None, mu: float = 1e-3
+    program: Program, start: Point, settings: Settings, constraints: Constraints | None = None, mu: float = COLD_BARRIER
 ) -> Solution:
     """Find the saddle point of a program. A smaller first barrier ``mu`` suits a start that is nearly optimal."""
-    blas = serial_blas() if program.graph.size > 32 else nullcontext()
+    if constraints is not None and not start.nu.size:
+        start = replace(start, nu=np.zeros(constraints.bound.size))
+    blas = serial_blas() if program.graph.size > _TINY_PROGRAM else nullcontext()
+    # Overflow and NaN are no error here: a step that holds them is refused, and the report tells of it.
     with blas, np.errstate(all="ignore"):
         return _iterate(program, start, settings, constraints, mu)
 
@@ -60,53 +85,88 @@ def _iterate(
     program: Program, start: Point, settings: Settings, constraints: Constraints | None, mu: float
 ) -> Solution:
     began = perf_counter()
-    tolerance = min(max(settings.maxerr, ROUND_OFF), _LOOSEST)
-    linear = LinearSolver(program, settings.options, constraints is not None)
+    tolerance = min(max(settings.maxerr, ROUND_OFF), _LOOSEST_TOLERANCE)
+    linear = LinearSolver(program, settings.options, constrained=constraints is not None)
     control = StepControl(program, mu, tolerance)
-    point = control.centred(
-        start if constraints is None or start.nu.size else replace(start, nu=np.zeros(constraints.bound.size))
-    )
+    point = control.centred(start)
     conditions = best = Conditions(program, constraints, point, mu)
-    history: list[Iteration] = []
     error = best_error = np.inf
+    history: list[Iteration] = []
     status = Status.ITERATION_LIMIT
 
     while len(history) < settings.maxiter:
         # 1. The full Newton step, whose size is the estimate of the error.
-        step = conditions.newton_step(linear, tolerance, control.cap, control.safe, control.blocked)
+        step = conditions.newton_step(linear, tolerance, control.radius, control.safe, control.blocked)
         error = np.inf if step is None else step.error
         if error < best_error:
-            best, best_error = conditions, error
+            best = conditions
+            best_error = error
 
         # 2. Move along it. Where there is none, go back to the best point and to safer steps.
-        point, length = (control.restart(best), 0.0) if step is None else control.advance(conditions, step)
-        if length == 0.0 and control.restarts > 1:
+        if step is None:
+            point = control.restart(best)
+            length = 0.0
+        else:
+            point, length = control.advance(conditions, step)
+        if length == 0.0 and control.restarts > 1:  # safe steps failed too, so suspect the linear solver
             linear.escalate()
-        effort = linear.method.name, 0 if step is None else step.linear_iterations
-        history.append(
-            Iteration(error, conditions.residual, conditions.mu, length, control.safe, *effort, perf_counter() - began)
+
+        # 3. Tell the caller.
+        iteration = Iteration(
+            error=error,
+            residual=conditions.residual,
+            barrier=conditions.mu,
+            step_length=length,
+            safeguarded=control.safe,
+            linear_solver=linear.method.name,
+            linear_iterations=0 if step is None else step.linear_iterations,
+            seconds=perf_counter() - began,
         )
-        try:
-            if settings.callback is not None:
-                settings.callback(history[-1], point)
-        except Stop:
+        history.append(iteration)
+        if _callback_stops(settings, iteration, point):
             break
 
-        # 3. Stop on the full step, never on a damped one, and only once the barrier has faded.
-        at_noise = program.vary_y and control.idle >= 2 and conditions.at_round_off(error, tolerance)
+        # 4. Stop on the full step, never on a damped one, and only once the barrier has faded.
+        at_noise = program.vary_y and control.idle >= _IDLE_AT_NOISE and conditions.at_round_off(error, tolerance)
         if (error <= tolerance or at_noise) and conditions.barrier_faded(tolerance):
-            settled = step is not None and length > 0 and conditions.is_linear(step, max(error, tolerance))
-            status, point = Status.CONVERGED, point if settled else conditions.point
+            status = Status.CONVERGED
+            # No further iteration checks this last step, so it is kept only if it cannot have done harm.
+            if step is None or length == 0.0 or not conditions.is_linear(step, max(error, tolerance)):
+                point = conditions.point
             break
         if control.stalled:
             status = Status.NUMERICAL_ERROR if step is None else Status.STALLED
-            conditions, point, error = best, best.point, best_error
+            conditions = best
+            point = best.point
+            error = best_error
             break
         conditions = Conditions(program, constraints, point, control.mu)
 
-    converged = status is Status.CONVERGED
-    name = linear.method.name if settings.options.linear_solver == "auto" else settings.options.linear_solver
-    report = SolverReport(
-        converged, status, len(history), conditions.residual, error, tuple(history), name, global_optimum=converged
-    )
+    report = _report(status, conditions.residual, error, history, linear)
     return Solution(point, report, conditions.islands.labels(), conditions)
+
+
+def _callback_stops(settings: Settings, iteration: Iteration, point: Point) -> bool:
+    try:
+        if settings.callback is not None:
+            settings.callback(iteration, point)
+    except Stop:
+        return True
+    return False
+
+
+def _report(
+    status: Status, residual: float, error: float, history: list[Iteration], linear: LinearSolver
+) -> SolverReport:
+    asked = linear.options.linear_solver
+    converged = status is Status.CONVERGED
+    return SolverReport(
+        converged=converged,
+        status=status,
+        iterations=len(history),
+        residual=residual,
+        error=error,
+        history=tuple(history),
+        linear_solver=linear.method.name if asked == "auto" else asked,
+        global_optimum=converged,
+    )

@@ -1,8 +1,11 @@
 r"""The optimality conditions at a point, their Newton step, and the error that this step estimates.
 
-With ``Q`` split into the self-counts and the ``share`` from the edges, the conditions are ::
+The symbols are those of ``program.py``, and ``lam`` is the multiplier of ``x >= 0``. With ``Q`` split into the
+self-counts and the counts that are ``expected`` from the edges, the conditions are ::
 
-    1 - share / x - lam = 0       x * lam = max(self_counts, mu * volume)       sum over each y of (Q - counts) = 0
+    1 - expected / x - lam = 0                        each row of probabilities sums to 1
+    x * lam = max(self_counts, mu * volume)           complementarity, on the central path
+    sum over the nodes of each y of (Q - counts) = 0  no force is left on any y
 
 So the barrier ``mu`` is a pseudo-count on the diagonal, scaled by each node's own counts.
 """
@@ -22,20 +25,36 @@ from .program import Program
 
 #: An error that has stopped falling below this level is the rounding noise of an ill-conditioned problem.
 NOISE = 1e-9
+#: The barrier must fade to this many observations even under a looser tolerance, or it would hide flat directions.
+FADED_BARRIER = 1e-8
+# Behind a weak link, a residual of a few roundings can leave an error as large as this.
 _WORST_NOISE = 1e-6
-# Steps are damped above the first residual, and islands are told apart below the second.
-_FAR, _NEAR = 0.1, 1e-3
-_DEGENERATE = 1e3  # the barrier of a node shrinks once both its x and its lam are this far below their scales
-_UNRESOLVED = 1e-22  # of the counts on both sides of a link
-# Primal regularisation keeps A solvable where x is not unique. The first is relative to its diagonal. The second is
-# relative to a node's links, for one with so little x that it has no curvature of its own.
-_X_REGULARISATION, _LINK_REGULARISATION = 1e-14, 1e-9
+_ROUNDED_RESIDUAL = 8 * EPS
+
+# Above this residual the point is far from the optimum, and links that have saturated are damped.
+_FAR_RESIDUAL = 0.1
+# Below this one it is near: steps are no longer damped, and islands can be told from the rest.
+_NEAR_RESIDUAL = 1e-3
+# The barrier of a node shrinks once both its x and its lam are this far below their scales.
+_DEGENERACY = 1e3
+# A link with less curvature than this fraction of the counts on both its sides is lost in their rounding.
+_UNRESOLVED_LINK = 1e-22
+
+# Primal regularisation keeps A solvable where x is not unique. It is relative to A's diagonal...
+_X_REGULARISATION = 1e-14
+# ...and to a node's links, for one with so little x that it has no curvature of its own.
+_LINK_REGULARISATION = 1e-9
+
+# An iterative linear solver may miss the step by this fraction of the tolerance.
+_LINEAR_ERROR = 0.1
+# The part of a step that matters is taken to be at most so many times the residual.
+_STEP_PER_RESIDUAL = 10.0
 
 
 @dataclass(frozen=True)
 class NewtonStep:
     change: Point
-    error: float
+    error: float  #: the distance from the optimum that it implies, in kT
     linear_iterations: int
 
 
@@ -43,122 +62,185 @@ class Conditions:
     """The optimality conditions of a program at one point."""
 
     def __init__(self, program: Program, constraints: Constraints | None, point: Point, mu: float) -> None:
-        self.derivatives = derivatives = program.derivatives(point.x, point.y)
+        self.program = program
+        self.mu = mu
+        self.derivatives = program.derivatives(point.x, point.y)
         if program.vary_x:
             # A multiplier below what its row leaves over would let the step throw x far past its bound.
-            point = replace(point, lam=np.maximum(point.lam, 1.0 - derivatives.share / point.x))
-        self.limits = None if constraints is None else Linearised(constraints, point, mu)
-        self.program, self.point = program, point if self.limits is None else replace(point, nu=self.limits.nu)
-        self.mu = mu
-        self.gradient = derivatives.net
-        if program.vary_y:
-            self.gradient = program.sum_nodes(derivatives.net) + program.sum_nodes(derivatives.net_rest)
-        self.force = self.gradient if self.limits is None else self.gradient - self.limits.force(self.limits.nu)
-        x_residual = self._x_residual() if program.vary_x else 0.0
-        violation = 0.0 if self.limits is None else self.limits.violation()
-        y_residual = largest(self.force / program.y_volume) if program.vary_y else 0.0
-        self.residual = float(np.max([x_residual, y_residual, violation]))
-        self.islands = Islands(program, derivatives.weights, self.force, self.limits)
+            left_over = 1.0 - self.derivatives.expected / point.x
+            point = replace(point, lam=np.maximum(point.lam, left_over))
 
-    def _x_residual(self) -> float:
-        """How far a row sum is from 1, unless it is below 1 and the node has given up its share."""
+        #: The likelihood's force on each ``y``.
+        self.gradient = self.derivatives.net
+        if program.vary_y:
+            self.gradient = program.sum_nodes(self.derivatives.net) + program.sum_nodes(self.derivatives.net_rest)
+        #: What the constraints leave of it.
+        self.force = self.gradient
+        self.linearised: Linearised | None = None
+        if constraints is not None:
+            self.linearised = Linearised(constraints, point, mu)
+            self.force = self.gradient - self.linearised.force(self.linearised.nu)
+            point = replace(point, nu=self.linearised.nu)
+
+        self.point = point
+        self.residual = self._residual()
+        self.islands = Islands(program, self.derivatives.weights, self.force, self.linearised)
+
+    def _residual(self) -> float:
+        """The largest violation of any condition, each relative to its own counts. NaN if any is."""
         program = self.program
-        total = self.derivatives.share + program.self_counts
-        return largest(np.minimum(1.0 - total / self.point.x, total / np.minimum(program.volume, program.least_count)))
-
-    def _x_equations(self, safe: bool) -> tuple[Floats, Floats]:
-        """What the step aims ``x * lam`` at, and the right-hand side on ``x``. A safe step is plain Newton."""
-        program, x, lam = self.program, self.point.x, self.point.lam
-        barrier = self.mu * program.volume
-        if program.vary_y:
-            # Where x and lam both vanish, a full barrier would keep each at its square root.
-            barrier *= np.minimum(1.0, _DEGENERATE * np.maximum(x / program.volume, lam))
-        target, b_x = np.maximum(program.self_counts, barrier), self.derivatives.share - x
-        if not safe:
-            # While x and lam are alike, Newton's method only halves them. A lower aim lets one of them go at once.
-            slope = self.derivatives.curvature / x
-            target -= np.where(program.self_counts > 0, 0.0, 3.0 * x * slope * (lam / (slope + lam)) ** 2)
-            # A row that sums to more than 1 is nearly linear in its logarithm.
-            over = np.maximum(b_x + program.self_counts, 0.0)
-            b_x += (x + over) * np.log1p(over / x) - over
-        return target, b_x + target
-
-    def matrix(self) -> NewtonSystem:
-        """The Newton matrix, with the anchors and with the regularisation that keeps it solvable."""
-        program, derivatives = self.program, self.derivatives
-        x_diagonal = y_excess = np.empty(0)
+        violations = [0.0]
         if program.vary_x:
-            x_diagonal = (derivatives.curvature + self.point.x * self.point.lam) * (1.0 + _X_REGULARISATION)
-            if program.vary_y:
-                x_diagonal += _LINK_REGULARISATION * (derivatives.share - derivatives.curvature)
+            # A row must sum to 1, unless it sums to less and the node expects no counts any more.
+            total = self.derivatives.expected + program.self_counts
+            row_deficit = 1.0 - total / self.point.x
+            still_expected = total / np.minimum(program.volume, program.least_count)
+            violations.append(largest(np.minimum(row_deficit, still_expected)))
         if program.vary_y:
-            y_excess = np.zeros(program.n_y) if program.definite else self.islands.regularisation()
-            if self.limits is None:
-                y_excess[program.anchors] += program.y_volume[program.anchors]
-        return NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, border=self.limits)
-
-    def _y_equations(self, system: NewtonSystem, cap: float, blocked: bool) -> Floats:
-        """The right-hand side on ``y``. It adds Levenberg-Marquardt damping to the system's diagonal."""
-        program, y_excess, b_y = self.program, system.y_excess, -self.gradient
-        if self.limits is not None:
-            return b_y + self.limits.force(self.limits.predicted_nu)
-        if blocked and self.residual > _NEAR:  # the cap cut the last step to almost nothing, as after a bad start
-            y_excess += np.abs(self.force) / (2.0 * cap)
-        elif not program.definite and self.residual > _FAR:
-            # Where all links have saturated, the step would be endless and the cap would halt every other y.
-            y_excess += np.maximum(np.abs(self.force) / (2.0 * cap) - system.y_degree, 0.0)
-        return b_y
+            violations.append(largest(self.force / program.y_volume))
+        if self.linearised is not None:
+            violations.append(self.linearised.violation())
+        return float(np.max(violations))
 
     def newton_step(
-        self, linear: LinearSolver, tolerance: float, cap: float, safe: bool, blocked: bool
+        self, linear: LinearSolver, tolerance: float, radius: float, safe: bool, blocked: bool
     ) -> NewtonStep | None:
-        """The step towards the central path at its ``mu``, or None if the arithmetic broke down."""
+        """The step towards the central path at its ``mu``, or None if the arithmetic broke down.
+
+        The last three arguments are the state of the :class:`StepControl`.
+        """
         if not np.isfinite(self.residual):
             return None
-        program, x, lam = self.program, self.point.x, self.point.lam
-        target = b_x = b_y = np.empty(0)
+        program = self.program
         system = self.matrix()
+        target = b_x = b_y = np.empty(0)
+        accuracy = Accuracy(floor=_LINEAR_ERROR * tolerance)
         if program.vary_x:
             target, b_x = self._x_equations(safe)
+            accuracy = Accuracy(accuracy.floor, scale=_STEP_PER_RESIDUAL * self.residual)
         if program.vary_y:
-            b_y = self._y_equations(system, cap, blocked)
-        accuracy = Accuracy(0.1 * tolerance, 10.0 * self.residual if program.vary_x else np.inf)
+            b_y = self._y_equations()
+            self._damp(system, radius, blocked)
+
         try:
             xi, dy, iterations = linear.solve(system, b_x, b_y, accuracy)
         except np.linalg.LinAlgError:
             return None
-        d_lam = target / x - lam * (1.0 + xi) if program.vary_x else xi
-        d_nu = self.point.nu if self.limits is None else self.limits.next_nu(dy) - self.point.nu
-        error = self.residual
-        if program.vary_y:
-            # The spread of the step bounds the change of any normalised log pi.
-            error = float(np.max([self.islands.error(dy) if error < _NEAR else dy.max() - dy.min(), error]))
-        finite = np.isfinite(error + xi.sum()) and (error > tolerance or self._resolved())
-        return NewtonStep(Point(xi, dy, d_lam, d_nu), error, iterations) if finite else None
+        error = self._error(dy)
+        if not np.isfinite(error + xi.sum()):
+            return None
+        if error <= tolerance and not self._links_are_resolved():
+            return None
+        return NewtonStep(self._with_multipliers(xi, dy, target), error, iterations)
 
-    def _resolved(self) -> bool:
+    def matrix(self) -> NewtonSystem:
+        """The Newton matrix, with the anchors and with the regularisation that keeps it solvable."""
+        program = self.program
+        derivatives = self.derivatives
+        x_diagonal = y_excess = np.empty(0)
+        if program.vary_x:
+            x_diagonal = (derivatives.curvature + self.point.x * self.point.lam) * (1.0 + _X_REGULARISATION)
+        if program.vary_x and program.vary_y:
+            x_diagonal += _LINK_REGULARISATION * (derivatives.expected - derivatives.curvature)
+        if program.vary_y:
+            y_excess = np.zeros(program.n_y) if program.definite else self.islands.regularisation()
+            if self.linearised is None:  # constraints fix the additive constant in their own way
+                y_excess[program.anchors] += program.y_volume[program.anchors]
+        return NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, border=self.linearised)
+
+    def _x_equations(self, safe: bool) -> tuple[Floats, Floats]:
+        """What the step aims ``x * lam`` at, and the right-hand side on ``x``. A safe step is plain Newton."""
+        program = self.program
+        x = self.point.x
+        lam = self.point.lam
+        barrier = self.mu * program.volume
+        if program.vary_y:
+            # Where x and lam both vanish, a full barrier would keep each at its square root.
+            barrier *= np.minimum(1.0, _DEGENERACY * np.maximum(x / program.volume, lam))
+        target = np.maximum(program.self_counts, barrier)
+        b_x = self.derivatives.expected - x
+        if safe:
+            return target, b_x + target
+
+        # While x and lam are alike, Newton's method only halves them. A lower aim lets one of them go at once.
+        slope = self.derivatives.curvature / x
+        lowering = 3.0 * x * slope * (lam / (slope + lam)) ** 2
+        target -= np.where(program.self_counts > 0, 0.0, lowering)
+        # A row that sums to more than 1 is nearly linear in its logarithm.
+        surplus = np.maximum(b_x + program.self_counts, 0.0)
+        b_x += (x + surplus) * np.log1p(surplus / x) - surplus
+        return target, b_x + target
+
+    def _y_equations(self) -> Floats:
+        """The right-hand side on ``y``."""
+        b_y = -self.gradient
+        if self.linearised is not None:
+            b_y += self.linearised.force(self.linearised.predicted_nu)
+        return b_y
+
+    def _damp(self, system: NewtonSystem, radius: float, blocked: bool) -> None:
+        """Add Levenberg-Marquardt damping to the diagonal: enough that no force alone moves its ``y`` two radii."""
+        if self.linearised is not None:
+            return
+        diagonal = system.y_excess
+        if blocked and self.residual > _NEAR_RESIDUAL:
+            # The trust region cut the last step to almost nothing, as after a bad start.
+            diagonal += np.abs(self.force) / (2.0 * radius)
+        elif not self.program.definite and self.residual > _FAR_RESIDUAL:
+            # Where all links have saturated, the step would be endless, and cutting it would halt every other y.
+            diagonal += np.maximum(np.abs(self.force) / (2.0 * radius) - system.y_degree, 0.0)
+
+    def _with_multipliers(self, xi: Floats, dy: Floats, target: Floats) -> Point:
+        """The whole step. The linear system has the multipliers eliminated, and their change follows from the rest."""
+        point = self.point
+        d_lam = d_nu = np.empty(0)
+        if self.program.vary_x:
+            d_lam = target / point.x - point.lam * (1.0 + xi)
+        if self.linearised is not None:
+            d_nu = self.linearised.next_nu(dy) - point.nu
+        return Point(xi, dy, d_lam, d_nu)
+
+    def _error(self, dy: Floats) -> float:
+        """The spread of a step bounds the change of any normalised ``log pi``. The residual must be as small."""
+        if not self.program.vary_y:
+            return self.residual
+        spread = self.islands.error(dy) if self.residual < _NEAR_RESIDUAL else dy.max() - dy.min()
+        return float(np.max([spread, self.residual]))
+
+    def _links_are_resolved(self) -> bool:
         """Whether links that are above rounding hold a definite program together. If not, a step says nothing."""
-        program, weights = self.program, self.derivatives.weights
-        if not (program.definite and program.vary_y) or weights.min() > _UNRESOLVED * program.volume.max():
+        program = self.program
+        weights = self.derivatives.weights
+        if not (program.definite and program.vary_y):
+            return True
+        if weights.min() > _UNRESOLVED_LINK * program.volume.max():
             return True
         # With x held, the counts that stay in a state enter no force.
         volume = program.volume if program.vary_x else program.volume - program.self_counts
-        ends = np.minimum(volume[program.graph.tail], volume[program.graph.head])
-        return program.graph.components(weights > _UNRESOLVED * ends)[0] == 1
+        lighter_end = np.minimum(volume[program.graph.tail], volume[program.graph.head])
+        n_components, _ = program.graph.components(weights > _UNRESOLVED_LINK * lighter_end)
+        return n_components == 1
 
     def is_linear(self, step: NewtonStep, tolerance: float) -> bool:
         """Whether a step can be taken unchecked. It cannot if it is long along directions that hardly matter."""
-        bending = step.change.x**2 * self.derivatives.curvature / self.point.x if self.program.vary_x else step.change.x
-        return max(largest(bending), largest(step.change.y) ** 2) <= tolerance
+        second_order = largest(step.change.y) ** 2
+        if self.program.vary_x:
+            in_rows = step.change.x**2 * self.derivatives.curvature / self.point.x
+            second_order = max(largest(in_rows), second_order)
+        return second_order <= tolerance
 
     def at_round_off(self, error: float, tolerance: float) -> bool:
-        """Whether an error that has stopped falling is noise. Behind a weak link, forces of one rounding leave much."""
-        return error <= NOISE or (tolerance < NOISE and error <= _WORST_NOISE and self.residual <= 8 * EPS)
+        """Whether an error that has stopped falling is noise."""
+        if error <= NOISE:
+            return True
+        return tolerance < NOISE and error <= _WORST_NOISE and self.residual <= _ROUNDED_RESIDUAL
 
     def barrier_faded(self, tolerance: float) -> bool:
         """Whether the barrier's pseudo-counts are too few to move the optimum, or to hide a flat direction."""
         program = self.program
         if not program.vary_x:
             return True
-        pseudo_counts = float((self.mu * program.volume - (0.0 if self.limits else program.self_counts)).max())
-        return pseudo_counts <= min(tolerance, 1e-8) * program.least_count
+        pseudo_counts = self.mu * program.volume
+        if self.linearised is None:  # self-counts replace the barrier on x, but not that on the constraints
+            pseudo_counts -= program.self_counts
+        return float(pseudo_counts.max()) <= min(tolerance, FADED_BARRIER) * program.least_count

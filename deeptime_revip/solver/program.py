@@ -1,13 +1,17 @@
 r"""The convex-concave program that every estimate is an instance of.
 
-Each *node* has a variable ``x > 0`` and is owned by one of the variables ``y``. With
-``u = log(x) - y[owner] + offset`` the program is ::
+The variables ``y`` are log weights, such as ``log pi`` of each state. A *node* is a place where data were counted,
+such as a state in one ensemble. Each node has a variable ``x > 0``, the Lagrange multiplier of its row sum, and is
+*owned* by one ``y``. With ``u = log(x) - y[owner] + offset`` the program is ::
 
     max over y, min over x of   sum(x - counts * log(x)) - sum of G(u) over the terms
 
 Each term ``G`` is convex, covers its own range of nodes, and has a graph Laplacian ``L`` as its Hessian. Its
-gradient is ``Q - counts``, where ``Q`` is the share of the term's data that falls to each node. At the optimum
-``x = Q`` wherever ``x > 0``, and ``Q - counts`` adds up to zero over the nodes of each ``y``.
+gradient is ``Q - counts``, where ``Q`` is the number of counts that the model at ``u`` expects at each node. At the
+optimum ``x = Q`` wherever ``x > 0``, and ``Q - counts`` adds up to zero over the nodes of each ``y``.
+
+The solver speaks of this as of a network of springs. A gradient is a *force*, and an edge's weight in ``L`` is the
+*curvature* or stiffness of that *link*.
 """
 
 from collections.abc import Sequence
@@ -27,8 +31,8 @@ class Derivatives(NamedTuple):
     net: Floats  #: the gradient ``Q - counts``
     net_rest: Floats  #: what rounding would lose from ``net`` in a sum over nodes
     weights: Floats  #: for each edge, its weight in ``L``
-    share: Floats  #: ``Q`` less the self-counts
-    curvature: Floats  #: ``share`` less the diagonal of ``L``, summed without cancellation
+    expected: Floats  #: ``Q`` less the self-counts
+    curvature: Floats  #: ``expected`` less the diagonal of ``L``, summed without cancellation
 
 
 class Term(Protocol):
@@ -41,35 +45,33 @@ class Term(Protocol):
 
     @property
     def unit(self) -> float:
-        """The size of one observation."""
+        """The size of one observation. It is not 1 if the counts have been scaled or weighted."""
 
     @property
     def edge_unit(self) -> Floats:
         """The same for each edge."""
 
-    def derivatives(self, u: Floats, with_share: bool, with_net: bool = True) -> Derivatives: ...
+    def derivatives(self, u: Floats, with_expected: bool, with_net: bool = True) -> Derivatives:
+        """The gradient and the Hessian at ``u``."""
 
 
 @dataclass(frozen=True)
 class Program:
-    """Terms, and how their nodes depend on ``y``.
-
-    ``vary_x=False`` holds ``x`` at the counts, which is its optimum when each ``y`` owns one node and is
-    unconstrained. ``vary_y=False`` holds ``y`` at its start. ``definite`` promises a unique, finite optimum.
-    ``groups`` labels the ``y`` so that the last term couples only those of one group, and ``families`` does the same
-    for the first term. ``links`` holds pairs of ``y`` that constraints couple, as two rows.
-    """
+    """Terms, and how their nodes depend on ``y``."""
 
     terms: Sequence[Term]
-    owner: Ints
-    offset: Floats
+    owner: Ints  #: for each node, its ``y``
+    offset: Floats  #: for each node, a constant in its ``u``
     n_y: int
+    #: If not, ``x`` stays at the counts. That is its optimum when each ``y`` owns one node and is unconstrained.
     vary_x: bool = True
-    vary_y: bool = True
-    definite: bool = False
-    groups: Ints | None = None
-    links: Ints | None = None
-    families: Ints | None = None
+    vary_y: bool = True  #: if not, ``y`` stays at its start
+    definite: bool = False  #: promises a unique, finite optimum
+    groups: Ints | None = None  #: labels the ``y`` so that the last term couples only those of one group
+    links: Ints | None = None  #: (2, pairs): the ``y`` that constraints couple
+    families: Ints | None = None  #: as ``groups``, for the first term
+
+    # The nodes of all terms, one term after another.
 
     @cached_property
     def bounds(self) -> Ints:
@@ -81,37 +83,10 @@ class Program:
         """The graph of all terms, on the nodes."""
         if len(self.terms) == 1:
             return self.terms[0].graph
-        placed = list(zip(self.terms, self.bounds, strict=False))
+        placed = list(zip(self.terms, self.bounds[:-1], strict=True))
         tail = np.concatenate([term.graph.tail + start for term, start in placed])
         head = np.concatenate([term.graph.head + start for term, start in placed])
         return Graph(self.owner.size, tail, head)
-
-    @cached_property
-    def one_to_one(self) -> bool:
-        """Whether node ``i`` is the only node of ``y[i]``, so that both graphs are one."""
-        return self.links is None and np.array_equal(self.owner, np.arange(self.n_y))
-
-    @cached_property
-    def _contraction(self) -> tuple[Graph, Ints]:
-        pairs = self.owner[self.graph.tail], self.owner[self.graph.head]
-        return Graph.from_pairs(self.n_y, *(pairs if self.links is None else np.hstack((pairs, self.links))))
-
-    @property
-    def y_graph(self) -> Graph:
-        """The graph with the nodes of each ``y`` merged."""
-        return self.graph if self.one_to_one else self._contraction[0]
-
-    def sum_edges(self, values: Floats, on_links: Floats | None = None) -> Floats:
-        """Sum values on the edges of :attr:`graph`, and on the links, onto the edges of :attr:`y_graph`."""
-        if self.one_to_one:
-            return values
-        graph, edge = self._contraction
-        values = values if on_links is None else np.concatenate((values, on_links))
-        return sum_by(edge[: values.size], values, graph.n_edges)[: graph.n_edges]
-
-    def sum_nodes(self, values: Floats) -> Floats:
-        """Sum values on the nodes onto their owners."""
-        return values if self.one_to_one else sum_by(self.owner, values, self.n_y)
 
     @cached_property
     def counts(self) -> Floats:
@@ -126,57 +101,100 @@ class Program:
         return _join([term.volume for term in self.terms])
 
     @cached_property
+    def edge_unit(self) -> Floats:
+        return _join([term.edge_unit for term in self.terms])
+
+    # From the nodes to the y that own them.
+
+    @cached_property
+    def one_to_one(self) -> bool:
+        """Whether node ``i`` is the only node of ``y[i]``, so that both graphs are one."""
+        return self.links is None and np.array_equal(self.owner, np.arange(self.n_y))
+
+    @cached_property
+    def _contraction(self) -> tuple[Graph, Ints]:
+        """The graph of the ``y``, and its edge for each edge of the nodes and then for each link."""
+        first = self.owner[self.graph.tail]
+        second = self.owner[self.graph.head]
+        if self.links is not None:
+            first = np.concatenate((first, self.links[0]))
+            second = np.concatenate((second, self.links[1]))
+        return Graph.from_pairs(self.n_y, first, second)
+
+    @property
+    def y_graph(self) -> Graph:
+        """The graph with the nodes of each ``y`` merged."""
+        return self.graph if self.one_to_one else self._contraction[0]
+
+    def sum_edges(self, values: Floats, on_links: Floats | None = None) -> Floats:
+        """Sum values on the edges of :attr:`graph`, and on the links, onto the edges of :attr:`y_graph`."""
+        if self.one_to_one:
+            return values
+        graph, edge = self._contraction
+        if on_links is not None:
+            values = np.concatenate((values, on_links))
+        # Edges within one y land beyond the last edge, and are cut off.
+        return sum_by(edge[: values.size], values, graph.n_edges)[: graph.n_edges]
+
+    def sum_nodes(self, values: Floats) -> Floats:
+        """Sum values on the nodes onto their owners."""
+        return values if self.one_to_one else sum_by(self.owner, values, self.n_y)
+
+    @cached_property
     def y_volume(self) -> Floats:
         volume = self.sum_nodes(self.volume)
         return np.where(volume > 0, volume, self.unit)
 
     @cached_property
+    def anchors(self) -> Ints:
+        """The best sampled ``y`` of each connected component. Holding these fixes the free additive constants."""
+        if self.definite:
+            return np.array([np.argmax(self.counts - self.self_counts)])
+        count, label = self.y_graph.components()
+        return argmax_by(label, self.y_volume, count)
+
+    # The scales of the data, against which forces and curvatures count as small.
+
+    @cached_property
     def unit(self) -> float:
         """The size of one observation. With ``y`` fixed, no direction is flat, and even the least count matters."""
-        return min(term.unit for term in self.terms) if self.vary_y else self.least_count
+        if not self.vary_y:
+            return self.least_count
+        return min(term.unit for term in self.terms)
 
     @cached_property
     def least_count(self) -> float:
         """What the barrier's pseudo-counts must end far below."""
-        return float(
-            min(
-                self.edge_unit.min(initial=self.volume.max()),
-                self.self_counts[self.self_counts > 0].min(initial=np.inf),
-            )
-        )
+        on_edges = self.edge_unit.min(initial=self.volume.max())
+        on_diagonal = self.self_counts[self.self_counts > 0].min(initial=np.inf)
+        return float(min(on_edges, on_diagonal))
 
     @cached_property
     def unit_volume(self) -> Floats:
         """For each node, one observation on each of its edges."""
-        volume = self.graph.gather(self.edge_unit, self.edge_unit)
+        volume = self.graph.degrees(self.edge_unit)
         return np.where(volume > 0, volume, self.unit)
 
-    @cached_property
-    def edge_unit(self) -> Floats:
-        return _join([term.edge_unit for term in self.terms])
-
-    @cached_property
-    def anchors(self) -> Ints:
-        """The best sampled ``y`` of each connected component. Holding these fixes the free additive constants."""
-        if self.definite:
-            return np.argmax(self.counts - self.self_counts, keepdims=True)
-        count, label = self.y_graph.components()
-        return argmax_by(label, self.y_volume, count)
+    # The program at a point.
 
     def argument(self, x: Floats, y: Floats) -> Floats:
         """``u`` at a point."""
-        return np.log(x) + (self.offset - y[self.owner])
+        u: Floats = np.log(x) + (self.offset - y[self.owner])
+        return u
 
     def derivatives(self, x: Floats, y: Floats) -> Derivatives:
         """The derivatives of all terms at a point."""
         u = self.argument(x, y)
+        if not self.vary_y:
+            (term,) = self.terms
+            return term.derivatives(u, True, with_net=False)
         if len(self.terms) == 1:
-            term = self.terms[0]
-            return term.derivatives(u, self.vary_x) if self.vary_y else term.derivatives(u, True, with_net=False)
-        pieces = zip(self.terms, np.split(u, self.bounds[1:-1]), strict=True)
-        parts = [term.derivatives(piece, self.vary_x) for term, piece in pieces]
-        return Derivatives(*map(_join, zip(*parts, strict=True)))
+            return self.terms[0].derivatives(u, self.vary_x)
+        pieces = np.split(u, self.bounds[1:-1])
+        parts = [term.derivatives(piece, self.vary_x) for term, piece in zip(self.terms, pieces, strict=True)]
+        return Derivatives(*(_join(arrays) for arrays in zip(*parts, strict=True)))
 
 
 def _join(arrays: Sequence[Floats]) -> Floats:
+    """Without a copy if there is only one."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

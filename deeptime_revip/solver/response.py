@@ -1,27 +1,49 @@
-"""How an optimum moves with its data, to first order: one solve with the last Newton matrix for each change."""
+"""How an optimum moves with its data, to first order.
+
+A change of the data changes the right-hand side of the optimality conditions, so the optimum moves by one solve with
+the last Newton matrix. Changes come as columns: ``totals`` is that of each node's ``Q``, and ``nets`` that of its
+``Q - counts``, both at fixed ``u``.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ..numerics.arrays import Floats, sum_by
+from ..numerics.graph import Graph
 from ..numerics.threads import serial_blas
+from .constraints import Linearised
 from .linear.choice import repeated_solver
 from .loop import Solution
 from .options import SolverOptions
 from .point import Point
 
-_LEAST_X = 0.02  # of what it was, where the step would take x past its bound
-_LONG = 0.5  # kT across a link, as the root mean square over the changes
-_NEGLIGIBLE = 0.02  # of the data
-_CORRECTIONS = 40
+# Where a step would take x past its bound, x keeps this fraction of what it was.
+_LEAST_X = 0.02
+
+# Active constraints are met again by at most so many corrections...
+_MAX_CORRECTIONS = 40
+# ...until they are missed by less than the first of these. Beyond the second, the corrections diverge.
+_MET = 1e-10
+_DIVERGING = 10.0
+
+# The steps are too long to be linear if more than this fraction of them break a constraint by more than rounding...
+_MOST_CROSSING = 0.05
+_CROSSED = 1e-6
+# ...or if more than this fraction of the data lie behind links that they stretch by so many kT (root mean square).
+_MOST_BEHIND = 0.02
+_LONG_STRETCH = 0.5
+# That mean is over the first so many steps.
+_JUDGED_STEPS = 30
 
 
 class Response:
-    """Changes come as columns: ``totals`` of each node's ``Q``, and ``nets`` of its ``Q - counts``, at fixed ``u``."""
+    """The linear response of one solution. ``n_solves`` is the number of changes for which it will be asked."""
 
     def __init__(self, solution: Solution, options: SolverOptions, n_solves: int) -> None:
-        self.point, self.program, self.limits = solution.point, solution.conditions.program, solution.conditions.limits
+        self.point = solution.point
+        self.program = solution.program
+        self.linearised = solution.conditions.linearised
         system = solution.conditions.matrix()
         if self.program.vary_y:  # what the data leave open stays where it is
             system = replace(system, y_excess=system.y_excess + self.program.unit * (solution.islands > 0))
@@ -29,54 +51,78 @@ class Response:
             self._solver = repeated_solver(system, options, n_solves)
 
     def _solve(self, b_x: Floats, b_y: Floats) -> tuple[Floats, Floats]:
+        """``dx / x`` and ``dy``. Variables that the program holds get zeros."""
         program = self.program
         with serial_blas(), np.errstate(all="ignore"):
-            xi, dy = self._solver(b_x if program.vary_x else b_x[:0], b_y if program.vary_y else b_y[:0])
-        return xi if program.vary_x else 0.0 * b_x, dy if program.vary_y else 0.0 * b_y
+            if not program.vary_x:
+                return np.zeros(b_x.shape), self._solver(b_x[:0], b_y)[1]
+            if not program.vary_y:
+                return self._solver(b_x, b_y[:0])[0], np.zeros(b_y.shape)
+            return self._solver(b_x, b_y)
 
     def steps(self, totals: Floats, nets: Floats) -> tuple[Floats, Floats]:
-        """``dx / x`` and ``dy``."""
+        """``dx / x`` and ``dy``, with a column for each change."""
         program = self.program
-        b_y = -np.array([sum_by(program.owner, column, program.n_y) for column in nets.T]).T
-        return self._solve(totals, b_y)
+        forces = np.array([sum_by(program.owner, column, program.n_y) for column in nets.T]).T
+        return self._solve(totals, -forces)
 
     def probes(self, count: int) -> tuple[Floats, Floats]:
-        """For some random averages of the unknowns, as rows: how much each total, and each net, moves them."""
-        program, rng = self.program, np.random.default_rng(0)
+        """For some random averages of the unknowns, as rows: how much each total, and each net, moves them.
+
+        The matrix is symmetric, so one solve for each average serves all possible changes.
+        """
+        program = self.program
         volume = program.y_volume if program.vary_y else program.volume
-        forces = rng.standard_normal((volume.size, count)) * volume[:, None]
-        forces -= np.outer(volume, forces.sum(axis=0)) / volume.sum()
-        xi, dy = self._solve(*((np.zeros((program.owner.size, count)), forces) if program.vary_y else (forces, forces)))
+        averages = np.random.default_rng(0).standard_normal((volume.size, count)) * volume[:, None]
+        # An average must ignore the free additive constant.
+        averages -= np.outer(volume, averages.sum(axis=0)) / volume.sum()
+        b_x = np.zeros((program.owner.size, count)) if program.vary_y else averages
+        xi, dy = self._solve(b_x, averages)
         if program.vary_x:
             return xi.T, -dy[program.owner].T
-        direct = forces / self.point.x[:, None]  # x is held at the counts, so y also follows those
-        return direct.T, -(dy + direct).T
+        through_x = averages / self.point.x[:, None]  # x is held at the counts, so y also follows those
+        return through_x.T, -(dy + through_x).T
 
     def moved(self, xi: Floats, dy: Floats) -> Point:
-        """The point after one step. Active constraints, which the step meets to first order, are met again in full."""
-        limits = self.limits
-        for _ in range(0 if limits is None else _CORRECTIONS):
-            assert limits is not None
-            miss = np.where(limits.active, limits.constraints.values(limits.constraints.levels(self.point.y + dy)), 0.0)
-            if not 1e-10 < np.abs(miss).max() < 10.0:
-                break
-            more = self._solve(np.zeros((xi.size, 1)), limits.force(limits.stiffness * miss)[:, None])
-            xi, dy = xi + more[0][:, 0], dy + more[1][:, 0]
+        """The point after one step."""
+        if self.linearised is not None:
+            xi, dy = self._back_on_constraints(self.linearised, xi, dy)
         return Point(self.point.x * np.maximum(1.0 + xi, _LEAST_X), self.point.y + dy)
 
-    def doubt(self, xi: Floats, points: list[Point]) -> str:
-        """Why these steps are too long to be linear, or nothing."""
-        program, limits = self.program, self.limits
-        if limits is not None:
-            misses = [limits.constraints.values(limits.constraints.levels(point.y)) for point in points]
-            share = np.mean([np.where(limits.constraints.equality, np.abs(miss), miss).max() > 1e-6 for miss in misses])
-            if share > 0.05:
-                return f"{share:.0%} of them cross a constraint"
-        graph, volume = (program.y_graph, program.y_volume) if program.vary_y else (program.graph, program.volume)
-        steps = [point.y - self.point.y for point in points[:30]] if program.vary_y else xi.T[:30]
-        stretch = np.sqrt(sum(graph.differences(step) ** 2 for step in steps) / len(steps))
-        count, label = graph.components(stretch < _LONG)
-        share = 1.0 - sum_by(label, volume, count).max() / volume.sum()
-        return f"{share:.0%} of the data lie behind links that they stretch by over {_LONG} kT" * bool(
-            share > _NEGLIGIBLE
-        )
+    def _back_on_constraints(self, linearised: Linearised, xi: Floats, dy: Floats) -> tuple[Floats, Floats]:
+        """A step meets the active constraints only to first order. Correct it until it meets them in full."""
+        constraints = linearised.constraints
+        for _ in range(_MAX_CORRECTIONS):
+            h = constraints.values(constraints.levels(self.point.y + dy))
+            miss = np.where(linearised.active, h, 0.0)
+            if not _MET < np.abs(miss).max() < _DIVERGING:
+                break
+            force = linearised.force(linearised.stiffness * miss)
+            more_xi, more_dy = self._solve(np.zeros((xi.size, 1)), force[:, None])
+            xi = xi + more_xi[:, 0]
+            dy = dy + more_dy[:, 0]
+        return xi, dy
+
+    def nonlinearity(self, xi: Floats, points: list[Point]) -> str:
+        """Why the steps to these points are too long to be linear, or an empty string."""
+        if self.linearised is not None:
+            constraints = self.linearised.constraints
+            crossing = np.mean([constraints.violations(point.y).max() > _CROSSED for point in points])
+            if crossing > _MOST_CROSSING:
+                return f"{crossing:.0%} of them cross a constraint"
+
+        program = self.program
+        if program.vary_y:
+            steps = [point.y - self.point.y for point in points[:_JUDGED_STEPS]]
+            behind = _fraction_behind_stretched_links(program.y_graph, program.y_volume, steps)
+        else:
+            behind = _fraction_behind_stretched_links(program.graph, program.volume, list(xi.T[:_JUDGED_STEPS]))
+        if behind > _MOST_BEHIND:
+            return f"{behind:.0%} of the data lie behind links that they stretch by over {_LONG_STRETCH} kT"
+        return ""
+
+
+def _fraction_behind_stretched_links(graph: Graph, volume: Floats, steps: list[Floats]) -> float:
+    stretch = np.sqrt(sum(graph.differences(step) ** 2 for step in steps) / len(steps))
+    count, label = graph.components(stretch < _LONG_STRETCH)
+    return float(1.0 - sum_by(label, volume, count).max() / volume.sum())

@@ -114,7 +114,7 @@ class TRAMProblem:
         self._measure_from(self._warm[0])
         point = self._with_multipliers(self._warm[1], np.zeros(self.program.n_y))
         nodes = slice(self.cells.size, None)
-        share = self.frames.derivatives(self.program.argument(point.x, point.y)[nodes], with_share=True).share
+        share = self.frames.derivatives(self.program.argument(point.x, point.y)[nodes], with_expected=True).expected
         return point if np.abs(share - point.x[nodes]).sum() < _POOR_GUESS * self.frame_counts.sum() else None
 
     def _cold_start(self) -> Point:
@@ -122,7 +122,7 @@ class TRAMProblem:
         frames, owner, y = self.frames, self.program.owner[self.cells.size :], np.zeros(self.program.n_y)
         self._measure_from(self._cold)
         u = np.log(self.frame_counts)
-        y[owner] = np.log(np.maximum(frames.derivatives(u, with_share=True).share, 1e-300) / self.frame_counts)
+        y[owner] = np.log(np.maximum(frames.derivatives(u, with_expected=True).expected, 1e-300) / self.frame_counts)
         if y.min() < _OUTLYING:  # a cell that holds only an outlying frame; its share is below what the term resolves
             log_sums, own = (
                 reweight(frames.store, frames.layout, frames.slot_u(u)).log_sums,
@@ -139,7 +139,7 @@ class TRAMProblem:
         """One sweep of the transitions' ``x``. The frames' get what that leaves of each cell's counts."""
         program, cells, nodes = self.program, slice(self.cells.size), slice(self.cells.size, None)
         x = np.concatenate((multipliers, self.frame_counts))
-        share = self.transitions.derivatives(program.argument(x, y)[cells], with_share=True).share
+        share = self.transitions.derivatives(program.argument(x, y)[cells], with_expected=True).expected
         x[cells] = np.maximum(share + self.transitions.self_counts, 0.01 * self.transitions.volume)
         rest = program.sum_nodes(program.counts)
         rest[program.owner[cells]] -= x[cells]

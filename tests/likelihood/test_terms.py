@@ -44,8 +44,8 @@ def test_derivatives_match_finite_differences(case):
     np.testing.assert_allclose((here.net + here.net_rest) @ direction, slope, rtol=1e-7)
     bend = degree * direction - term.graph.adjacency(here.weights)(direction)
     np.testing.assert_allclose(bend, (ahead.net - behind.net) / 2e-5, atol=1e-6)
-    np.testing.assert_allclose(here.share + term.self_counts - term.counts, here.net, atol=1e-11)
-    np.testing.assert_allclose(here.share - degree, here.curvature, atol=1e-11)
+    np.testing.assert_allclose(here.expected + term.self_counts - term.counts, here.net, atol=1e-11)
+    np.testing.assert_allclose(here.expected - degree, here.curvature, atol=1e-11)
 
 
 @pytest.mark.parametrize("size", [40, 900])

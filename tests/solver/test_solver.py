@@ -20,8 +20,8 @@ def test_a_fit_that_cannot_converge_says_why(spoil, status):
     rng = np.random.default_rng(3)
 
     class Noisy(TransitionTerm):
-        def derivatives(self, u, with_share):
-            clean = super().derivatives(u, with_share)
+        def derivatives(self, u, with_expected):
+            clean = super().derivatives(u, with_expected)
             return clean._replace(net=clean.net + spoil * rng.normal(size=u.size))
 
     term = Noisy.from_matrix(random_counts(rng, 8))

@@ -19,8 +19,8 @@ class BlockInverse:
         graph = program.graph
         least = graph.size * _GROUP_EDGES // (graph.n_edges + 1)
         self.groups = []
-        for start, stop in pairwise(np.union1d(graph.blocks(least), program.bounds)):
-            block, edges = graph.block(start, stop)
+        for start, stop in pairwise(np.union1d(graph.diagonal_blocks(least), program.bounds)):
+            block, edges = graph.diagonal_block(start, stop)
             self.groups.append((slice(start, stop), edges, Factoriser(block.size, block.tail, block.head, True)))
         self.cost = sum(factoriser.cost for _, _, factoriser in self.groups)
         self.solve_cost = sum(factoriser.solve_cost for _, _, factoriser in self.groups)

@@ -142,8 +142,8 @@ class Assembled:
                 f"({8e-9 * program.n_y**2:.0f} GB); its limit is {MAX_ASSEMBLED:,} unknowns. Use 'auto' or 'schur'."
             )
         self.blocks = []
-        for start, stop in pairwise(program.graph.blocks(64)):
-            graph, edges = program.graph.block(start, stop)
+        for start, stop in pairwise(program.graph.diagonal_blocks(64)):
+            graph, edges = program.graph.diagonal_block(start, stop)
             factoriser = Factoriser(graph.size, graph.tail, graph.head, definite=True)
             self.blocks.append((slice(start, stop), edges, graph, factoriser))
         self.n_threads = n_threads if program.graph.size > 200 * len(self.blocks) else 1
