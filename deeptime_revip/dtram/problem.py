@@ -79,7 +79,7 @@ def _start(program: Program, term: TransitionTerm) -> Floats:
     excess[program.anchors] = program.y_volume[program.anchors]
     degree, adjacency = graph.gather(weights, weights), graph.adjacency(weights)
     with serial_blas():
-        laplacian = LaplacianInverse(graph, share=5.0)
+        laplacian = LaplacianInverse(graph, effort=5.0)
         inverse = laplacian.prepare(weights, excess, degree)
         if laplacian.exact:
             return inverse(b)

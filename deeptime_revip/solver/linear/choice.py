@@ -1,206 +1,231 @@
 """Which method solves the Newton systems of a program, and which follows if it fails.
 
-:data:`PLANS` is the whole answer. Below it stand how a program is classed, and how each entry is set up.
+:data:`PLANS` is the whole answer. :func:`classify` finds a program's row in it, and ``recipes.py`` sets up each entry.
 """
 
 import logging
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
 from ...exceptions import NotSolvedError
 from ...numerics.arrays import Floats
-from ...numerics.caching import cached_property
-from ...numerics.threads import thread_count
+from ...numerics.graph import Graph
 from ..options import SolverOptions
 from ..program import Program
-from .blocks import BlockInverse
-from .bordered import Bordered
-from .direct import Direct
-from .factor import product_cost
-from .groups import Groups
-from .iterative import Schur, Whole
 from .krylov import Accuracy
-from .preconditioners import Assembled, Diagonal, Factorised, Laplacian, Patched, Preconditioner
-from .reduced import BlockSolver, LaplacianSolver
+from .laplacian import ALWAYS_FACTORISED
+from .recipes import (
+    AssembleComplement,
+    Effort,
+    FactoriseA,
+    FactoriseWhole,
+    IterateOnA,
+    IterateOnComplement,
+    IterateOnWhole,
+    Recipe,
+    SharedParts,
+    SolveLaplacian,
+)
 from .system import LinearStep, Method, NewtonSystem, Solve
 
 log = logging.getLogger("deeptime_revip")
 
-#: For each kind of problem, and each solver that can be asked for by name: the methods, in the order of their turns.
-#: One that would be too large is skipped. A "patient" one goes on for as long as a factorisation would take.
-PLANS = {
-    "y alone": ("laplacian",),  # a free MSM, and MBAR
-    "x alone": ("blocks", "patient x"),  # a fixed stationary distribution
-    "x alone, many neighbours": ("x", "blocks", "patient x"),
-    "small or thin": ("direct",),
-    "cheap blocks": ("schur", "patched schur", "patient schur", "direct"),  # most dTRAM, and all larger TRAM
-    "costly blocks": ("minres", "patched minres", "patched schur", "patient minres", "direct"),
-    "direct": ("direct",),
-    "minres": ("minres", "patched minres", "patient minres", "direct"),
-    "schur": ("schur", "patched schur", "patient schur", "direct"),
-    "schur-direct": ("assembled", "direct"),
+
+class Kind(Enum):
+    """What decides the plan: the shape of the program, or the solver that the user asked for."""
+
+    Y_ALONE = auto()  #: a free MSM, and MBAR
+    X_ALONE = auto()  #: a fixed stationary distribution
+    X_ALONE_MANY_NEIGHBOURS = auto()  #: the same, where ``A`` is close to its diagonal
+    SMALL_OR_THIN = auto()  #: the whole system is cheap to factorise
+    CHEAP_BLOCKS = auto()  #: ``A`` is: most dTRAM, and all larger TRAM
+    COSTLY_BLOCKS = auto()  #: neither is
+    ASKED_DIRECT = auto()
+    ASKED_MINRES = auto()
+    ASKED_SCHUR = auto()
+    ASKED_SCHUR_DIRECT = auto()
+
+
+#: For each kind of problem, the methods in the order of their turns. One that would be too large is skipped.
+PLANS: dict[Kind, tuple[Recipe, ...]] = {
+    Kind.Y_ALONE: (SolveLaplacian(),),
+    Kind.X_ALONE: (FactoriseA(), IterateOnA(Effort.PATIENT)),
+    Kind.X_ALONE_MANY_NEIGHBOURS: (IterateOnA(Effort.PLAIN), FactoriseA(), IterateOnA(Effort.PATIENT)),
+    Kind.SMALL_OR_THIN: (FactoriseWhole(),),
+    Kind.CHEAP_BLOCKS: (
+        IterateOnComplement(Effort.PLAIN),
+        IterateOnComplement(Effort.PATCHED),
+        IterateOnComplement(Effort.PATIENT),
+        FactoriseWhole(),
+    ),
+    Kind.COSTLY_BLOCKS: (
+        IterateOnWhole(Effort.PLAIN),
+        IterateOnWhole(Effort.PATCHED),
+        IterateOnComplement(Effort.PATCHED),
+        IterateOnWhole(Effort.PATIENT),
+        FactoriseWhole(),
+    ),
+    Kind.ASKED_DIRECT: (FactoriseWhole(),),
+    Kind.ASKED_MINRES: (
+        IterateOnWhole(Effort.PLAIN),
+        IterateOnWhole(Effort.PATCHED),
+        IterateOnWhole(Effort.PATIENT),
+        FactoriseWhole(),
+    ),
+    Kind.ASKED_SCHUR: (
+        IterateOnComplement(Effort.PLAIN),
+        IterateOnComplement(Effort.PATCHED),
+        IterateOnComplement(Effort.PATIENT),
+        FactoriseWhole(),
+    ),
+    Kind.ASKED_SCHUR_DIRECT: (AssembleComplement(), FactoriseWhole()),
 }
 
-# Iterations: before the patches join in, and before the next method's turn.
-_PLAIN_LIMIT, _LIMIT = 60, 360
-# Costs, in products with the Newton matrix, up to which a factorisation beats iterating.
-_CHEAP_DIRECT, _CHEAP_DIRECT_WITH_BORDER, _CHEAP_BLOCKS = 12, 60, 22
-_THIN_EDGES = 2000  # beyond two for each node; on more, even planning the whole factorisation is not worth its time
-# The more neighbours a node has, the closer A is to its diagonal. Small graphs need more, as their factor is cheap.
-_MANY_NEIGHBOURS, _MANY_IF_SMALL, _SMALL_GRAPH, _TINY_GRAPH = 2, 20, 250, 100
-_REPEATED_ITERATIONS, _REPEATED_ACCURACY = 40, Accuracy(floor=1e-6, scale=1e-3)
+_ASKED = {
+    "direct": Kind.ASKED_DIRECT,
+    "minres": Kind.ASKED_MINRES,
+    "schur": Kind.ASKED_SCHUR,
+    "schur-direct": Kind.ASKED_SCHUR_DIRECT,
+}
+
+# In seconds: what setting up any iteration costs. A factorisation below this always wins.
+_SET_UP_COST = 3e-4
+# In products with the Newton matrix: the cost up to which factorising the whole system beats iterating. With
+# constraints, an iteration needs more products.
+_CHEAP_DIRECT = 12
+_CHEAP_DIRECT_WITH_BORDER = 60
+# The same for A, with the solves that one iteration on the complement usually takes.
+_CHEAP_BLOCKS = 22
+_USUAL_BLOCK_SOLVES = 8
+# With more edges than two for each node and these, even planning the whole factorisation is not worth its time.
+_THIN_EDGES = 2000
+
+# The more edges a node has, the closer A is to its diagonal. A small graph needs more of them, as its factor is cheap.
+_MANY_EDGES = 2
+_MANY_EDGES_IF_SMALL = 20
+_SMALL_GRAPH = 250
+
+# The response to a resample needs three digits, which usually take so many iterations.
+_REPEATED_ACCURACY = Accuracy(floor=1e-6, scale=1e-3)
+_REPEATED_ITERATIONS = 40
+
+
+def classify(parts: SharedParts) -> Kind:
+    program = parts.program
+    asked = parts.options.linear_solver
+    if not program.vary_x:
+        return Kind.Y_ALONE
+    if not program.vary_y:
+        iterates = asked == "minres" or (asked == "auto" and _has_many_neighbours(program.graph))
+        return Kind.X_ALONE_MANY_NEIGHBOURS if iterates else Kind.X_ALONE
+    if asked != "auto":
+        return _ASKED[asked]
+    if _whole_is_cheap(parts):
+        return Kind.SMALL_OR_THIN
+    # TRAM's preconditioner, and probing, exist only for the complement.
+    needs_complement = program.groups is not None or parts.options.preconditioner == "probing"
+    if needs_complement or _blocks_are_cheap(parts):
+        return Kind.CHEAP_BLOCKS
+    return Kind.COSTLY_BLOCKS
+
+
+def _has_many_neighbours(graph: Graph) -> bool:
+    many = _MANY_EDGES if graph.size > _SMALL_GRAPH else _MANY_EDGES_IF_SMALL
+    return graph.size > ALWAYS_FACTORISED and graph.n_edges > many * graph.size
+
+
+def _whole_is_cheap(parts: SharedParts) -> bool:
+    graph = parts.program.graph
+    if graph.n_edges >= _THIN_EDGES + 2 * graph.size:
+        return False
+    products = _CHEAP_DIRECT_WITH_BORDER if parts.constrained else _CHEAP_DIRECT
+    return parts.direct.factoriser.cost < _SET_UP_COST + products * parts.product_cost
+
+
+def _blocks_are_cheap(parts: SharedParts) -> bool:
+    blocks = parts.blocks
+    cost = blocks.cost + _USUAL_BLOCK_SOLVES * blocks.solve_cost
+    return blocks.feasible and cost < _CHEAP_BLOCKS * parts.product_cost
 
 
 class LinearSolver:
     """Uses the first method of its plan until that fails on a system, and then the next."""
 
     def __init__(self, program: Program, options: SolverOptions, constrained: bool) -> None:
-        self.program, self.options, self.constrained = program, options, constrained
-        self._product = product_cost(program.graph)
-        self._waiting = list(PLANS[self._kind()])
-        self.method: Method = self._next() or self._set_up("direct", forced=True)  # type: ignore[assignment]
+        self.options = options
+        self.parts = SharedParts(program, options, constrained)
+        self._waiting = list(PLANS[classify(self.parts)])
+        # If every method is too large, the factorisation's error tells the user so.
+        self.method: Method = self._next_method() or FactoriseWhole.method(self.parts)
 
     def solve(self, system: NewtonSystem, b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
         return self.prepare(system)(b_x, b_y, accuracy)
 
     def prepare(self, system: NewtonSystem) -> Solve:
-        ready: Solve | None = None
+        """A solver for any number of right-hand sides. It raises ``LinAlgError`` if the last method fails too."""
+        prepared: Solve | None = None
 
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-            nonlocal ready
+            nonlocal prepared
             while True:
                 try:
-                    ready = ready or self.method.prepare(system)
-                    return ready(b_x, b_y, accuracy)
+                    if prepared is None:
+                        prepared = self.method.prepare(system)
+                    return prepared(b_x, b_y, accuracy)
                 except (NotSolvedError, np.linalg.LinAlgError) as error:
-                    ready = None
+                    prepared = None
                     if not self.escalate():
                         raise np.linalg.LinAlgError("No method solved the Newton system.") from error
 
         return solve
 
     def escalate(self) -> bool:
-        """Go on with the next method, if there is one."""
-        successor = self._next()
-        if successor is not None:
-            log.info("%s did not solve the Newton systems; going on with %s.", self.method.name, successor.name)
-            self.method = successor
-        return successor is not None
+        """Go on with the next method. Returns whether there was one."""
+        successor = self._next_method()
+        if successor is None:
+            return False
+        log.info("%s did not solve the Newton systems; going on with %s.", self.method.name, successor.name)
+        self.method = successor
+        return True
 
-    def _next(self) -> Method | None:
+    def _next_method(self) -> Method | None:
         while self._waiting:
-            if (method := self._set_up(self._waiting.pop(0))) is not None:
+            method = self._waiting.pop(0).set_up(self.parts)
+            if method is not None:
                 return method
         return None
-
-    def _kind(self) -> str:
-        program, graph, asked = self.program, self.program.graph, self.options.linear_solver
-        if not program.vary_x:
-            return "y alone"
-        if not program.vary_y:
-            neighbours = _MANY_NEIGHBOURS if graph.size > _SMALL_GRAPH else _MANY_IF_SMALL
-            many = asked == "auto" and graph.size > _TINY_GRAPH and graph.n_edges > neighbours * graph.size
-            return "x alone, many neighbours" if many or asked == "minres" else "x alone"
-        if asked != "auto":
-            return asked
-        affordable = 3e-4 + (_CHEAP_DIRECT_WITH_BORDER if self.constrained else _CHEAP_DIRECT) * self._product
-        if graph.n_edges < _THIN_EDGES + 2 * graph.size and self.direct.factoriser.cost < affordable:
-            return "small or thin"
-        cheap = (
-            self._blocks.feasible and self._blocks.cost + 8 * self._blocks.solve_cost < _CHEAP_BLOCKS * self._product
-        )
-        return (
-            "cheap blocks"
-            if cheap or program.groups is not None or self.options.preconditioner == "probing"
-            else "costly blocks"
-        )
-
-    @cached_property
-    def direct(self) -> Direct:
-        return Direct(self.program)
-
-    @cached_property
-    def _blocks(self) -> BlockInverse:
-        return BlockInverse(self.program, thread_count(self.options.n_threads))
-
-    @cached_property
-    def _patched(self) -> Patched:
-        return Patched(self.program)
-
-    @cached_property
-    def _groups(self) -> Groups:
-        return Groups(self.program)
-
-    def _preconditioner(self, on_complement: bool, with_patches: bool) -> Preconditioner:
-        program, asked = self.program, self.options.preconditioner
-        if program.groups is not None and on_complement and (asked == "auto" or with_patches):
-            return self._groups  # which has its patches always
-        if with_patches and self._patched.feasible:
-            return self._patched
-        return Diagonal(program, asked == "probing") if asked in ("diagonal", "probing") else Laplacian(program)
-
-    def _set_up(self, entry: str, forced: bool = False) -> Method | None:
-        program, (*manner, name), asked = self.program, entry.split(), self.options.linear_solver
-        patience = 300 + min(10 * program.n_y, 50_000)
-        if name == "laplacian":
-            return LaplacianSolver(program)
-        if name == "x":
-            return BlockSolver(
-                "minres" if asked == "minres" else "cg", None, patience if manner or asked == "minres" else _PLAIN_LIMIT
-            )
-        if name == "blocks":
-            return BlockSolver("direct", self._blocks) if self._blocks.feasible or asked != "auto" else None
-        if name == "direct":
-            if not (self.direct.factoriser.feasible or forced):
-                return None
-            return Bordered(name, self._blocks, Factorised(self.direct), patience) if self.constrained else self.direct
-        if name == "schur" and asked == "auto" and not self._blocks.feasible:
-            return None
-
-        preconditioner: Preconditioner
-        if name == "assembled":
-            name, preconditioner, limit = (
-                "schur-direct",
-                Assembled(program, thread_count(self.options.n_threads)),
-                patience,
-            )
-        else:
-            preconditioner, limit = (
-                self._preconditioner(name == "schur", bool(manner)),
-                _LIMIT if manner else _PLAIN_LIMIT,
-            )
-            if isinstance(preconditioner, Diagonal):  # it is asked for to be studied, and needs its time
-                limit = patience
-            elif manner == ["patient"]:
-                limit = (
-                    int(min(self.direct.factoriser.cost / self._product, patience))
-                    if self.direct.factoriser.feasible
-                    else patience
-                )
-                if limit <= _LIMIT and self.direct.factoriser.feasible:
-                    return None
-        blocks = None if name == "minres" else self._blocks
-        if self.constrained:
-            return Bordered(name, blocks, preconditioner, limit)
-        return Whole(preconditioner, limit) if blocks is None else Schur(name, blocks, preconditioner, limit)
 
 
 def repeated_solver(
     system: NewtonSystem, options: SolverOptions, n_solves: int
 ) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
     """For right-hand sides as columns. With so many, a factorisation may pay where it did not in the fit."""
-    program = system.program
-    linear = LinearSolver(program, options, system.border is not None)
-    if program.vary_x and program.vary_y and system.border is None:
-        factoriser, iterating = linear.direct.factoriser, n_solves * _REPEATED_ITERATIONS * product_cost(program.graph)
-        if factoriser.feasible and factoriser.cost + n_solves * factoriser.solve_cost < iterating:
-            inverse = linear.direct.factor(system)
-            return lambda b_x, b_y: tuple(np.vsplit(inverse(np.vstack((b_x, b_y))), [len(b_x)]))  # type: ignore[return-value]
+    linear = LinearSolver(system.program, options, constrained=system.border is not None)
+    if _factorising_pays(linear.parts, n_solves):
+        inverse = linear.parts.direct.factor(system)
+
+        def all_at_once(b_x: Floats, b_y: Floats) -> tuple[Floats, Floats]:
+            steps = inverse(np.vstack((b_x, b_y)))
+            return steps[: len(b_x)], steps[len(b_x) :]
+
+        return all_at_once
+
     solve = linear.prepare(system)
 
-    def each(b_x: Floats, b_y: Floats) -> tuple[Floats, Floats]:
-        steps = [solve(*pair, _REPEATED_ACCURACY) for pair in zip(b_x.T.copy(), b_y.T.copy(), strict=True)]
+    def one_by_one(b_x: Floats, b_y: Floats) -> tuple[Floats, Floats]:
+        columns = zip(b_x.T.copy(), b_y.T.copy(), strict=True)
+        steps = [solve(on_x, on_y, _REPEATED_ACCURACY) for on_x, on_y in columns]
         return np.array([step.xi for step in steps]).T, np.array([step.dy for step in steps]).T
 
-    return each
+    return one_by_one
+
+
+def _factorising_pays(parts: SharedParts, n_solves: int) -> bool:
+    if parts.constrained or not (parts.program.vary_x and parts.program.vary_y):
+        return False
+    factoriser = parts.direct.factoriser
+    factorising = factoriser.cost + n_solves * factoriser.solve_cost
+    iterating = n_solves * _REPEATED_ITERATIONS * parts.product_cost
+    return factoriser.feasible and factorising < iterating

@@ -1,4 +1,4 @@
-"""One factorisation of the whole Newton system."""
+"""One factorisation of the whole Newton system, with ``xi`` and ``dy`` joined into one vector."""
 
 import numpy as np
 
@@ -15,35 +15,51 @@ class Direct:
     name = "direct"
 
     def __init__(self, program: Program) -> None:
-        graph, y_graph, owner = program.graph, program.y_graph, program.owner
-        nodes = graph.size
-        own = owner + nodes
-        self.rows = np.concatenate((graph.tail, graph.tail, graph.head, np.arange(nodes), y_graph.tail + nodes))
-        self.columns = np.concatenate((graph.head, own[graph.head], own[graph.tail], own, y_graph.head + nodes))
-        rank = np.arange(program.n_y) if program.groups is None else program.groups
-        position = np.empty(nodes + program.n_y, dtype=np.intp)
-        position[np.argsort(np.concatenate((rank[owner], rank)), kind="stable")] = np.arange(position.size)
-        self.factoriser = Factoriser(position.size, self.rows, self.columns, False, position)
+        graph = program.graph
+        y_graph = program.y_graph
+        n_nodes = graph.size
+        owner = program.owner + n_nodes
+        # The entries above the diagonal, in the order in which factor() lists their values.
+        places = (
+            (graph.tail, graph.head),  # A
+            (graph.tail, owner[graph.head]),  # L E, from the upper triangle of L
+            (graph.head, owner[graph.tail]),  # from its lower triangle
+            (np.arange(n_nodes), owner),  # from its diagonal
+            (y_graph.tail + n_nodes, y_graph.head + n_nodes),  # E' L E
+        )
+        self.rows = np.concatenate([rows for rows, _ in places])
+        self.columns = np.concatenate([columns for _, columns in places])
+
+        y_rank = np.arange(program.n_y) if program.groups is None else program.groups
+        order = np.argsort(np.concatenate((y_rank[program.owner], y_rank)), kind="stable")
+        position = np.empty(order.size, dtype=np.intp)
+        position[order] = np.arange(order.size)
+        self.factoriser = Factoriser(order.size, self.rows, self.columns, definite=False, position=position)
 
     def factor(self, system: NewtonSystem) -> Operator:
-        """The inverse of the system, on ``xi`` and ``dy`` joined."""
+        """The inverse of the system, for a vector or for each column of a matrix."""
         weights = system.weights
-        diagonal = np.concatenate((system.x_diagonal, -(system.y_degree + system.y_excess)))
-        # Pivoting compares entries, so rows whose counts differ by decades are first brought to one scale.
-        scale = 1.0 / np.sqrt(np.abs(diagonal))
+        diagonal = np.concatenate((system.x_diagonal, -system.y_diagonal()))
         entries = np.concatenate((weights, -weights, -weights, system.degree, system.y_weights))
+        scale, scaled_diagonal = _equilibrated(diagonal)
         entries *= scale[self.rows]
         entries *= scale[self.columns]
-        solve = self.factoriser.factor(np.sign(diagonal), entries)
-        return lambda b: (scale * solve((scale * b.T).T).T).T
+        solve_scaled = self.factoriser.factor(scaled_diagonal, entries)
+
+        def solve(b: Floats) -> Floats:
+            by_row = scale if b.ndim == 1 else scale[:, None]
+            step: Floats = by_row * solve_scaled(by_row * b)
+            return step
+
+        return solve
 
     def schur_inverse(self, system: NewtonSystem) -> Operator:
         """The inverse of the Schur complement on ``y``."""
-        solve, nodes = self.factor(system), system.x_diagonal.size
-        zeros = np.zeros(nodes)
+        solve = self.factor(system)
+        no_force_on_x = np.zeros(system.x_diagonal.size)
 
         def apply(r: Floats) -> Floats:
-            return -solve(np.concatenate((zeros, r)))[nodes:]
+            return -solve(np.concatenate((no_force_on_x, r)))[no_force_on_x.size :]
 
         return apply
 
@@ -55,3 +71,11 @@ class Direct:
             return LinearStep(step[: b_x.size], step[b_x.size :], 0)
 
         return solve
+
+
+def _equilibrated(diagonal: Floats) -> tuple[Floats, Floats]:
+    """A factor for each row and column, and the diagonal after it.
+
+    Pivoting compares entries, so rows whose counts differ by decades are first brought to one scale.
+    """
+    return 1.0 / np.sqrt(np.abs(diagonal)), np.sign(diagonal)

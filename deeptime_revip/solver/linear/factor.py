@@ -1,11 +1,12 @@
 """Factorisation of symmetric matrices that share one pattern: dense, banded or sparse, whichever is cheapest.
 
-Costs are rough seconds on one current core. Only their ratios matter.
+Costs are rough seconds on one current core. Only their ratios matter. They decide which method runs, and so never
+move the optimum.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -20,34 +21,71 @@ from ...numerics.sparsity import for_csgraph
 from ...numerics.threads import interruptible
 
 Result = TypeVar("Result")
+Scheme: TypeAlias = Literal["dense", "band", "sparse"]
 
-_SECONDS_PER_FLOP = 4e-11
-_MAX_BAND_ENTRIES = 5e7
-_LONGEST_CALL = 1.0  # that Ctrl-C may have to wait for
-_PANEL = 256
+
+class _Cost(NamedTuple):
+    """Seconds for one call, and for each of the things that it works on."""
+
+    call: float = 0.0
+    per_unknown: float = 0.0
+    per_entry: float = 0.0
+    per_flop: float = 0.0
+
+    def of(self, unknowns: float = 0.0, entries: float = 0.0, flops: float = 0.0) -> float:
+        return self.call + self.per_unknown * unknowns + self.per_entry * entries + self.per_flop * flops
+
+
+_PRODUCT = _Cost(call=2.5e-5, per_unknown=6e-9, per_entry=1.6e-9)
+_ORDERING = _Cost(call=2e-4, per_entry=6e-8)
+_ASSEMBLY = _Cost(per_entry=4e-9)
+_DENSE = _Cost(per_entry=3e-9, per_flop=4e-11)
+_BAND = _Cost(per_unknown=3e-8, per_entry=4e-9, per_flop=4e-11)
+_SPARSE = _Cost(call=2e-4, per_unknown=5e-7, per_entry=1.5e-8, per_flop=1.6e-10)
+_SOLVE = _Cost(call=5e-6, per_unknown=2e-8, per_entry=6e-10)
+
 #: The most entries that a factor may have: 4 GB with their indices.
 MAX_FILL = 3e8
+# The same for a dense or banded one: 400 MB.
+_MAX_ARRAY_ENTRIES = 5e7
+# In seconds. Ctrl-C has to wait for a banded factorisation, so none may take longer.
+_LONGEST_BAND_CALL = 1.0
+# Other factorisations that take longer than this run on a thread that Ctrl-C can abandon.
+_LONG_CALL = 0.1
+# A dense Cholesky factorisation of more than so many panels of columns runs a panel at a time, for the same reason.
+_PANEL = 256
+_MOST_PANELS_AT_ONCE = 12
+# From so many unknowns on, two triangular solves beat LAPACK's own solver, which repacks the factor.
+_REPACKING_SHOWS = 100
+# SuperLU swaps rows of an indefinite matrix only if the diagonal is below this fraction of its column.
+_PIVOT_THRESHOLD = 1e-4
 
 
 def product_cost(graph: Graph) -> float:
     """The cost of one Krylov iteration on a graph, without the preconditioner."""
-    return 2.5e-5 + 1.6e-9 * graph.n_edges + 6e-9 * graph.size
+    return _PRODUCT.of(unknowns=graph.size, entries=graph.n_edges)
 
 
 def solve_cholesky(lower: Floats, b: Floats) -> Floats:
-    """LAPACK's own solver repacks the factor, which for one vector takes longer than the solution."""
-    if b.ndim > 1 or b.size < 100:
-        return lapack.dpotrs(lower, b, lower=1)[0]
-    return blas.dtrsv(lower, blas.dtrsv(lower, b, lower=1), lower=1, trans=1, overwrite_x=1)
+    """Solve with a factor from :func:`cholesky`."""
+    x: Floats
+    if b.ndim > 1 or b.size < _REPACKING_SHOWS:
+        x, _ = lapack.dpotrs(lower, b, lower=1)
+    else:
+        x = blas.dtrsv(lower, b, lower=1)
+        x = blas.dtrsv(lower, x, lower=1, trans=1, overwrite_x=1)
+    return x
 
 
 def cholesky(matrix: Floats) -> tuple[Floats, int]:
-    """As LAPACK does on the lower triangle of a Fortran array, but in panels, so that Ctrl-C gets through."""
+    """Factorise the lower triangle of a Fortran array in place. As in LAPACK, the second value is 0 on success."""
     size = len(matrix)
-    if size <= 12 * _PANEL:
-        return lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
+    if size <= _MOST_PANELS_AT_ONCE * _PANEL:
+        lower, info = lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
+        return lower, info
     for start in range(0, size, _PANEL):
         stop = start + _PANEL
+        # Subtract what the earlier columns contribute, factorise the panel's corner, and solve for the rows below it.
         matrix[start:, start:stop] -= (matrix[start:stop, :start] @ matrix[start:, :start].T).T
         corner, info = lapack.dpotrf(matrix[start:stop, start:stop], lower=1)
         if info != 0:
@@ -58,78 +96,144 @@ def cholesky(matrix: Floats) -> tuple[Floats, int]:
     return matrix, 0
 
 
+class _Storage(NamedTuple):
+    """A matrix in LAPACK's flat storage, column after column."""
+
+    column_length: int
+    diagonal: Ints  #: the place of each diagonal entry
+    entries: Ints  #: that of each other entry; for an indefinite matrix, then also that of its mirror image
+
+
 class Factoriser:
     """Plans an ordering and a storage scheme once, for the off-diagonal entries ``(rows, columns)`` of one triangle.
 
     Entries may repeat, and are then added. The matrices are positive definite, or else quasi-definite.
     ``position`` proposes an ordering, and ``search=False`` skips the search for a better one.
+
+    Attributes
+    ----------
+    cost, solve_cost : float
+        Of one factorisation, and of one solve with it.
+    feasible : bool
+        Whether the factor fits :data:`MAX_FILL`.
     """
 
     def __init__(
         self, size: int, rows: Ints, columns: Ints, definite: bool, position: Ints | None = None, search: bool = True
     ) -> None:
-        self.size, self.rows, self.columns, self.definite = size, rows, columns, definite
+        self.size = size
+        self.rows = rows
+        self.columns = columns
+        self.definite = definite
         self.position = position
-        self.width = self._width(position)
-        if search and self._band_cost() > 2e-4 + 6e-8 * rows.size:
+        self.width = self._band_width(position)
+        if search and self._band_cost() > _ORDERING.of(entries=rows.size):
             self._search_ordering()
-        # The band's width estimates that of a separator. Few independent cycles also bound the part that fills in.
-        core = min(2.2 * self.width, 2.0 * max(rows.size - size + 1, 0) + 0.2 * min(self.width, 200), size)
-        self.fill = 2.0 * rows.size + min(core**2 + 2.0 * rows.size * np.log2(size + 1), 2.0 * size * self.width)
-        flops = _SECONDS_PER_FLOP * (1.0 if definite else 2.0)
-        costs = {
-            "dense": flops * size**3 / 3 + 3e-9 * size**2 if size**2 < _MAX_BAND_ENTRIES else np.inf,
+
+        core, self.fill = self._sparse_factor_size()
+        costs: dict[Scheme, float] = {
+            "dense": self._dense_cost(),
             "band": self._band_cost(),
-            "sparse": 2e-4 + 5e-7 * size + 1.5e-8 * self.fill + 4 * _SECONDS_PER_FLOP * core**3,
+            "sparse": _SPARSE.of(unknowns=size, entries=self.fill, flops=core**3),
         }
         self.scheme = min(costs, key=costs.__getitem__)
-        self.cost = costs[self.scheme] + 4e-9 * rows.size
-        stored = {"dense": size**2 / 2, "band": size * self.width * (1.0 if definite else 1.5), "sparse": self.fill}
-        self.solve_cost = 5e-6 + 2e-8 * size + 6e-10 * stored[self.scheme]
-        self.feasible = stored[self.scheme] <= MAX_FILL
+        self.cost = costs[self.scheme] + _ASSEMBLY.of(entries=rows.size)
+        self.solve_cost = _SOLVE.of(unknowns=size, entries=self._factor_entries())
+        self.feasible = self._factor_entries() <= MAX_FILL
 
-    def _width(self, position: Ints | None) -> int:
-        spans = self.rows - self.columns if position is None else position[self.rows] - position[self.columns]
+    @classmethod
+    def of_graph(cls, graph: Graph, search: bool = True) -> "Factoriser":
+        """For definite matrices with an entry on each edge."""
+        return cls(graph.size, graph.tail, graph.head, definite=True, search=search)
+
+    # Planning.
+
+    def _band_width(self, position: Ints | None) -> int:
+        if position is None:
+            spans = self.rows - self.columns
+        else:
+            spans = position[self.rows] - position[self.columns]
         return int(np.abs(spans).max(initial=0))
-
-    def _band_cost(self) -> float:
-        entries = self.size * (self.width + 1.0) * (1 if self.definite else 3)
-        flops = entries * self.width
-        cost = _SECONDS_PER_FLOP * flops + 4e-9 * entries + 3e-8 * self.size
-        return cost if entries < _MAX_BAND_ENTRIES and cost < _LONGEST_CALL else np.inf
 
     def _search_ordering(self) -> None:
         pattern = sparse.csr_array((np.ones(self.rows.size, bool), (self.rows, self.columns)), (self.size, self.size))
         position = np.empty(self.size, dtype=np.intp)
         position[csgraph.reverse_cuthill_mckee(for_csgraph(pattern))] = np.arange(self.size)
-        width = self._width(position)
+        width = self._band_width(position)
         if width < self.width:
-            self.position, self.width = position, width
+            self.position = position
+            self.width = width
+
+    def _dense_cost(self) -> float:
+        if self.size**2 >= _MAX_ARRAY_ENTRIES:
+            return np.inf
+        cholesky_flops = self.size**3 / 3
+        return _DENSE.of(entries=self.size**2, flops=cholesky_flops if self.definite else 2 * cholesky_flops)
+
+    def _band_cost(self) -> float:
+        # LU needs both halves of the band, and as much again for the rows that it swaps.
+        entries = self.size * (self.width + 1.0) * (1 if self.definite else 3)
+        cost = _BAND.of(unknowns=self.size, entries=entries, flops=entries * self.width)
+        if entries >= _MAX_ARRAY_ENTRIES or cost >= _LONGEST_BAND_CALL:
+            return np.inf
+        return cost
+
+    def _sparse_factor_size(self) -> tuple[float, float]:
+        """Estimates of the unknowns in the dense core in which a sparse factorisation ends, and of all its entries.
+
+        The core is a separator of the graph, and the band's width estimates that. Few independent cycles bound it too,
+        since a tree has no fill. The factors are empirical.
+        """
+        n_entries = self.rows.size
+        n_cycles = max(n_entries - self.size + 1, 0)
+        core = min(2.2 * self.width, 2.0 * n_cycles + 0.2 * min(self.width, 200), self.size)
+        nested_fill = core**2 + 2.0 * n_entries * np.log2(self.size + 1)
+        band_fill = 2.0 * self.size * self.width
+        return core, 2.0 * n_entries + min(nested_fill, band_fill)
+
+    def _factor_entries(self) -> float:
+        if self.scheme == "dense":
+            return self.size**2 / 2
+        if self.scheme == "band":
+            return self.size * self.width * (1.0 if self.definite else 1.5)
+        return self.fill
 
     @cached_property
-    def _layout(self) -> tuple[int, Ints, Ints]:
-        """LAPACK's leading dimension, and where the diagonal and the other entries lie in its storage."""
-        rows, columns, nodes = self.rows, self.columns, np.arange(self.size)
+    def _storage(self) -> _Storage:
+        """In all three of LAPACK's forms, entry (i, j) lies at ``j * step + i + shift``."""
+        rows = self.rows
+        columns = self.columns
+        nodes = np.arange(self.size)
         if self.scheme == "band" and self.position is not None:
-            rows, columns, nodes = self.position[rows], self.position[columns], self.position
-        low, high = np.minimum(rows, columns), np.maximum(rows, columns)
+            rows = self.position[rows]
+            columns = self.position[columns]
+            nodes = self.position
+
+        shift = 0
         if self.scheme == "dense":
-            lead, step, shift = self.size, self.size, 0
+            column_length = step = self.size
         elif self.definite:
-            lead, step, shift = self.width + 1, self.width, 0
+            step = self.width
+            column_length = step + 1
         else:
-            lead, step, shift = 3 * self.width + 1, 3 * self.width, 2 * self.width
-        places = low * step + high if self.definite else np.concatenate((low * step + high, high * step + low))
-        return lead, nodes * (step + 1) + shift, places + shift
+            step = 3 * self.width
+            column_length = step + 1
+            shift = 2 * self.width
+
+        low = np.minimum(rows, columns)
+        high = np.maximum(rows, columns)
+        places = low * step + high
+        if not self.definite:
+            places = np.concatenate((places, high * step + low))
+        return _Storage(column_length, nodes * (step + 1) + shift, places + shift)
+
+    # Factorising.
 
     def factor(self, diagonal: Floats, entries: Floats) -> Operator:
         """Factorise. The result solves for a vector, or for each column of a matrix."""
         if self.scheme == "sparse":
             return self._factor_sparse(diagonal, entries)
-        lead, on_diagonal, places = self._layout
-        storage = sum_by(places, entries if self.definite else np.concatenate((entries, entries)), lead * self.size)
-        storage[on_diagonal] = diagonal
-        matrix = storage.reshape(self.size, lead).T
+        matrix = self._assembled(diagonal, entries)
         solve, info = self._factor_dense(matrix) if self.scheme == "dense" else self._factor_band(matrix)
         if info != 0:
             raise np.linalg.LinAlgError("The Newton matrix is singular to working precision.")
@@ -137,15 +241,23 @@ class Factoriser:
         if self.scheme == "dense" or position is None:
             return solve
 
-        def permuted(b: Floats) -> Floats:
+        def solve_in_order(b: Floats) -> Floats:
             ordered = np.empty_like(b)
             ordered[position] = b
             return solve(ordered)[position]
 
-        return permuted
+        return solve_in_order
+
+    def _assembled(self, diagonal: Floats, entries: Floats) -> Floats:
+        storage = self._storage
+        if not self.definite:
+            entries = np.concatenate((entries, entries))
+        flat = sum_by(storage.entries, entries, storage.column_length * self.size)
+        flat[storage.diagonal] = diagonal
+        return flat.reshape(self.size, storage.column_length).T
 
     def _run(self, call: Callable[[], Result]) -> Result:
-        return interruptible(call) if self.cost > 0.1 * _LONGEST_CALL else call()
+        return interruptible(call) if self.cost > _LONG_CALL else call()
 
     def _factor_dense(self, matrix: Floats) -> tuple[Operator, int]:
         if self.definite:
@@ -156,7 +268,7 @@ class Factoriser:
 
     def _factor_band(self, matrix: Floats) -> tuple[Operator, int]:
         width = self.width
-        if self.definite and width == 1:
+        if self.definite and width == 1:  # a chain, for which LAPACK has a much quicker routine
             pivots, multipliers, info = lapack.dpttrf(matrix[0], matrix[1, :-1])
             return lambda b: lapack.dpttrs(pivots, multipliers, b)[0], info
         if self.definite:
@@ -175,9 +287,11 @@ class Factoriser:
         rows = np.concatenate((self.rows, self.columns, nodes), dtype=np.int32)
         columns = np.concatenate((self.columns, self.rows, nodes), dtype=np.int32)
         matrix = sparse.csc_array((np.concatenate((entries, entries, diagonal)), (rows, columns)))
+        # Definite and quasi-definite matrices have a factorisation in any symmetric order.
+        threshold = 0.0 if self.definite else _PIVOT_THRESHOLD
         try:
-            # Definite and quasi-definite matrices have a factorisation in any symmetric order.
-            threshold = 0.0 if self.definite else 1e-4
-            return self._run(partial(splu, matrix, "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True})).solve
+            factors = self._run(partial(splu, matrix, "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True}))
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
+        solve: Operator = factors.solve
+        return solve

@@ -1,4 +1,4 @@
-r"""MINRES on the whole Newton system, or on its Schur complement ``S = E' (L + L inv(A) L) E + D``."""
+"""MINRES on the Schur complement ``S``, or on the whole Newton system."""
 
 import numpy as np
 
@@ -8,7 +8,13 @@ from .krylov import Accuracy, minres
 from .preconditioners import Preconditioner
 from .system import LinearStep, NewtonSystem, Solve
 
+# The most Lanczos vectors against which later ones are kept orthogonal.
 _KEPT_VECTORS = 60
+# That may take as long as a product with the complement, which works on about so many entries.
+_ENTRIES_PER_EDGE = 4
+_ENTRIES_PER_CALL = 40_000
+# On the whole system the preconditioner understates the error, so the iteration goes this much further.
+_WHOLE_SAFETY = 0.1
 
 
 class Complement:
@@ -16,34 +22,44 @@ class Complement:
 
     def __init__(self, system: NewtonSystem, blocks: BlockInverse) -> None:
         self.system = system
-        self._inverse = blocks.factor(system.x_diagonal, system.weights)
+        self._inverse_of_a = blocks.factor(system.x_diagonal, system.weights)
 
     def __call__(self, dy: Floats) -> Floats:
         system = self.system
-        spread = dy[system.program.owner]
-        return system.to_owners(spread + self._inverse(system.laplacian(spread))) + system.y_excess * dy
+        on_nodes = dy[system.program.owner]
+        through_x = self._inverse_of_a(system.laplacian(on_nodes))
+        product = system.to_owners(on_nodes + through_x)
+        product += system.y_excess * dy
+        return product
 
     def reduced(self, b_x: Floats, b_y: Floats) -> Floats:
-        return self.system.to_owners(self._inverse(b_x)) - b_y
+        b = self.system.to_owners(self._inverse_of_a(b_x))
+        b -= b_y
+        return b
 
     def back_substitute(self, b_x: Floats, dy: Floats) -> Floats:
-        return self._inverse(b_x - self.system.to_nodes(dy))
+        return self._inverse_of_a(b_x - self.system.to_nodes(dy))
 
 
 class Schur:
-    """The complement is never assembled, unless the preconditioner does so."""
+    """Factorises ``A`` and iterates on ``S``, which is never assembled unless the preconditioner does so."""
 
     def __init__(self, name: str, blocks: BlockInverse, preconditioner: Preconditioner, limit: int) -> None:
-        self.name, self.blocks, self.preconditioner, self.limit = name, blocks, preconditioner, limit
+        self.name = name
+        self.blocks = blocks
+        self.preconditioner = preconditioner
+        self.limit = limit
 
     def prepare(self, system: NewtonSystem) -> Solve:
-        complement, volume = Complement(system, self.blocks), system.program.y_volume
+        complement = Complement(system, self.blocks)
         inverse = self.preconditioner.prepare(system, complement).on_y
-        # Orthogonality is worth as much time as the products with the complement take.
-        memory = min(_KEPT_VECTORS, (4 * system.weights.size + 40_000) // volume.size)
+        volume = system.program.y_volume
+        affordable = (_ENTRIES_PER_EDGE * system.weights.size + _ENTRIES_PER_CALL) // volume.size
+        memory = min(_KEPT_VECTORS, affordable)
 
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-            b, accuracy = complement.reduced(b_x, b_y), accuracy.stricter(self.preconditioner.safety)
+            b = complement.reduced(b_x, b_y)
+            accuracy = accuracy.stricter(self.preconditioner.safety)
             dy, iterations = minres(complement, inverse, b, accuracy, self.limit, memory=memory, volume=volume)
             return LinearStep(complement.back_substitute(b_x, dy), dy, iterations)
 
@@ -51,20 +67,22 @@ class Schur:
 
 
 class Whole:
-    """It needs no factor of ``A``."""
+    """Iterates on the whole system, and so needs no factor of ``A``."""
 
     name = "minres"
 
     def __init__(self, preconditioner: Preconditioner, limit: int) -> None:
-        self.preconditioner, self.limit = preconditioner, limit
+        self.preconditioner = preconditioner
+        self.limit = limit
 
     def prepare(self, system: NewtonSystem) -> Solve:
-        inverses, program, nodes = self.preconditioner.prepare(system, None), system.program, system.x_diagonal.size
-        volume = np.concatenate((program.volume, program.y_volume))
+        inverse = self.preconditioner.prepare(system, None).on_both(system)
+        volume = np.concatenate((system.program.volume, system.program.y_volume))
 
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-            b, accuracy = np.concatenate((b_x, b_y)), accuracy.stricter(0.1 * self.preconditioner.safety)
-            step, iterations = minres(system.multiply, inverses.on_both(system), b, accuracy, self.limit, volume=volume)
-            return LinearStep(step[:nodes], step[nodes:], iterations)
+            b = np.concatenate((b_x, b_y))
+            accuracy = accuracy.stricter(_WHOLE_SAFETY * self.preconditioner.safety)
+            step, iterations = minres(system.multiply, inverse, b, accuracy, self.limit, volume=volume)
+            return LinearStep(step[: b_x.size], step[b_x.size :], iterations)
 
         return solve

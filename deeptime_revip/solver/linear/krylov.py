@@ -4,47 +4,66 @@ That entry estimates the error of the step in kT, for rarely visited states as f
 counts, which SciPy's solvers use, would hide the former.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ...exceptions import NegativeCurvatureError, NotSolvedError
 from ...numerics.arrays import Floats, Operator, largest
 
+# The forcing terms of an inexact Newton method (Dembo, Eisenstat and Steihaug, 1982). A long step may be off by the
+# first fraction of its size, and a short one by the second times its square, which keeps the convergence quadratic.
+_LINEAR_FORCING = 0.02
+_QUADRATIC_FORCING = 0.1
+# The last step is the estimate of the error, so it may be off by this fraction at most, however small it is.
+_LOOSEST_FORCING = 0.2
+
 
 @dataclass(frozen=True)
 class Accuracy:
-    """How well a Newton step is needed: well enough for quadratic convergence, and no better than ``floor``.
+    """How well a Newton step is needed."""
 
-    ``scale`` stands in for the size of the step where the step has large entries that do not matter.
-    ``safety`` allows for a preconditioner that understates the error. ``digits`` is the relative accuracy beyond
-    which there is only rounding.
-    """
-
-    floor: float
-    scale: float = np.inf
-    safety: float = 1.0
-    digits: float = 1e-14
+    floor: float  #: no smaller error is needed
+    scale: float = np.inf  #: stands in for the step's size, where the step has large entries that do not matter
+    safety: float = 1.0  #: allows for a preconditioner that understates the error
+    digits: float = 1e-14  #: the relative accuracy beyond which there is only rounding
 
     def tolerance(self, step_size: float) -> float:
+        """The error that a step of this size may have."""
         size = min(step_size, self.scale)
-        wanted = max(min(0.02 * size, 0.1 * size**2), min(self.floor, 0.2 * size))
-        return max(self.safety * wanted, self.digits * step_size)
+        for_convergence = min(_LINEAR_FORCING * size, _QUADRATIC_FORCING * size**2)
+        good_enough = min(self.floor, _LOOSEST_FORCING * size)
+        return max(self.safety * max(for_convergence, good_enough), self.digits * step_size)
 
     def stricter(self, factor: float) -> "Accuracy":
         return replace(self, safety=self.safety * factor)
+
+
+#: Takes the matrix, the preconditioner, the right-hand side, the accuracy and the most iterations.
+KrylovMethod: TypeAlias = Callable[[Operator, Operator, Floats, Accuracy, int], tuple[Floats, int]]
+
+
+def _first_guess(matrix: Operator, b: Floats, start: Floats | None) -> tuple[Floats, Floats]:
+    """The first solution and its residual, as arrays that may be written to."""
+    if start is None:
+        return np.zeros_like(b), b.copy()
+    return start.copy(), b - matrix(start)
 
 
 def conjugate_gradients(
     matrix: Operator, preconditioner: Operator, b: Floats, accuracy: Accuracy, limit: int, start: Floats | None = None
 ) -> tuple[Floats, int]:
     """Solve a positive definite system. Returns the solution and the number of iterations."""
-    x, r = (np.zeros_like(b), b.copy()) if start is None else (start.copy(), b - matrix(start))
-    direction = preconditioner(r)
-    energy = r @ direction
+    x, residual = _first_guess(matrix, b, start)
+    direction = preconditioner(residual)
+    energy = residual @ direction
     if energy == 0.0 or (start is not None and largest(direction) <= accuracy.tolerance(largest(x))):
         return x, 0
+
     for iteration in range(1, limit + 1):
+        # Go to the minimum along the direction.
         product = matrix(direction)
         curvature = direction @ product
         if not curvature > 0.0:
@@ -52,14 +71,63 @@ def conjugate_gradients(
         length = energy / curvature
         x += length * direction
         product *= length
-        r -= product
-        z = preconditioner(r)
-        if largest(z) <= accuracy.tolerance(largest(x)):
+        residual -= product
+
+        error = preconditioner(residual)
+        if largest(error) <= accuracy.tolerance(largest(x)):
             return x, iteration
-        previous, energy = energy, r @ z
-        direction *= energy / previous
-        direction += z
+
+        # The next direction is conjugate to all before it.
+        energy_before = energy
+        energy = residual @ error
+        direction *= energy / energy_before
+        direction += error
     raise NotSolvedError
+
+
+class _Lanczos:
+    """A basis of the Krylov space in which the matrix is tridiagonal, one vector at a time.
+
+    ``v`` is the newest vector, and ``z`` its preconditioned image. New vectors are kept orthogonal to the first
+    ``memory`` ones. Otherwise rounding makes the iteration find each very large eigenvalue again and again.
+    """
+
+    def __init__(self, matrix: Operator, preconditioner: Operator, v: Floats, z: Floats, memory: int) -> None:
+        self._matrix = matrix
+        self._preconditioner = preconditioner
+        self.v = v
+        self.z = z
+        self.beta = 0.0  #: the tridiagonal matrix's entry between ``v`` and the vector before it
+        self._v_before = np.zeros_like(v)
+        self._kept_v, self._kept_z = np.empty((2, memory, v.size))
+        self._n_kept = 0
+
+    def advance(self) -> float:
+        """Go on to the next vector. Returns the diagonal entry of the one that was the newest."""
+        v_next = self._matrix(self.z) - self.beta * self._v_before
+        alpha = self.z @ v_next
+        v_next -= alpha * self.v
+        if self._n_kept < len(self._kept_v):
+            self._kept_v[self._n_kept] = self.v
+            self._kept_z[self._n_kept] = self.z
+            self._n_kept += 1
+        if self._n_kept:
+            v_next -= (self._kept_z[: self._n_kept] @ v_next) @ self._kept_v[: self._n_kept]
+
+        z_next = self._preconditioner(v_next)
+        self.beta = np.sqrt(max(float(v_next @ z_next), 0.0))
+        if self.beta != 0.0:  # or else the space holds the solution, and there is no next vector
+            self._v_before = self.v
+            self.v = v_next / self.beta
+            self.z = z_next / self.beta
+        return float(alpha)
+
+
+class _Rotation(NamedTuple):
+    """A Givens rotation."""
+
+    cos: float
+    sin: float
 
 
 def minres(
@@ -74,47 +142,48 @@ def minres(
 ) -> tuple[Floats, int]:
     """Solve a symmetric system, with a positive definite preconditioner (Paige and Saunders, 1975).
 
-    New Lanczos vectors are kept orthogonal to the first ``memory`` ones. Otherwise rounding makes the iteration find
-    each very large eigenvalue again and again. With ``volume``, the residual relative to it must be small too, since
-    a stiff preconditioner hides forces that are large in the eliminated variables.
+    Rotations keep a QR factorisation of the Lanczos matrix, from which the solution and its residual follow by short
+    recurrences. With ``volume``, the residual relative to it must be small too, since a stiff preconditioner hides
+    forces that are large in the eliminated variables. Returns the solution and the number of iterations.
     """
-    x, b = (np.zeros_like(b), b) if start is None else (start.copy(), b - matrix(start))
-    z_residual = preconditioner(b)
-    remaining = np.sqrt(max(float(b @ z_residual), 0.0))
-    if remaining == 0.0 or (start is not None and largest(z_residual) <= accuracy.tolerance(largest(x))):
+    x, residual = _first_guess(matrix, b, start)
+    error = preconditioner(residual)
+    residual_norm = np.sqrt(max(float(residual @ error), 0.0))
+    if residual_norm == 0.0 or (start is not None and largest(error) <= accuracy.tolerance(largest(x))):
         return x, 0
-    # Lanczos vectors v, their preconditioned images z, and the last two Givens rotations and search directions.
-    v, z, v_before, beta = b / remaining, z_residual / remaining, np.zeros_like(b), 0.0
-    cos, sin, cos_before, sin_before = 1.0, 0.0, 1.0, 0.0
+    basis = _Lanczos(matrix, preconditioner, residual / residual_norm, error / residual_norm, memory)
+    last = before_last = _Rotation(1.0, 0.0)
     direction, direction_before = np.zeros((2, b.size))
-    kept_v, kept_z = np.empty((2, memory, b.size))
+
     for iteration in range(1, limit + 1):
-        v_next = matrix(z) - beta * v_before
-        alpha = z @ v_next
-        v_next -= alpha * v
-        if iteration <= memory:
-            kept_v[iteration - 1], kept_z[iteration - 1] = v, z
-        if memory:
-            v_next -= (kept_z[:iteration] @ v_next) @ kept_v[:iteration]
-        z_next = preconditioner(v_next)
-        beta_next = np.sqrt(max(float(v_next @ z_next), 0.0))
-        pivot = cos * alpha - cos_before * sin * beta
-        norm = np.hypot(pivot, beta_next)
-        if not norm > 0.0:
+        # The new column of the Lanczos matrix is (beta, alpha, basis.beta).
+        z = basis.z
+        beta = basis.beta
+        alpha = basis.advance()
+
+        # The last two rotations act on that column, and a new one removes its entry below the diagonal.
+        two_above = before_last.sin * beta
+        above = last.sin * alpha + before_last.cos * last.cos * beta
+        pivot = last.cos * alpha - before_last.cos * last.sin * beta
+        diagonal = np.hypot(pivot, basis.beta)
+        if not diagonal > 0.0:
             break
-        update = z - (sin * alpha + cos_before * cos * beta) * direction - (sin_before * beta) * direction_before
-        direction_before, direction = direction, update / norm
-        cos_before, sin_before, cos, sin = cos, sin, pivot / norm, beta_next / norm
-        x += (cos * remaining) * direction
-        if beta_next == 0.0:
+        before_last = last
+        last = _Rotation(pivot / diagonal, basis.beta / diagonal)
+
+        new_direction = (z - above * direction - two_above * direction_before) / diagonal
+        direction_before = direction
+        direction = new_direction
+        x += (last.cos * residual_norm) * direction
+        if basis.beta == 0.0:
             return x, iteration
-        remaining *= -sin
-        v_before, v, z, beta = v, v_next / beta_next, z_next / beta_next, beta_next
-        z_residual = sin**2 * z_residual + (remaining * cos) * z
-        error = largest(z_residual)
+
+        residual_norm *= -last.sin
+        error = last.sin**2 * error + (residual_norm * last.cos) * basis.z
+        worst = largest(error)
         if volume is not None:
-            b = sin**2 * b + (remaining * cos) * v
-            error = max(error, largest(b / volume))
-        if error <= accuracy.tolerance(largest(x)):
+            residual = last.sin**2 * residual + (residual_norm * last.cos) * basis.v
+            worst = max(worst, largest(residual / volume))
+        if worst <= accuracy.tolerance(largest(x)):
             return x, iteration
     raise NotSolvedError

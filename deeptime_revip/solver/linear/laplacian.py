@@ -1,4 +1,11 @@
-"""Exact and approximate inverses of a graph Laplacian plus a non-negative diagonal."""
+"""Exact and approximate inverses of a graph Laplacian plus a non-negative diagonal, the ``excess``.
+
+The approximate one is a multilevel method. Jacobi's method, the inverse of the diagonal, removes the errors that vary
+from node to node. The same inverse on a coarser graph, whose nodes are *aggregates* of ours, removes the smooth ones.
+Aggregates do not reach across weak links, so the slow modes of metastable data are resolved at once.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -7,125 +14,197 @@ from ...numerics.arrays import EPS, Floats, Ints, Operator, argmax_by, relabel, 
 from ...numerics.graph import Graph
 from .factor import Factoriser, product_cost
 
-# An approximate inverse needs about this many iterations over a whole fit.
+#: Up to so many nodes, a factorisation costs less than any iteration's set-up.
+ALWAYS_FACTORISED = 100
+# Over a whole fit, the multilevel inverse takes about so many iterations, and so many seconds to set up...
 _MULTILEVEL_ITERATIONS = 45
 _MULTILEVEL_SET_UP = 5e-4
-# An inverse is kept while no weight has changed by more than this factor, which bounds the loss in its quality.
+# ...and a factor is solved with about so many times.
+_FACTOR_SOLVES = 10
+# With more edges for each node, a better ordering seldom helps, and the search costs as much as half a fit.
+_EDGES_WORTH_ORDERING = 8
+# A coarse graph's factorisation may take this much more time, for each time that its edges are fewer.
+_COARSE_EFFORT = 3.0
+
+# An inverse is kept while no weight has changed by more than this factor, which bounds the loss in its quality...
 _STALE = 2.0
+# ...unless a new factor costs less than so many iterations with the old one.
+_CHEAP_REFACTORING = 3
+
+# A link below this fraction of the largest diagonal entry is lost in the rounding of a Cholesky factorisation.
+_UNRESOLVED = 1e-13
+# The most nodes for the elimination that keeps such links. It is dense, and has a Python loop.
 _MAX_ELIMINATION = 3000
+# A matrix that is singular to rounding gets this fraction more on its diagonal.
+_RETRY_RIDGE = 1e3 * EPS
+
+# Jacobi's method acts on the smooth modes too, so the coarse matrix is stiffened by this factor.
+_COARSE_STIFFENING = 2.0
+# A node whose excess is so many times its degree is held fast, and does not move with its aggregate.
+_HELD_FAST = 10.0
+
+# A node with n neighbours roots an aggregate with the probability 3 / (n + 12): a few among any node's neighbours.
+_ROOTS = 3.0
+_EXTRA_NEIGHBOURS = 12.0
+# A node joins an aggregate over a link of at least this fraction of its mean link, up to so many links from the root.
+_STRONG_LINK = 0.2
+_AGGREGATE_RADIUS = 3
 
 
 class LaplacianInverse:
-    """Factorises the matrix if that is cheap. Otherwise adds Jacobi's method to an inverse on aggregates of nodes.
+    """Factorises the matrix if that is cheap, and otherwise gives the multilevel inverse.
 
-    Aggregates do not reach across weak links, so the slow modes of metastable data are resolved at once.
+    Attributes
+    ----------
+    factorised : bool
+        Which of the two it does.
+    exact : bool
+        Whether the last inverse from :meth:`prepare` is exact, and so needs no iteration around it.
     """
 
-    def __init__(self, graph: Graph, share: float = 1.0) -> None:
-        """``share`` scales the time that a factorisation may take."""
+    def __init__(self, graph: Graph, effort: float = 1.0) -> None:
+        """``effort`` scales the time that a factorisation may take."""
         self.graph = graph
-        budget = _MULTILEVEL_SET_UP + share * _MULTILEVEL_ITERATIONS * product_cost(graph)
-        # With many neighbours a better ordering seldom helps, and the search costs as much as half a fit.
-        sparse_rows = graph.n_edges < 8 * graph.size
-        self._factoriser = Factoriser(graph.size, graph.tail, graph.head, definite=True, search=sparse_rows)
-        self.factorised = graph.size <= 100 or self._factoriser.cost + 10 * self._factoriser.solve_cost < budget
+        self._factoriser = Factoriser.of_graph(graph, search=graph.n_edges < _EDGES_WORTH_ORDERING * graph.size)
+        factorising = self._factoriser.cost + _FACTOR_SOLVES * self._factoriser.solve_cost
+        iterating = _MULTILEVEL_SET_UP + effort * _MULTILEVEL_ITERATIONS * product_cost(graph)
+        self.factorised = graph.size <= ALWAYS_FACTORISED or factorising < iterating
         self.exact = False
-        self._coarse: tuple[Ints, Ints, LaplacianInverse] | None = None
-        self._kept: tuple[Floats, Floats, Operator] | None = None
+        self._coarsening: Coarsening | None = None
+        self._kept: _KeptInverse | None = None
 
     def improve(self) -> bool:
-        """Factorise from now on, unless that is done already or would be too large."""
+        """Factorise from now on. Returns False if that is done already, or would be too large."""
         if self.factorised:
             return False
-        graph = self.graph
-        self._factoriser = Factoriser(graph.size, graph.tail, graph.head, definite=True)
-        self.factorised, self._kept = self._factoriser.feasible, None
+        self._factoriser = Factoriser.of_graph(self.graph)
+        self.factorised = self._factoriser.feasible
+        self._kept = None
         return self.factorised
 
     def prepare(self, weights: Floats, excess: Floats, degree: Floats) -> Operator:
-        """An inverse for these weights, their sums ``degree`` and the added diagonal. Sets ``exact``."""
+        """An inverse for these weights, their sums ``degree`` and the added diagonal."""
         diagonal = degree + excess
-        # Without regularisation, a link this weak would be lost in the rounding of the diagonal.
-        unresolved = not excess.all() and weights.min(initial=np.inf) < 1e-13 * diagonal.max()
+        regularised = excess.all()
+        unresolved = not regularised and weights.min(initial=np.inf) < _UNRESOLVED * diagonal.max()
         if unresolved and self.graph.size <= _MAX_ELIMINATION:
             self.exact = True
             return _eliminate(self.graph, weights, excess)
-        cheap = self.factorised and self._factoriser.cost < 3 * (self._factoriser.solve_cost + product_cost(self.graph))
-        if cheap or self._kept is None or _changed(weights, self._kept[0]) or _changed(diagonal, self._kept[1]):
-            build = self._factor if self.factorised else self._coarse_correction
-            self._kept, self.exact = (weights, diagonal, build(weights, excess, diagonal)), self.factorised
-        else:
+
+        if self._kept is not None and not self._refactoring_is_cheap() and self._kept.serves(weights, diagonal):
             self.exact = False
-        inverse = self._kept[2]
+        elif self.factorised:
+            self._kept = _KeptInverse(weights, diagonal, self._factor(weights, diagonal))
+            self.exact = True
+        else:
+            self._kept = _KeptInverse(weights, diagonal, self._coarse_correction(weights, excess, diagonal))
+            self.exact = False
         if self.factorised:
-            return inverse
-        jacobi = 1.0 / diagonal
+            return self._kept.inverse
+        return _plus_jacobi(self._kept.inverse, diagonal)
 
-        def apply(r: Floats) -> Floats:
-            z = inverse(r)
-            z += jacobi * r
-            return z
+    def _refactoring_is_cheap(self) -> bool:
+        iteration = self._factoriser.solve_cost + product_cost(self.graph)
+        return self.factorised and self._factoriser.cost < _CHEAP_REFACTORING * iteration
 
-        return apply
-
-    def _factor(self, weights: Floats, excess: Floats, diagonal: Floats) -> Operator:
+    def _factor(self, weights: Floats, diagonal: Floats) -> Operator:
         try:
             return self._factoriser.factor(diagonal, -weights)
         except np.linalg.LinAlgError:
-            return self._factoriser.factor(diagonal * (1.0 + 1e3 * EPS), -weights)
+            return self._factoriser.factor(diagonal * (1.0 + _RETRY_RIDGE), -weights)
 
     def _coarse_correction(self, weights: Floats, excess: Floats, diagonal: Floats) -> Operator:
-        if self._coarse is None:
-            size, aggregate = aggregate_nodes(self.graph, weights, diagonal - excess)
-            graph, edge = Graph.from_pairs(size, aggregate[self.graph.tail], aggregate[self.graph.head])
-            self._coarse = aggregate, edge, LaplacianInverse(graph, 3.0 * self.graph.n_edges / (graph.n_edges + 1))
-        # Jacobi's method acts on the coarse modes too, so the coarse correction gets half its weight.
-        aggregate, size = self._coarse[0], self._coarse[2].graph.size
-        if not (excess > 10.0 * (diagonal - excess)).any():
-            inverse = coarse_inverse(*self._coarse, 2.0 * weights, 2.0 * excess)
+        degree = diagonal - excess
+        if self._coarsening is None:
+            self._coarsening = _coarsen(self.graph, weights, degree)
+        aggregate = self._coarsening.aggregate
+        size = self._coarsening.laplacian.graph.size
+        weights = _COARSE_STIFFENING * weights
+        if not (excess > _HELD_FAST * degree).any():
+            inverse = self._coarsening.inverse(weights, _COARSE_STIFFENING * excess)
             return lambda r: inverse(sum_by(aggregate, r, size))[aggregate]
-        # A node that its diagonal holds fast does not move with its aggregate.
-        mobile = 1.0 - excess / diagonal
-        inverse = coarse_inverse(*self._coarse, 2.0 * weights, 2.0 * np.maximum(mobile, EPS) * excess)
-        return lambda r: mobile * inverse(sum_by(aggregate, mobile * r, size))[aggregate]
+        # How far each node follows a shift of its aggregate.
+        mobility = 1.0 - excess / diagonal
+        inverse = self._coarsening.inverse(weights, _COARSE_STIFFENING * np.maximum(mobility, EPS) * excess)
+        return lambda r: mobility * inverse(sum_by(aggregate, mobility * r, size))[aggregate]
 
 
-def coarse_inverse(aggregate: Ints, edge: Ints, coarse: LaplacianInverse, weights: Floats, excess: Floats) -> Operator:
-    """The inverse of the matrix summed over aggregates. ``edge`` maps edges to the coarse graph's."""
-    graph = coarse.graph
-    summed = sum_by(edge, weights, graph.n_edges)[: graph.n_edges]
-    return coarse.prepare(summed, sum_by(aggregate, excess, graph.size), graph.gather(summed, summed))
+class _KeptInverse(NamedTuple):
+    """An inverse, with the matrix for which it was made."""
+
+    weights: Floats
+    diagonal: Floats
+    inverse: Operator
+
+    def serves(self, weights: Floats, diagonal: Floats) -> bool:
+        pairs = ((weights, self.weights), (diagonal, self.diagonal))
+        return not any((now > _STALE * then).any() or (then > _STALE * now).any() for now, then in pairs)
+
+
+def _plus_jacobi(coarse_correction: Operator, diagonal: Floats) -> Operator:
+    jacobi = 1.0 / diagonal
+
+    def apply(r: Floats) -> Floats:
+        z = coarse_correction(r)
+        z += jacobi * r
+        return z
+
+    return apply
+
+
+class Coarsening(NamedTuple):
+    """The way from a graph to the graph of its aggregates."""
+
+    aggregate: Ints  #: of each node
+    edge: Ints  #: for each edge, the coarse graph's; one beyond the last if it lies within an aggregate
+    laplacian: LaplacianInverse  #: on the coarse graph
+
+    def inverse(self, weights: Floats, excess: Floats) -> Operator:
+        """The inverse of a matrix on the fine graph, summed over the aggregates."""
+        graph = self.laplacian.graph
+        summed = sum_by(self.edge, weights, graph.n_edges)[: graph.n_edges]
+        return self.laplacian.prepare(summed, sum_by(self.aggregate, excess, graph.size), graph.degrees(summed))
+
+
+def _coarsen(graph: Graph, weights: Floats, degree: Floats) -> Coarsening:
+    size, aggregate = aggregate_nodes(graph, weights, degree)
+    coarse, edge = Graph.from_pairs(size, aggregate[graph.tail], aggregate[graph.head])
+    effort = _COARSE_EFFORT * graph.n_edges / (coarse.n_edges + 1)
+    return Coarsening(aggregate, edge, LaplacianInverse(coarse, effort))
 
 
 def aggregate_nodes(graph: Graph, weights: Floats, degree: Floats) -> tuple[int, Ints]:
-    """Pick scattered roots and join each node to the one it is most strongly tied to, directly or by a neighbour."""
-    size, tail, head = graph.size, graph.tail, graph.head
-    neighbours = np.diff(graph.starts) + np.bincount(head, minlength=size)
-    is_root = np.random.default_rng(0).random(size) * (neighbours + 12.0) < 3.0
-    strong = 0.2 * degree / np.maximum(neighbours, 1)
-    label = np.where(is_root, np.arange(size), -1)
-    for _ in range(3):
-        placed = label >= 0
+    """Pick scattered roots and join each node to the one it is most strongly tied to, directly or by neighbours.
+
+    Returns the number of aggregates, and each node's.
+    """
+    nodes = np.arange(graph.size)
+    neighbours = np.diff(graph.starts) + np.bincount(graph.head, minlength=graph.size)
+    is_root = np.random.default_rng(0).random(graph.size) * (neighbours + _EXTRA_NEIGHBOURS) < _ROOTS
+    strong_enough = _STRONG_LINK * degree / np.maximum(neighbours, 1)
+    root = np.where(is_root, nodes, -1)
+    for _ in range(_AGGREGATE_RADIUS):
+        placed = root >= 0
         if placed.all():
             break
-        rim = np.flatnonzero(placed[tail] != placed[head])
-        ends, weight = (tail[rim], head[rim]), weights[rim]
-        outer = np.where(placed[ends[0]], ends[1], ends[0])
-        best = argmax_by(outer, weight, size)
-        joining = np.flatnonzero(best >= 0)
-        joining = joining[weight[best[joining]] >= strong[joining]]
-        label[joining] = label[(ends[0] + ends[1] - outer)[best[joining]]]
-    label = np.where(label >= 0, label, np.arange(size))
-    roots, aggregate = relabel(label, size)
+        # Each node that has an edge to a placed one takes the root at the end of the strongest such edge.
+        rim = np.flatnonzero(placed[graph.tail] != placed[graph.head])
+        tail_is_placed = placed[graph.tail[rim]]
+        inner = np.where(tail_is_placed, graph.tail[rim], graph.head[rim])
+        outer = np.where(tail_is_placed, graph.head[rim], graph.tail[rim])
+        strongest = argmax_by(outer, weights[rim], graph.size)
+        joining = np.flatnonzero(strongest >= 0)
+        joining = joining[weights[rim[strongest[joining]]] >= strong_enough[joining]]
+        root[joining] = root[inner[strongest[joining]]]
+    roots, aggregate = relabel(np.where(root >= 0, root, nodes), graph.size)  # what is left stays alone
     return roots.size, aggregate
 
 
-def _changed(now: Floats, then: Floats) -> bool:
-    return bool((now > _STALE * then).any() or (then > _STALE * now).any())
-
-
 def _eliminate(graph: Graph, weights: Floats, excess: Floats) -> Operator:
-    """Gaussian elimination without subtraction (Grassmann, Taksar and Heyman, 1985), for weights of any range."""
+    """Gaussian elimination without subtraction (Grassmann, Taksar and Heyman, 1985), for weights of any range.
+
+    The excess is a link to one more node, the ground. Each pivot is then the sum of its row's remaining links.
+    """
     size = graph.size
     links = np.zeros((size, size + 1))
     links[graph.tail, graph.head] = weights
@@ -139,6 +218,7 @@ def _eliminate(graph: Graph, weights: Floats, excess: Floats) -> Operator:
 
     def solve(b: Floats) -> Floats:
         half = solve_triangular(upper, b, trans="T", unit_diagonal=True, check_finite=False)
-        return solve_triangular(upper, (half.T / pivots).T, unit_diagonal=True, check_finite=False)
+        x: Floats = solve_triangular(upper, (half.T / pivots).T, unit_diagonal=True, check_finite=False)
+        return x
 
     return solve

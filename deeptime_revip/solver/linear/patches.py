@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...exceptions import NotSolvedError
-from ...numerics.arrays import Floats, Ints, Mask, offsets, ranges
+from ...numerics.arrays import Floats, Ints, Mask, offsets, places_in_runs, ranges
 from ...numerics.graph import Graph
 from ...numerics.sparsity import Sparse
 from .factor import Factoriser
@@ -17,27 +17,36 @@ from .system import NewtonSystem
 
 #: Preconditioners add this much of its diagonal to ``A``. Stiffer ties would drown the weak links in rounding.
 RIDGE = 1e-7
-_MOST_PER_EDGE = 30  # entries of the inverse; if patches are this large, the hard nodes are not few
+# The most entries of the patches' inverse, for each edge and beyond. If they are more, the hard nodes are not few.
+_ENTRIES_PER_EDGE = 30
+_FREE_ENTRIES = 10_000
 
 
 class Hardness:
-    """How hard each node of the program's first term is. ``give`` is about how far a unit force moves each ``y``."""
+    """How hard each node of the program's first term is.
 
-    def __init__(self, system: NewtonSystem, give: Floats) -> None:
-        self.graph = graph = system.program.terms[0].graph
-        diagonal, squares = system.x_diagonal[: graph.size], system.weights[: graph.n_edges] ** 2
-        give = give[system.program.owner[: graph.size]]
+    ``compliance`` is about how far a unit force moves each ``y``.
+    """
+
+    def __init__(self, system: NewtonSystem, compliance: Floats) -> None:
+        graph = system.program.terms[0].graph
+        diagonal = system.x_diagonal[: graph.size]
+        degree = system.degree[: graph.size]
+        squared_weights = system.weights[: graph.n_edges] ** 2
+        compliance = compliance[system.program.owner[: graph.size]]
+        self.graph = graph
         #: For each edge, its squared correlation in ``A``.
-        self.ties = squares / (diagonal[graph.tail] * diagonal[graph.head])
+        self.ties = squared_weights / (diagonal[graph.tail] * diagonal[graph.head])
         #: The part of a node's diagonal that its neighbours can cancel.
-        self.softness = graph.gather(self.ties, self.ties)
+        self.softness = graph.degrees(self.ties)
         #: What a node adds to the stiffness of the ``y`` around it, relative to what they have.
-        self.stiffness = (system.degree[: graph.size] ** 2 * give + graph.adjacency(squares)(give)) / diagonal
+        self.stiffness = (degree**2 * compliance + graph.adjacency(squared_weights)(compliance)) / diagonal
 
-    def widened(self, chosen: Mask, tie: float) -> Mask:
-        """Some nodes, and their neighbours along the edges with at least this squared correlation."""
-        tied = np.flatnonzero(self.ties > tie)
-        ends, result = np.array([self.graph.tail[tied], self.graph.head[tied]]), chosen.copy()
+    def widened(self, chosen: Mask, least_tie: float) -> Mask:
+        """Some nodes, and their neighbours along the edges with more than this squared correlation."""
+        tied = np.flatnonzero(self.ties > least_tie)
+        ends = np.array([self.graph.tail[tied], self.graph.head[tied]])
+        result = chosen.copy()
         result[ends[:, chosen[ends].any(axis=0)]] = True
         return result
 
@@ -46,39 +55,49 @@ class Patches:
     """The part of ``A`` on some nodes of the first term, and their rows of ``L E`` as the sparse ``coupling``."""
 
     def __init__(self, system: NewtonSystem, nodes: Ints) -> None:
-        program, graph, size = system.program, system.program.terms[0].graph, nodes.size
+        program = system.program
+        graph = program.terms[0].graph
         place = np.full(graph.size, -1)
-        place[nodes] = np.arange(size)
-        at_tail, at_head = np.flatnonzero(place[graph.tail] >= 0), np.flatnonzero(place[graph.head] >= 0)
+        place[nodes] = np.arange(nodes.size)
+        at_tail = np.flatnonzero(place[graph.tail] >= 0)
+        at_head = np.flatnonzero(place[graph.head] >= 0)
+
         rows = place[np.concatenate((graph.tail[at_tail], graph.head[at_head], nodes))]
-        others = np.concatenate((graph.head[at_tail], graph.tail[at_head], nodes))
+        columns = program.owner[np.concatenate((graph.head[at_tail], graph.tail[at_head], nodes))]
         entries = np.concatenate((-system.weights[at_tail], -system.weights[at_head], system.degree[nodes]))
-        self.coupling = sparse.csr_array((entries, (rows, program.owner[others])), shape=(size, program.n_y))
+        self.coupling = sparse.csr_array((entries, (rows, columns)), shape=(nodes.size, program.n_y))
+
         inside = at_tail[place[graph.head[at_tail]] >= 0]
-        self.graph = Graph(size, place[graph.tail[inside]], place[graph.head[inside]])
-        self.diagonal, self.weights = system.x_diagonal[nodes] * (1.0 + RIDGE), system.weights[inside]
-        self._most_entries = _MOST_PER_EDGE * graph.n_edges + 10_000
+        self.graph = Graph(nodes.size, place[graph.tail[inside]], place[graph.head[inside]])
+        self.diagonal = system.x_diagonal[nodes] * (1.0 + RIDGE)
+        self.weights = system.weights[inside]
+        self._most_entries = _ENTRIES_PER_EDGE * graph.n_edges + _FREE_ENTRIES
 
     def block(self) -> Floats:
-        """As a dense matrix."""
-        matrix, graph = np.diag(self.diagonal), self.graph
+        """Their part of ``A``, as a dense matrix."""
+        graph = self.graph
+        matrix = np.diag(self.diagonal)
         matrix[graph.tail, graph.head] = matrix[graph.head, graph.tail] = self.weights
         return matrix
 
     def inverse(self) -> Sparse:
-        """As a sparse matrix. One solve finds a column of every patch."""
+        """Its inverse, as a sparse matrix."""
         graph = self.graph
+        shape = (graph.size, graph.size)
         if not graph.n_edges:
-            return sparse.csr_array(
-                (1.0 / self.diagonal, np.arange(graph.size), np.arange(graph.size + 1)), shape=(graph.size, graph.size)
-            )
-        label = graph.components()[1]
-        sizes, order = np.bincount(label), np.argsort(label, kind="stable")
+            return sparse.csr_array((1.0 / self.diagonal, np.arange(graph.size), np.arange(graph.size + 1)), shape)
+        _, patch = graph.components()
+        sizes = np.bincount(patch)
         if graph.size * sizes.max() > self._most_entries:
             raise NotSolvedError
-        first, width = offsets(sizes)[label], sizes[label]
-        probes = np.zeros((graph.size, sizes.max()))
-        probes[order, ranges(0 * sizes, sizes)] = 1.0
-        solved = Factoriser(graph.size, graph.tail, graph.head, True).factor(self.diagonal, self.weights)(probes)
-        arrays = solved[np.arange(sizes.max()) < width[:, None]], order[ranges(first, width)], offsets(width)
-        return sparse.csr_array(arrays, shape=(graph.size, graph.size))
+
+        # Patches do not touch, so one solve finds the k-th column of every patch.
+        by_patch = np.argsort(patch, kind="stable")
+        unit_vectors = np.zeros((graph.size, sizes.max()))
+        unit_vectors[by_patch, places_in_runs(sizes)] = 1.0
+        solved = Factoriser.of_graph(graph).factor(self.diagonal, self.weights)(unit_vectors)
+
+        row_lengths = sizes[patch]
+        values = solved[np.arange(sizes.max()) < row_lengths[:, None]]
+        columns = by_patch[ranges(offsets(sizes)[patch], row_lengths)]
+        return sparse.csr_array((values, columns, offsets(row_lengths)), shape)

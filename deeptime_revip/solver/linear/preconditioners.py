@@ -1,4 +1,4 @@
-"""Approximate inverses of the Schur complement ``S``."""
+"""Approximate inverses of the Schur complement ``S``, from the crudest to the exact. ``groups.py`` has TRAM's."""
 
 from functools import partial
 from itertools import pairwise
@@ -9,10 +9,10 @@ from scipy import sparse
 
 from ...exceptions import NotSolvedError
 from ...numerics.arrays import EPS, Floats, Ints, Operator, relabel
-from ...numerics.graph import Graph
 from ...numerics.sparsity import Sparse
 from ...numerics.threads import thread_map
 from ..program import Program
+from .blocks import Batch
 from .direct import Direct
 from .factor import Factoriser, cholesky, product_cost, solve_cholesky
 from .laplacian import LaplacianInverse
@@ -21,24 +21,46 @@ from .system import NewtonSystem
 
 #: The most unknowns for which the complement is assembled: a dense matrix of 1.8 GB.
 MAX_ASSEMBLED = 15_000
+# It is assembled from batches of at least so many nodes, on threads if they have so many on average...
+_BATCH_NODES = 64
+_NODES_WORTH_THREADS = 200
+# ...and so many columns are solved for in one call, which Ctrl-C has to wait for.
+_COLUMNS = 128
+# A diagonal is raised by this fraction of what was summed into it, so that rounding leaves the matrix definite.
+_ROUNDING = 50 * EPS
+
+# Each probe costs a product with the complement.
 _MAX_PROBES = 32
-_COLUMNS = 128  # solved for in one call, which Ctrl-C has to wait for
-_SOFT, _TIED = 0.3, 0.01  # see Hardness
-_DEAREST_PATCHED = 1000  # products with the Newton matrix, for a factor of the patched Laplacians
+# A probed entry that aliases, or belongs to a stiff pair, is held within this factor of the Laplacians' diagonal.
+_PROBED_RANGE = 10.0
+
+# Factorising the summed Laplacians may take this much more time, for each time that their edges are fewer.
+_LAPLACIAN_EFFORT = 4.0
+
+# A node is hard if its softness or its stiffness (see Hardness) exceeds these.
+_SOFT = 0.3
+_STIFF = 1.0
+# A patch includes the neighbours with more than this squared correlation.
+_TIED = 0.01
+# In products with the Newton matrix: the most that a factor of the patched Laplacians may cost.
+_DEAREST_PATCHED = 1000
 
 
 class Inverses(NamedTuple):
-    on_y: Operator
+    """What a preconditioner gives for one Newton system."""
+
+    on_y: Operator  #: stands in for the inverse of ``S``
     patches: tuple[Ints, Sparse] | None = None  #: their nodes, and the inverse of ``A`` there
 
     def on_both(self, system: NewtonSystem) -> Operator:
         """For the whole system, with the diagonal of ``A`` outside the patches."""
-        size = system.x_diagonal.size
+        n_nodes = system.x_diagonal.size
 
         def apply(r: Floats) -> Floats:
-            z = np.concatenate((r[:size] / system.x_diagonal, self.on_y(r[size:])))
+            z = np.concatenate((r[:n_nodes] / system.x_diagonal, self.on_y(r[n_nodes:])))
             if self.patches is not None:
-                z[self.patches[0]] = self.patches[1] @ r[self.patches[0]]
+                nodes, inverse = self.patches
+                z[nodes] = inverse @ r[nodes]
             return z
 
         return apply
@@ -47,7 +69,8 @@ class Inverses(NamedTuple):
 class Preconditioner(Protocol):
     safety: float  #: see :class:`Accuracy`
 
-    def prepare(self, system: NewtonSystem, complement: Operator | None) -> Inverses: ...
+    def prepare(self, system: NewtonSystem, complement: Operator | None) -> Inverses:
+        """``complement`` multiplies by ``S``, if the method has factorised ``A``."""
 
 
 class Diagonal:
@@ -56,19 +79,21 @@ class Diagonal:
     safety = 1e-8  # it understates the error of slow modes, so its iterations go this much further
 
     def __init__(self, program: Program, probing: bool) -> None:
-        graph = program.y_graph
-        reach = int((graph.head - graph.tail).max(initial=0))
-        self.probes = min(2 * reach + 1, _MAX_PROBES, graph.size) if probing else 0
+        self.n_probes = 0
+        if probing:
+            graph = program.y_graph
+            band_width = int((graph.head - graph.tail).max(initial=0))
+            self.n_probes = min(2 * band_width + 1, _MAX_PROBES, graph.size)
 
     def prepare(self, system: NewtonSystem, complement: Operator | None) -> Inverses:
-        diagonal = system.y_degree + system.y_excess
-        for first in range(self.probes):
+        diagonal = system.y_diagonal()
+        for first in range(self.n_probes):
             assert complement is not None
+            # The ones of a probe lie so far apart that each sees little but its own diagonal entry.
+            comb = slice(first, None, self.n_probes)
             probe = np.zeros(diagonal.size)
-            comb = slice(first, None, self.probes)
             probe[comb] = 1.0
-            # Entries that alias, or that belong to a stiff pair, are held near the Laplacians' diagonal.
-            diagonal[comb] = np.clip(complement(probe)[comb], diagonal[comb], 10.0 * diagonal[comb])
+            diagonal[comb] = np.clip(complement(probe)[comb], diagonal[comb], _PROBED_RANGE * diagonal[comb])
         return Inverses(lambda r: r / diagonal)
 
 
@@ -78,9 +103,8 @@ class Laplacian:
     safety = 1.0
 
     def __init__(self, program: Program) -> None:
-        self.inverse = LaplacianInverse(
-            program.y_graph, share=4.0 * program.graph.n_edges / (program.y_graph.n_edges + 1)
-        )
+        effort = _LAPLACIAN_EFFORT * program.graph.n_edges / (program.y_graph.n_edges + 1)
+        self.inverse = LaplacianInverse(program.y_graph, effort)
 
     def prepare(self, system: NewtonSystem, complement: Operator | None) -> Inverses:
         return Inverses(self.inverse.prepare(system.y_weights, system.y_excess, system.y_degree))
@@ -92,30 +116,31 @@ class Patched:
     safety = 1.0
 
     def __init__(self, program: Program) -> None:
-        graph = program.y_graph
-        plain = Factoriser(graph.size, graph.tail, graph.head, definite=True)
-        self.position = plain.position
-        self.feasible = plain.feasible and plain.cost < _DEAREST_PATCHED * product_cost(program.graph)
+        unpatched = Factoriser.of_graph(program.y_graph)
+        self.position = unpatched.position
+        self.feasible = unpatched.feasible and unpatched.cost < _DEAREST_PATCHED * product_cost(program.graph)
 
     def prepare(self, system: NewtonSystem, complement: Operator | None) -> Inverses:
-        hardness = Hardness(system, 1.0 / (system.y_degree + system.y_excess))
-        hard = hardness.widened(hardness.softness > _SOFT, _TIED) | (hardness.stiffness > 1.0)
+        hardness = Hardness(system, 1.0 / system.y_diagonal())
+        hard = hardness.widened(hardness.softness > _SOFT, _TIED) | (hardness.stiffness > _STIFF)
         nodes = np.flatnonzero(hardness.widened(hard, _TIED))
-        patches, graph = Patches(system, nodes), system.program.y_graph
-        coupling, x_inverse = patches.coupling, patches.inverse()
+        patches = Patches(system, nodes)
+        coupling = patches.coupling
+        x_inverse = patches.inverse()
         added = sparse.triu(coupling.T @ (x_inverse @ coupling), format="coo")
-        off = added.row != added.col
-        rows, columns = np.concatenate((graph.tail, added.row[off])), np.concatenate((graph.head, added.col[off]))
-        factoriser = Factoriser(graph.size, rows, columns, True, self.position, search=False)
+
+        graph = system.program.y_graph
+        off_diagonal = added.row != added.col
+        rows = np.concatenate((graph.tail, added.row[off_diagonal]))
+        columns = np.concatenate((graph.head, added.col[off_diagonal]))
+        factoriser = Factoriser(graph.size, rows, columns, definite=True, position=self.position, search=False)
         if not factoriser.feasible:
             raise NotSolvedError
-        rounding = (
-            50 * EPS * (system.y_degree + abs(coupling).T @ (abs(x_inverse) @ (abs(coupling) @ np.ones(graph.size))))
-        )
-        diagonal = system.y_degree + system.y_excess + added.diagonal() + rounding
-        return Inverses(
-            factoriser.factor(diagonal, np.concatenate((-system.y_weights, added.data[off]))), (nodes, x_inverse)
-        )
+
+        added_magnitudes = abs(coupling).T @ (abs(x_inverse) @ (abs(coupling) @ np.ones(graph.size)))
+        diagonal = system.y_diagonal() + added.diagonal() + _ROUNDING * (system.y_degree + added_magnitudes)
+        entries = np.concatenate((-system.y_weights, added.data[off_diagonal]))
+        return Inverses(factoriser.factor(diagonal, entries), (nodes, x_inverse))
 
 
 class Factorised:
@@ -141,36 +166,41 @@ class Assembled:
                 f"linear_solver='schur-direct' would need a dense matrix of {program.n_y:,} x {program.n_y:,} entries "
                 f"({8e-9 * program.n_y**2:.0f} GB); its limit is {MAX_ASSEMBLED:,} unknowns. Use 'auto' or 'schur'."
             )
-        self.blocks = []
-        for start, stop in pairwise(program.graph.diagonal_blocks(64)):
-            graph, edges = program.graph.diagonal_block(start, stop)
-            factoriser = Factoriser(graph.size, graph.tail, graph.head, definite=True)
-            self.blocks.append((slice(start, stop), edges, graph, factoriser))
-        self.n_threads = n_threads if program.graph.size > 200 * len(self.blocks) else 1
+        graph = program.graph
+        self.batches = [Batch.between(graph, *bounds) for bounds in pairwise(graph.diagonal_blocks(_BATCH_NODES))]
+        self.n_threads = n_threads if graph.size > _NODES_WORTH_THREADS * len(self.batches) else 1
 
     def prepare(self, system: NewtonSystem, complement: Operator | None) -> Inverses:
-        program, degree = system.program, system.degree
-
-        def contribution(block: tuple[slice, slice, Graph, Factoriser]) -> tuple[Ints, Floats]:
-            nodes, edges, graph, factoriser = block
-            owners, column = relabel(program.owner[nodes], program.n_y)
-            weights, own = system.weights[edges], np.arange(graph.size)
-            places = (
-                np.concatenate((graph.tail, graph.head, own)),
-                column[np.concatenate((graph.head, graph.tail, own))],
-            )
-            coupling = sparse.csc_array((np.concatenate((-weights, -weights, degree[nodes])), places))
-            solve, part = factoriser.factor(system.x_diagonal[nodes], weights), np.empty((owners.size, owners.size))
-            for first in range(0, owners.size, _COLUMNS):
-                part[first : first + _COLUMNS] = (coupling.T @ solve(coupling[:, first : first + _COLUMNS].toarray())).T
-            return owners, part
-
-        matrix = np.diag(system.y_degree + system.y_excess)
+        program = system.program
+        # Only one triangle is read, so the Laplacians fill only that.
+        matrix = np.diag(system.y_diagonal())
         matrix[program.y_graph.tail, program.y_graph.head] = -system.y_weights
-        for owners, part in thread_map(contribution, self.blocks, self.n_threads):
-            matrix[np.ix_(owners, owners) if owners.size < program.n_y else ...] += part
-        matrix.flat[:: program.n_y + 1] *= 1.0 + 50 * EPS
+        for owners, part in thread_map(partial(_part_through_x, system), self.batches, self.n_threads):
+            if owners.size == program.n_y:
+                matrix += part
+            else:
+                matrix[np.ix_(owners, owners)] += part
+        matrix.flat[:: program.n_y + 1] *= 1.0 + _ROUNDING
         lower, info = cholesky(matrix.T)
         if info != 0:
             raise np.linalg.LinAlgError("The Schur complement is singular to working precision.")
         return Inverses(partial(solve_cholesky, lower))
+
+
+def _part_through_x(system: NewtonSystem, batch: Batch) -> tuple[Ints, Floats]:
+    """The ``y`` that own a batch's nodes, and its dense part of ``E' L inv(A) L E`` on them."""
+    graph = batch.graph
+    owners, column = relabel(system.program.owner[batch.nodes], system.program.n_y)
+    weights = system.weights[batch.edges]
+    nodes = np.arange(graph.size)
+    rows = np.concatenate((graph.tail, graph.head, nodes))
+    columns = column[np.concatenate((graph.head, graph.tail, nodes))]
+    entries = np.concatenate((-weights, -weights, system.degree[batch.nodes]))
+    coupling = sparse.csc_array((entries, (rows, columns)))
+
+    inverse = batch.factor(system.x_diagonal, system.weights)
+    part = np.empty((owners.size, owners.size))
+    for first in range(0, owners.size, _COLUMNS):
+        some = slice(first, first + _COLUMNS)
+        part[some] = (coupling.T @ inverse(coupling[:, some].toarray())).T
+    return owners, part

@@ -1,4 +1,4 @@
-"""Newton systems in one set of variables: ``y`` alone (a Laplacian), or ``x`` alone (the block ``A``)."""
+"""Newton systems in one set of variables: ``y`` alone, which is a Laplacian, or ``x`` alone, which is ``A``."""
 
 import numpy as np
 
@@ -6,11 +6,18 @@ from ...exceptions import NotSolvedError
 from ...numerics.arrays import Floats
 from ..program import Program
 from .blocks import BlockInverse
-from .krylov import Accuracy, conjugate_gradients, minres
+from .krylov import Accuracy, KrylovMethod, conjugate_gradients
 from .laplacian import LaplacianInverse
 from .system import LinearStep, NewtonSystem, Solve
 
 _NO_STEP = np.empty(0)
+# Conjugate gradients get so many iterations before the Laplacian is factorised, and so many where it cannot be.
+_LIMIT = 150
+_LAST_LIMIT = 15_000
+# The larger the graph, the more the aggregates understate its slowest modes. Beyond so many nodes the iteration
+# therefore goes further, in proportion and down to this factor.
+_TRUSTED_NODES = 1000
+_STRICTEST = 0.05
 
 
 class LaplacianSolver:
@@ -18,52 +25,74 @@ class LaplacianSolver:
 
     def __init__(self, program: Program) -> None:
         self.inverse = LaplacianInverse(program.y_graph)
-        self.limit = 150
+        self.limit = _LIMIT
 
     @property
     def name(self) -> str:
         return "laplacian-direct" if self.inverse.factorised else "laplacian-cg"
 
     def prepare(self, system: NewtonSystem) -> Solve:
-        inverse, exact = self.inverse.prepare(system.weights, system.y_excess, system.degree), self.inverse.exact
+        inverse = self.inverse.prepare(system.weights, system.y_excess, system.degree)
+        if self.inverse.exact:
+            return lambda b_x, b_y, accuracy: LinearStep(_NO_STEP, inverse(-b_y), 0)
         diagonal = system.degree + system.y_excess
+        safety = min(1.0, max(_TRUSTED_NODES / diagonal.size, _STRICTEST))
+
+        def matrix(v: Floats) -> Floats:
+            product: Floats = diagonal * v - system.adjacency(v)
+            return product
 
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-            if exact:
-                return LinearStep(_NO_STEP, inverse(-b_y), 0)
-            # The larger the graph, the more the aggregates understate its slowest modes.
-            stricter = accuracy.stricter(min(1.0, max(1000 / b_y.size, 0.05)))
             try:
-                found = conjugate_gradients(
-                    lambda v: diagonal * v - system.adjacency(v), inverse, -b_y, stricter, self.limit
-                )
+                dy, iterations = conjugate_gradients(matrix, inverse, -b_y, accuracy.stricter(safety), self.limit)
             except NotSolvedError:
-                if not self.inverse.improve():
-                    if self.limit > 10_000:
-                        raise
-                    self.limit *= 100
+                if not self._try_harder():
+                    raise
                 return self.prepare(system)(b_x, b_y, accuracy)
-            return LinearStep(_NO_STEP, *found)
+            return LinearStep(_NO_STEP, dy, iterations)
 
         return solve
 
+    def _try_harder(self) -> bool:
+        """Factorise from now on, or else iterate for longer. Returns False if both have been tried."""
+        if self.inverse.improve():
+            return True
+        if self.limit == _LAST_LIMIT:
+            return False
+        self.limit = _LAST_LIMIT
+        return True
 
-class BlockSolver:
-    """For a fixed stationary vector: a factorisation of ``A``, or an iteration preconditioned by its diagonal."""
 
-    def __init__(self, name: str, blocks: BlockInverse | None, limit: int = 0) -> None:
-        self.name, self.blocks, self.limit = name, blocks, limit
+class FactorisedA:
+    """For a fixed stationary vector: a factorisation of ``A``."""
+
+    name = "direct"
+
+    def __init__(self, blocks: BlockInverse) -> None:
+        self.blocks = blocks
 
     def prepare(self, system: NewtonSystem) -> Solve:
-        diagonal, iterate = system.x_diagonal, minres if self.name == "minres" else conjugate_gradients
-        inverse = None if self.blocks is None else self.blocks.factor(diagonal, system.weights)
+        inverse = self.blocks.factor(system.x_diagonal, system.weights)
+        return lambda b_x, b_y, accuracy: LinearStep(inverse(b_x), _NO_STEP, 0)
+
+
+class IteratedA:
+    """For the same: an iteration that is preconditioned by the diagonal of ``A``."""
+
+    def __init__(self, name: str, iterate: KrylovMethod, limit: int) -> None:
+        self.name = name
+        self.iterate = iterate
+        self.limit = limit
+
+    def prepare(self, system: NewtonSystem) -> Solve:
+        diagonal = system.x_diagonal
+
+        def matrix(v: Floats) -> Floats:
+            product: Floats = diagonal * v + system.adjacency(v)
+            return product
 
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-            if inverse is not None:
-                return LinearStep(inverse(b_x), _NO_STEP, 0)
-            xi, iterations = iterate(
-                lambda v: diagonal * v + system.adjacency(v), lambda r: r / diagonal, b_x, accuracy, self.limit
-            )
+            xi, iterations = self.iterate(matrix, lambda r: r / diagonal, b_x, accuracy, self.limit)
             return LinearStep(xi, _NO_STEP, iterations)
 
         return solve
