@@ -38,7 +38,7 @@ MOVED = {
     "data.constraints.Population": "Population",
     "data.counting.Counting": "counting.transitions.Counting",
     "data.formulas.Columns": "biases.formulas.Columns",
-    "data.formulas.Harmonic": "biases.formulas.Harmonic",
+    "data.formulas.Harmonic": "biases.harmonic.Harmonic",
     "data.formulas.Linear": "biases.formulas.Linear",
     "data.formulas.Table": "biases.formulas.Table",
     "data.local_store.LocalStore": "biases.stores.local_store.LocalStore",

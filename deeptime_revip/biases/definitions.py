@@ -1,15 +1,23 @@
-"""The public biases that are formulas of each frame's coordinates."""
+"""The public biases that are formulas of each frame's coordinates.
+
+They stand wherever a list of bias matrices does, but hold only the coordinates. With thousands of windows, the
+matrices would not fit in memory.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._public import public
 from ..inputs.checks import real_array
 from ..numerics.arrays import Floats
-from .formulas import Formula, Harmonic, Linear
-from .matrices import Evaluated, per_trajectory
+from .formulas import Formula, Linear
+from .harmonic import Harmonic
+from .matrices import Evaluated, FrameValues, per_trajectory
 from .stores.chunks import RowSource
 
 #: Boltzmann's constant for each kelvin, with PyEMMA's digits.
@@ -20,31 +28,25 @@ class FormulaBias(Sequence[Evaluated]):
     """A sequence with one bias matrix for each trajectory, evaluated only as far as it is used."""
 
     def __init__(self, arrays: Sequence[RowSource], formula: Formula, name: str) -> None:
-        for k, array in enumerate(arrays):
-            shape = tuple(array.shape)
-            if array.dtype.kind not in "iuf" or (shape[1:] or (1,)) != (formula.row_size,) or not shape:
-                extra = len(shape) == 2 and shape[1] == formula.row_size + 1
-                raise ValueError(
-                    f"{name}[{k}] must hold {formula.row_size} real number(s) for each frame, but is {array.dtype} of "
-                    f"the shape {shape}." + " If its first column is the time, leave that out." * extra
-                )
-        self.formula, self._matrices = formula, [Evaluated(array, formula) for array in arrays]
+        for index, array in enumerate(arrays):
+            _check_rows(array, formula.row_size, f"{name}[{index}]")
+        self.formula = formula
+        self._matrices = [Evaluated(array, formula) for array in arrays]
 
     def __len__(self) -> int:
         return len(self._matrices)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Evaluated: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Evaluated]: ...
+
+    def __getitem__(self, index: int | slice) -> Evaluated | list[Evaluated]:
         return self._matrices[index]
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {len(self)} trajectories in {self.formula.n_ensembles} ensembles>"
-
-
-def _finite(values: Any, name: str, positive: bool = False) -> Floats:
-    array = np.array(real_array(values, name))
-    if not array.size or not np.isfinite(array).all() or (positive and not (array > 0).all()):
-        raise ValueError(f"{name} must be {'positive and ' * positive}finite, not {values!r}.")
-    return array
 
 
 @public
@@ -56,6 +58,7 @@ class HarmonicBias(FormulaBias):
     coordinates : list of array_like
         For each trajectory, (frames,) or (frames, dimensions). They may be on disk or on Dask.
     centres : (windows,) or (windows, dimensions) array_like
+        The centre of each window, in the unit of the coordinates.
     force_constants : float or array_like
         One number; one for each window; (windows, dimensions); one (dimensions, dimensions) matrix or one
         (dimensions,) vector for all windows; or (windows, dimensions, dimensions). Where there are as many windows as
@@ -74,52 +77,25 @@ class HarmonicBias(FormulaBias):
            [0.5, 2. ]])
     """
 
-    def __init__(self, coordinates: Any, centres: Any, force_constants: Any, kT: Any = 1.0, period: Any = None) -> None:
-        centres, kT = _finite(centres, "centres"), _finite(kT, "kT", positive=True)
-        if centres.ndim not in (1, 2) or kT.ndim:
+    def __init__(
+        self,
+        coordinates: FrameValues,
+        centres: ArrayLike,
+        force_constants: ArrayLike,
+        kT: float = 1.0,
+        period: float | Sequence[float | None] | None = None,
+    ) -> None:
+        centres = _finite(centres, "centres")
+        thermal_energy = _positive(kT, "kT")
+        if centres.ndim not in (1, 2) or thermal_energy.ndim:
             raise ValueError(
                 f"centres must be (windows,) or (windows, dimensions), not {centres.shape}, and kT a number."
             )
         centres = centres.reshape(len(centres), -1)
-        stiffness = _stiffness(_finite(force_constants, "force_constants"), *centres.shape) / kT
-        arrays = per_trajectory(coordinates, "coordinates", 1 if _stacked(coordinates, centres.shape[1]) else 2)
-        super().__init__(arrays, Harmonic(centres, stiffness, read_periods(period, centres.shape[1])), "coordinates")
-
-
-def _stacked(values: Any, row_size: int) -> bool:
-    """Whether one array is (trajectories, frames) of a single coordinate."""
-    shape: tuple[int, ...] = getattr(values, "shape", ())
-    return row_size == 1 and len(shape) == 2 and shape[1] > 1
-
-
-def _stiffness(constants: Floats, windows: int, dimensions: int) -> Floats:
-    shape, square = constants.shape, (dimensions, dimensions)
-    if shape == square == (windows, dimensions) and dimensions > 1:
-        raise ValueError(
-            f"force_constants of the shape {shape} could be one matrix, or a row for each window. Give a matrix for "
-            f"each window, in the shape {(windows, *square)}."
-        )
-    if shape in ((), (windows,), (windows, 1)):
-        constants = constants.reshape(-1, 1, 1) * np.eye(dimensions)
-    elif shape in ((dimensions,), (windows, dimensions)):
-        constants = constants[..., None] * np.eye(dimensions)
-    elif shape not in (square, (windows, *square)):
-        raise ValueError(
-            f"force_constants of the shape {shape} do not fit {windows} windows in {dimensions} dimension(s)."
-        )
-    if (np.einsum("...ii->...i", constants) < 0).any():
-        raise ValueError("force_constants must not be negative.")
-    return np.broadcast_to(constants, (windows, *square))
-
-
-def read_periods(period: Any, dimensions: int, name: str = "period") -> Floats:
-    """One for each dimension, with 0 where there is none."""
-    given = np.array([0.0 if value is None else value for value in np.ravel(period)], dtype=np.float64)
-    if given.size not in (1, dimensions) or not (given >= 0).all():
-        raise ValueError(
-            f"{name} must be positive or None, once or for each of {dimensions} dimension(s), not {period!r}."
-        )
-    return np.where(np.isfinite(given), given, 0.0) * np.ones(dimensions)
+        n_windows, n_dimensions = centres.shape
+        stiffness = _stiffness(_finite(force_constants, "force_constants"), n_windows, n_dimensions) / thermal_energy
+        arrays = _rows_per_trajectory(coordinates, "coordinates", n_dimensions)
+        super().__init__(arrays, Harmonic(centres, stiffness, _periods(period, n_dimensions)), "coordinates")
 
 
 @public
@@ -145,12 +121,82 @@ class TemperatureBias(FormulaBias):
     array([[-0.   ,  2.005]])
     """
 
-    def __init__(self, energies: Any, temperatures: Any, reference: Any, energy_unit: str = "kJ/mol") -> None:
+    def __init__(
+        self, energies: FrameValues, temperatures: ArrayLike, reference: float, energy_unit: str = "kJ/mol"
+    ) -> None:
         if str(energy_unit).lower() not in BOLTZMANN:
             raise ValueError(f"energy_unit must be 'kJ/mol' or 'kcal/mol', not {energy_unit!r}.")
-        temperatures, reference = _finite(temperatures, "temperatures", True), _finite(reference, "reference", True)
-        if temperatures.ndim != 1 or reference.ndim:
+        kelvin = _positive(temperatures, "temperatures")
+        reference_kelvin = _positive(reference, "reference")
+        if kelvin.ndim != 1 or reference_kelvin.ndim:
             raise ValueError("temperatures must hold one number for each ensemble, and reference must be one number.")
-        beta = 1.0 / (BOLTZMANN[energy_unit.lower()] * np.append(temperatures, reference))
-        arrays = per_trajectory(energies, "energies", 1 if _stacked(energies, 1) else 2)
-        super().__init__(arrays, Linear(beta[:-1] - beta[-1]), "energies")
+        boltzmann = BOLTZMANN[energy_unit.lower()]
+        slopes = 1.0 / (boltzmann * kelvin) - 1.0 / (boltzmann * reference_kelvin)
+        super().__init__(_rows_per_trajectory(energies, "energies", 1), Linear(slopes), "energies")
+
+
+def _check_rows(array: RowSource, row_size: int, name: str) -> None:
+    shape = tuple(array.shape)
+    fits = shape[1:] == (row_size,) or (len(shape) == 1 and row_size == 1)
+    if array.dtype.kind in "iuf" and fits:
+        return
+    message = f"{name} must hold {row_size} real number(s) for each frame, but is {array.dtype} of the shape {shape}."
+    if shape[1:] == (row_size + 1,):
+        message += " If its first column is the time, leave that out."
+    raise ValueError(message)
+
+
+def _finite(values: ArrayLike, name: str) -> Floats:
+    """A copy, since the formula keeps it."""
+    array = np.array(real_array(values, name))
+    if not (array.size and np.isfinite(array).all()):
+        raise ValueError(f"{name} must be finite, not {values!r}.")
+    return array
+
+
+def _positive(values: ArrayLike, name: str) -> Floats:
+    array = real_array(values, name)
+    if not (array.size and np.isfinite(array).all() and (array > 0).all()):
+        raise ValueError(f"{name} must be positive and finite, not {values!r}.")
+    return array
+
+
+def _rows_per_trajectory(values: FrameValues, name: str, row_size: int) -> list[RowSource]:
+    """With one number for each frame, an array of several columns is (trajectories, frames)."""
+    shape: tuple[int, ...] = getattr(values, "shape", ())
+    is_stack_of_vectors = row_size == 1 and len(shape) == 2 and shape[1] > 1
+    return per_trajectory(values, name, ndim=1 if is_stack_of_vectors else 2)
+
+
+def _stiffness(constants: Floats, n_windows: int, n_dimensions: int) -> Floats:
+    """Any form of the force constants as (windows, dimensions, dimensions)."""
+    shape = constants.shape
+    one_matrix = (n_dimensions, n_dimensions)
+    all_matrices = (n_windows, *one_matrix)
+    if shape == one_matrix and n_windows == n_dimensions > 1:
+        raise ValueError(
+            f"force_constants of the shape {shape} could be one matrix, or a row for each window. Give a matrix for "
+            f"each window, in the shape {all_matrices}."
+        )
+    if shape in ((), (n_windows,), (n_windows, 1)):
+        constants = constants.reshape(-1, 1, 1) * np.eye(n_dimensions)
+    elif shape in ((n_dimensions,), (n_windows, n_dimensions)):
+        constants = constants[..., None] * np.eye(n_dimensions)
+    elif shape not in (one_matrix, all_matrices):
+        raise ValueError(
+            f"force_constants of the shape {shape} do not fit {n_windows} windows in {n_dimensions} dimension(s)."
+        )
+    if (np.diagonal(constants, axis1=-2, axis2=-1) < 0).any():
+        raise ValueError("force_constants must not be negative.")
+    return np.broadcast_to(constants, all_matrices)
+
+
+def _periods(period: float | Sequence[float | None] | None, n_dimensions: int) -> Floats:
+    """One for each dimension, with 0 where there is none."""
+    entries = np.asarray(period).ravel()
+    given = np.array([0.0 if entry is None else entry for entry in entries], dtype=np.float64)
+    if given.size not in (1, n_dimensions) or not (given >= 0).all():
+        raise ValueError(
+            f"period must be positive or None, once or for each of {n_dimensions} dimension(s), not {period!r}."
+        )
+    return np.full(n_dimensions, np.where(np.isfinite(given), given, 0.0))

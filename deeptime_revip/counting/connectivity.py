@@ -1,6 +1,11 @@
-"""The largest set of cells that the data of several ensembles connect."""
+"""The largest set of states, or of cells, that the data of several ensembles connect.
+
+Within an ensemble, cells are connected by their transitions, or by being sampled from equilibrium. The modes of
+``connectivity`` differ in when two cells of one state count as connected: always, or only if their frames overlap.
+"""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +15,7 @@ from ..numerics.sparsity import components
 from .cells import CellCounts
 
 #: Given pairs of cells of one state, tells which pairs overlap. No cell is first, or second, in two pairs.
-OverlapTest = Callable[[Ints, Ints], Mask]
+OverlapTest: TypeAlias = Callable[[Ints, Ints], Mask]
 
 
 def check_mode(connectivity: object, modes: tuple[str | None, ...]) -> None:
@@ -18,58 +23,67 @@ def check_mode(connectivity: object, modes: tuple[str | None, ...]) -> None:
         raise ValueError(f"connectivity must be one of {modes}, not {connectivity!r}.")
 
 
-def _merge(label: Ints, first: Ints, second: Ints) -> Ints:
-    """Labels after joining the sets of each pair of items."""
-    size = int(label.max()) + 1
-    links = sparse.csr_array((np.ones(first.size, dtype=bool), (label[first], label[second])), shape=(size, size))
-    return components(links, directed=False)[1][label]
-
-
-def _largest(label: Ints, data: Floats) -> Mask:
-    """The set with the most members that have data; among equals, the one with the most data."""
-    size = int(label.max()) + 1
-    return label == np.lexsort((-sum_by(label, data, size), -sum_by(label, 1.0 * (data > 0), size)))[0]
-
-
-def _strong_links(counts: CellCounts, equilibrium: Floats | None) -> tuple[Ints, Ints]:
-    """Pairs of cells that span each ensemble's strongly connected sets, and its cells sampled in equilibrium."""
-    cells, matrix = counts.compact
-    count, label = components(matrix, directed=True)
-    root = np.empty(count, dtype=np.intp)
-    root[label] = cells
-    if equilibrium is None:
-        return cells, root[label]
-    sampled = np.flatnonzero(equilibrium)
-    ensemble = sampled // counts.n_states
-    return np.append(cells, sampled), np.append(root[label], sampled[np.searchsorted(ensemble, ensemble)])
-
-
 def connected_states(counts: CellCounts, mode: str, equilibrium: Floats | None = None) -> Mask:
     """For the modes that join all cells of a state. ``equilibrium`` counts frames from equilibrium, by cell."""
     n = counts.n_states
     data = counts.outgoing.sum(axis=0) + counts.incoming.sum(axis=0)
-    sampled = np.zeros(0, dtype=np.intp) if equilibrium is None else np.flatnonzero(equilibrium.sum(axis=0))
-    data[sampled] += 1.0
+    # A ring of links connects all states that were sampled from equilibrium.
+    ring = np.zeros(0, dtype=np.intp) if equilibrium is None else np.flatnonzero(equilibrium.sum(axis=0))
+    next_in_ring = np.roll(ring, 1)
+    data[ring] += 1.0
     if mode == "summed_count_matrix":
-        ring = sparse.csr_array((np.ones(sampled.size), (sampled, np.roll(sampled, 1))), shape=(n, n))
-        label = components(counts.summed() + ring, directed=True)[1]
+        ring_counts = sparse.csr_array((np.ones(ring.size), (ring, next_in_ring)), shape=(n, n))
+        _, label = components(counts.summed() + ring_counts, directed=True)
     else:
-        first, second = _strong_links(counts, None)
-        label = _merge(np.arange(n), np.append(first % n, sampled), np.append(second % n, np.roll(sampled, 1)))
+        first, second = _links_within_ensembles(counts, None)
+        label = _merge(np.arange(n), np.append(first % n, ring), np.append(second % n, next_in_ring))
     return _largest(label, data)
 
 
 def connected_cells(counts: CellCounts, overlap: OverlapTest, equilibrium: Floats | None = None) -> Mask:
     """Join two cells of a state only if they overlap. Pairs that are connected already are never tested."""
     frames = counts.frames if equilibrium is None else counts.frames + equilibrium
-    label = _merge(np.arange(frames.size), *_strong_links(counts, equilibrium))
+    label = _merge(np.arange(frames.size), *_links_within_ensembles(counts, equilibrium))
     state, ensemble = np.nonzero(frames.T)
     cells = ensemble * counts.n_states + state
+    # Neighbouring ensembles are the likeliest to overlap, so they are tested first and settle most other pairs.
     for distance in range(1, int(np.bincount(state).max())):
-        first, second = cells[:-distance], cells[distance:]
-        undecided = (state[:-distance] == state[distance:]) & (label[first] != label[second])
+        same_state = state[:-distance] == state[distance:]
+        undecided = same_state & (label[cells[:-distance]] != label[cells[distance:]])
         if undecided.any():
-            first, second = first[undecided], second[undecided]
-            joined = overlap(first, second)
-            label = _merge(label, first[joined], second[joined])
+            first = cells[:-distance][undecided]
+            second = cells[distance:][undecided]
+            overlapping = overlap(first, second)
+            label = _merge(label, first[overlapping], second[overlapping])
     return _largest(label, frames.ravel()).reshape(frames.shape)
+
+
+def _links_within_ensembles(counts: CellCounts, equilibrium: Floats | None) -> tuple[Ints, Ints]:
+    """Pairs of cells that span each ensemble's strongly connected sets, and its cells sampled in equilibrium."""
+    cells = counts.active_cells
+    n_sets, label = components(counts.active_matrix, directed=True)
+    representative = np.empty(n_sets, dtype=np.intp)
+    representative[label] = cells
+    if equilibrium is None:
+        return cells, representative[label]
+    sampled = np.flatnonzero(equilibrium)
+    ensemble = sampled // counts.n_states
+    first_of_ensemble = sampled[np.searchsorted(ensemble, ensemble)]
+    return np.append(cells, sampled), np.append(representative[label], first_of_ensemble)
+
+
+def _merge(label: Ints, first: Ints, second: Ints) -> Ints:
+    """Labels after joining the sets of each pair of items."""
+    size = int(label.max()) + 1
+    links = sparse.csr_array((np.ones(first.size, dtype=bool), (label[first], label[second])), shape=(size, size))
+    _, merged = components(links, directed=False)
+    return merged[label]
+
+
+def _largest(label: Ints, data: Floats) -> Mask:
+    """The set with the most members that have data; among equals, the one with the most data."""
+    size = int(label.max()) + 1
+    n_members = np.bincount(label[data > 0], minlength=size)
+    best = np.lexsort((-sum_by(label, data, size), -n_members))[0]
+    in_best: Mask = label == best
+    return in_best

@@ -1,19 +1,24 @@
-"""Counts that the user brings, of one ensemble or of several, and an MSM's counts out of its trajectories."""
+"""Counts that the user brings, of one ensemble or of several, and deeptime's count model out of our own counts."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from deeptime.markov import TransitionCountEstimator, TransitionCountModel
 from scipy import sparse
 
+from ..inputs.aliases import MatrixLike
 from ..inputs.checks import check_dense_size, clean_counts, host_sparse, real_array
 from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import offsets
-from ..numerics.sparsity import Matrix, to_sparse
+from ..numerics.arrays import Ints, index_type, offsets
+from ..numerics.sparsity import Matrix, Sparse, to_sparse
 from .cells import CellCounts
 from .transitions import Counting, count
 
-# deeptime counts trajectories into a dense matrix even with sparse=True. Above this size we do not.
+#: The counts of one ensemble: a matrix, deeptime's count model, or a fitted count estimator.
+CountsLike: TypeAlias = MatrixLike | TransitionCountModel | TransitionCountEstimator
+
+# deeptime counts trajectories into a dense matrix even with sparse=True. Above so many states we do not.
 _DENSE_FROM_TRAJECTORIES = 5000
 
 
@@ -23,21 +28,27 @@ class Counts(NamedTuple):
     model: TransitionCountModel
     matrix: Matrix
 
+    @property
+    def labels(self) -> Ints:
+        """The user's label of each state."""
+        return np.asarray(self.model.state_symbols)
 
-def read_counts(counts: Any) -> Counts:
-    """From a matrix in any form, a count model or a fitted count estimator."""
+
+def read_counts(counts: CountsLike) -> Counts:
     if isinstance(counts, TransitionCountEstimator):
         if not counts.has_model:
             raise ValueError("The TransitionCountEstimator has not been fitted, so it holds no counts.")
         counts = counts.fetch_model()
     if isinstance(counts, TransitionCountModel):
         return Counts(counts, clean_counts(counts.count_matrix))
+    # The model keeps the user's kind of container, as deeptime's would.
     if sparse.issparse(counts):
         clean = clean_counts(counts)
-        return Counts(TransitionCountModel(sparse.csr_matrix(clean) if sparse.isspmatrix(counts) else clean), clean)
-    values = real_array(counts, "The count matrix")
-    clean = clean_counts(values)
-    return Counts(TransitionCountModel(values), clean)
+        as_given = sparse.csr_matrix(clean) if sparse.isspmatrix(counts) else clean
+    else:
+        as_given = real_array(counts, "The count matrix")
+        clean = clean_counts(as_given)
+    return Counts(TransitionCountModel(as_given), clean)
 
 
 def counts_densely(trajectories: Trajectories, wants_sparse: bool) -> bool:
@@ -45,9 +56,11 @@ def counts_densely(trajectories: Trajectories, wants_sparse: bool) -> bool:
 
 
 def count_trajectories(trajectories: Trajectories, counting: Counting, dense: bool) -> Counts:
+    """For trajectories of one ensemble."""
     if dense:
         check_dense_size(trajectories.n_states)
-    return as_model(count(trajectories, counting)[0], counting, dense)
+    cells, _ = count(trajectories, counting)
+    return as_model(cells, counting, dense)
 
 
 def as_model(counts: CellCounts, counting: Counting, dense: bool) -> Counts:
@@ -57,34 +70,45 @@ def as_model(counts: CellCounts, counting: Counting, dense: bool) -> Counts:
     return Counts(TransitionCountModel(matrix, counting.mode, counting.lagtime, histogram), counts.matrix)
 
 
-def stack_counts(matrices: Any, n_states: int) -> CellCounts:
-    """From arrays, sparse matrices or count models. A count model may cover only some of the states.
+def stack_counts(matrices: Sequence[MatrixLike | TransitionCountModel], n_states: int) -> CellCounts:
+    """From each ensemble's array, sparse matrix or count model. A count model may cover only some of the states.
 
     A cell's frames are those of the count model's histogram, or else the larger of its counts in and out.
     """
-    blocks, histograms = [], np.zeros((len(matrices), n_states))
-    for k, item in enumerate(matrices):
-        name = f"The count matrix of ensemble {k}"
-        is_model = isinstance(item, TransitionCountModel)
-        block = to_sparse(clean_counts(item.count_matrix if is_model else item, name))
-        if is_model:
-            labels = np.asarray(item.state_symbols)
-            if labels.max() >= n_states:
-                raise ValueError(f"{name} has state {labels.max()}, but the biases cover only {n_states} states.")
-            entries = block.tocoo()
-            block = sparse.csr_array(
-                (entries.data, (labels[entries.row], labels[entries.col])), shape=(n_states, n_states)
-            )
-            histograms[k, labels] = 0 if item.state_histogram is None else item.state_histogram
-        elif block.shape[0] != n_states:
+    blocks = []
+    frames = np.zeros((len(matrices), n_states))
+    for ensemble, item in enumerate(matrices):
+        name = f"The count matrix of ensemble {ensemble}"
+        if isinstance(item, TransitionCountModel):
+            block = _over_all_states(item, n_states, name)
+            if item.state_histogram is not None:
+                frames[ensemble, item.state_symbols] = item.state_histogram
+        else:
+            block = to_sparse(clean_counts(item, name))
+        if block.shape[0] != n_states:
             raise ValueError(f"{name} has {block.shape[0]} states, but the biases cover {n_states} states.")
         blocks.append(block)
-    sizes = np.array([block.data.size for block in blocks])
-    index: Any = np.int32 if sizes.sum() < 2**31 else np.int64
-    columns = np.concatenate([block.indices for block in blocks], dtype=index)
-    columns += np.repeat(np.arange(len(blocks), dtype=index) * n_states, sizes)
-    starts = np.array([block.indptr[:-1] for block in blocks], dtype=index) + offsets(sizes)[:-1, None].astype(index)
-    arrays = np.concatenate([block.data for block in blocks]), columns, np.append(starts, index(sizes.sum()))
-    counts = CellCounts(sparse.csr_array(arrays, shape=(histograms.size,) * 2), histograms)
-    np.copyto(histograms, np.maximum(counts.outgoing, counts.incoming), where=histograms == 0)
+    counts = CellCounts(_block_diagonal(blocks, n_states), frames)
+    np.copyto(frames, np.maximum(counts.outgoing, counts.incoming), where=frames == 0)
     return counts
+
+
+def _over_all_states(model: TransitionCountModel, n_states: int, name: str) -> Sparse:
+    entries = to_sparse(clean_counts(model.count_matrix, name)).tocoo()
+    labels = np.asarray(model.state_symbols)
+    if labels.max() >= n_states:
+        raise ValueError(f"{name} has state {labels.max()}, but the biases cover only {n_states} states.")
+    return sparse.csr_array((entries.data, (labels[entries.row], labels[entries.col])), shape=(n_states, n_states))
+
+
+def _block_diagonal(blocks: list[Sparse], size: int) -> Sparse:
+    """Joins the CSR arrays as they are. SciPy's ``block_diag`` goes through COO, and takes longer than a fit."""
+    n_entries = np.array([block.data.size for block in blocks])
+    index = index_type(n_entries.sum())
+    first_entry = offsets(n_entries).astype(index)
+    values = np.concatenate([block.data for block in blocks])
+    columns = np.concatenate([block.indices for block in blocks], dtype=index)
+    columns += np.repeat(np.arange(len(blocks), dtype=index) * size, n_entries)
+    starts = np.array([block.indptr[:-1] for block in blocks], dtype=index) + first_entry[:-1, None]
+    n_cells = len(blocks) * size
+    return sparse.csr_array((values, columns, np.append(starts, first_entry[-1])), shape=(n_cells, n_cells))

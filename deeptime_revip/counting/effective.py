@@ -1,75 +1,78 @@
 r"""Statistically effective counts, with the numbers of deeptime's ``effective_count_matrix``.
 
-For a pair ``(i, j)``, each trajectory gives the series "this window from ``i`` ends in ``j``". With ``p`` its mean,
-``a(t)`` its autocovariance and ``N`` its greatest length, the pair's counts are divided by
-``1 + 2 * mact * sum of a(t) (1 - t / N) / p`` over the lags before the first at which ``a`` is not positive.
+Transitions that follow each other are correlated, and so are worth fewer independent ones. For a *pair* of states
+``(i, j)``, each trajectory gives a *series* of zeros and ones: for each of its windows from ``i``, whether it ends in
+``j``. With ``p`` the mean of the series, ``a(t)`` their autocovariance and ``N`` their greatest length, the pair's
+counts are divided by its statistical inefficiency ::
 
-The number of times that such a series is 1 at both ends of a lag has the second difference
-``sum of d[m] d[n]`` over the pairs of its jumps ``d = +-1`` that lie this lag apart. So the work follows the number of
-jumps, which is small in the long runs of equal values that keep a sum open for thousands of lags. All of it is done
-in integers, so that only an exact zero is a close call.
+    1 + 2 * mact * (sum of a(t) (1 - t / N)) / p
+
+where the sum runs over the lags ``t`` before the first at which ``a`` is not positive.
+
+The series are stored as their *runs* of ones. The work then follows the number of runs, which is small in the long
+stretches of equal values that keep a sum open for thousands of lags. All of it is done in whole numbers, so that only
+an exact zero is a close call.
 """
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, sparse
 
-from ..numerics.arrays import Floats, Ints, Mask, max_by, offsets, ranges, relabel, stable_order, sum_by
+from ..numerics.arrays import Floats, Ints, Mask, index_type, max_by, offsets, ranges, relabel, stable_order, sum_by
 from ..numerics.sparsity import Sparse, row_indices, with_values
 
 AVERAGES = ("row", "all", "none")
-_FIRST_LAGS, _GROWTH = 4, 4  # the lags of the first round, and the factor to the next
-_BATCH = 2**21  # pairs of jumps, or entries of a table, that are held at once
-_PAIRS_PER_ENTRY = 6  # beyond this many pairs of jumps for each entry of a series, its FFT is quicker
+# Most sums end within a few lags. Those that are still open get another round, with so many times more.
+_FIRST_LAGS = 4
+_GROWTH = 4
+# So many pairs of runs, or entries of a table, are held at once.
+_BATCH = 2**21
+# A series' FFT is quicker than its runs once they have so many kinks for each entry, and so many for the call.
+_KINKS_PER_ENTRY = 6
+_KINKS_PER_FFT = 5000
 
 
 @dataclass(frozen=True)
-class _Series:
+class _Runs:
     """The runs of ones in the series of some pairs, ordered by pair, by trajectory and by time."""
 
     pair: Ints
     start: Ints  #: within the trajectory's series
     stop: Ints
-    length: Ints  #: of that series
+    series_length: Ints
     opens: Mask  #: whether the run is the first of its pair in its trajectory
 
-    def of(self, chosen: Mask) -> "_Series":
+    def of(self, chosen: Mask) -> "_Runs":
         """Those of some pairs, which are numbered anew."""
         keep = np.flatnonzero(chosen[self.pair])
         pair = (np.cumsum(chosen) - 1)[self.pair[keep]]
-        return _Series(pair, self.start[keep], self.stop[keep], self.length[keep], self.opens[keep])
+        return _Runs(pair, self.start[keep], self.stop[keep], self.series_length[keep], self.opens[keep])
+
+
+class _Series(NamedTuple):
+    """For each state and each trajectory that has windows from it. All pairs from that state share these."""
+
+    source: Ints
+    length: Ints
 
 
 def inefficiencies(
     states: Ints, starts: Ints, lengths: Ints, lag: int, n_states: int, mact: float = 1.0, truncate: bool = True
 ) -> tuple[Sparse, Floats]:
     """The sliding counts of the trajectories ``states[start : start + length]``, and each stored one's factor."""
-    windows = np.maximum(lengths - lag, 0)
-    frames = ranges(starts, windows)
-    order = stable_order(states[frames], n_states)
-    frames, trajectory = frames[order], np.repeat(np.arange(windows.size, dtype=np.int32), windows)[order]
-    source, target = states[frames], states[frames + lag]
-    del frames, order
-    new_series = np.append(True, (source[1:] != source[:-1]) | (trajectory[1:] != trajectory[:-1]))
-    series_starts = np.append(np.flatnonzero(new_series), source.size)
-    runs = np.flatnonzero(new_series | np.append(True, target[1:] != target[:-1]))
-    run_lengths, series = np.diff(runs, append=source.size), np.cumsum(new_series[runs]) - 1
-    keys, pair = relabel(source[runs].astype(np.int64) * n_states + target[runs], n_states**2)
-    counts = sum_by(pair, run_lengths, keys.size)
-    rows, columns = np.divmod(keys, n_states)
+    keys, runs, series = _find_runs(states, starts, lengths, lag, n_states)
+    sources, targets = np.divmod(keys, n_states)
+    counts = sum_by(runs.pair, runs.stop - runs.start, keys.size)
+    sums = _damped_sums(runs, series, sources, counts, truncate)
+    means = counts / sum_by(sources, counts, n_states)[sources]
 
-    order = stable_order(pair, keys.size)
-    pair, series = pair[order], series[order]
-    start, series_lengths = runs[order] - series_starts[series], np.diff(series_starts)
-    opens = np.append(True, (pair[1:] != pair[:-1]) | (series[1:] != series[:-1]))
-    ones = _Series(pair, start, start + run_lengths[order], series_lengths[series], opens)
-    sums = _damped_sums(ones, rows, counts, source[series_starts[:-1]], series_lengths, truncate)
-    mean = counts / sum_by(rows, counts, n_states)[rows]
-    index = np.int32 if keys.size < 2**31 else np.int64
-    arrays = counts, columns.astype(index), offsets(np.bincount(rows, minlength=n_states)).astype(index)
-    return sparse.csr_array(arrays, shape=(n_states, n_states)), 1.0 / (1.0 + 2.0 * mact * sums / mean)
+    index = index_type(keys.size)
+    row_starts = offsets(np.bincount(sources, minlength=n_states))
+    matrix = sparse.csr_array((counts, targets.astype(index), row_starts.astype(index)), shape=(n_states, n_states))
+    return matrix, 1.0 / (1.0 + 2.0 * mact * sums / means)
 
 
 def averaged(counts: Sparse, factors: Floats, average: str = "row") -> Sparse:
@@ -77,94 +80,168 @@ def averaged(counts: Sparse, factors: Floats, average: str = "row") -> Sparse:
     if str(average).lower() not in AVERAGES:
         raise ValueError(f"average must be one of {AVERAGES}, not {average!r}.")
     if average.lower() != "none":
-        group = row_indices(counts) * (average.lower() == "row")
+        group = row_indices(counts) if average.lower() == "row" else np.zeros(factors.size, dtype=np.intp)
         factors = sum_by(group, counts.data * factors, 1)[group] / sum_by(group, counts.data, 1)[group]
     return with_values(counts, counts.data * factors)
 
 
-def _damped_sums(
-    ones: _Series, rows: Ints, counts: Floats, series_rows: Ints, series_lengths: Ints, truncate: bool
-) -> Floats:
+def _find_runs(states: Ints, starts: Ints, lengths: Ints, lag: int, n_states: int) -> tuple[Ints, _Runs, _Series]:
+    """The key ``source * n_states + target`` of each pair that occurs, their runs, and the series."""
+    # 1. All windows, sorted by their first state. Those of one state and one trajectory are a series.
+    n_windows = np.maximum(lengths - lag, 0)
+    frames = ranges(starts, n_windows)
+    order = stable_order(states[frames], n_states)
+    frames = frames[order]
+    trajectory = np.repeat(np.arange(n_windows.size, dtype=np.int32), n_windows)[order]
+    source = states[frames]
+    target = states[frames + lag]
+    del frames, order  # the largest arrays here
+    opens_series = _opens(source) | _opens(trajectory)
+    series_starts = np.flatnonzero(opens_series)
+    series_lengths = np.diff(series_starts, append=source.size)
+
+    # 2. Consecutive windows with the same target are a run of ones in that pair's series.
+    run_starts = np.flatnonzero(opens_series | _opens(target))
+    run_lengths = np.diff(run_starts, append=source.size)
+    series = np.cumsum(opens_series[run_starts]) - 1
+    keys, pair = relabel(source[run_starts].astype(np.int64) * n_states + target[run_starts], n_states**2)
+
+    # 3. The runs, sorted by pair.
+    order = stable_order(pair, keys.size)
+    pair = pair[order]
+    series = series[order]
+    start = run_starts[order] - series_starts[series]
+    runs = _Runs(pair, start, start + run_lengths[order], series_lengths[series], _opens(pair) | _opens(series))
+    return keys, runs, _Series(source[series_starts], series_lengths)
+
+
+def _opens(values: Ints) -> Mask:
+    """Whether each value is the first, or differs from the one before it."""
+    return np.append(True, values[1:] != values[:-1])
+
+
+def _damped_sums(runs: _Runs, series: _Series, sources: Ints, counts: Floats, truncate: bool) -> Floats:
     """For each pair, the sum of ``a(t) (1 - t / N)``. Each round takes more lags, for the pairs that are still open."""
-    n_rows = int(rows[-1]) + 1
-    totals, longest = sum_by(rows, counts, n_rows), max_by(series_rows, series_lengths.astype(np.float64), n_rows)
-    sums, pairs, n_lags = np.zeros(counts.size), np.arange(counts.size), _FIRST_LAGS
-    while pairs.size:
-        still_open = np.zeros(pairs.size, dtype=bool)
-        step = max(_BATCH // n_lags, 1)
-        for first in range(0, pairs.size, step):
-            here, batch = slice(first, first + step), np.arange(pairs.size) // step == first // step
-            part, row, lags = ones if batch.all() else ones.of(batch), rows[pairs[here]], np.arange(n_lags)
-            count, total = counts[pairs[here], None], totals[row, None]
-            terms = _terms(row, series_rows, series_lengths, n_rows, n_lags)
-            # This is the covariance times terms * total**2, and a whole number.
-            scaled = total * (total * _coincidences(part, row.size, n_lags) - count * _ends(part, row.size, n_lags))
-            scaled += count**2 * terms
-            counted = np.logical_and.accumulate((terms > 0) & ((scaled > 0) | (not truncate)), axis=1)
-            damped = scaled / np.maximum(terms, 1.0) * (1.0 - lags / longest[row, None]) * counted
-            sums[pairs[here]], still_open[here] = damped[:, 1:].sum(axis=1) / totals[row] ** 2, counted[:, -1]
-        ones, pairs = ones.of(still_open), pairs[still_open]
+    n_sources = int(sources[-1]) + 1
+    totals = sum_by(sources, counts, n_sources)
+    longest = max_by(series.source, series.length.astype(np.float64), n_sources)
+    sums = np.zeros(counts.size)
+    open_pairs = np.arange(counts.size)
+    n_lags = _FIRST_LAGS
+    while open_pairs.size:
+        still_open = np.zeros(open_pairs.size, dtype=bool)
+        batch_of_pair = np.arange(open_pairs.size) // max(_BATCH // n_lags, 1)
+        for batch in range(batch_of_pair[-1] + 1):
+            in_batch = batch_of_pair == batch
+            pairs = open_pairs[in_batch]
+            source = sources[pairs]
+            their_runs = runs if in_batch.all() else runs.of(in_batch)
+            n_products = _products_per_lag(source, series, n_sources, n_lags)
+            scaled = _scaled_covariances(their_runs, counts[pairs], totals[source], n_products)
+
+            goes_on = (n_products > 0) & (scaled > 0) if truncate else n_products > 0
+            in_sum = np.logical_and.accumulate(goes_on, axis=1)
+            damping = 1.0 - np.arange(n_lags) / longest[source, None]
+            terms = scaled / np.maximum(n_products, 1.0) * damping * in_sum
+            sums[pairs] = terms[:, 1:].sum(axis=1) / totals[source] ** 2
+            still_open[in_batch] = in_sum[:, -1]
+        runs = runs.of(still_open)
+        open_pairs = open_pairs[still_open]
         n_lags = min(_GROWTH * n_lags, int(longest.max()) + 1)
     return sums
 
 
+def _scaled_covariances(runs: _Runs, counts: Floats, totals: Floats, n_products: Floats) -> Floats:
+    """(pairs, lags): the sum of ``(s[k] - p) (s[k + t] - p)`` times ``total**2``, which is a whole number.
+
+    Here ``s`` is a series, and its mean is ``p = count / total``.
+    """
+    n_pairs, n_lags = n_products.shape
+    count = counts[:, None]
+    total = totals[:, None]
+    scaled: Floats = total * (total * _coincidences(runs, n_pairs, n_lags) - count * _ends(runs, n_pairs, n_lags))
+    scaled += count**2 * n_products
+    return scaled
+
+
 def _beyond(group: Ints, values: Ints, n_groups: int, n_lags: int) -> Floats:
     """For each group and lag ``t``, the sum of ``max(value - t, 0)``."""
-    reaching = np.bincount(group * (n_lags + 1) + np.minimum(values, n_lags), minlength=n_groups * (n_lags + 1))
-    above = np.cumsum(reaching.reshape(n_groups, -1)[:, :0:-1], axis=1)[:, ::-1]
-    return sum_by(group, values, n_groups)[:, None] - (np.cumsum(above, axis=1) - above)
+    places = group * (n_lags + 1) + np.minimum(values, n_lags)
+    histogram = np.bincount(places, minlength=n_groups * (n_lags + 1)).reshape(n_groups, -1)
+    # From one lag to the next, the sum falls by the number of values above that lag.
+    n_above = np.cumsum(histogram[:, :0:-1], axis=1)[:, ::-1]
+    fall = np.cumsum(n_above, axis=1) - n_above
+    sums: Floats = sum_by(group, values, n_groups)[:, None] - fall
+    return sums
 
 
-def _terms(rows: Ints, series_rows: Ints, series_lengths: Ints, n_rows: int, n_lags: int) -> Floats:
-    """For each of some rows and each lag, the number of products in its covariances."""
-    distinct, position = relabel(rows, n_rows)
-    place = np.full(n_rows, -1)
+def _products_per_lag(sources: Ints, series: _Series, n_sources: int, n_lags: int) -> Floats:
+    """For each of some source states and each lag, the number of products in its covariances."""
+    distinct, position = relabel(sources, n_sources)
+    place = np.full(n_sources, -1)
     place[distinct] = np.arange(distinct.size)
-    wanted = place[series_rows] >= 0
-    return _beyond(place[series_rows[wanted]], series_lengths[wanted], distinct.size, n_lags)[position]
+    wanted = place[series.source] >= 0
+    return _beyond(place[series.source[wanted]], series.length[wanted], distinct.size, n_lags)[position]
 
 
-def _ends(ones: _Series, n_pairs: int, n_lags: int) -> Floats:
-    """For each pair and lag, the ones that have a partner that far behind, plus those that have one that far ahead."""
-    near = np.flatnonzero((ones.start < n_lags) | (ones.length - ones.stop < n_lags))
-    pair, start, stop, length = ones.pair[near], ones.start[near], ones.stop[near], ones.length[near]
-    both = np.concatenate((pair, pair))
-    kept = _beyond(both, np.concatenate((stop, length - start)), n_pairs, n_lags)
-    kept -= _beyond(both, np.concatenate((start, length - stop)), n_pairs, n_lags)
-    return kept - kept[:, :1] + 2.0 * sum_by(ones.pair, ones.stop - ones.start, n_pairs)[:, None]
+def _ends(runs: _Runs, n_pairs: int, n_lags: int) -> Floats:
+    """For each pair and lag, the sum of ``s[k] + s[k + t]``: twice its ones, less those too near an end."""
+    near_an_end = np.flatnonzero((runs.start < n_lags) | (runs.series_length - runs.stop < n_lags))
+    start = runs.start[near_an_end]
+    stop = runs.stop[near_an_end]
+    length = runs.series_length[near_an_end]
+    # Each run is measured once from the start of its series, and once from the end.
+    pair = np.tile(runs.pair[near_an_end], 2)
+    far_enough = _beyond(pair, np.concatenate((stop, length - start)), n_pairs, n_lags)
+    far_enough -= _beyond(pair, np.concatenate((start, length - stop)), n_pairs, n_lags)
+    too_near = far_enough[:, :1] - far_enough
+    sums: Floats = 2.0 * sum_by(runs.pair, runs.stop - runs.start, n_pairs)[:, None] - too_near
+    return sums
 
 
-def _coincidences(ones: _Series, n_pairs: int, n_lags: int) -> Floats:
-    """For each pair and lag, how often its series is 1 at both ends of the lag."""
-    # All series on one axis, on which gaps that no lag bridges are shortened.
-    sizes, gaps = ones.stop - ones.start, np.minimum(ones.start - np.roll(ones.stop, 1), n_lags)
-    stop = np.cumsum(np.where(ones.opens, n_lags, gaps) + sizes)
+def _coincidences(runs: _Runs, n_pairs: int, n_lags: int) -> Floats:
+    """For each pair and lag, the sum of ``s[k] s[k + t]``."""
+    # All series go on one axis, on which gaps that no lag bridges are shortened.
+    sizes = runs.stop - runs.start
+    gaps = np.where(runs.opens, n_lags, np.minimum(runs.start - np.roll(runs.stop, 1), n_lags))
+    stop = np.cumsum(gaps + sizes)
     start = stop - sizes
-    partners = np.searchsorted(start, stop + n_lags - 1) - np.arange(stop.size) - 1
-    bounds = offsets(np.bincount(ones.pair, minlength=n_pairs))
-    spans = stop[bounds[1:] - 1] - start[bounds[:-1]] + n_lags
-    by_fft = 4.0 * sum_by(ones.pair, partners, n_pairs) > _PAIRS_PER_ENTRY * spans + 5000
-    partners[by_fft[ones.pair]] = 0
+    n_partners = np.searchsorted(start, stop + n_lags - 1) - np.arange(stop.size) - 1  # later runs within reach
 
-    # Two runs add a trapezoid over the lags, which is four kinks. A run with itself adds half of a triangle.
-    kinks, work = np.zeros(n_pairs * (n_lags + 1)), offsets(partners)
-    cuts = np.unique(np.append(np.searchsorted(work, np.arange(0, work[-1], _BATCH), "right") - 1, stop.size))
-    for low, high in pairwise(cuts):
-        earlier = np.repeat(np.arange(low, high), partners[low:high])
-        later = ranges(np.arange(low, high) + 1, partners[low:high])
-        base, gap, first, second = (
-            ones.pair[earlier] * (n_lags + 1),
-            start[later] - stop[earlier],
-            *sizes[[earlier, later],],
-        )
-        for place, sign in ((gap, 1), (gap + first, -1), (gap + second, -1), (gap + first + second, 1)):
-            kinks += sign * np.bincount(base + np.minimum(place, n_lags), minlength=kinks.size)
-    result = _beyond(ones.pair, sizes, n_pairs, n_lags)
-    result[:, 1:] += np.cumsum(np.cumsum(kinks.reshape(n_pairs, -1)[:, : n_lags - 1], axis=1), axis=1)
+    bounds = offsets(np.bincount(runs.pair, minlength=n_pairs))
+    spans = stop[bounds[1:] - 1] - start[bounds[:-1]] + n_lags
+    n_kinks = 4.0 * sum_by(runs.pair, n_partners, n_pairs)
+    by_fft = n_kinks > _KINKS_PER_ENTRY * spans + _KINKS_PER_FFT
+    n_partners[by_fft[runs.pair]] = 0
+
+    # A run with itself gives half of a triangle over the lags.
+    result = _beyond(runs.pair, sizes, n_pairs, n_lags)
+    kinks = _kinks(runs.pair, start, stop, n_partners, n_pairs, n_lags)
+    result[:, 1:] += np.cumsum(np.cumsum(kinks[:, : n_lags - 1], axis=1), axis=1)
 
     for pair in np.flatnonzero(by_fft):  # each of these is a long series of its own
-        runs, size = slice(bounds[pair], bounds[pair + 1]), fft.next_fast_len(int(spans[pair]), real=True)
-        values = np.zeros(size)
-        values[ranges(start[runs] - start[runs.start], sizes[runs])] = 1.0
-        result[pair] = np.rint(fft.irfft(np.abs(fft.rfft(values)) ** 2, size)[:n_lags])
+        own = slice(bounds[pair], bounds[pair + 1])
+        values = np.zeros(fft.next_fast_len(int(spans[pair]), real=True))
+        values[ranges(start[own] - start[own.start], sizes[own])] = 1.0
+        power = np.abs(fft.rfft(values)) ** 2
+        result[pair] = np.rint(fft.irfft(power, values.size)[:n_lags])
     return result
+
+
+def _kinks(pair: Ints, start: Ints, stop: Ints, n_partners: Ints, n_pairs: int, n_lags: int) -> Floats:
+    """The second differences of the coincidences between runs. Two runs give a trapezoid, which has four kinks."""
+    sizes = stop - start
+    kinks = np.zeros(n_pairs * (n_lags + 1))
+    work = offsets(n_partners)
+    batch_starts = np.searchsorted(work, np.arange(0, work[-1], _BATCH), "right") - 1
+    for low, high in pairwise(np.unique(np.append(batch_starts, stop.size))):
+        batch = np.arange(low, high)
+        earlier = np.repeat(batch, n_partners[batch])
+        later = ranges(batch + 1, n_partners[batch])
+        row = pair[earlier] * (n_lags + 1)
+        gap = start[later] - stop[earlier]
+        one = sizes[earlier]
+        other = sizes[later]
+        for lag, sign in ((gap, 1), (gap + one, -1), (gap + other, -1), (gap + one + other, 1)):
+            kinks += sign * np.bincount(row + np.minimum(lag, n_lags), minlength=kinks.size)
+    return kinks.reshape(n_pairs, -1)

@@ -1,35 +1,43 @@
 """Transitions and frames in each cell, counted within fragments of trajectory.
 
-A fragment is a stretch of assigned frames in one ensemble. deeptime's rule for exchanges, ``join_lone``, gives a
-frame that is alone in its ensemble to the fragment after it. At the end of a trajectory such a frame joins nothing.
+A *fragment* is a stretch of assigned frames in one ensemble. deeptime's rule for exchanges, ``join_lone``, gives a
+frame that is alone in its ensemble to the fragment after it. At the end of a trajectory such a frame joins nothing,
+and is *left over*.
+
+A transition is tallied by its *key*, ``cell * n_states + target state``, so nothing of states x states is made.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import Floats, Ints, Mask, ranges
+from ..numerics.arrays import Floats, Ints, Mask, changes_of, index_type, offsets, places_in_runs
 from ..numerics.sparsity import Sparse
 from . import effective
 from .cells import CellCounts
 
 COUNT_MODES = ("sliding", "sliding-effective", "sample", "effective")
-_BATCH = 2**20  # frames
+#: So many frames are handled at once, which bounds the temporary arrays.
+BATCH_FRAMES = 2**20
+# The tallies of so many batches are kept before they are merged into one.
+_MOST_TALLIES = 8
 
 
 @dataclass(frozen=True)
 class Counting:
+    """How transitions are counted."""
+
     lagtime: int
-    mode: str | None = "sliding"
+    mode: str | None = "sliding"  #: None for counts that the user brought
     join_lone: bool = True
 
     @classmethod
-    def checked(cls, lagtime: Any, mode: str = "sliding", join_lone: bool = True) -> "Counting":
+    def checked(cls, lagtime: object, mode: str = "sliding", join_lone: bool = True) -> "Counting":
         if mode not in COUNT_MODES:
             raise ValueError(f"count_mode must be one of {COUNT_MODES}, not {mode!r}.")
         return cls(whole_number(lagtime, "lagtime", 1), mode, join_lone)
@@ -43,65 +51,83 @@ class Fragments:
     left_over: Ints  #: the assigned frames that belong to no fragment
 
 
-def find_fragments(trajectories: Trajectories, join_lone: bool) -> Fragments:
-    states, ensembles, bounds = trajectories.states, trajectories.ensembles, trajectories.bounds
-    edges, left_over = np.unique(bounds), bounds[:0]
-    if trajectories.has_ttrajs:
-        edges = np.union1d(edges, np.flatnonzero(ensembles[1:] != ensembles[:-1]) + 1)
-        lone = np.diff(edges) == 1
-        if join_lone and lone.any():
-            # In a streak of lone frames the first joins the second, the third the fourth, and so on.
-            run, at_bound = np.arange(lone.size), np.isin(edges, bounds)
-            opens = at_bound[:-1] | ~np.append(False, lone[:-1])
-            joins = lone & ((run - np.maximum.accumulate(np.where(opens, run, 0))) % 2 == 0)
-            left_over, moved = edges[:-1][joins & at_bound[1:]], edges[:-1][joins & ~at_bound[1:]]
-            ensembles = ensembles.copy()
-            ensembles[moved] = ensembles[moved + 1]
-            edges = np.setdiff1d(edges, moved + 1, assume_unique=True)
-    if states.min() < 0:
-        assigned = states >= 0
-        edges = np.union1d(edges, np.flatnonzero(assigned[1:] != assigned[:-1]) + 1)
-    keep = (states[edges[:-1]] >= 0) & ~np.isin(edges[:-1], left_over)
-    return Fragments(edges[:-1][keep], np.diff(edges)[keep], ensembles, left_over[states[left_over] >= 0])
-
-
-def count_frames(trajectories: Trajectories, ensembles: Ints | None = None) -> Floats:
-    """The assigned frames of each cell, as (ensembles, states)."""
-    ensembles = trajectories.ensembles if ensembles is None else ensembles
-    n, size, weights = trajectories.n_states, trajectories.n_states * trajectories.n_ensembles, trajectories.weights
-
-    def in_batch(first: int) -> Floats:
-        batch = slice(first, first + _BATCH)
-        states = trajectories.states[batch]
-        cells = ensembles[batch] * n + states
-        cells[states < 0] = size
-        return np.bincount(cells, None if weights is None else weights[batch], size + 1)
-
-    return sum(map(in_batch, range(0, ensembles.size, _BATCH)), np.zeros(size + 1))[:size].reshape(-1, n)
-
-
 def count(trajectories: Trajectories, counting: Counting) -> tuple[CellCounts, Floats]:
     """The counts, and the frames that are left over from their fragments, both by cell."""
-    lag, fragments = counting.lagtime, find_fragments(trajectories, counting.join_lone)
+    lag = counting.lagtime
+    fragments = find_fragments(trajectories, counting.join_lone)
     if not (fragments.lengths > lag).any():
         raise _no_transitions(trajectories, int(fragments.lengths.max(initial=0)), lag)
+
     if counting.mode == "effective":
-        cells = fragments.ensembles * trajectories.n_states + trajectories.states
-        size = trajectories.n_states * trajectories.n_ensembles
-        matrix = effective.averaged(*effective.inefficiencies(cells, fragments.starts, fragments.lengths, lag, size))
+        matrix = _effective_counts(trajectories, fragments, lag)
     else:
         matrix = _window_counts(trajectories, fragments, counting)
     if counting.mode == "sliding-effective":
         matrix /= lag
-    frames, lone = count_frames(trajectories, fragments.ensembles), fragments.left_over
+
+    frames = count_frames(trajectories, fragments.ensembles)
     left_over = np.zeros(frames.shape)
+    lone = fragments.left_over
     np.add.at(left_over, (fragments.ensembles[lone], trajectories.states[lone]), 1.0)
-    frames -= left_over
-    return CellCounts(matrix, frames), left_over
+    return CellCounts(matrix, frames - left_over), left_over
+
+
+def find_fragments(trajectories: Trajectories, join_lone: bool) -> Fragments:
+    """Cut at the ends of the trajectories, at exchanges, and around unassigned frames."""
+    states = trajectories.states
+    ensembles = trajectories.ensembles
+    cuts = np.unique(trajectories.bounds)
+    left_over = np.zeros(0, dtype=np.intp)
+    if trajectories.has_ttrajs:
+        cuts = np.union1d(cuts, changes_of(ensembles))
+        if join_lone and (np.diff(cuts) == 1).any():
+            joining, left_over = _lone_frames(cuts, trajectories.bounds)
+            ensembles = ensembles.copy()
+            ensembles[joining] = ensembles[joining + 1]
+            cuts = np.setdiff1d(cuts, joining + 1, assume_unique=True)
+    if states.min() < 0:
+        cuts = np.union1d(cuts, changes_of(states >= 0))
+
+    starts = cuts[:-1]
+    keep = (states[starts] >= 0) & ~np.isin(starts, left_over)
+    return Fragments(starts[keep], np.diff(cuts)[keep], ensembles, left_over[states[left_over] >= 0])
+
+
+def _lone_frames(cuts: Ints, bounds: Ints) -> tuple[Ints, Ints]:
+    """The lone frames that join the next fragment, and those that would but are the last of their trajectory."""
+    starts = cuts[:-1]
+    is_lone = np.diff(cuts) == 1
+    at_bound = np.isin(cuts, bounds)
+    # In a streak of lone frames the first joins the second, the third the fourth, and so on.
+    opens_streak = at_bound[:-1] | ~np.append(False, is_lone[:-1])
+    index = np.arange(starts.size)
+    place_in_streak = index - np.maximum.accumulate(np.where(opens_streak, index, 0))
+    joins = is_lone & (place_in_streak % 2 == 0)
+    is_last = at_bound[1:]
+    return starts[joins & ~is_last], starts[joins & is_last]
+
+
+def count_frames(trajectories: Trajectories, ensembles: Ints | None = None) -> Floats:
+    """The assigned frames of each cell, as (ensembles, states). ``ensembles`` replaces the frames' own."""
+    if ensembles is None:
+        ensembles = trajectories.ensembles
+    n_cells = trajectories.n_states * trajectories.n_ensembles
+    totals = np.zeros(n_cells + 1)  # the last entry takes the unassigned frames
+    for batch in frame_batches(ensembles.size):
+        labels = trajectories.labels[batch]
+        cells = ensembles[batch] * trajectories.n_states + labels.states
+        cells[labels.states < 0] = n_cells
+        totals += np.bincount(cells, labels.weights, n_cells + 1)
+    return totals[:n_cells].reshape(-1, trajectories.n_states)
+
+
+def frame_batches(n_frames: int) -> Iterator[slice]:
+    for first in range(0, n_frames, BATCH_FRAMES):
+        yield slice(first, min(first + BATCH_FRAMES, n_frames))
 
 
 def _no_transitions(trajectories: Trajectories, longest: int, lag: int) -> ValueError:
-    if np.diff(trajectories.bounds).max() <= lag:
+    if trajectories.lengths.max() <= lag:
         cause = "the trajectories are too short"
     elif trajectories.has_ttrajs and trajectories.states.min() >= 0:
         cause = "exchanges between ensembles are faster than the lag"
@@ -114,50 +140,84 @@ def _no_transitions(trajectories: Trajectories, longest: int, lag: int) -> Value
     )
 
 
-def windows(trajectories: Trajectories, fragments: Fragments, counting: Counting) -> Iterator[tuple[slice, Mask, Ints]]:
-    """In batches of frames: which of them start a counted transition, and its key ``cell * n_states + target``."""
-    states, n, lag = trajectories.states, trajectories.n_states, counting.lagtime
-    long = fragments.lengths > lag
-    starts, pairs = fragments.starts[long], fragments.lengths[long] - lag
-    # Whether a transition starts at each frame: runs of False and True in turn.
-    runs = np.diff(np.column_stack((starts, starts + pairs)).ravel(), prepend=0, append=states.size - lag)
-    begins = np.repeat(np.arange(runs.size) % 2 == 1, runs)
-    if counting.mode == "sample" and lag > 1:
-        steps = -(-pairs // lag)
-        begins[:] = False
-        begins[np.repeat(starts, steps) + lag * ranges(np.zeros_like(steps), steps)] = True
-    key_type = np.int32 if n * n * trajectories.n_ensembles < 2**31 else np.int64
-    for first in range(0, begins.size, _BATCH):
-        here = slice(first, min(first + _BATCH, begins.size))
-        keys = (fragments.ensembles[here].astype(key_type) * n + states[here]) * n + states[lag:][here]
-        yield here, begins[here], keys[begins[here]]
+def _effective_counts(trajectories: Trajectories, fragments: Fragments, lag: int) -> Sparse:
+    cells = fragments.ensembles * trajectories.n_states + trajectories.states
+    n_cells = trajectories.n_states * trajectories.n_ensembles
+    sliding, factors = effective.inefficiencies(cells, fragments.starts, fragments.lengths, lag, n_cells)
+    return effective.averaged(sliding, factors)
 
 
 def _window_counts(trajectories: Trajectories, fragments: Fragments, counting: Counting) -> Sparse:
-    n, size = trajectories.n_states, trajectories.n_states * trajectories.n_ensembles
-    keys, values = tally_all(keys for _, _, keys in windows(trajectories, fragments, counting))
-    rows, columns = np.divmod(keys, n)
-    indptr = np.zeros(size + 1, dtype=np.int32 if keys.size < 2**31 else np.int64)
-    np.cumsum(np.bincount(rows, minlength=size), out=indptr[1:])
-    return sparse.csr_array((values, (rows - rows % n + columns).astype(indptr.dtype), indptr), shape=(size, size))
+    n_states = trajectories.n_states
+    n_cells = n_states * trajectories.n_ensembles
+    keys, values = tally_all(batch.keys for batch in transition_batches(trajectories, fragments, counting))
+    rows, target_states = np.divmod(keys, n_states)
+    columns = rows - rows % n_states + target_states
+    index = index_type(keys.size)
+    starts = offsets(np.bincount(rows, minlength=n_cells))
+    return sparse.csr_array((values, columns.astype(index), starts.astype(index)), shape=(n_cells, n_cells))
 
 
-def tally_all(batches: Iterator[Ints]) -> tuple[Ints, Floats]:
+class TransitionBatch(NamedTuple):
+    frames: slice
+    begins: Mask  #: which of these frames begin a counted transition
+    keys: Ints  #: of those transitions
+
+
+def transition_batches(
+    trajectories: Trajectories, fragments: Fragments, counting: Counting
+) -> Iterator[TransitionBatch]:
+    """The counted transitions, in order of time."""
+    n_states = trajectories.n_states
+    sources = trajectories.states
+    targets = trajectories.states[counting.lagtime :]
+    begins = _beginnings(fragments, counting, targets.size)
+    key_type = index_type(n_states * n_states * trajectories.n_ensembles)
+    for batch in frame_batches(begins.size):
+        cells = fragments.ensembles[batch].astype(key_type) * n_states + sources[batch]
+        keys = cells * n_states + targets[batch]
+        yield TransitionBatch(batch, begins[batch], keys[begins[batch]])
+
+
+def _beginnings(fragments: Fragments, counting: Counting, size: int) -> Mask:
+    """For each of the first frames, whether a counted transition begins there."""
+    lag = counting.lagtime
+    long_enough = fragments.lengths > lag
+    starts = fragments.starts[long_enough]
+    n_windows = fragments.lengths[long_enough] - lag
+    if counting.mode == "sample" and lag > 1:
+        n_samples = -(-n_windows // lag)
+        begins = np.zeros(size, dtype=bool)
+        begins[np.repeat(starts, n_samples) + lag * places_in_runs(n_samples)] = True
+        return begins
+    # Runs of False and of True take turns, so no index of each frame is needed.
+    switches = np.column_stack((starts, starts + n_windows)).ravel()
+    run_lengths = np.diff(switches, prepend=0, append=size)
+    return np.repeat(np.arange(run_lengths.size) % 2 == 1, run_lengths)
+
+
+def tally_all(batches: Iterable[Ints]) -> tuple[Ints, Floats]:
     """The distinct keys of all batches in order, and how often each occurs."""
-    found = []
+    tallies = []
     for keys in batches:
-        found.append(_tally(keys, None))
-        if len(found) > 8:
-            found = [_tally(*map(np.concatenate, zip(*found, strict=True)))]
-    return found[0] if len(found) == 1 else _tally(*map(np.concatenate, zip(*found, strict=True)))
+        tallies.append(_tally(keys, None))
+        if len(tallies) > _MOST_TALLIES:
+            tallies = [_merged(tallies)]
+    return tallies[0] if len(tallies) == 1 else _merged(tallies)
+
+
+def _merged(tallies: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
+    keys, totals = zip(*tallies, strict=True)
+    return _tally(np.concatenate(keys), np.concatenate(totals))
 
 
 def _tally(keys: Ints, weights: Floats | None) -> tuple[Ints, Floats]:
+    """By a table if the keys fill much of their range, and otherwise by sorting."""
     least = int(keys.min()) if keys.size else 0
     if keys.size and int(keys.max()) - least <= 2 * keys.size:
-        totals = np.bincount(keys - least, weights)
-        distinct = np.flatnonzero(totals)
-        return distinct + least, totals[distinct].astype(np.float64)
+        table = np.bincount(keys - least, weights)
+        present = np.flatnonzero(table)
+        return present + least, table[present].astype(np.float64)
     if weights is None:
         distinct, totals = np.unique(keys, return_counts=True)
         return distinct, totals.astype(np.float64)

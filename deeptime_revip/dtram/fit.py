@@ -49,6 +49,6 @@ def fit_cells(data: CountData, settings: DTRAMSettings, guess: Floats | None = N
     kept = np.isfinite(fit.energies)
     report = replace(fit.report, dropped_states=tuple(np.flatnonzero(~kept).tolist()))
     notices = undetermined(report) + displaced_states(fit.shift, -fit.energies[kept], np.flatnonzero(kept), constraints)
-    notices += beyond_range(counts.compact[1])
+    notices += beyond_range(counts.active_matrix)
     parts = dtram_parts(replace(data, counts=counts), fit)
     return DTRAMResult(parts, Verdict("dTRAM", report, settings.solver, notices), fit)

@@ -39,7 +39,7 @@ def solve_dtram(
     guess: Floats | None = None,
 ) -> DTRAMFit:
     """``ratios`` gives the constraints on the states that have transitions. ``guess`` is a start for the energies."""
-    cells, term = counts.compact[0], TransitionTerm.from_matrix(counts.compact[1])
+    cells, term = counts.active_cells, TransitionTerm.from_matrix(counts.active_matrix)
     states, owner = relabel(cells % counts.n_states, counts.n_states)
     offset = bias.ravel()[cells]
     # Each ensemble's constant is free. Without it the differences along edges keep their digits.
@@ -64,7 +64,7 @@ def solve_dtram(
 
 def fit_at(fit: DTRAMFit, counts: CellCounts, point: Point) -> DTRAMFit:
     """The same for other counts on the same pattern, at a point near the optimum."""
-    energies, term = fit.energies.copy(), TransitionTerm.from_matrix(counts.compact[1])
+    energies, term = fit.energies.copy(), TransitionTerm.from_matrix(counts.active_matrix)
     energies[np.isfinite(energies)] = logsumexp(point.y) - point.y
     probabilities = term.fixed_probabilities(fit.solution.conditions.program.argument(point.x, point.y), point.x)
     return replace(fit, energies=energies, multipliers=point.x, probabilities=probabilities)

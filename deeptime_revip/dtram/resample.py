@@ -79,7 +79,9 @@ class _Resamples:
         solution = self.result.fit.solution
         u = solution.conditions.program.argument(solution.point.x, solution.point.y)
         return Linearisation(
-            solution, transition_sums(self.data.counts.compact[1], self.shares, u), self.study.settings.solver.options
+            solution,
+            transition_sums(self.data.counts.active_matrix, self.shares, u),
+            self.study.settings.solver.options,
         )
 
     def influences(self) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._messages import listing
-from ..biases.formulas import Harmonic
+from ..biases.harmonic import Harmonic
 from ..biases.stores.chunks import Chunk, FrameStore
 from ..exceptions import InputWarning, ReweightingWarning
 from ..inputs.trajectories import Trajectories

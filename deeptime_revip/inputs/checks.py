@@ -1,14 +1,18 @@
-"""Count matrices, settings and sizes: checked once, with errors that name the cause."""
+"""Count matrices, distributions, settings and sizes: checked once, with errors that name the cause.
+
+Sizes are checked before anything is allocated, since one stray label can ask for terabytes.
+"""
 
 from numbers import Real
-from typing import Any
 
 import deeptime
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix, Sparse
+from .aliases import MatrixLike, SparseMatrix
 from .containers import loaded, scalar
 
 #: The highest number of states, and of ensembles x states. A fit keeps a few arrays of that size.
@@ -16,14 +20,15 @@ MAX_STATES = 50_000_000
 MAX_CELLS = 100_000_000
 #: The most states for which a dense matrix is made: 7.2 GB.
 MAX_DENSE_STATES = 30_000
-# Up to this size, dense counts are analysed as they are.
-_SMALL = 64
-_OLD_CONTAINERS = deeptime.__version__.startswith("0.4.")
+# Up to so many states, dense counts are analysed as they are. Making them sparse would cost more than it saves.
+_FEW_STATES = 64
+# deeptime 0.4 returns SciPy's sparse matrices, and later versions its sparse arrays.
+_HOST_USES_MATRICES = deeptime.__version__.startswith("0.4.")
 
 
 def host_sparse(matrix: Sparse) -> Sparse:
     """A CSR array in the container that the installed deeptime returns."""
-    return sparse.csr_matrix(matrix) if _OLD_CONTAINERS else matrix
+    return sparse.csr_matrix(matrix) if _HOST_USES_MATRICES else matrix
 
 
 def check_size(n_states: int, n_ensembles: int = 1) -> None:
@@ -43,27 +48,24 @@ def check_dense_size(n_states: int) -> None:
         )
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int) -> int:
     """Accepts 1e6 as well as 1000000."""
-    value = scalar(value)
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | float | np.integer | np.floating)
-        or not value >= least
-        or value % 1
-    ):
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+    number = scalar(value)
+    is_number = isinstance(number, int | float | np.integer | np.floating) and not isinstance(number, bool)
+    # Written so that NaN fails too.
+    if not (is_number and number >= least and number % 1 == 0):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {number!r}.")
+    return int(number)
 
 
-def not_negative(value: Any, name: str) -> float:
-    value = scalar(value)
-    if not isinstance(value, Real) or not float(value) >= 0:
-        raise ValueError(f"{name} must be a number that is not negative, not {value!r}.")
-    return float(value)
+def not_negative(value: object, name: str) -> float:
+    number = scalar(value)
+    if not (isinstance(number, Real) and float(number) >= 0):
+        raise ValueError(f"{name} must be a number that is not negative, not {number!r}.")
+    return float(number)
 
 
-def real_array(values: Any, name: str) -> Floats:
+def real_array(values: object, name: str) -> Floats:
     """As float64, without a copy where none is needed."""
     try:
         array = loaded(values)
@@ -77,41 +79,24 @@ def real_array(values: Any, name: str) -> Floats:
     raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")
 
 
-def clean_counts(counts: Any, name: str = "The count matrix") -> Matrix:
+def clean_counts(counts: MatrixLike, name: str = "The count matrix") -> Matrix:
     """Valid counts as float64: a small ndarray, or else a CSR array without duplicates or stored zeros.
 
     The result may share memory with the input, and is never written to.
     """
-    if not sparse.issparse(counts):
-        counts = real_array(counts, name)
-    if counts.ndim != 2 or counts.shape[0] != counts.shape[1] or counts.shape[0] == 0:
-        raise ValueError(f"{name} must be square and not empty, but has the shape {counts.shape}.")
-    size = counts.shape[0]
-    check_size(size)
-    if sparse.issparse(counts):
-        counts = _canonical(counts, name)
-    elif size > _SMALL:
-        places = np.flatnonzero(counts != 0)
-        rows = places // size
-        columns = places - rows * size
-        starts = np.searchsorted(rows, np.arange(size + 1))
-        counts = sparse.csr_array(
-            (counts[rows, columns], columns.astype(np.int32), starts.astype(np.int32)), counts.shape
-        )
-    values = counts.data if sparse.issparse(counts) else counts
-    if values.size and not (values.min() >= 0 and values.max() < np.inf):
-        entries = sparse.coo_array(counts)
-        k = np.flatnonzero(~((entries.data >= 0) & (entries.data < np.inf)))[0]
-        value = entries.data[k]
-        kind = "a NaN" if np.isnan(value) else "a negative count" if value < 0 else "an infinite count"
-        raise ValueError(
-            f"{name} has {kind} ({value}) from state {entries.row[k]} to state {entries.col[k]}. "
-            "Counts must be finite and non-negative."
-        )
-    return counts
+    matrix: Matrix = counts if sparse.issparse(counts) else real_array(counts, name)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise ValueError(f"{name} must be square and not empty, but has the shape {matrix.shape}.")
+    check_size(matrix.shape[0])
+    if sparse.issparse(matrix):
+        matrix = _canonical(matrix, name)
+    elif len(matrix) > _FEW_STATES:
+        matrix = _as_csr(matrix)
+    _check_entries(matrix, name)
+    return matrix
 
 
-def _canonical(counts: Any, name: str) -> Sparse:
+def _canonical(counts: SparseMatrix, name: str) -> Sparse:
     # SciPy's own conversions add duplicates in the stored type, which can overflow, and some do so in place.
     if counts.format == "csr":
         matrix = sparse.csr_array((real_array(counts.data, name), counts.indices, counts.indptr), shape=counts.shape)
@@ -126,15 +111,47 @@ def _canonical(counts: Any, name: str) -> Sparse:
     return matrix
 
 
-def clean_distribution(values: Any, size: int | None, name: str, unknown_allowed: bool) -> Floats:
+def _as_csr(counts: Floats) -> Sparse:
+    """SciPy's constructor does the same in several passes, which take longer than the fit."""
+    size = len(counts)
+    places = np.flatnonzero(counts != 0)
+    rows = places // size
+    columns = places - rows * size
+    starts = np.searchsorted(rows, np.arange(size + 1))
+    return sparse.csr_array((counts[rows, columns], columns.astype(np.int32), starts.astype(np.int32)), counts.shape)
+
+
+def _check_entries(counts: Matrix, name: str) -> None:
+    values = counts if isinstance(counts, np.ndarray) else counts.data
+    if not values.size or (values.min() >= 0 and values.max() < np.inf):
+        return
+    entries = sparse.coo_array(counts)
+    is_valid = (entries.data >= 0) & (entries.data < np.inf)
+    first = int(is_valid.argmin())
+    value = entries.data[first]
+    if np.isnan(value):
+        kind = "a NaN"
+    elif value < 0:
+        kind = "a negative count"
+    else:
+        kind = "an infinite count"
+    raise ValueError(
+        f"{name} has {kind} ({value}) from state {entries.row[first]} to state {entries.col[first]}. "
+        "Counts must be finite and non-negative."
+    )
+
+
+def clean_distribution(values: ArrayLike, size: int | None, name: str, unknown_allowed: bool) -> Floats:
     """A vector of non-negative weights. With ``unknown_allowed``, NaN or a mask marks an unknown entry."""
-    if unknown_allowed and np.ma.is_masked(values):
-        values = values.astype(np.float64).filled(np.nan)
+    if unknown_allowed and isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     vector = real_array(values, name)
     if vector.ndim != 1 or (size is not None and vector.size != size):
         wanted = "" if size is None else f" of length {size}, the number of states"
         raise ValueError(f"{name} must be a vector{wanted}, but has the shape {vector.shape}.")
-    wrong = (vector < 0) | np.isinf(vector) | (np.isnan(vector) & (not unknown_allowed))
+    wrong = (vector < 0) | np.isinf(vector)
+    if not unknown_allowed:
+        wrong |= np.isnan(vector)
     if wrong.any():
         state = int(wrong.argmax())
         raise ValueError(f"{name} is {vector[state]} at state {state}: it must be finite and not negative.")

@@ -103,7 +103,7 @@ def _plain_sums(chunk: Chunk, n_states: int) -> _Part:
             zeros, places = np.zeros(tile.frames.shape)[:, None], np.searchsorted(present, tile.states)
             counts = (zeros[:, 0] + (1.0 if tile.weights is None else tile.weights))[:, :, None]
             sums = formula.reweighted(rows.take(tile.frames, axis=0), LogWeights(zeros, zeros, counts), scratch)
-            table[places, :-1] = np.logaddexp(table[places, :-1], sums.first)
+            table[places, :-1] = np.logaddexp(table[places, :-1], sums.of_weights)
     return _Part(present, Reweighted(table, np.zeros(table.shape[1]), 0.0))
 
 

@@ -17,6 +17,8 @@ Operator: TypeAlias = Callable[[Floats], Floats]
 EPS = float(np.finfo(np.float64).eps)
 #: Stands in for zero under a logarithm or in a divisor. It is a little above the smallest normal float.
 TINY = 1e-300
+#: Stands in for infinity where that would give NaN.
+HUGE = 1e300
 #: The largest exponent that ``exp`` is given. It overflows from 709.8 on.
 MAX_EXPONENT = 700.0
 
@@ -98,7 +100,12 @@ def places_in_runs(lengths: Ints) -> Ints:
     return ranges(np.zeros_like(lengths), lengths)
 
 
-def index_type(size: int) -> type[np.int32] | type[np.int64]:
+def changes_of(values: np.ndarray) -> Ints:
+    """The positions at which a value differs from the one before it."""
+    return np.flatnonzero(values[1:] != values[:-1]) + 1
+
+
+def index_type(size: int) -> type[np.signedinteger[Any]]:
     """The narrowest of SciPy's two types of index that can hold this number."""
     return np.int32 if size < 2**31 else np.int64
 

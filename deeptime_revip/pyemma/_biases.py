@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..biases.definitions import BOLTZMANN, FormulaBias
-from ..biases.formulas import Harmonic, Linear
+from ..biases.formulas import Linear
+from ..biases.harmonic import Harmonic
 from ..inputs.checks import real_array
 from ..inputs.containers import items_of, unlabelled
 from ..numerics.arrays import Floats, Ints

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..counting.cells import CellCounts
-from ..counting.transitions import Counting, find_fragments, tally_all, windows
+from ..counting.transitions import Counting, find_fragments, tally_all, transition_batches
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints, offsets, ranges, sum_by
 from ..numerics.caching import cached_property
@@ -106,7 +106,7 @@ def transition_shares(counts: CellCounts, trajectories: Trajectories, counting: 
     A transition belongs to the block of its last frame. Then no cell is entered more often than it has frames.
     """
     of_frames, n = blocks.of_frames()[counting.lagtime :], counts.n_states
-    batches = windows(trajectories, find_fragments(trajectories, counting.join_lone), counting)
+    batches = transition_batches(trajectories, find_fragments(trajectories, counting.join_lone), counting)
     keys, amounts = tally_all(
         of_frames[here][begins] * np.int64(counts.frames.size * n) + keys for here, begins, keys in batches
     )

@@ -59,7 +59,7 @@ class TRAMProblem:
         scale: float = 1.0,
     ) -> None:
         n_ensembles, n_states = self.shape = counts.frames.shape
-        self.cells, self.transitions = counts.compact[0], TransitionTerm.from_matrix(counts.compact[1])
+        self.cells, self.transitions = counts.active_cells, TransitionTerm.from_matrix(counts.active_matrix)
         # The y are ordered by state, as are the frame term's nodes, with those of equilibrium last.
         state, ensemble = np.nonzero((counts.has_transitions | (counts.frames > 0)).T)
         y_of_cell = np.zeros(counts.frames.size, dtype=np.intp)

@@ -130,7 +130,7 @@ class _Resamples:
     def _linearisation(self) -> Linearisation:
         problem, solution, selection = self.result.problem, self.result.solution, self.selection
         u, n_cells = problem.program.argument(solution.point.x, solution.point.y), problem.cells.size
-        sums = transition_sums(selection.weight * selection.counts.compact[1], self.shares, u[:n_cells])
+        sums = transition_sums(selection.weight * selection.counts.active_matrix, self.shares, u[:n_cells])
         frames = frame_sums(self._store, problem.frames.layout, problem.frames.slot_u(u[n_cells:]), self._node_frames())
         return Linearisation(solution, sums.above(frames), self.settings.options)
 
@@ -161,6 +161,6 @@ class _Resamples:
 
     def _parts(self, weights: Floats, energies: Energies, x: Floats) -> TRAMParts:
         counts, cells = self._counts(weights), self.result.parts.cells
-        term = TransitionTerm.from_matrix(self.selection.weight * counts.compact[1])
+        term = TransitionTerm.from_matrix(self.selection.weight * counts.active_matrix)
         probabilities = term.fixed_probabilities(np.log(x) + energies.cells.ravel()[cells], x)
         return TRAMParts(energies, counts, cells, probabilities, self.selection.counting)

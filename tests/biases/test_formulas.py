@@ -6,7 +6,7 @@ import pytest
 from deeptime.markov import msm as host
 
 import deeptime_revip as revip
-from deeptime_revip.biases.formulas import Harmonic
+from deeptime_revip.biases.harmonic import Harmonic
 from deeptime_revip.pyemma import thermo
 from tests.problems import slow_windows, torus
 

@@ -23,7 +23,7 @@ def trajectories(seed):
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("pairs_per_entry", [-1000, 1000], ids=["fft", "jumps"])
 def test_the_numbers_are_deeptimes(seed, pairs_per_entry, monkeypatch):
-    monkeypatch.setattr(effective, "_PAIRS_PER_ENTRY", pairs_per_entry)
+    monkeypatch.setattr(effective, "_KINKS_PER_ENTRY", pairs_per_entry)
     arguments = trajectories(seed), 1 + seed % 3 * 2, ("row", "all", "none")[seed % 3], (1.0, 2.0)[seed % 2]
     expected = effective_count_matrix(*arguments)
     with revip.registered():

@@ -1,7 +1,7 @@
 """Frames in chunks, wherever they are stored.
 
-Everything that reads biases is a function of one chunk whose results merge, so the same code runs on threads over
-arrays in memory, over arrays on disk, and on Dask's workers.
+Everything that reads biases is a *kernel*: a function of one chunk, whose results merge. So the same code runs on
+threads over arrays in memory, over arrays on disk, and on Dask's workers.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +17,7 @@ from ..formulas import Formula
 Result = TypeVar("Result")
 #: What a kernel derives from a chunk once and uses in every iteration.
 Record: TypeAlias = tuple[np.ndarray, ...]
+#: Makes the records of a chunk.
 Maker: TypeAlias = Callable[..., Iterator[Record]]
 Merge: TypeAlias = Callable[[Result, Result], Result]
 
@@ -37,7 +38,7 @@ class RowSource(Protocol):
 class Chunk:
     """Consecutive frames, the first of which is number ``first`` of all trajectories joined."""
 
-    parts: list[tuple[RowSource, slice]]
+    parts: list[tuple[RowSource, slice]]  #: the rows that it covers of each trajectory's array
     formula: Formula
     labels: Labels
     first: int
@@ -49,8 +50,9 @@ class Chunk:
 
 
 def _load(rows: Any) -> Floats:
-    # The chunks run on our own threads already.
-    return np.asarray(rows.compute(scheduler="synchronous") if hasattr(rows, "dask") else rows)
+    if hasattr(rows, "dask"):
+        rows = rows.compute(scheduler="synchronous")  # the chunks run on our own threads already
+    return np.asarray(rows)
 
 
 class Prepared(Protocol):
@@ -61,6 +63,8 @@ class Prepared(Protocol):
 
 
 class FrameStore(Protocol):
+    """All frames, with their labels and the formula for their biases."""
+
     labels: Labels
     formula: Formula
 

@@ -5,15 +5,16 @@ Nothing is scattered. Every value on a worker comes from a task, which the sched
 
 import functools
 import sys
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import dask
 import dask.array
 import numpy as np
-from dask.delayed import Delayed
+from dask.delayed import Delayed, delayed
 
 from ...inputs.trajectories import Labels
+from ...numerics.arrays import changes_of
 from ...numerics.threads import serial_blas
 from ..formulas import Formula
 from .chunks import Chunk, Maker, Merge, Record, Result, RowSource
@@ -21,15 +22,19 @@ from .chunks import Chunk, Maker, Merge, Record, Result, RowSource
 if TYPE_CHECKING:
     from distributed import Client
 
+# So many results are merged by one task.
 _FAN_IN = 32
-_MOST_FRAMES = 2**21  # in one chunk, and in one message of labels: Dask warns of larger graphs
+# The most frames in one chunk, and in one message of labels. Dask warns of larger graphs.
+_MOST_FRAMES = 2**21
 
 
 def current_client() -> "Client | None":
     """The cluster that Dask would compute on, or None."""
     distributed = sys.modules.get("distributed")
     client = getattr(dask.base.get_scheduler(), "__self__", None)
-    return client if distributed is not None and isinstance(client, distributed.Client) else None
+    if distributed is None or not isinstance(client, distributed.Client):
+        return None
+    return cast("Client", client)
 
 
 class _Opaque:
@@ -43,34 +48,39 @@ class _PackedLabels:
     """A byte or two for each frame's state, and the other labels as runs of equal values."""
 
     def __init__(self, labels: Labels) -> None:
-        self.states = labels.states.astype(np.min_scalar_type(-int(labels.states.max()) - 2))
-        self.runs = [
-            None if values is None else _runs(values) for values in (labels.ensembles, labels.weights, labels.blocks)
-        ]
+        smallest_signed_type = np.min_scalar_type(-int(labels.states.max()) - 2)
+        self.states = labels.states.astype(smallest_signed_type)
+        self.ensembles = _runs(labels.ensembles)
+        self.weights = None if labels.weights is None else _runs(labels.weights)
+        self.blocks = None if labels.blocks is None else _runs(labels.blocks)
 
     def unpack(self) -> Labels:
-        ensembles, weights, blocks = (None if runs is None else np.repeat(*runs) for runs in self.runs)
-        assert ensembles is not None
-        return Labels(self.states.astype(np.int32), ensembles, weights, blocks)
+        weights = None if self.weights is None else np.repeat(*self.weights)
+        blocks = None if self.blocks is None else np.repeat(*self.blocks)
+        return Labels(self.states.astype(np.int32), np.repeat(*self.ensembles), weights, blocks)
 
 
 def _runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    """The value and the length of each run."""
+    starts = np.append(0, changes_of(values))
     return values[starts], np.diff(starts, append=values.size).astype(np.int32)
 
 
-def _same(value: _Opaque) -> _Opaque:
+def _identity(value: _Opaque) -> _Opaque:
     return value
 
 
-def _task(value: object) -> Delayed:
-    return dask.delayed(_same, pure=False)(_Opaque(value))
+def _as_task(value: object) -> Delayed:
+    """A task whose result is this value, so that it is sent once and not with every task that needs it."""
+    task: Delayed = delayed(_identity, pure=False)(_Opaque(value))
+    return task
 
 
-def _on_chunk(job: _Opaque, block: RowSource, labels: _Opaque) -> object:
-    (kernel, args), (packed, formula, first) = job.value, labels.value
+def _on_chunk(job: _Opaque, rows: RowSource, description: _Opaque) -> object:
+    kernel, args = job.value
+    packed, formula, first = description.value
     with serial_blas():
-        return kernel(Chunk([(block, slice(None))], formula, packed.unpack(), first), *args)
+        return kernel(Chunk([(rows, slice(None))], formula, packed.unpack(), first), *args)
 
 
 def _records(chunk: Chunk, maker: Maker, args: tuple[object, ...]) -> list[Record]:
@@ -87,49 +97,67 @@ def _merge_all(merge: Merge[Result], *results: Result) -> Result:
     return functools.reduce(merge, results)
 
 
-def _merged(level: list[Delayed], merge: Merge[Result], client: "Client") -> Result:
-    merge_all = dask.delayed(_merge_all, pure=False)
-    while len(level) > 1:
-        level = [merge_all(merge, *level[k : k + _FAN_IN]) for k in range(0, len(level), _FAN_IN)]
-    return client.compute(level[0], sync=True, optimize_graph=False)
+def _merged(results: list[Delayed], merge: Merge[Result], client: "Client") -> Result:
+    """Merge on the workers, in a tree, and fetch only its root."""
+    merge_all = delayed(_merge_all, pure=False)
+    while len(results) > 1:
+        results = [merge_all(merge, *results[k : k + _FAN_IN]) for k in range(0, len(results), _FAN_IN)]
+    root: Result = client.compute(results[0], sync=True, optimize_graph=False)
+    return root
+
+
+def _whole_rows(source: RowSource) -> Iterator[tuple[Delayed, int]]:
+    """An array in chunks of whole rows, each with its number of frames. Empty ones are left out."""
+    array = dask.array.asarray(source)
+    lengths = array.chunks[0] if max(array.chunks[0]) <= _MOST_FRAMES else _MOST_FRAMES
+    array = array.rechunk((lengths, *array.shape[1:]))
+    for rows, n_frames in zip(array.to_delayed().ravel(), array.chunks[0], strict=True):
+        if n_frames:
+            yield rows, n_frames
 
 
 class DaskStore:
-    """Each block of rows is a chunk. The frames' labels go to the workers once, and the biases stay where they are."""
+    """Our chunks are Dask's. The frames' labels go to the workers once, and the biases stay where they are."""
 
     def __init__(self, arrays: Sequence[RowSource], formula: Formula, labels: Labels, client: "Client") -> None:
-        self.labels, self.formula, self._client = labels, formula, client
-        self._blocks, self._labels = [], []
-        first, sent, pending = 0, 0, []
-        for array in map(dask.array.asarray, arrays):
-            rows = array.chunks[0] if max(array.chunks[0]) <= _MOST_FRAMES else _MOST_FRAMES
-            whole_rows = array.rechunk((rows, *array.shape[1:]))
-            for block, size in zip(whole_rows.to_delayed().ravel(), whole_rows.chunks[0], strict=True):
-                if size:
-                    self._blocks.append(block)
-                    pending.append(_task((_PackedLabels(labels[first : first + size]), formula, first)))
-                first += size
-                if pending and (first - sent >= _MOST_FRAMES // 2 or first == labels.states.size):
-                    self._labels += client.persist(pending)
-                    sent, pending = first, []
+        self.labels = labels
+        self.formula = formula
+        self._client = client
+        self._rows: list[Delayed] = []
+        self._descriptions: list[Delayed] = []
+        unsent = []
+        first = first_unsent = 0
+        for array in arrays:
+            for rows, n_frames in _whole_rows(array):
+                self._rows.append(rows)
+                unsent.append(_as_task((_PackedLabels(labels[first : first + n_frames]), formula, first)))
+                first += n_frames
+                if first - first_unsent >= _MOST_FRAMES // 2 or first == labels.states.size:
+                    self._descriptions += client.persist(unsent)
+                    unsent = []
+                    first_unsent = first
 
     def _map(self, kernel: Callable[..., object], args: tuple[object, ...]) -> list[Delayed]:
-        job, apply = _task((kernel, args)), dask.delayed(_on_chunk, pure=False)
-        return [apply(job, *chunk) for chunk in zip(self._blocks, self._labels, strict=True)]
+        job = _as_task((kernel, args))
+        on_chunk = delayed(_on_chunk, pure=False)
+        return [on_chunk(job, *chunk) for chunk in zip(self._rows, self._descriptions, strict=True)]
 
     def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
         return _merged(self._map(kernel, args), merge, self._client)
 
     def prepare(self, maker: Maker, *args: object) -> "_OnWorkers":
-        return _OnWorkers(self._client.persist(self._map(_records, (maker, args)), optimize_graph=False), self._client)
+        records = self._client.persist(self._map(_records, (maker, args)), optimize_graph=False)
+        return _OnWorkers(records, self._client)
 
 
 class _OnWorkers:
     """Records in the workers' memory, which Dask spills to their disks if it must."""
 
     def __init__(self, records: list[Delayed], client: "Client") -> None:
-        self._records, self._client = records, client
+        self._records = records
+        self._client = client
 
     def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
-        job, apply = _task((kernel, args)), dask.delayed(_on_records, pure=False)
-        return _merged([apply(job, records) for records in self._records], merge, self._client)
+        job = _as_task((kernel, args))
+        on_records = delayed(_on_records, pure=False)
+        return _merged([on_records(job, records) for records in self._records], merge, self._client)

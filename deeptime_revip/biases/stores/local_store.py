@@ -1,12 +1,16 @@
-"""Frames that this process reads itself, on threads."""
+"""Frames that this process reads itself, on threads: from memory, from disk, or from Dask without a cluster."""
 
 import functools
+import io
+import math
+import os
 import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import pairwise
-from typing import IO, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,129 +21,172 @@ from ...numerics.threads import serial_blas, thread_map
 from ..formulas import Columns, Formula
 from .chunks import Chunk, Maker, Merge, Record, Result, RowSource
 
-_MAX_CHUNK_ENTRIES = 2**22
+# A chunk has about this fraction of all entries, so that the copies in flight stay small beside the input...
+_CHUNKS_WANTED = 10
+# ...but enough entries to repay its NumPy calls, and few enough to bound the memory.
 _MIN_CHUNK_ENTRIES = 2**17
-_FORMULA_WIDTH = 48  # entries that a frame is taken to need at most, where its biases are not stored
-_WORTH_THREADS = 10**6  # entries
+_MAX_CHUNK_ENTRIES = 2**22
+# Under a formula, a frame is taken to need at most so many entries: the far windows are never evaluated.
+_FORMULA_WIDTH = 48
+
+# Fewer entries than this do not repay threads.
+_WORTH_THREADS = 10**6
+# Each thread holds copies of a chunk, so it should have several to work on. The passes are bound by memory, which
+# more threads than this do not speed up.
+_CHUNKS_PER_THREAD = 6
+_MOST_THREADS = 8
+
+# The memory for records, in bytes: for biases on disk, and the least and most for a formula.
 _DISK_CACHE_BYTES = 2**27
-_FORMULA_CACHE_BYTES = 2**29
+_LEAST_FORMULA_CACHE_BYTES = 2**25
+_MOST_FORMULA_CACHE_BYTES = 2**29
+_LEAST_CACHE_BYTES = 2**20
+# An array of up to so many entries stays in memory even if its record goes to the file.
+_TOO_SMALL_TO_SPILL = 64
 
 
 class LocalStore:
-    """Records stay in memory up to a budget. Beyond it, those of stored biases go to a temporary file."""
+    """Records stay in memory up to a ``budget``. Beyond it, those of biases on disk go to a temporary file."""
 
     def __init__(
         self, arrays: Sequence[RowSource], formula: Formula, labels: Labels, n_threads: int, in_memory: bool = True
     ) -> None:
-        self.labels, self.formula, stored = labels, formula, isinstance(formula, Columns)
+        self.labels = labels
+        self.formula = formula
+        is_stored = isinstance(formula, Columns)
         bounds = offsets(np.array([array.shape[0] for array in arrays]))
-        width = formula.n_ensembles if stored else min(formula.n_ensembles, _FORMULA_WIDTH)
-        entries = int(bounds[-1]) * width
-        # Copies of the chunks in flight stay a small fraction of the whole.
-        size = int(np.clip(entries // 10 + 1, _MIN_CHUNK_ENTRIES, _MAX_CHUNK_ENTRIES)) // width + 1
-        self.chunks = []
-        for first, stop in pairwise(_chunk_bounds(arrays, bounds, size)):
-            covered = range(np.searchsorted(bounds, first, "right") - 1, np.searchsorted(bounds, stop))
-            parts = [
-                (arrays[k], slice(max(first - bounds[k], 0), min(stop, bounds[k + 1]) - bounds[k])) for k in covered
-            ]
-            self.chunks.append(Chunk(parts, formula, labels[first:stop], first))
-        self.n_threads = min(n_threads, max(2, len(self.chunks) // 6), 8) if entries > _WORTH_THREADS else 1
-        self.spills = stored and not in_memory
-        if not stored:  # an eighth of what the biases would take as matrices
-            self.budget = int(np.clip(int(bounds[-1]) * formula.n_ensembles, 2**25, _FORMULA_CACHE_BYTES))
-        elif self.spills:
+        n_frames = int(bounds[-1])
+        width = formula.n_ensembles if is_stored else min(formula.n_ensembles, _FORMULA_WIDTH)
+        n_entries = n_frames * width
+
+        chunk_entries = int(np.clip(n_entries // _CHUNKS_WANTED + 1, _MIN_CHUNK_ENTRIES, _MAX_CHUNK_ENTRIES))
+        self.chunks = [
+            Chunk(_parts(arrays, bounds, first, stop), formula, labels[first:stop], first)
+            for first, stop in pairwise(_chunk_bounds(arrays, bounds, chunk_entries // width + 1))
+        ]
+        self.n_threads = 1
+        if n_entries > _WORTH_THREADS:
+            self.n_threads = min(n_threads, max(2, len(self.chunks) // _CHUNKS_PER_THREAD), _MOST_THREADS)
+
+        self.spills = is_stored and not in_memory
+        if self.spills:
             self.budget = _DISK_CACHE_BYTES
-        else:  # as much as the biases take, and in double precision some room for padding
-            self.budget = max(entries * (9 if arrays[0].dtype.itemsize >= 8 else arrays[0].dtype.itemsize), 2**20)
+        elif is_stored:
+            # As much as the biases take, and in double precision a byte more for the tiles' padding.
+            bytes_per_entry = min(arrays[0].dtype.itemsize, 8)
+            self.budget = max(n_entries * (9 if bytes_per_entry == 8 else bytes_per_entry), _LEAST_CACHE_BYTES)
+        else:
+            # One byte for each bias, which is an eighth of what the matrices would take.
+            n_biases = n_frames * formula.n_ensembles
+            self.budget = int(np.clip(n_biases, _LEAST_FORMULA_CACHE_BYTES, _MOST_FORMULA_CACHE_BYTES))
 
     def map_reduce(self, task: Callable[[int], Result], merge: Merge[Result]) -> Result:
+        """Merge ``task(index)`` over the indices of the chunks."""
         with serial_blas():
             return functools.reduce(merge, thread_map(task, range(len(self.chunks)), self.n_threads))
 
     def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
-        return self.map_reduce(lambda k: kernel(self.chunks[k], *args), merge)
+        return self.map_reduce(lambda index: kernel(self.chunks[index], *args), merge)
 
-    def prepare(self, maker: Maker, *args: object) -> "_Kept":
-        return _Kept(self, lambda chunk: maker(chunk, *args))
+    def prepare(self, maker: Maker, *args: object) -> "_RecordCache":
+        return _RecordCache(self, lambda chunk: maker(chunk, *args))
 
 
-def _chunk_bounds(arrays: Sequence[RowSource], bounds: Ints, size: int) -> list[int]:
-    """About ``size`` frames apart, and within long trajectories, which can then be read without a copy.
-
-    Dask computes whole blocks, so chunks follow those.
-    """
+def _chunk_bounds(arrays: Sequence[Any], bounds: Ints, size: int) -> list[int]:
+    """About ``size`` frames apart."""
     if all(map(is_dask, arrays)):
-        ends = np.cumsum(np.concatenate([array.chunks[0] for array in arrays]))  # type: ignore[attr-defined]
-        return np.union1d([0, ends[-1]], ends[np.diff(ends // size, prepend=0) > 0]).tolist()
-    long = np.flatnonzero(np.diff(bounds) > size // 2)
-    fixed = np.unique(np.concatenate((bounds[[0, -1]], bounds[long], bounds[long + 1])))
-    cuts = [np.linspace(first, stop, -((first - stop) // size) + 1).round() for first, stop in pairwise(fixed)]
-    return np.unique(np.concatenate(cuts)).astype(np.intp).tolist()
+        # Dask computes its own chunks whole, so ours end where one of those does.
+        ends = np.cumsum(np.concatenate([array.chunks[0] for array in arrays]))
+        cuts = np.append([0, ends[-1]], ends[np.diff(ends // size, prepend=0) > 0])
+    else:
+        # A chunk within one trajectory can be read without a copy, so long trajectories get chunks of their own.
+        long = np.flatnonzero(np.diff(bounds) > size // 2)
+        fixed = np.unique(np.concatenate((bounds[[0, -1]], bounds[long], bounds[long + 1])))
+        even = [np.linspace(first, stop, math.ceil((stop - first) / size) + 1) for first, stop in pairwise(fixed)]
+        cuts = np.concatenate(even).round()
+    return [int(cut) for cut in np.unique(cuts)]
+
+
+def _parts(arrays: Sequence[RowSource], bounds: Ints, first: int, stop: int) -> list[tuple[RowSource, slice]]:
+    """The rows of each trajectory that lie between two of the joined frames."""
+    covered = range(np.searchsorted(bounds, first, "right") - 1, np.searchsorted(bounds, stop))
+    return [(arrays[k], slice(max(first - bounds[k], 0), min(stop, bounds[k + 1]) - bounds[k])) for k in covered]
 
 
 class _Spilled(NamedTuple):
+    """An array in the temporary file."""
+
     offset: int
     shape: tuple[int, ...]
-    dtype: np.dtype
+    dtype: np.dtype[Any]
 
 
-class _Kept:
-    """The file has no name, so it goes when it is closed or the process ends, however that happens."""
+_KeptRecord: TypeAlias = tuple[np.ndarray | _Spilled, ...]
+
+
+class _RecordCache:
+    """Each chunk's records are made on first use. If they all find room they are kept, and otherwise made again.
+
+    The file has no name, so it goes when it is closed or the process ends, however that happens.
+    """
 
     def __init__(self, store: LocalStore, make: Callable[[Chunk], Iterator[Record]]) -> None:
-        self._store, self._make, self._lock = store, make, threading.Lock()
-        self._records: dict[int, list[tuple[np.ndarray | _Spilled, ...]]] = {}
-        self._file: IO[bytes] | None = None
-        self._room, self._room_on_disk = store.budget, 0
+        self._store = store
+        self._make = make
+        self._lock = threading.Lock()
+        self._records: dict[int, list[_KeptRecord]] = {}
+        self._file: io.BufferedRandom | None = None
+        self._room = store.budget
+        self._room_on_disk = 0
         if store.spills:
-            try:
+            with suppress(OSError):  # there may be no temporary folder
                 self._room_on_disk = shutil.disk_usage(tempfile.gettempdir()).free // 2
-            except OSError:  # without a temporary folder, records are made again
-                self._room_on_disk = 0
 
     def __del__(self) -> None:
         if self._file is not None:
             self._file.close()
 
     def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
-        return self._store.map_reduce(lambda k: kernel(self._of_chunk(k), *args), merge)
+        return self._store.map_reduce(lambda index: kernel(self._of_chunk(index), *args), merge)
 
     def _of_chunk(self, index: int) -> Iterator[Record]:
         if index in self._records:
             for kept in self._records[index]:
                 yield tuple(self._read(part) if isinstance(part, _Spilled) else part for part in kept)
             return
-        records: list[tuple[np.ndarray | _Spilled, ...]] | None = []
+        records: list[_KeptRecord] = []
+        all_kept = True
         for record in self._make(self._store.chunks[index]):
-            if records is not None:
-                placed = self._place(record)
-                records = None if placed is None else [*records, placed]
+            placed = self._place(record) if all_kept else None
+            if placed is None:
+                all_kept = False
+                records.clear()
+            else:
+                records.append(placed)
             yield record
-        if records is not None:
+        if all_kept:
             self._records[index] = records
 
-    def _place(self, record: Record) -> tuple[np.ndarray | _Spilled, ...] | None:
+    def _place(self, record: Record) -> _KeptRecord | None:
+        """In memory, or else in the file. None if neither has room."""
         size = sum(part.nbytes for part in record)
         with self._lock:
             self._room -= size
             if self._room >= 0:
                 return record
             self._room_on_disk -= size
+            if self._room_on_disk <= 0:
+                return None
             try:
-                return (
-                    tuple(self._write(part) if part.size > 64 else part for part in record)
-                    if self._room_on_disk > 0
-                    else None
-                )
+                return tuple(self._write(part) if part.size > _TOO_SMALL_TO_SPILL else part for part in record)
             except OSError:
                 self._room_on_disk = 0
                 return None
 
     def _write(self, array: np.ndarray) -> _Spilled:
         if self._file is None:
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        offset = self._file.seek(0, 2)
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115  # it stays open for the whole fit
+        offset = self._file.seek(0, os.SEEK_END)
         self._file.write(np.ascontiguousarray(array).data)
         self._file.flush()
         return _Spilled(offset, array.shape, array.dtype)
@@ -149,5 +196,5 @@ class _Kept:
         array = np.empty(place.shape, place.dtype)
         with self._lock:
             self._file.seek(place.offset)
-            self._file.readinto(array.data)  # type: ignore[attr-defined]
+            self._file.readinto(array.data)
         return array
