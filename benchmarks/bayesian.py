@@ -33,7 +33,7 @@ def systems(run):
 
 
 def independent(posterior, n_chains):
-    side = slowest_processes(posterior.prior.transition_matrix, 1, 1)[1] > 0
+    side = slowest_processes(posterior.prior.transition_matrix, 1, 1).side
     return effective_size(np.array([each.stationary_distribution[side].sum() for each in posterior.samples]), n_chains)
 
 

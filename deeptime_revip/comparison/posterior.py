@@ -23,7 +23,7 @@ class SamplerContest:
         began = perf_counter()
         samples = sampler(count)
         seconds, lag = perf_counter() - began, self.study.prior.lagtime
-        side = slowest_processes(self.study.prior.transition_matrix, lag, 1)[1] > 0
+        side = slowest_processes(self.study.prior.transition_matrix, lag, 1).side
         populations = np.array([sample.stationary_distribution[side].sum() for sample in samples])
         timescales = np.array([np.append(slowest_processes(s.transition_matrix, lag, 1)[0], 0.0)[0] for s in samples])
         note = "stopped by the time budget" if count < self.study.n_samples else ""

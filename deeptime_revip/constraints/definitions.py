@@ -1,45 +1,59 @@
-"""What users know about the stationary distribution."""
+"""What users know about the stationary distribution: the public constraints, checked when they are made."""
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
 from .._messages import listing
 from .._public import public
+from ..inputs.aliases import States
 from ..inputs.containers import scalar
+
+# A repr shows at most so many labels of a set.
+_SHOWN_LABELS = 8
 
 
 class _Constraint:
+    """The bounds, and their checks, that both kinds have."""
+
     equals: float | None
     lower: float | None
     upper: float | None
     ensemble: int | None
+    _SET_FIELDS: ClassVar[tuple[str, ...]]
 
-    def __repr__(self) -> str:
-        values = [(field.name, getattr(self, field.name)) for field in fields(self)]  # type: ignore[arg-type]
-        shown = (
-            (str(value[0]) if len(value) == 1 else listing(value, 8)) if isinstance(value, tuple) else f"{name}={value}"
-            for name, value in values
-            if value is not None
-        )
-        return f"{type(self).__name__}({', '.join(shown)})"
+    @property
+    def sets(self) -> list[tuple[int, ...]]:
+        """The sets of labels that it names, each sorted."""
+        return [getattr(self, name) for name in self._SET_FIELDS]
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The lower and the upper bound, infinite where there is none."""
         if self.equals is not None:
             return self.equals, self.equals
-        return -math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        return lower, upper
 
-    def _check(self, *set_names: str) -> None:
-        for name in set_names:
+    def __repr__(self) -> str:
+        arguments = [str(states[0]) if len(states) == 1 else listing(states, _SHOWN_LABELS) for states in self.sets]
+        for name in ("equals", "lower", "upper", "ensemble"):
+            if getattr(self, name) is not None:
+                arguments.append(f"{name}={getattr(self, name)}")
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    def _normalise_and_check(self) -> None:
+        # The subclasses are frozen, so their fields can be set only in this way.
+        for name in self._SET_FIELDS:
             object.__setattr__(self, name, _state_set(getattr(self, name), type(self).__name__))
         for name in ("equals", "lower", "upper", "ensemble"):
             object.__setattr__(self, name, scalar(getattr(self, name)))
+
         given = [value for value in (self.equals, self.lower, self.upper) if value is not None]
         if not all(isinstance(value, Real) and not math.isnan(value) for value in given):
             raise ValueError(f"{self}: equals, lower and upper must be numbers.")
@@ -52,21 +66,17 @@ class _Constraint:
             raise ValueError(f"{self}: ensemble must be the index of an ensemble, or None for the unbiased one.")
 
 
-def _state_set(states: Any, kind: str) -> tuple[int, ...]:
-    states = scalar(states)
+def _state_set(given: States, kind: str) -> tuple[int, ...]:
+    states = scalar(given)
     if isinstance(states, int | np.integer) and states >= 0:
         return (int(states),)
-    array = np.atleast_1d(
-        list(states) if isinstance(states, Iterable) and not isinstance(states, np.ndarray) else states
-    )
+    # NumPy would take a set or a generator for a single object.
+    is_collection = isinstance(states, Iterable) and not isinstance(states, np.ndarray)
+    array = np.atleast_1d(list(states) if is_collection else states)
     if array.dtype == bool and array.ndim == 1:
         array = np.flatnonzero(array)
-    if (
-        array.ndim != 1
-        or not array.size
-        or array.dtype.kind not in "iuf"
-        or not ((array >= 0) & (array % 1 == 0)).all()
-    ):
+    is_vector_of_numbers = array.ndim == 1 and array.size and array.dtype.kind in "iuf"
+    if not (is_vector_of_numbers and ((array >= 0) & (array % 1 == 0)).all()):
         raise ValueError(f"{kind} needs a state label or a non-empty set of them, not {states!r}.")
     return tuple(np.unique(array).astype(np.int64).tolist())
 
@@ -92,14 +102,16 @@ class Population(_Constraint):
     Population([2, 3], upper=0.2)
     """
 
-    states: Any
+    states: States
     equals: float | None = None
     lower: float | None = None
     upper: float | None = None
     ensemble: int | None = None
 
+    _SET_FIELDS = ("states",)
+
     def __post_init__(self) -> None:
-        self._check("states")
+        self._normalise_and_check()
         if not all(value is None or 0 <= value <= 1 for value in (self.equals, self.lower, self.upper)):
             raise ValueError(f"{self}: a population lies in [0, 1].")
 
@@ -114,42 +126,50 @@ class FreeEnergyDifference(_Constraint):
     a, b : int or iterable of int
         Each is a state or a set of states.
     equals, lower, upper : float, optional
-        The difference, or one or both of its bounds.
+        The difference in kT, or one or both of its bounds.
     ensemble : int, optional
         For :class:`DTRAM`, the ensemble whose distribution is meant. The default is the unbiased one.
+
+    Examples
+    --------
+    >>> from deeptime_revip import FreeEnergyDifference
+    >>> FreeEnergyDifference(0, [4, 5], lower=1.5)
+    FreeEnergyDifference(0, [4, 5], lower=1.5)
     """
 
-    a: Any
-    b: Any
+    a: States
+    b: States
     equals: float | None = None
     lower: float | None = None
     upper: float | None = None
     ensemble: int | None = None
 
+    _SET_FIELDS = ("a", "b")
+
     def __post_init__(self) -> None:
-        self._check("a", "b")
+        self._normalise_and_check()
 
 
 Constraint: TypeAlias = Population | FreeEnergyDifference
+#: What ``constraints=`` takes.
+ConstraintsLike: TypeAlias = Constraint | Iterable[Constraint] | None
 
 
-def reusable(constraints: Any) -> Any:
+def reusable(constraints: ConstraintsLike) -> ConstraintsLike:
     """The argument itself, unless it is an iterator, which would serve only one fit."""
     return tuple(constraints) if isinstance(constraints, Iterator) else constraints
 
 
-def as_constraints(constraints: Any) -> list[Constraint]:
-    """Resolve a ``constraints=`` argument: None, one constraint, or a collection of them."""
-    if constraints is None or isinstance(constraints, _Constraint):
-        return [] if constraints is None else [constraints]  # type: ignore[list-item]
+def as_constraints(constraints: ConstraintsLike) -> tuple[Constraint, ...]:
+    """Resolve a ``constraints=`` argument."""
+    if constraints is None:
+        return ()
+    if isinstance(constraints, Population | FreeEnergyDifference):
+        return (constraints,)
     if not isinstance(constraints, Iterable) or isinstance(constraints, Iterator):
         raise TypeError(f"constraints must be a list of Population and FreeEnergyDifference, not {constraints!r}.")
-    result = list(constraints)
+    result = tuple(constraints)
     for item in result:
         if not isinstance(item, _Constraint):
             raise TypeError(f"constraints must be Population or FreeEnergyDifference objects, not {item!r}.")
     return result
-
-
-def states_of(constraint: Constraint) -> tuple[int, ...]:
-    return constraint.states if isinstance(constraint, Population) else constraint.a + constraint.b

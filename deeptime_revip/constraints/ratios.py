@@ -1,49 +1,68 @@
-"""Bounds on ratios of weights, which is what constraints on populations and free energies come to."""
+"""Bounds on ratios of weights, which is what constraints on populations and free energies come to.
+
+A *level* is the logarithm of a weight, of one state or of a set; see ``solver/constraints.py``. Here each constraint is
+still one *entry* with two bounds. The solver gets a *row* for each bound.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Floats, Ints, Mask
 from ..numerics.caching import cached_property
 from ..solver.constraints import Constraints
+
+# A bound that is missed by less than this holds.
+_ROUNDING = 1e-12
+
+
+class Rows(NamedTuple):
+    """``level[plus] - level[minus] <= bound``, or ``= bound``."""
+
+    entry: Ints
+    plus: Ints
+    minus: Ints
+    bound: Floats
+    equality: Mask
 
 
 @dataclass(frozen=True)
 class Ratios:
-    """``lower <= level[top] - level[bottom] <= upper`` for each entry, with the levels of :class:`Constraints`.
-
-    ``gap`` is 1 less the population that an entry asks for, or 1. ``names`` holds what to call it in an error.
-    """
+    """``lower <= level[top] - level[bottom] <= upper`` for each entry."""
 
     n_y: int
-    sets: list[tuple[Ints, Floats]]
+    sets: list[tuple[Ints, Floats]]  #: as in :class:`Constraints`
     top: Ints
     bottom: Ints
     lower: Floats
     upper: Floats
-    gap: Floats
-    names: list[object]
+    #: 1 less the population that an entry asks for, or 1. A level hardly moves near a population of 1, so the rows
+    #: are divided by this.
+    complement: Floats
+    names: list[object]  #: what to call each entry in an error
 
     @cached_property
-    def rows(self) -> tuple[Ints, Ints, Ints, Floats]:
-        """For each one-sided row or equality: its entry, its two levels and its bound."""
-        above = np.flatnonzero(np.isfinite(self.upper))
-        below = np.flatnonzero(np.isfinite(self.lower) & (self.lower != self.upper))
-        return (
-            np.concatenate((above, below)),
-            np.concatenate((self.top[above], self.bottom[below])),
-            np.concatenate((self.bottom[above], self.top[below])),
-            np.concatenate((self.upper[above], -self.lower[below])),
+    def rows(self) -> Rows:
+        is_equality = self.lower == self.upper
+        from_above = np.flatnonzero(np.isfinite(self.upper))
+        from_below = np.flatnonzero(np.isfinite(self.lower) & ~is_equality)
+        entry = np.concatenate((from_above, from_below))
+        return Rows(
+            entry=entry,
+            plus=np.concatenate((self.top[from_above], self.bottom[from_below])),
+            minus=np.concatenate((self.bottom[from_above], self.top[from_below])),
+            bound=np.concatenate((self.upper[from_above], -self.lower[from_below])),
+            equality=is_equality[entry],
         )
 
     def constraints(self, y_volume: Floats, unit: float) -> Constraints:
-        entry, plus, minus, bound = self.rows
-        equality = (self.lower == self.upper)[entry]
-        return Constraints(self.sets, plus, minus, bound, 1.0 / self.gap[entry], equality, y_volume, unit)
+        """For the solver, with the scales of its program."""
+        rows = self.rows
+        scale = 1.0 / self.complement[rows.entry]
+        return Constraints(self.sets, rows.plus, rows.minus, rows.bound, scale, rows.equality, y_volume, unit)
 
     def hold(self, y: Floats) -> bool:
         """Whether ``y`` meets every bound, to round-off."""
-        constraints = self.constraints(np.ones(self.n_y), 1.0)
-        values = constraints.values(constraints.levels(y))
-        return bool((np.where(constraints.equality, np.abs(values), values) <= 1e-12).all())
+        violations = self.constraints(np.ones(self.n_y), 1.0).violations(y)
+        return bool((violations <= _ROUNDING).all())

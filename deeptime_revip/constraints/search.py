@@ -1,14 +1,17 @@
-"""A fit under constraints: one solve, and a search from further starts unless the multipliers certify it."""
+"""A fit under constraints: one solve, and a search from further starts unless the multipliers certify it.
+
+A constraint that pushes a set's population up makes the problem non-concave. Its local optima differ in where the
+added population goes, so the further starts put it into one state each, or into one region each.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 
 import numpy as np
 
 from ..likelihood.transitions import TransitionTerm
-from ..numerics.arrays import Floats, logsumexp
+from ..numerics.arrays import HUGE, MAX_EXPONENT, TINY, Floats, Mask, logsumexp
 from ..solver.constraints import Constraints, Linearised
 from ..solver.linear.laplacian import LaplacianInverse
 from ..solver.loop import Settings, Solution, solve
@@ -17,53 +20,97 @@ from ..solver.program import Program
 from .feasibility import check_feasible
 from .ratios import Ratios
 
-_TILT = 6.0  # kT
-_MOST_SETS = 4
-_HOPELESS = 3.0  # times the likelihood that the best answer so far has lost; the estimate is never that far off
+# The further starts have about so many edges together, so large problems get fewer of them...
+_SEARCH_EDGES = 15_000
+# ...within these limits, for starts in single states and in regions.
+_SINGLE_STATE_STARTS = (3, 8)
+_REGION_STARTS = (1, 12)
+# A further start may take so many iterations. On a large problem that has an answer, only so many more than that took.
 _SEARCH_ITERATIONS = 100
-_SEARCH_EDGES = 15_000  # in all further starts together, unless one has more
+_EXTRA_ITERATIONS = 20
+_LARGE_PROBLEM = _SEARCH_EDGES // 10
+# An answer is better only if it gains this much log-likelihood for each count. Less is rounding.
+_LEAST_GAIN = 1e-11
+
+# Single states are tried in the sets that are pushed up the hardest, up to so many.
+_MOST_SETS = 4
+# The state takes at least this fraction of its set's weight in addition.
+_LEAST_ADDED = 0.1
+# A state is not tried if its estimated loss of likelihood is so many times that of the best answer so far. The
+# estimate is never that far off.
+_MAX_LOSS_RATIO = 3.0
+# In kT. A start is new only if its state lies this much higher than in the best answer so far.
+_LEAST_RISE = 1.0
+# The barrier at which a start's multipliers are judged: so small that it changes none.
+_NO_BARRIER = 1e-12
+
+# In kT: how far a region is raised above the most populated state.
+_TILT = 6.0
+# In observations: the least curvature of a link when a region is pulled up.
+_LEAST_CURVATURE = 1e-6
+# A shift of y that spreads by less than this has no shape.
+_NO_SPREAD = 1e-9
 
 
 def solve_constrained(program: Program, start: Point, ratios: Ratios, settings: Settings) -> Solution:
     """Maximise the likelihood of a program of one transition term. ``start`` is its optimum without constraints."""
-    doubt = check_feasible(ratios)
+    infeasibility_error = check_feasible(ratios)
     constraints = ratios.constraints(program.y_volume, program.unit)
     program = replace(program, links=constraints.links)
     best = solve(program, Point(start.x, constraints.clipped(start.y)), settings, constraints)
-    if best.report.converged and (constraints.certifies(best.point.nu) or _leaves_no_freedom(constraints)):
+    if _is_certified(best, constraints) or (best.report.converged and _leaves_no_freedom(constraints)):
         return best
-    if best.report.converged or best.report.iterations < settings.maxiter:
-        patient = not best.report.converged or program.graph.n_edges < _SEARCH_EDGES // 10
-        limit = _SEARCH_ITERATIONS if patient else best.report.iterations + 20
-        search = partial(_best_of, program, constraints, replace(settings, maxiter=min(settings.maxiter, limit)))
-        best = search(best, chain(_poured(program, start, best, on_best=False), _regions(program, start, best.point.y)))
-        before = None
-        while constraints.bound.size > 1 and best is not before:  # each constraint may want a state of its own
-            before, best = best, search(best, _poured(program, start, best, on_best=True))
-    if doubt is not None and not best.report.converged:
-        raise doubt
-    certified = best.report.converged and constraints.certifies(best.point.nu)
-    return replace(best, report=replace(best.report, global_optimum=certified))
+
+    ran_out_of_iterations = not best.report.converged and best.report.iterations >= settings.maxiter
+    if not ran_out_of_iterations:
+        best = _search(program, constraints, settings, start, best)
+    if infeasibility_error is not None and not best.report.converged:
+        raise infeasibility_error
+    return replace(best, report=replace(best.report, global_optimum=_is_certified(best, constraints)))
+
+
+def _is_certified(solution: Solution, constraints: Constraints) -> bool:
+    return solution.report.converged and constraints.certifies(solution.point.nu)
+
+
+def _leaves_no_freedom(constraints: Constraints) -> bool:
+    """Whether the population of every state but one is fixed, which leaves one feasible point."""
+    n_y = constraints.n_y
+    if not constraints.sets:
+        return False
+    gauge_members, _ = constraints.sets[constraints.gauge - n_y]
+    fixes_a_state = constraints.equality & (constraints.minus == constraints.gauge) & (constraints.plus < n_y)
+    return gauge_members.size == n_y and np.unique(constraints.plus[fixes_a_state]).size >= n_y - 1
+
+
+def _search(program: Program, constraints: Constraints, settings: Settings, free: Point, best: Solution) -> Solution:
+    limit = _SEARCH_ITERATIONS
+    if best.report.converged and program.graph.n_edges >= _LARGE_PROBLEM:
+        limit = best.report.iterations + _EXTRA_ITERATIONS
+    settings = replace(settings, maxiter=min(settings.maxiter, limit))
+
+    single_states = _single_state_starts(program, free, best, on_best=False)
+    regions = _region_starts(program, free, best.point.y)
+    best = _best_of(program, constraints, settings, best, chain(single_states, regions))
+    # Each constraint may want a state of its own, so further states are raised on top of the best answer.
+    before = None
+    while constraints.bound.size > 1 and best is not before:
+        before = best
+        best = _best_of(program, constraints, settings, best, _single_state_starts(program, free, best, on_best=True))
+    return best
 
 
 def _best_of(
     program: Program, constraints: Constraints, settings: Settings, best: Solution, starts: Iterable[Point]
 ) -> Solution:
     for start in starts:
-        if best.report.converged and constraints.certifies(best.point.nu):
+        if _is_certified(best, constraints):
             break
         found = solve(program, replace(start, y=constraints.clipped(start.y)), settings, constraints)
         gain = _log_likelihood(program, found.point) - _log_likelihood(program, best.point)
-        if found.report.converged and (not best.report.converged or gain > 1e-11 * program.volume.sum()):
+        if found.report.converged and (not best.report.converged or gain > _LEAST_GAIN * program.volume.sum()):
             best = found
     return best
-
-
-def _leaves_no_freedom(constraints: Constraints) -> bool:
-    """Whether the population of every state but one is fixed, which leaves one feasible point."""
-    fixed = constraints.equality & (constraints.minus == constraints.gauge) & (constraints.plus < constraints.n_y)
-    whole = bool(constraints.sets) and constraints.sets[constraints.gauge - constraints.n_y][0].size == constraints.n_y
-    return whole and np.unique(constraints.plus[fixed]).size >= constraints.n_y - 1
 
 
 def _transitions(program: Program) -> TransitionTerm:
@@ -76,71 +123,99 @@ def _log_likelihood(program: Program, point: Point) -> float:
     return _transitions(program).fixed_probabilities(program.argument(point.x, point.y), point.x).log_likelihood()
 
 
-def _poured(program: Program, free: Point, best: Solution, on_best: bool) -> list[Point]:
+def _n_starts(program: Program, limits: tuple[int, int]) -> int:
+    return int(np.clip(_SEARCH_EDGES // (program.graph.n_edges + 1), *limits))
+
+
+def _single_state_starts(program: Program, free: Point, best: Solution, on_best: bool) -> list[Point]:
     """Starts in which one state takes all the population that the constraints ask to be added, cheapest first.
 
-    Raising a state by ``t`` kT slows its exits by as much, and costs about ``t`` for each count that leaves it.
     The other states are as in the free optimum, or with ``on_best`` as in the best answer so far.
     """
-    limits, term = best.conditions.linearised, _transitions(program)
-    assert limits is not None
-    wanted, shift = limits.force(limits.nu) < 0, best.point.y - free.y
-    if wanted.all() or not wanted.any():
+    linearised = best.conditions.linearised
+    assert linearised is not None
+    pushed_up = linearised.force(linearised.nu) < 0
+    if pushed_up.all() or not pushed_up.any():
         return []
-    leaving, costs, rises = (
-        program.sum_nodes(term.counts - term.self_counts),
-        np.full(wanted.size, np.inf),
-        np.zeros(wanted.size),
-    )
-    others = logsumexp(best.point.y[~wanted]) - logsumexp(free.y[~wanted])
-    for index in np.argsort(limits.set_forces)[:_MOST_SETS]:
-        members, bias = limits.constraints.sets[index]
-        members, logs = members[wanted[members]], (free.y[members] + bias)[wanted[members]]
-        if limits.set_forces[index] < 0 and members.size:
-            added = np.log(max(np.expm1(min(logsumexp(logs + shift[members]) - logsumexp(logs) - others, 700.0)), 0.1))
-            rise = np.logaddexp(0.0, logsumexp(logs) + added - logs)
-            cost = np.minimum(leaving[members] * (rise + np.expm1(-rise)), costs[members])
-            rises[members], costs[members] = np.where(cost < costs[members], rise, rises[members]), cost
-    loss = _log_likelihood(program, free) - _log_likelihood(program, best.point) if best.report.converged else np.inf
-    states = np.argsort(costs, kind="stable")[: int(np.clip(_SEARCH_EDGES // (program.graph.n_edges + 1), 3, 8))]
-    level = best.point.y - others if on_best else free.y
-    states = states[costs[states] < min(_HOPELESS * abs(loss), 1e300)]
+    # The answer and the free optimum differ by a constant too, which the states that are not pushed up show.
+    offset = float(logsumexp(best.point.y[~pushed_up]) - logsumexp(free.y[~pushed_up]))
+    rises, losses = _rises_and_losses(program, linearised, pushed_up, free.y, best.point.y - free.y, offset)
+
+    best_loss = np.inf
+    if best.report.converged:
+        best_loss = abs(_log_likelihood(program, free) - _log_likelihood(program, best.point))
+    candidates = np.argsort(losses, kind="stable")[: _n_starts(program, _SINGLE_STATE_STARTS)]
+    candidates = candidates[losses[candidates] < min(_MAX_LOSS_RATIO * best_loss, HUGE)]
+
     starts = []
-    for state in states:
-        y = np.where(np.arange(level.size) == state, free.y + rises, level)
-        point = Point(free.x, limits.constraints.clipped(y), nu=limits.nu)
-        moved = point.y - best.point.y
-        if moved[state] - np.median(moved) > 1.0:  # or else its own bound forbids it, or the answer has it there
-            starts.append(_held_up(program, limits.constraints, point, state))
+    for state in candidates:
+        y = best.point.y - offset if on_best else free.y.copy()
+        y[state] = free.y[state] + rises[state]
+        start = Point(free.x, linearised.constraints.clipped(y), nu=linearised.nu)
+        moved = start.y - best.point.y
+        # Otherwise the state's own bound forbids the rise, or the answer has it there already.
+        if moved[state] - np.median(moved) > _LEAST_RISE:
+            starts.append(_scale_multipliers(program, linearised.constraints, start, state))
     return starts
 
 
-def _held_up(program: Program, constraints: Constraints, point: Point, state: int) -> Point:
-    """With multipliers scaled to bear the pull on a raised state. Without any, the first step would let it fall."""
+def _rises_and_losses(
+    program: Program, linearised: Linearised, pushed_up: Mask, free_y: Floats, shift: Floats, offset: float
+) -> tuple[Floats, Floats]:
+    """For each state: by how many kT it must rise to take all that its set gained, and the likelihood that this costs.
+
+    Raising a state by ``t`` kT slows its exits by as much, and costs ``t - 1 + exp(-t)`` for each count that leaves it.
+    """
+    term = _transitions(program)
+    leaving = program.sum_nodes(term.counts - term.self_counts)
+    rises = np.zeros(free_y.size)
+    losses = np.full(free_y.size, np.inf)
+    for index in np.argsort(linearised.set_forces)[:_MOST_SETS]:
+        members, set_shift = linearised.constraints.sets[index]
+        log_weights = (free_y[members] + set_shift)[pushed_up[members]]
+        members = members[pushed_up[members]]
+        if not (linearised.set_forces[index] < 0 and members.size):
+            continue
+        log_total = logsumexp(log_weights)
+        log_growth = float(logsumexp(log_weights + shift[members]) - log_total - offset)
+        added_fraction = max(np.expm1(min(log_growth, MAX_EXPONENT)), _LEAST_ADDED)
+        rise = np.logaddexp(0.0, log_total + np.log(added_fraction) - log_weights)
+        loss = leaving[members] * (rise + np.expm1(-rise))
+        cheaper = loss < losses[members]
+        rises[members[cheaper]] = rise[cheaper]
+        losses[members[cheaper]] = loss[cheaper]
+    return rises, losses
+
+
+def _scale_multipliers(program: Program, constraints: Constraints, point: Point, state: int) -> Point:
+    """Make them bear the likelihood's pull on a raised state. Without any, the first step would let it fall."""
     pull = program.sum_nodes(program.derivatives(point.x, point.y).net)[state]
-    force = Linearised(constraints, point, 1e-12).force(point.nu)[state]
-    return replace(point, nu=point.nu * (pull / force if pull * force > 0 else 0.0))
+    force = Linearised(constraints, point, _NO_BARRIER).force(point.nu)[state]
+    factor = pull / force if pull * force > 0 else 0.0
+    return replace(point, nu=point.nu * factor)
 
 
-def _regions(program: Program, start: Point, found: Floats) -> Iterator[Point]:
-    """Starts that favour one region each, since local optima differ in where displaced population goes.
+def _region_starts(program: Program, free: Point, found: Floats) -> Iterator[Point]:
+    """Starts that favour one region each.
 
     A region is what rises with a state that is pulled up, against the bulk. Each next state is the one that has
-    risen least so far, weighted by population. Large problems get fewer starts.
+    risen least so far, in the answer ``found`` and in the earlier starts, weighted by population.
     """
-    graph, volume = program.y_graph, program.y_volume
-    weights = program.sum_edges(program.derivatives(start.x, start.y).weights) + 1e-6 * program.unit
-    excess = np.zeros(graph.size)
-    excess[program.anchors] = volume[program.anchors]
-    inverse = LaplacianInverse(graph).prepare(weights, excess, graph.gather(weights, weights))
-    shift = found - start.y
-    unexplored = start.y - start.y.max() - _TILT * (shift - shift.min()) / max(np.ptp(shift), 1e-9)
-    for _ in range(min(graph.size, int(np.clip(_SEARCH_EDGES // (program.graph.n_edges + 1), 1, 12)))):
-        state = int(np.argmax(unexplored))
+    graph = program.y_graph
+    volume = program.y_volume
+    weights = program.sum_edges(program.derivatives(free.x, free.y).weights) + _LEAST_CURVATURE * program.unit
+    anchors = np.zeros(graph.size)
+    anchors[program.anchors] = volume[program.anchors]
+    inverse = LaplacianInverse(graph).prepare(weights, anchors, graph.degrees(weights))
+
+    shift = found - free.y
+    priority = free.y - free.y.max() - _TILT * (shift - shift.min()) / max(np.ptp(shift), _NO_SPREAD)
+    for _ in range(min(graph.size, _n_starts(program, _REGION_STARTS))):
+        state = int(np.argmax(priority))
         pull = -volume / volume.sum()
         pull[state] += 1.0
         rise = inverse(pull)
-        rise = (rise - rise.min()) / max(np.ptp(rise), 1e-300)
-        unexplored -= 2.0 * _TILT * rise
-        unexplored[state] = -np.inf
-        yield Point(start.x, start.y + (_TILT + start.y.max() - start.y[state]) * rise)
+        region = (rise - rise.min()) / max(np.ptp(rise), TINY)  # from 0 far away to 1 at the state
+        priority -= 2.0 * _TILT * region
+        priority[state] = -np.inf
+        yield Point(free.x, free.y + (_TILT + free.y.max() - free.y[state]) * region)

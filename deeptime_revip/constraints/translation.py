@@ -1,102 +1,128 @@
-"""The translation of the user's constraints into bounds on ratios of weights."""
+"""The translation of the user's constraints into bounds on ratios of weights.
+
+A population is the weight of its states over that of all states. ``F_b - F_a`` is the logarithm of the weight of ``a``
+over that of ``b``. In a biased ensemble, each state's weight is first multiplied by ``exp(-bias)``.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..exceptions import MissingStatesError
-from ..numerics.arrays import Floats, Ints, Mask
+from ..numerics.arrays import Floats, Ints
 from .definitions import Constraint, Population
 from .feasibility import infeasible
 from .ratios import Ratios
+
+
+class _LogWeight(NamedTuple):
+    """The logarithm of the weight of some states, as a level plus a constant."""
+
+    level: int
+    constant: float  #: -inf if none of the states has any weight
 
 
 class _Levels:
     """Numbers the states and the sets that constraints name, each set once for each ensemble."""
 
     def __init__(self, labels: Ints, n_labels: int, bias: Floats | None) -> None:
-        self.labels, self.n_labels, self.bias = labels, n_labels, bias
-        self.position = dict(zip(labels.tolist(), range(labels.size), strict=True))
+        self.labels = labels
+        self.n_labels = n_labels
+        self.bias = bias
         self.sets: list[tuple[Ints, Floats]] = []
-        self._known: dict[tuple[tuple[int, ...] | None, int | None], tuple[int, float]] = {}
+        self._state_of_label = {label: state for state, label in enumerate(labels.tolist())}
+        self._known: dict[tuple[tuple[int, ...] | None, int | None], _LogWeight] = {}
 
-    def find(self, constraint: Constraint, states: tuple[int, ...] | None) -> tuple[int, float]:
-        """The level of some states (None: of all), and the constant that makes it their log weight; -inf if none."""
-        ensemble = constraint.ensemble
-        if ensemble is None and states is not None and len(states) == 1 and states[0] in self.position:
-            return self.position[states[0]], 0.0
-        if (states, ensemble) not in self._known:
-            self._known[states, ensemble] = self._add(constraint, states)
-        return self._known[states, ensemble]
+    def ratio(self, constraint: Constraint) -> tuple[_LogWeight, _LogWeight]:
+        """The numerator and the denominator that a constraint bounds."""
+        sets = constraint.sets
+        denominator = None if isinstance(constraint, Population) else sets[1]
+        return self._find(constraint, sets[0]), self._find(constraint, denominator)
 
-    def _add(self, constraint: Constraint, states: tuple[int, ...] | None) -> tuple[int, float]:
-        missing = [state for state in states or () if state not in self.position]
+    def _find(self, constraint: Constraint, labels: tuple[int, ...] | None) -> _LogWeight:
+        """Of the states with some labels, or with None of all states."""
+        is_one_state = labels is not None and len(labels) == 1 and labels[0] in self._state_of_label
+        if labels is not None and is_one_state and constraint.ensemble is None:
+            return _LogWeight(self._state_of_label[labels[0]], 0.0)
+        key = (labels, constraint.ensemble)
+        if key not in self._known:
+            self._known[key] = self._add(constraint, labels)
+        return self._known[key]
+
+    def _add(self, constraint: Constraint, labels: tuple[int, ...] | None) -> _LogWeight:
+        members = self._states(constraint, labels)
+        shifts = self._shifts(constraint)
+        members = members[shifts[members] > -np.inf]
+        if labels is not None and members.size == np.isfinite(shifts).sum():
+            return self._find(constraint, None)  # it names every state that has any weight
+        if members.size == 0:
+            return _LogWeight(-1, -np.inf)
+        top = float(shifts[members].max())
+        if members.size == 1:
+            return _LogWeight(int(members[0]), top)
+        self.sets.append((members, shifts[members] - top))
+        return _LogWeight(self.labels.size + len(self.sets) - 1, top)
+
+    def _states(self, constraint: Constraint, labels: tuple[int, ...] | None) -> Ints:
+        if labels is None:
+            return np.arange(self.labels.size)
+        missing = [label for label in labels if label not in self._state_of_label]
         if missing:
             raise MissingStatesError(constraint, missing, self.n_labels)
-        members = (
-            np.arange(self.labels.size) if states is None else np.array([self.position[state] for state in states])
-        )
-        shift = np.zeros(members.size)
-        if constraint.ensemble is not None:
-            if self.bias is None:
-                raise ValueError(f"{constraint} names an ensemble, but an MSM has only one. Leave ensemble=None.")
-            if constraint.ensemble >= len(self.bias):
-                raise ValueError(f"{constraint} names an unknown ensemble: there are {len(self.bias)}.")
-            shift = -self.bias[constraint.ensemble, self.labels[members]]
-            if (
-                states is not None
-                and np.isfinite(shift).sum() == np.isfinite(self.bias[constraint.ensemble, self.labels]).sum()
-            ):
-                return self.find(constraint, None)
-        elif states is not None and members.size == self.labels.size:
-            return self.find(constraint, None)
-        top = float(shift.max())
-        members, shift = members[shift > -np.inf], shift[shift > -np.inf]
-        if members.size < 2:
-            return (int(members[0]) if members.size else -1), top
-        self.sets.append((members, shift - top))
-        return self.labels.size + len(self.sets) - 1, top
+        return np.array([self._state_of_label[label] for label in labels])
+
+    def _shifts(self, constraint: Constraint) -> Floats:
+        """What the constraint's ensemble adds to each state's log weight."""
+        if constraint.ensemble is None:
+            return np.zeros(self.labels.size)
+        if self.bias is None:
+            raise ValueError(f"{constraint} names an ensemble, but an MSM has only one. Leave ensemble=None.")
+        if constraint.ensemble >= len(self.bias):
+            raise ValueError(f"{constraint} names an unknown ensemble: there are {len(self.bias)}.")
+        shifts: Floats = -self.bias[constraint.ensemble, self.labels]
+        return shifts
 
 
 def to_ratios(constraints: Sequence[Constraint], labels: Ints, n_labels: int, bias: Floats | None = None) -> Ratios:
     """The constraints on a problem whose ``y`` are the states ``labels``. ``bias`` is over all labels."""
+    # 1. Each constraint as lower <= level[top] - level[bottom] + constant <= upper.
     levels = _Levels(labels, n_labels, bias)
-    table = np.array(
-        [
-            (*levels.find(c, c.states), *levels.find(c, None), *c.bounds, True)
-            if isinstance(c, Population)
-            else (*levels.find(c, c.a), *levels.find(c, c.b), *c.bounds, False)
-            for c in constraints
-        ]
-    ).reshape(-1, 7)
-    top, top_constant, bottom, bottom_constant, lower, upper, is_population = table.T
-    population = is_population > 0
-    gap = np.where(population, 1.0 - np.maximum(np.where(upper < 1, upper, 0), np.where(lower < 1, lower, 0)), 1.0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        lower[population], upper[population] = np.log(np.maximum([lower[population], upper[population]], 0.0))
-        constant = top_constant - bottom_constant
+    numerators, denominators = zip(*map(levels.ratio, constraints), strict=True)
+    top = np.array([weight.level for weight in numerators], dtype=np.intp)
+    bottom = np.array([weight.level for weight in denominators], dtype=np.intp)
+    constant = np.array([one.constant - other.constant for one, other in zip(numerators, denominators, strict=True)])
+    is_population = np.array([isinstance(constraint, Population) for constraint in constraints])
+    bounds = np.array([constraint.bounds for constraint in constraints], dtype=np.float64)
+    largest_population = np.where(bounds < 1, bounds, 0.0).max(axis=1)
+    complement = np.where(is_population, 1.0 - largest_population, 1.0)
+    with np.errstate(divide="ignore"):
+        bounds[is_population] = np.log(np.maximum(bounds[is_population], 0.0))
+    lower, upper = bounds.T
 
-    # Some ratios do not depend on the distribution, and no free population is 0 or 1.
-    settled: Mask = (top == bottom) | ~np.isfinite(constant)
-    impossible: Mask = np.where(
-        settled, ~((lower <= constant) & (constant <= upper)), population & ((upper == -np.inf) | (lower >= 0))
-    )
+    # 2. Some ratios do not depend on the distribution, and no free population is 0 or 1.
+    settled = (top == bottom) | ~np.isfinite(constant)
+    settled_wrongly = ~((lower <= constant) & (constant <= upper))
+    asks_for_0_or_1 = is_population & ((upper == -np.inf) | (lower >= 0))
+    impossible = np.where(settled, settled_wrongly, asks_for_0_or_1)
     if impossible.any():
         reason = "every connected state has a positive population, unless its bias is infinite, and all add up to 1"
         raise infeasible([constraints[k] for k in np.flatnonzero(impossible).tolist()], reason)
-    upper[population & (upper >= 0)] = np.inf
+
+    # 3. Keep the constraints that bound anything, and the sets that these use.
+    upper[is_population & (upper >= 0)] = np.inf
     keep = np.flatnonzero(~settled & (np.isfinite(lower) | np.isfinite(upper)))
-    ends = np.concatenate((top[keep], bottom[keep])).astype(np.intp)
-    used, renumbered = np.unique(ends[ends >= labels.size], return_inverse=True)
-    ends[ends >= labels.size] = labels.size + renumbered
-    sets = [levels.sets[level - labels.size] for level in used]
-    bounds = lower[keep] - constant[keep], upper[keep] - constant[keep]
+    ends = np.array([top[keep], bottom[keep]])
+    is_set = ends >= labels.size
+    used, renumbered = np.unique(ends[is_set], return_inverse=True)
+    ends[is_set] = labels.size + renumbered
     return Ratios(
-        labels.size,
-        sets,
-        ends[: keep.size],
-        ends[keep.size :],
-        *bounds,
-        gap[keep],
-        [constraints[k] for k in keep.tolist()],
+        n_y=labels.size,
+        sets=[levels.sets[level - labels.size] for level in used],
+        top=ends[0],
+        bottom=ends[1],
+        lower=lower[keep] - constant[keep],
+        upper=upper[keep] - constant[keep],
+        complement=complement[keep],
+        names=[constraints[k] for k in keep.tolist()],
     )

@@ -129,7 +129,7 @@ class DTRAM(Estimator):
 
     def _settings(self) -> DTRAMSettings:
         solver = make_settings(self.maxiter, self.maxerr, as_options(self.solver))
-        return DTRAMSettings(solver, self.connectivity, tuple(as_constraints(self.constraints)))
+        return DTRAMSettings(solver, self.connectivity, as_constraints(self.constraints))
 
     def _fit(self, data: CountData) -> "DTRAM":
         settings = self._settings()

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..constraints.definitions import Constraint
-from ..constraints.displacement import displaced_states
+from ..constraints.displacement import displacement_warnings
 from ..constraints.translation import to_ratios
 from ..counting.connectivity import check_mode, connected_states
 from ..ensembles.model import TRAMParts
@@ -48,7 +48,9 @@ def fit_cells(data: CountData, settings: DTRAMSettings, guess: Floats | None = N
     fit = solve_dtram(counts, data.bias, settings.solver, ratios, guess)
     kept = np.isfinite(fit.energies)
     report = replace(fit.report, dropped_states=tuple(np.flatnonzero(~kept).tolist()))
-    notices = undetermined(report) + displaced_states(fit.shift, -fit.energies[kept], np.flatnonzero(kept), constraints)
+    notices = undetermined(report) + displacement_warnings(
+        fit.shift, -fit.energies[kept], np.flatnonzero(kept), constraints
+    )
     notices += beyond_range(counts.active_matrix)
     parts = dtram_parts(replace(data, counts=counts), fit)
     return DTRAMResult(parts, Verdict("dTRAM", report, settings.solver, notices), fit)

@@ -54,7 +54,7 @@ def with_support(report: SolverReport, shared: Floats, effective_frames: Floats)
     norms = np.sqrt(np.maximum(shared.diagonal(), 1e-300))
     overlap = np.minimum(shared / norms / norms[:, None], 1.0)
     np.fill_diagonal(overlap, 1.0)
-    return replace(report, overlap=overlap, effective_frames=effective_frames[:-1])
+    return replace(report, overlap=overlap, effective_frames=effective_frames)
 
 
 def _groups(shared: Floats) -> tuple[Ints, Floats]:
@@ -84,7 +84,7 @@ def doubts(shared: Floats, effective_frames: Floats, sampled: Mask, n_frames: fl
                 "sample longer."
             )
         )
-    numbers = effective_frames[:-1]
+    numbers = effective_frames
     thin = np.flatnonzero(~sampled & (numbers > 0) & (numbers < min(HANDFUL, 0.5 * n_frames)))
     return [*found, too_far(f"Ensembles {listing(thin)}", numbers[thin].min())] if thin.size else found
 

@@ -1,4 +1,12 @@
-"""The first pass over the biases: it finds values that cannot be used, and estimates the ensembles' free energies."""
+r"""The first pass over the biases: it finds values that cannot be used, and estimates the ensembles' free energies.
+
+The estimate is only a start, and comes from a small sample of each ensemble's frames. Two ensembles are bridged
+through their geometric mean. With ``m[k, l]`` the logarithm of the mean of ``exp((bias_k - bias_l) / 2)`` over the
+frames of ``k``::
+
+    f_l - f_k = m[l, k] - m[k, l]       the difference of their free energies
+    -(m[k, l] + m[l, k])                twice their Bhattacharyya distance, which is 0 if they are equal
+"""
 
 from typing import NamedTuple
 
@@ -7,14 +15,23 @@ from scipy import sparse
 
 from ..biases.formulas import Columns
 from ..biases.stores.chunks import Chunk, FrameStore
-from ..numerics.arrays import Floats, Ints, logsumexp, offsets, stable_order
+from ..numerics.arrays import Floats, Ints, logsumexp, offsets, places_in_runs, stable_order
 from ..numerics.graph import Graph
 from ..numerics.sparsity import spanning_parents, sum_to_root
 from ..solver.linear.factor import Factoriser
 
-_SAMPLE, _LEAST_SAMPLE, _SAMPLE_ENTRIES = 80, 20, 2_000_000  # frames of each ensemble, and biases in all
-_OVERLAPPING = 6.0  # twice the Bhattacharyya distance
-_TRIMMED = 0.1  # of a sample, so that a few frames from the wrong place do not decide its mean
+# Each ensemble's sample has between so many frames, and all together have about so many biases.
+_LEAST_SAMPLE = 20
+_MOST_SAMPLE = 80
+_SAMPLE_ENTRIES = 2_000_000
+# All frames are thinned alike first, to about so many times the sample of the smallest ensemble. That is cheap.
+_OVERSAMPLING = 4
+# This fraction of a sample is winsorised, so that a few frames from the wrong place do not decide its mean.
+_WINSORISED = 0.1
+# Two ensembles overlap enough to correct each other's estimate below this doubled distance.
+_OVERLAPPING = 6.0
+# A weak pull towards the first estimate, which keeps the least squares solvable.
+_RIDGE = 1e-6
 
 
 class BadBias(NamedTuple):
@@ -23,92 +40,122 @@ class BadBias(NamedTuple):
     value: float
 
 
-class Survey(NamedTuple):
+class _Sample(NamedTuple):
+    """What some chunks yield."""
+
     bad: BadBias | None  #: the first NaN, -inf, or +inf in a frame's own ensemble
-    ensembles: list[Ints]  #: of a sample of the frames
+    ensembles: list[Ints]  #: of the sampled frames
     rows: list[Floats]
 
-    def merge(self, other: "Survey") -> "Survey":
-        return Survey(self.bad or other.bad, self.ensembles + other.ensembles, self.rows + other.rows)
+    def merge(self, other: "_Sample") -> "_Sample":
+        return _Sample(self.bad or other.bad, self.ensembles + other.ensembles, self.rows + other.rows)
 
 
 def survey(store: FrameStore, frames_per_ensemble: Floats) -> tuple[BadBias | None, Floats]:
     """The first unusable value, or else rough free energies."""
     size = frames_per_ensemble.size
-    wanted = int(np.clip(_SAMPLE_ENTRIES // size**2, _LEAST_SAMPLE, _SAMPLE))
+    wanted = int(np.clip(_SAMPLE_ENTRIES // size**2, _LEAST_SAMPLE, _MOST_SAMPLE))
     strides = np.maximum(frames_per_ensemble // wanted, 1).astype(np.intp)
-    thinning = max(int(strides[frames_per_ensemble > 0].min()) // 4, 1)
-    bad, ensembles, rows = store.reduce(_survey, Survey.merge, np.maximum(strides // thinning, 1), thinning, True)
-    if bad is not None:
-        return bad, np.zeros(size)
-    own = np.concatenate(ensembles)
-    samples = np.split(np.concatenate(rows)[stable_order(own, size)], offsets(np.bincount(own, minlength=size))[1:-1])
-    means = np.full((size, size), -np.inf)
-    for k, sample in enumerate(samples):
-        if len(sample):
-            biases = store.formula.evaluate(sample[None])[0]
-            means[k] = _winsorised_log_mean(0.5 * (biases[k] - biases))
-    return None, _bridged(means)
+    thinning = max(int(strides[frames_per_ensemble > 0].min()) // _OVERSAMPLING, 1)
+    sample = store.reduce(_sample_chunk, _Sample.merge, np.maximum(strides // thinning, 1), thinning, True)
+    if sample.bad is not None:
+        return sample.bad, np.zeros(size)
+
+    ensembles = np.concatenate(sample.ensembles)
+    rows = np.concatenate(sample.rows)[stable_order(ensembles, size)]
+    bounds = offsets(np.bincount(ensembles, minlength=size))
+    log_means = np.full((size, size), -np.inf)
+    for k, own_rows in enumerate(np.split(rows, bounds[1:-1])):
+        if len(own_rows):
+            biases = store.formula.evaluate_rows(own_rows)
+            log_means[k] = _winsorised_log_mean(0.5 * (biases[k] - biases))
+    return None, _bridged(log_means)
 
 
 def survey_unlabelled(store: FrameStore) -> tuple[BadBias | None, Floats]:
     """For frames whose ensembles are not known. Each ensemble's least bias in a sample stands for its energy."""
     size = store.formula.n_ensembles
     thinning = max(store.labels.states.size // (_LEAST_SAMPLE * size), 1)
-    bad, _, rows = store.reduce(_survey, Survey.merge, np.ones(size, dtype=np.intp), thinning, False)
-    if bad is not None or not sum(map(len, rows)):
-        return bad, np.zeros(size)
-    return None, np.nan_to_num(store.formula.evaluate(np.concatenate(rows)[None])[0].min(axis=1), posinf=0.0)
+    sample = store.reduce(_sample_chunk, _Sample.merge, np.ones(size, dtype=np.intp), thinning, False)
+    if sample.bad is not None or not sum(map(len, sample.rows)):
+        return sample.bad, np.zeros(size)
+    biases = store.formula.evaluate_rows(np.concatenate(sample.rows))
+    return None, np.nan_to_num(biases.min(axis=1), posinf=0.0)
+
+
+def _sample_chunk(chunk: Chunk, strides: Ints, thinning: int, labelled: bool) -> _Sample:
+    """Every ``thinning``-th frame is a candidate, and each ensemble takes its candidates at its own stride."""
+    rows = chunk.read()
+    labels = chunk.labels
+    bad = _first_bad_value(chunk, rows, labelled)
+    if bad is not None:
+        return _Sample(bad, [], [])
+    candidates = thinning * np.flatnonzero(labels.states[::thinning] >= 0)
+    candidates = candidates[stable_order(labels.ensembles[candidates], strides.size)]
+    ensembles = labels.ensembles[candidates]
+    place_in_ensemble = places_in_runs(np.bincount(ensembles))
+    taken = place_in_ensemble % strides[ensembles] == 0
+    return _Sample(None, [ensembles[taken]], [rows[candidates[taken]]])
+
+
+def _first_bad_value(chunk: Chunk, rows: Floats, labelled: bool) -> BadBias | None:
+    if rows.min() > -np.inf and rows.max() < np.inf:
+        return None
+    frames = np.flatnonzero(chunk.labels.states >= 0)
+    rows = rows[frames]
+    are_biases = isinstance(chunk.formula, Columns)
+    if are_biases:
+        wrong = ~(rows > -np.inf)  # NaN too
+        if labelled:
+            own = (np.arange(frames.size), chunk.labels.ensembles[frames])
+            wrong[own] |= rows[own] == np.inf
+    else:
+        wrong = ~np.isfinite(rows)
+    if not wrong.any():
+        return None
+    row, column = divmod(int(wrong.argmax()), rows.shape[1])
+    return BadBias(chunk.first + int(frames[row]), column if are_biases else None, float(rows[row, column]))
 
 
 def _winsorised_log_mean(logs: Floats) -> Floats:
     """``log(mean(exp(logs)))`` of each row, with the largest few lowered to the next."""
-    rank = int((1.0 - _TRIMMED) * (logs.shape[1] - 1))
+    n_frames = logs.shape[1]
+    rank = int((1.0 - _WINSORISED) * (n_frames - 1))
     ceiling = np.partition(logs, rank, axis=1)[:, rank, None]
-    return logsumexp(np.where(ceiling > -np.inf, np.minimum(logs, ceiling), logs)) - np.log(logs.shape[1])
+    lowered = np.where(ceiling > -np.inf, np.minimum(logs, ceiling), logs)
+    log_means: Floats = logsumexp(lowered) - np.log(n_frames)
+    return log_means
 
 
-def _bridged(means: Floats) -> Floats:
-    """Geometric-mean bridges along the tree of the best overlaps, corrected by least squares over all that overlap."""
-    first, second = np.nonzero(np.triu(np.isfinite(means + means.T), 1))
-    distance = np.maximum(-means[first, second] - means[second, first], 0.0)
-    rises, near = means[second, first] - means[first, second], distance < _OVERLAPPING
-    levels, graph = (
-        along_tree(len(means), first, second, 1.0 + distance, rises),
-        Graph(len(means), first[near], second[near]),
-    )
-    weights = np.exp(-distance[near])
-    flows, diagonal = weights * (graph.differences(levels) - rises[near]), graph.gather(weights, weights) + 1e-6
-    return levels + Factoriser(graph.size, graph.tail, graph.head, True).factor(diagonal, -weights)(
-        graph.gather(flows, flows, -1.0)
-    )
+def _bridged(log_means: Floats) -> Floats:
+    """Free energies along the tree of the best overlaps, corrected by least squares over all pairs that overlap."""
+    size = len(log_means)
+    first, second = np.nonzero(np.triu(np.isfinite(log_means + log_means.T), 1))
+    distances = np.maximum(-log_means[first, second] - log_means[second, first], 0.0)
+    rises = log_means[second, first] - log_means[first, second]
+    energies = along_tree(size, first, second, 1.0 + distances, rises)
+
+    near = distances < _OVERLAPPING
+    graph = Graph(size, first[near], second[near])
+    weights = np.exp(-distances[near])
+    misfits = weights * (graph.differences(energies) - rises[near])
+    inverse = Factoriser.of_graph(graph).factor(graph.degrees(weights) + _RIDGE, -weights)
+    energies += inverse(graph.outflows(misfits))
+    return energies
 
 
 def along_tree(size: int, first: Ints, second: Ints, lengths: Floats, rises: Floats) -> Floats:
     """Levels that rise from ``first`` to ``second`` as given, along the links of the shortest spanning forest."""
-    nodes, far = np.arange(size), 2.0 * lengths.max(initial=1.0)
-    ends = np.append(first, nodes), np.append(second, np.full(size, size))
-    shape = size + 1, size + 1
-    parent = spanning_parents(sparse.csr_array((np.append(lengths, np.full(size, far)), ends), shape=shape), size)
+    # An extra root has a link to every node that is longer than all others, so each tree hangs on it once.
+    root = size
+    root_link = 2.0 * lengths.max(initial=1.0)
+    ends = (np.append(first, np.arange(size)), np.append(second, np.full(size, root)))
+    links = sparse.csr_array((np.append(lengths, np.full(size, root_link)), ends), shape=(size + 1, size + 1))
+    parent = spanning_parents(links, root)
+
     steps = np.zeros(size + 1)
-    down, up = parent[second] == first, parent[first] == second
-    steps[second[down]], steps[first[up]] = rises[down], -rises[up]
+    outwards = parent[second] == first
+    inwards = parent[first] == second
+    steps[second[outwards]] = rises[outwards]
+    steps[first[inwards]] = -rises[inwards]
     return sum_to_root(steps, parent)[:size]
-
-
-def _survey(chunk: Chunk, strides: Ints, thinning: int, labelled: bool) -> Survey:
-    rows, labels = chunk.read(), chunk.labels
-    if not rows.min() > -np.inf or rows.max() == np.inf:
-        frames, stored = np.flatnonzero(labels.states >= 0), isinstance(chunk.formula, Columns)
-        wrong = ~(rows[frames] > -np.inf) if stored else ~np.isfinite(rows[frames])
-        if stored and labelled:
-            wrong[np.arange(frames.size), labels.ensembles[frames]] |= rows[frames, labels.ensembles[frames]] == np.inf
-        if wrong.any():
-            row, column = divmod(int(wrong.argmax()), rows.shape[1])
-            bad = BadBias(chunk.first + int(frames[row]), column if stored else None, float(rows[frames[row], column]))
-            return Survey(bad, [], [])
-    frames = thinning * np.flatnonzero(labels.states[::thinning] >= 0)
-    frames = frames[stable_order(labels.ensembles[frames], strides.size)]
-    own = labels.ensembles[frames]
-    taken = (np.arange(own.size) - np.searchsorted(own, np.arange(strides.size))[own]) % strides[own] == 0
-    return Survey(None, [own[taken]], [rows[frames[taken]]])

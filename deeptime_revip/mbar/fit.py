@@ -80,7 +80,7 @@ def fit_histograms(frames: Floats, bias: Floats, settings: Settings) -> MBARResu
 def _solve(problem: MBARProblem, frames: Floats, settings: Settings, title: str, notices: list[Warning]) -> MBARResult:
     solution = problem.solve(settings)
     fit, unlinked = problem.evaluate(solution.point), problem.node_ensemble[solution.islands > 0]
-    shared = problem.frames.shared(solution.conditions.derivatives, problem.node_ensemble, len(frames))
+    shared = problem.frames.common_frames(solution.conditions.derivatives, problem.node_ensemble, len(frames))
     report = replace(
         with_support(solution.report, shared, fit.reweighted.effective_frames),
         dropped_states=tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist()),

@@ -8,7 +8,7 @@ from scipy import sparse
 from .._messages import listing
 from ..constraints.assignment import distribute, pinned_states
 from ..constraints.definitions import Constraint, Population
-from ..constraints.displacement import displaced_states
+from ..constraints.displacement import displacement_warnings
 from ..constraints.translation import to_ratios
 from ..counting.connected_sets import connected_sets
 from ..counting.count_matrices import Counts
@@ -86,7 +86,7 @@ def fit_counts(counts: Counts, settings: MarkovSettings, earlier: MarkovResult |
         distributions = [fit.stationary for fit in fits]
         reports = [_relabelled(fit, labels[states]) for fit, states in zip(fits, sets, strict=True)]
         for fit, states, own in zip(fits, sets, owned, strict=True):
-            notices += displaced_states(fit.shift, np.log(np.maximum(fit.stationary, 1e-300)), labels[states], own)
+            notices += displacement_warnings(fit.shift, np.log(np.maximum(fit.stationary, 1e-300)), labels[states], own)
 
     dropped = np.ones(labels.size, dtype=bool)
     dropped[np.concatenate(sets)] = False

@@ -91,12 +91,12 @@ def leapfrog(
     """
     n_chains = len(u)
     momenta, steps = mass.draw(n_chains, rng), step_size * rng.uniform(0.7, 1.1, (n_chains, 1))
-    gradient, potential = term.slope(u.ravel(), n_chains)
+    gradient, potential = term.gradient_and_values(u.ravel(), n_chains)
     moved, (_, kinetic) = u, mass.velocity(momenta)
     for step in range(n_steps):
         mass.push(momenta, (-0.5 if step == 0 else -1.0) * steps * gradient.reshape(u.shape))
         moved = moved + steps * mass.velocity(momenta)[0]
-        gradient, potential_after = term.slope(moved.ravel(), n_chains if step == n_steps - 1 else 0)
+        gradient, potential_after = term.gradient_and_values(moved.ravel(), n_chains if step == n_steps - 1 else 0)
     mass.push(momenta, -0.5 * steps * gradient.reshape(u.shape))
     gain = potential - potential_after + kinetic - mass.velocity(momenta)[1]
     probability = np.exp(np.minimum(np.nan_to_num(gain, nan=-np.inf), 0.0))

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from ..biases.formulas import FLOOR
 from ..biases.stores.chunks import Chunk, FrameStore, joined
-from ..likelihood.responsibilities import shares
+from ..likelihood.responsibilities import responsibilities
 from ..likelihood.tiles import Layout
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Sparse, row_indices
@@ -51,7 +51,7 @@ def frame_sums(store: FrameStore, layout: Layout, slot_u: Floats, counts: Sparse
 def _frame_sums(chunk: Chunk, layout: Layout, slot_u: Floats) -> list[tuple[Floats, Ints, Ints]]:
     assert chunk.labels.blocks is not None
     found = [(np.zeros(0), np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp))]
-    for tile, _, slots, terms, _, _ in shares(chunk, layout, slot_u):
+    for tile, _, slots, terms, _, _ in responsibilities(chunk, layout, slot_u):
         terms *= ((1.0 if tile.weights is None else tile.weights) / terms.sum(axis=1))[:, None]
         blocks = chunk.labels.blocks[tile.frames]
         piece, first = np.nonzero(np.diff(blocks, prepend=-1))
@@ -99,7 +99,7 @@ def _resampled_sums(
     assert chunk.labels.blocks is not None
     formula, present = chunk.formula, np.flatnonzero(np.bincount(chunk.labels.states + 1)[1:])
     table = np.zeros((present.size, scales.shape[1], weights.shape[1]))
-    for tile, rows, slots, terms, level, top in shares(
+    for tile, rows, slots, terms, level, top in responsibilities(
         chunk, layout, slot_u, n_bins, max(weights.shape[1] // 2, scales.shape[1])
     ):
         logs = np.concatenate((level - formula.evaluate(rows), level), axis=1)

@@ -104,7 +104,7 @@ def _solve(selection: Selection, settings: TRAMSettings, guess: tuple[Floats, Fl
         )
     open_states, unlinked = problem.unlinked(fit, solution)
     dropped = tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist())
-    shared = problem.frames.shared(solution.conditions.derivatives, problem.node_ensemble, counts.n_ensembles)
+    shared = problem.frames.common_frames(solution.conditions.derivatives, problem.node_ensemble, counts.n_ensembles)
     frames, effective = counts.frames.sum(axis=1) + equilibrium, fit.reweighted.effective_frames
     report = replace(solution.report, dropped_states=dropped, undetermined_states=open_states)
     report = with_support(report, shared, effective)
