@@ -1,7 +1,24 @@
-"""Reversible Markov models, dTRAM, TRAM and MBAR for deeptime, by a primal-dual interior-point method.
+"""Fast and exact reversible Markov models, dTRAM, TRAM and MBAR for deeptime.
 
-Importing this package changes nothing in deeptime. :func:`register` does. The public names load on first use, so
-that a script under the launcher can still set ``OMP_NUM_THREADS`` before NumPy is imported.
+Where to start
+--------------
+If you have a script for deeptime or PyEMMA, add one line, and their estimators use this solver::
+
+    import deeptime_revip as revip
+    revip.register()
+
+``compare(estimator, data)`` shows what that gains on your data. Without registration, take an estimator from here:
+
+* ``MaximumLikelihoodMSM`` and ``BayesianMSM`` for unbiased trajectories. ``Population`` and ``FreeEnergyDifference``
+  add what you know about the stationary distribution.
+* ``TRAM``, ``DTRAM`` and ``MBAR`` for several ensembles. ``HarmonicBias`` and ``TemperatureBias`` describe umbrellas
+  and tempering.
+* ``deeptime_revip.pyemma`` has PyEMMA's calls.
+
+After a fit, print ``estimator.report`` to see whether it can be trusted. ``bootstrap`` gives error bars, ``plots``
+draws the diagnostics, and ``datasets`` has systems to try all this on.
+
+Importing this package changes nothing in deeptime.
 """
 
 import importlib
@@ -11,6 +28,8 @@ from . import _moved
 
 __version__ = "0.2.0"
 
+# The public names load on first use, so that a script under the launcher can still set OMP_NUM_THREADS before NumPy is
+# imported.
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403
 else:

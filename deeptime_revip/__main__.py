@@ -21,7 +21,8 @@ def _new_main() -> ModuleType:
     """The script's module stays ``__main__`` to the end, so that its classes still pickle in ``atexit``."""
     module = ModuleType("__main__")
     vars(module).update(__builtins__=builtins, __annotations__={})
-    sys.modules[f"{__package__}._launcher"], sys.modules["__main__"] = sys.modules["__main__"], module
+    sys.modules[f"{__package__}._launcher"] = sys.modules["__main__"]  # which keeps this module alive
+    sys.modules["__main__"] = module
     return module
 
 
@@ -31,7 +32,9 @@ def _run_module(name: str, alter_argv: bool) -> None:
 
 
 def _run_script(path: str) -> None:
-    path, safe_path = os.path.abspath(path), getattr(sys.flags, "safe_path", False)
+    """As ``python path`` would. Unless Python runs with ``-P``, the script's folder replaces the first search path."""
+    path = os.path.abspath(path)
+    safe_path = getattr(sys.flags, "safe_path", False)
     if pkgutil.get_importer(path) is not None:  # a folder or an archive with a __main__.py
         sys.path[: 0 if safe_path else 1] = [path]
         _run_module("__main__", alter_argv=False)
@@ -46,7 +49,8 @@ def _run_script(path: str) -> None:
         code = compile(loader.get_data(path), path, "exec", dont_inherit=True)
     namespace = vars(_new_main())
     namespace.update(__file__=path, __cached__=None, __loader__=loader)
-    exec(code, namespace)  # type: ignore[arg-type]
+    assert code is not None
+    exec(code, namespace)
 
 
 def main(arguments: list[str]) -> int:

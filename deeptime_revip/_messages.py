@@ -1,7 +1,8 @@
-"""How the package speaks to its user: warnings at the caller's own line, and lists of labels in a message."""
+"""How the package speaks: warnings at the caller's own line, lists of labels, and printed objects."""
 
 import os
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +11,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+#: How many labels a printed object shows.
+FEW_LABELS = 6
 _muted = ContextVar("muted", default=False)
 
 
@@ -27,11 +30,13 @@ def warn(warning: Warning) -> None:
     """Warn at the first caller outside this package and deeptime."""
     if _muted.get():
         return
-    files = (getattr(sys.modules.get(name), "__file__", None) for name in ("deeptime_revip", "deeptime"))
-    inside = tuple(os.path.dirname(file) + os.sep for file in files if file)
-    level, frame = 2, sys._getframe(1)
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
-        level, frame = level + 1, frame.f_back
+    package_files = (getattr(sys.modules.get(name), "__file__", None) for name in ("deeptime_revip", "deeptime"))
+    folders = tuple(os.path.dirname(file) + os.sep for file in package_files if file)
+    level = 2  # the caller of this function
+    frame = sys._getframe(1)
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(folders):
+        level += 1
+        frame = frame.f_back
     warnings.warn(warning, stacklevel=level)
 
 
@@ -39,3 +44,8 @@ def listing(labels: Sequence[int] | NDArray[Any], most: int = 20) -> str:
     """Labels for a message."""
     shown = ", ".join(str(label) for label in labels[:most])
     return f"[{shown}]" if len(labels) <= most else f"[{shown}, ... ({len(labels)} in all)]"
+
+
+def describe(title: str, *details: str) -> str:
+    """How an object prints: what it is, and below that its details, of which empty ones are left out."""
+    return "\n".join([title, *(textwrap.indent(detail, "  ") for detail in details if detail)])

@@ -29,7 +29,7 @@ MOVED = {
     "data.biases.Biases": "biases.matrices.Biases",
     "data.biases.Evaluated": "biases.matrices.Evaluated",
     "data.biases.Layer": "biases.matrices.Layer",
-    "data.blocks.Blocks": "resampling.blocks.Blocks",
+    "data.blocks.Blocks": "resampling.blocks.TimeBlocks",
     "data.cells.CellCounts": "counting.cells.CellCounts",
     "data.chunks.Chunk": "biases.stores.chunks.Chunk",
     "data.chunks.Labels": "inputs.trajectories.Labels",
@@ -67,7 +67,7 @@ MOVED = {
     "fits.tram.Selection": "tram.selection.Selection",
     "fits.tram.TRAMResult": "tram.fit.TRAMResult",
     "fits.transition_matrix.NotConnectedError": "exceptions.NotConnectedError",
-    "fits.verdict.Verdict": "estimation.outcome.Verdict",
+    "fits.verdict.Verdict": "estimation.outcome.FitOutcome",
     "models.mbar.MBARModel": "MBARModel",
     "models.resampled.ResampledFrames": "resampling.models.ResampledFrames",
     "models.resampled.ResampledTRAMModel": "resampling.models.ResampledTRAMModel",
@@ -94,7 +94,7 @@ MOVED = {
     "studies.protocol.Linearisation": "resampling.linearisation.Linearisation",
     "studies.runs.SamplerRun": "SamplerRun",
     "studies.runs.SolverRun": "SolverRun",
-    "studies.tram._Resamples": "tram.resample._Resamples",
+    "studies.tram._Resamples": "tram.resample.StoredResampler",
 }
 #: These modules still exist, and import their moved names themselves.
 _STILL_THERE = {"pyemma._arguments", "solver.report"}

@@ -42,7 +42,15 @@ class BootstrapWarning(UserWarning):
 
 
 class ConvergenceError(RuntimeError):
-    """A fit did not converge under ``SolverOptions(on_failure="raise")``. ``report`` holds its report."""
+    """A fit did not converge under ``SolverOptions(on_failure="raise")``.
+
+    Parameters
+    ----------
+    message : str
+        Why it stopped, and how far from the optimum.
+    report : SolverReport, optional
+        The report of the fit, which is kept as the attribute ``report``.
+    """
 
     def __init__(self, message: str, report: "SolverReport | None" = None) -> None:
         super().__init__(message)
@@ -54,7 +62,9 @@ class MissingStatesError(ValueError):
 
     def __init__(self, constraint: object, missing: Sequence[int], n_labels: int) -> None:
         super().__init__(constraint, missing, n_labels)
-        self.constraint, self.missing, self.n_labels = constraint, missing, n_labels
+        self.constraint = constraint
+        self.missing = missing
+        self.n_labels = n_labels
 
     def __str__(self) -> str:
         unknown = [state for state in self.missing if state >= self.n_labels]
@@ -69,6 +79,10 @@ class NotConnectedError(ValueError, AssertionError):
 
 class UnsupportedError(NotImplementedError, ValueError):
     """An argument of PyEMMA's that would change the answer, and that we do not implement."""
+
+
+class UnknownParameterError(TypeError, ValueError):
+    """An estimator of the PyEMMA layer has no such parameter. Callers of ``set_params`` expect a ValueError."""
 
 
 class NotSolvedError(Exception):

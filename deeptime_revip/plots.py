@@ -1,8 +1,12 @@
 """Plots in the manner of ``deeptime.plots``: each takes ``ax=`` and returns it. They need matplotlib."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from deeptime.base import Estimator, Model
+from numpy.typing import ArrayLike
 
 from ._public import public
 from .comparison.result import Comparison, SolverRun
@@ -14,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -25,7 +29,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 @public
-def plot_convergence(comparison: Comparison, against: str = "iterations", ax: "Axes | None" = None) -> "Axes":
+def plot_convergence(comparison: Comparison, against: str = "iterations", ax: Axes | None = None) -> Axes:
     """Each solver's distance from the optimum as it goes.
 
     Parameters
@@ -47,8 +51,10 @@ def plot_convergence(comparison: Comparison, against: str = "iterations", ax: "A
     for run, label in ((comparison.revip, "revip (Newton)"), (comparison.deeptime, "deeptime (sweeps)")):
         if not isinstance(run, SolverRun):
             raise ValueError("A comparison of samplers has no course of convergence. Plot its samples instead.")
-        x = run.history[:, int(against == "time")]
-        ax.loglog(np.maximum.accumulate(x), np.maximum(run.history[:, 2], EPS), "o-", markersize=4, label=label)
+        iterations, seconds, errors = run.history.T
+        # The times are those of separate runs, so noise could make them go backwards.
+        x = np.maximum.accumulate(seconds if against == "time" else iterations)
+        ax.loglog(x, np.maximum(errors, EPS), "o-", markersize=4, label=label)
     ax.set_xlabel("time (s)" if against == "time" else "iterations")
     ax.set_ylabel("distance from the optimum (kT)")
     ax.legend()
@@ -57,13 +63,13 @@ def plot_convergence(comparison: Comparison, against: str = "iterations", ax: "A
 
 @public
 def plot_free_energy(
-    result: Any,
-    x: Any = None,
+    result: BootstrapResult | Model | Estimator | ArrayLike,
+    x: ArrayLike | None = None,
     confidence: float = 0.95,
     xlabel: str | None = None,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     **kwargs: Any,
-) -> "Axes":
+) -> Axes:
     """A free-energy profile, with its error band if it comes from a bootstrap.
 
     Parameters
@@ -100,7 +106,7 @@ def plot_free_energy(
     return ax
 
 
-def overlap_of(result: Any) -> tuple[Floats, str]:
+def overlap_of(result: object) -> tuple[Floats, str]:
     """For each pair of ensembles a number from 0 to 1, and its name. It comes from the frames, if the fit had any."""
     model = model_of(result)
     if getattr(model, "overlap", None) is not None:
@@ -109,14 +115,14 @@ def overlap_of(result: Any) -> tuple[Floats, str]:
     if not hasattr(model, "biased_conf_energies"):
         raise TypeError(f"The overlap needs a result of several ensembles, not {type(result).__name__}.")
     logs = -model.biased_conf_energies
-    distributions = np.exp(logs - np.nan_to_num(logsumexp(logs), neginf=0.0)[:, None])
-    return np.array(
-        [np.minimum(row, distributions).sum(axis=1) for row in distributions]
-    ), "shared probability (0 to 1)"
+    log_totals = np.nan_to_num(logsumexp(logs), neginf=0.0)  # an ensemble without any weight keeps its zeros
+    distributions = np.exp(logs - log_totals[:, None])
+    shared = np.array([np.minimum(distribution, distributions).sum(axis=1) for distribution in distributions])
+    return shared, "shared probability (0 to 1)"
 
 
 @public
-def plot_overlap(model: Any, ax: "Axes | None" = None) -> "Axes":
+def plot_overlap(model: Model | Estimator, ax: Axes | None = None) -> Axes:
     """For each pair of ensembles, how much they overlap.
 
     It is ``report.overlap`` of a fit to frames. Otherwise it is the probability that their distributions over the
@@ -124,8 +130,8 @@ def plot_overlap(model: Any, ax: "Axes | None" = None) -> "Axes":
 
     Parameters
     ----------
-    model
-        A model or a fitted estimator of several ensembles.
+    model : model or fitted estimator
+        Of several ensembles.
     ax : matplotlib.axes.Axes, optional
         The default is the current one.
 
@@ -133,8 +139,10 @@ def plot_overlap(model: Any, ax: "Axes | None" = None) -> "Axes":
     -------
     matplotlib.axes.Axes
     """
-    (overlap, label), ax = overlap_of(model), _axes(ax)
-    ax.figure.colorbar(ax.imshow(overlap, vmin=0, vmax=1, origin="lower"), ax=ax, label=label)
+    overlap, label = overlap_of(model)
+    ax = _axes(ax)
+    image = ax.imshow(overlap, vmin=0, vmax=1, origin="lower")
+    ax.figure.colorbar(image, ax=ax, label=label)
     ax.set(xlabel="ensemble", ylabel="ensemble")
     ax.locator_params(integer=True)
     return ax

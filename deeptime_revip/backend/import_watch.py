@@ -3,16 +3,19 @@
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
+from typing import cast
 
 
 class ImportWatch:
     """A finder for ``sys.meta_path``. It calls back when an import from the packages ends and none is under way."""
 
     def __init__(self, packages: Sequence[str], callback: Callable[[], None]) -> None:
-        self._packages, self._callback, self._thread = packages, callback, threading.local()
+        self._packages = packages
+        self._callback = callback
+        self._thread = threading.local()
 
     def install(self) -> None:
         if self not in sys.meta_path:
@@ -26,12 +29,14 @@ class ImportWatch:
         if name.partition(".")[0] not in self._packages:
             return None
         finders = [finder for finder in sys.meta_path if finder is not self and hasattr(finder, "find_spec")]
-        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in finders)), None)
-        if spec is not None and hasattr(spec.loader, "exec_module"):
-            spec.loader = _Loader(spec.loader, self)  # type: ignore[assignment]
+        specs = (finder.find_spec(name, path, target) for finder in finders)
+        spec = next((spec for spec in specs if spec is not None), None)
+        if spec is not None and spec.loader is not None and hasattr(spec.loader, "exec_module"):
+            spec.loader = cast(Loader, _Loader(spec.loader, self))
         return spec
 
-    def execute(self, loader: Any, module: ModuleType) -> None:
+    def execute(self, loader: Loader, module: ModuleType) -> None:
+        """Run a module, and call back if no watched import of this thread is waiting for it."""
         depth = getattr(self._thread, "depth", 0)
         self._thread.depth = depth + 1
         try:
@@ -45,10 +50,11 @@ class ImportWatch:
 class _Loader:
     """Stands in for a loader until its module runs. The module keeps no trace of it."""
 
-    def __init__(self, loader: Any, watch: ImportWatch) -> None:
-        self._loader, self._watch = loader, watch
+    def __init__(self, loader: Loader, watch: ImportWatch) -> None:
+        self._loader = loader
+        self._watch = watch
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._loader, name)
 
     def exec_module(self, module: ModuleType) -> None:

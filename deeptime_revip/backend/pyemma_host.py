@@ -1,212 +1,267 @@
-"""The table of what :func:`register` replaces in PyEMMA, and the adapters to its signatures.
+"""What :func:`register` replaces in PyEMMA, and the adapters to its signatures.
 
 Each of its ``thermo`` estimators calls ``estimate`` of one compiled module. Those get counts, but are not told which
 ensemble a frame came from. Its MSMs reach us through deeptime.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..counting.cells import CellCounts
 from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting
 from ..dtram import fit as dtram
-from ..dtram.data import read_count_data
+from ..dtram.data import CountMatrices, read_count_data
 from ..dtram.problem import fit_at
 from ..ensembles.data import FrameData, read_frames
-from ..ensembles.support import unlabelled_start
+from ..ensembles.model import ensemble_energies
+from ..ensembles.support import check_unlabelled_biases
 from ..estimation.arguments import make_settings
-from ..estimation.outcome import Verdict
+from ..estimation.outcome import FitOutcome
 from ..exceptions import Stop
 from ..inputs.checks import real_array
 from ..mbar import fit as mbar
-from ..numerics.arrays import Floats, logsumexp, on_cells
+from ..numerics.arrays import Floats, Ints, on_cells
 from ..solver.loop import Settings
 from ..solver.point import Point
 from ..solver.report import Iteration
 from ..tram import fit as tram
 from ..tram.problem import TRAMFit
 from ..tram.selection import Selection
-from .registry import current_options
+from .registry import Patches, Routed, current_options
 
+#: PyEMMA's, which takes keywords only.
 Callback: TypeAlias = Callable[..., object] | None
+#: The arrays that PyEMMA expects. The last are the increments and likelihoods, or None if they are not to be saved.
+Estimates: TypeAlias = tuple[Floats | None, ...]
 _EXTENSIONS = "pyemma.thermo.extensions."
-_PRIOR = 1e-10  # PyEMMA's dTRAM adds this to each diagonal count, and divides by the multiplier for the chance to stay
+# PyEMMA's dTRAM adds this to each diagonal count, and divides by the multiplier for the chance to stay.
+_PRIOR_COUNT = 1e-10
 
 
-class _Course:
+class _Monitor:
     """Calls PyEMMA's callback after each iteration, and keeps the points for ``save_convergence_info``."""
 
-    def __init__(self, maxiter: int, maxerr: float, saving: int, callback: Callback) -> None:
-        self.saving, self.callback, self.points, self.calls = bool(saving), callback, list[Point](), 0
-        self.settings: Settings = replace(make_settings(maxiter, maxerr, current_options(), 0), callback=self.record)
+    def __init__(self, maxiter: int, maxerr: float, save_convergence_info: int, callback: Callback) -> None:
+        self.saves = bool(save_convergence_info)
+        self.callback = callback
+        self.points: list[Point] = []
+        self.n_iterations = 0
+        settings = make_settings(maxiter, maxerr, current_options(), least_iterations=0)
+        self.settings: Settings = replace(settings, callback=self._record)
 
-    def record(self, iteration: Iteration, point: Point) -> None:
-        self.points += [point] * self.saving
-        self.tell(iteration)
+    def _record(self, iteration: Iteration, point: Point) -> None:
+        if self.saves:
+            self.points.append(point)
+        self.call_back(iteration)
 
-    def tell(self, iteration: Iteration, **arrays: Floats) -> None:
-        limits, self.calls = {"maxiter": self.settings.maxiter, "maxerr": self.settings.maxerr}, self.calls + 1
+    def call_back(self, iteration: Iteration, **arrays: Floats) -> None:
+        self.n_iterations += 1
+        if self.callback is None:
+            return
         try:
-            if self.callback is not None:
-                self.callback(iteration_step=self.calls - 1, err=iteration.error, **limits, **arrays)
+            self.callback(
+                iteration_step=self.n_iterations - 1,
+                err=iteration.error,
+                maxiter=self.settings.maxiter,
+                maxerr=self.settings.maxerr,
+                **arrays,
+            )
         except sys.modules[_EXTENSIONS + "callback"].CallbackInterrupt:
             raise Stop from None
 
-    def finish(self, verdict: Verdict, likelihoods: Callable[[], list[float]]) -> tuple[Floats | None, Floats | None]:
-        """Warn, and give the increments and the likelihoods."""
-        verdict.announce()
-        if not self.saving:
+    def history(self, outcome: FitOutcome, likelihoods: list[float]) -> tuple[Floats | None, Floats | None]:
+        """The increments and the likelihoods."""
+        if not self.saves:
             return None, None
-        return np.array([iteration.error for iteration in verdict.report.history]), np.array(likelihoods())
+        return np.array([iteration.error for iteration in outcome.report.history]), np.array(likelihoods)
 
 
 def _wham(
-    state_counts: Any,
-    bias_energies: Any,
+    state_counts: ArrayLike,
+    bias_energies: ArrayLike,
     maxiter: int = 1000,
     maxerr: float = 1e-8,
-    therm_energies: Any = None,
-    conf_energies: Any = None,
+    therm_energies: ArrayLike | None = None,
+    conf_energies: ArrayLike | None = None,
     save_convergence_info: int = 0,
     callback: Callback = None,
-) -> tuple[Floats | None, ...]:
-    course, frames = _Course(maxiter, maxerr, save_convergence_info, callback), real_array(state_counts, "state_counts")
-    result = mbar.fit_histograms(frames, real_array(bias_energies, "bias_energies"), course.settings)
-    fits = map(result.problem.evaluate, course.points)
-    history = course.finish(result.verdict, lambda: [mbar.histogram_likelihood(frames, fit) for fit in fits])
-    return -logsumexp(-result.energies.cells), result.energies.states, *history
+) -> Estimates:
+    monitor = _Monitor(maxiter, maxerr, save_convergence_info, callback)
+    frames = real_array(state_counts, "state_counts")
+    result = mbar.fit_histograms(frames, real_array(bias_energies, "bias_energies"), monitor.settings)
+    result.outcome.emit_warnings()
+
+    likelihoods = [mbar.histogram_likelihood(frames, result.problem.evaluate(point)) for point in monitor.points]
+    energies = result.energies
+    return ensemble_energies(energies.cells), energies.states, *monitor.history(result.outcome, likelihoods)
 
 
 def _dtram(
-    count_matrices: Any,
-    bias_energies: Any,
+    count_matrices: CountMatrices,
+    bias_energies: ArrayLike,
     maxiter: int = 1000,
     maxerr: float = 1e-8,
-    log_lagrangian_mult: Any = None,
-    conf_energies: Any = None,
+    log_lagrangian_mult: ArrayLike | None = None,
+    conf_energies: ArrayLike | None = None,
     save_convergence_info: int = 0,
     callback: Callback = None,
-) -> tuple[Floats | None, ...]:
-    course, data = (
-        _Course(maxiter, maxerr, save_convergence_info, callback),
-        read_count_data(count_matrices, bias_energies, Counting(1)),
-    )
-    result = dtram.fit_cells(data, dtram.DTRAMSettings(course.settings, None))
-    fits, energies = (fit_at(result.fit, data.counts, point) for point in course.points), result.parts.energies
-    history = course.finish(result.verdict, lambda: [fit.probabilities.log_likelihood() for fit in fits])
-    least = _PRIOR / np.maximum(result.fit.probabilities.stay, np.sqrt(_PRIOR))
-    multipliers = on_cells(
-        np.log(np.maximum(result.fit.multipliers, least)), result.fit.cells, data.bias.shape, np.log(_PRIOR)
-    )
-    return -logsumexp(-energies.cells), energies.states, multipliers, *history
+) -> Estimates:
+    monitor = _Monitor(maxiter, maxerr, save_convergence_info, callback)
+    data = read_count_data(count_matrices, bias_energies, Counting(1))
+    result = dtram.fit_cells(data, dtram.DTRAMSettings(monitor.settings, connectivity=None))
+    result.outcome.emit_warnings()
+
+    # PyEMMA builds its matrices from the multipliers, so a slack one must give it the right chance to stay.
+    fit = result.fit
+    least = _PRIOR_COUNT / np.maximum(fit.probabilities.stay, np.sqrt(_PRIOR_COUNT))
+    multipliers = on_cells(np.log(np.maximum(fit.multipliers, least)), fit.cells, data.bias.shape, np.log(_PRIOR_COUNT))
+    likelihoods = [fit_at(fit, data.counts, point).probabilities.log_likelihood() for point in monitor.points]
+    energies = result.parts.energies
+    history = monitor.history(result.outcome, likelihoods)
+    return ensemble_energies(energies.cells), energies.states, multipliers, *history
 
 
-def _read(biases: Any, states: Any, n_states: int | None) -> FrameData:
-    data = read_frames((states, biases, [np.broadcast_to(np.int32(0), len(path)) for path in states]))
-    return replace(
-        data, trajectories=data.trajectories.sized(data.biases.n_ensembles, n_states or data.trajectories.n_states)
-    )
+def _read_unlabelled(biases: Sequence[Floats], states: Sequence[Ints], n_states: int | None) -> FrameData:
+    """All frames are put in ensemble 0, since their own is not known."""
+    ensembles = [np.broadcast_to(np.int32(0), len(path)) for path in states]
+    data = read_frames((states, biases, ensembles))
+    trajectories = data.trajectories.sized(data.biases.n_ensembles, n_states or data.trajectories.n_states)
+    return replace(data, trajectories=trajectories)
 
 
 def _mbar(
-    therm_state_counts: Any,
-    bias_energy_sequences: Any,
-    conf_state_sequences: Any,
+    therm_state_counts: ArrayLike,
+    bias_energy_sequences: Sequence[Floats],
+    conf_state_sequences: Sequence[Ints],
     maxiter: int = 1000,
     maxerr: float = 1e-8,
-    therm_energies: Any = None,
+    therm_energies: ArrayLike | None = None,
     n_conf_states: int | None = None,
     save_convergence_info: int = 0,
     callback: Callback = None,
-) -> tuple[Floats | None, ...]:
-    course, data = (
-        _Course(maxiter, maxerr, save_convergence_info, callback),
-        _read(bias_energy_sequences, conf_state_sequences, n_conf_states),
-    )
-    result = mbar.fit_unlabelled(data, real_array(therm_state_counts, "therm_state_counts"), course.settings)
-    cells = result.energies.cells
-    return -logsumexp(-cells), result.energies.states, cells, course.finish(result.verdict, list)[0]
+) -> Estimates:
+    monitor = _Monitor(maxiter, maxerr, save_convergence_info, callback)
+    data = _read_unlabelled(bias_energy_sequences, conf_state_sequences, n_conf_states)
+    result = mbar.fit_unlabelled(data, real_array(therm_state_counts, "therm_state_counts"), monitor.settings)
+    result.outcome.emit_warnings()
+
+    increments, _ = monitor.history(result.outcome, [])
+    energies = result.energies
+    return ensemble_energies(energies.cells), energies.states, energies.cells, increments
+
+
+class _TRAMWatch:
+    """After each iteration it notes the likelihood, and gives PyEMMA's callback the new and the old arrays."""
+
+    def __init__(self, monitor: _Monitor, weight: float) -> None:
+        self.monitor = monitor
+        self.weight = weight  #: of the transition counts
+        self.likelihoods: list[float] = []
+        self.previous: dict[str, Floats] = {}
+
+    def log_multipliers(self, fit: TRAMFit) -> Floats:
+        return on_cells(np.log(fit.multipliers / self.weight), fit.cells, fit.cell_energies.shape, -np.inf)
+
+    def __call__(self, iteration: Iteration, fit: TRAMFit) -> None:
+        self.likelihoods.append(fit.log_likelihood)
+        energies = ensemble_energies(fit.cell_energies)
+        current = {
+            "biased_conf_energies": fit.cell_energies,
+            "log_lagrangian_mult": self.log_multipliers(fit),
+            "therm_energies": energies,
+            "stat_vectors": np.exp(np.nan_to_num(energies, posinf=0.0)[:, None] - fit.cell_energies),
+        }
+        old = {f"old_{name}": self.previous.get(name, array) for name, array in current.items()}
+        self.previous = current
+        self.monitor.call_back(iteration, **current, **old)
 
 
 def _trammbar(
-    count_matrices: Any,
-    state_counts: Any,
-    bias_energy_sequences: Any,
-    state_sequences: Any,
+    count_matrices: Floats,
+    state_counts: ArrayLike,
+    bias_energy_sequences: Sequence[Floats],
+    state_sequences: Sequence[Ints],
     maxiter: int = 1000,
     maxerr: float = 1e-8,
     save_convergence_info: int = 0,
-    biased_conf_energies: Any = None,
-    log_lagrangian_mult: Any = None,
+    biased_conf_energies: ArrayLike | None = None,
+    log_lagrangian_mult: ArrayLike | None = None,
     callback: Callback = None,
     N_dtram_accelerations: int = 0,
-    equilibrium_therm_state_counts: Any = None,
-    equilibrium_bias_energy_sequences: Any = None,
-    equilibrium_state_sequences: Any = None,
+    equilibrium_therm_state_counts: ArrayLike | None = None,
+    equilibrium_bias_energy_sequences: Sequence[Floats] | None = None,
+    equilibrium_state_sequences: Sequence[Ints] | None = None,
     overcounting_factor: float = 1.0,
-) -> tuple[Floats | None, ...]:
-    course, frames = _Course(maxiter, maxerr, save_convergence_info, callback), real_array(state_counts, "state_counts")
-    biases, states = (
-        [*bias_energy_sequences, *(equilibrium_bias_energy_sequences or ())],
-        [*state_sequences, *(equilibrium_state_sequences or ())],
-    )
-    data, counts = (
-        _read(biases, states, frames.shape[1]),
-        CellCounts(stack_counts(count_matrices, frames.shape[1]).matrix, frames),
-    )
-    trajectories, equilibrium = data.trajectories, None
+) -> Estimates:
+    """Also TRAM, which is TRAMMBAR without samples from equilibrium."""
+    monitor = _Monitor(maxiter, maxerr, save_convergence_info, callback)
+    frames = real_array(state_counts, "state_counts")
+    n_states = frames.shape[1]
+    biases = [*bias_energy_sequences, *(equilibrium_bias_energy_sequences or ())]
+    states = [*state_sequences, *(equilibrium_state_sequences or ())]
+    data = _read_unlabelled(biases, states, n_states)
+
+    trajectories = data.trajectories
+    equilibrium = None
+    weight = 1.0
     if equilibrium_therm_state_counts is not None:
         equilibrium = real_array(equilibrium_therm_state_counts, "equilibrium_therm_state_counts")[:, None]
-        kinetic = np.arange(trajectories.states.size) < trajectories.bounds[len(state_sequences)]
-        trajectories = replace(trajectories, weights=np.where(kinetic, float(overcounting_factor), 1.0))
-    store = data.biases.open(trajectories.labels, course.settings.threads)
-    rough = unlabelled_start(store, trajectories)
+        weight = float(overcounting_factor)
+        is_kinetic = np.arange(trajectories.states.size) < trajectories.bounds[len(state_sequences)]
+        trajectories = replace(trajectories, weights=np.where(is_kinetic, weight, 1.0))
+
+    store = data.biases.open(trajectories.labels, monitor.settings.threads)
+    start = check_unlabelled_biases(store, trajectories)
     if biased_conf_energies is not None:  # PyEMMA's MBAR start, or an earlier result
-        given = -logsumexp(-real_array(biased_conf_energies, "biased_conf_energies"))
-        rough = np.where(np.isfinite(given), given, rough)
-    weight = 1.0 if equilibrium is None else float(overcounting_factor)
-    given_data = trajectories, data.biases, store, Counting(1), counts, 0.0 * frames
-    selection = Selection(*given_data, frames > 0, rough, None, equilibrium, weight)
-
-    likelihoods: list[float] = []
-    before: dict[str, Floats] = {}
-
-    def multipliers(fit: TRAMFit) -> Floats:
-        return on_cells(np.log(fit.multipliers / weight), fit.cells, frames.shape, -np.inf)
-
-    def watch(iteration: Iteration, fit: TRAMFit) -> None:
-        likelihoods.append(fit.log_likelihood)
-        therm = -logsumexp(-fit.cell_energies)
-        now = {
-            "biased_conf_energies": fit.cell_energies,
-            "log_lagrangian_mult": multipliers(fit),
-            "therm_energies": therm,
-        }
-        now["stat_vectors"] = np.exp(np.nan_to_num(therm, posinf=0.0)[:, None] - fit.cell_energies)
-        old = {f"old_{name}": before.get(name, value) for name, value in now.items()}
-        before.update(now)
-        course.tell(iteration, **now, **old)
+        given = ensemble_energies(real_array(biased_conf_energies, "biased_conf_energies"))
+        start = np.where(np.isfinite(given), given, start)
+    selection = Selection(
+        trajectories=trajectories,
+        biases=data.biases,
+        store=store,
+        counting=Counting(1),
+        counts=CellCounts(stack_counts(list(count_matrices), n_states).matrix, frames),
+        left_over=np.zeros_like(frames),
+        visited=frames > 0,
+        ensemble_energies=start,
+        equilibrium=equilibrium,
+        weight=weight,
+    )
 
     # The energies of an iteration cost a pass over the frames, which PyEMMA's progress bar alone does not need.
-    listening = callback is not None and getattr(callback, "subcallback", callback) is not None
-    watched = tram.TRAMSettings(replace(course.settings, callback=None), watch=watch)
-    result = tram.fit_selection(
-        selection, watched if listening or course.saving else tram.TRAMSettings(course.settings)
-    )
-    fit, history = result.fit, course.finish(result.verdict, lambda: likelihoods)
-    return fit.cell_energies, fit.state_energies, -logsumexp(-fit.cell_energies), multipliers(fit), *history
+    watch = _TRAMWatch(monitor, weight)
+    has_user_callback = getattr(callback, "subcallback", callback) is not None
+    if has_user_callback or monitor.saves:
+        settings = tram.TRAMSettings(replace(monitor.settings, callback=None), watch=watch)
+    else:
+        settings = tram.TRAMSettings(monitor.settings)
+    result = tram.fit_selection(selection, settings)
+    result.outcome.emit_warnings()
+
+    cells = result.fit.cell_energies
+    history = monitor.history(result.outcome, watch.likelihoods)
+    return cells, result.fit.state_energies, ensemble_energies(cells), watch.log_multipliers(result.fit), *history
 
 
-def replacements() -> dict[tuple[object, str], object]:
-    functions = {"wham": _wham, "dtram": _dtram, "mbar": _mbar, "tram": _trammbar, "trammbar": _trammbar}
-    modules = (
-        (sys.modules.get(_EXTENSIONS + name + suffix), function)
-        for name, function in functions.items()
-        for suffix in ("", "_direct")
-    )
-    return {(module, "estimate"): function for module, function in modules if module is not None}
+_ESTIMATES: dict[str, Callable[..., Estimates]] = {
+    "wham": _wham,
+    "dtram": _dtram,
+    "mbar": _mbar,
+    "mbar_direct": _mbar,
+    "tram": _trammbar,
+    "tram_direct": _trammbar,
+    "trammbar": _trammbar,
+    "trammbar_direct": _trammbar,
+}
+
+
+def patches() -> Patches:
+    """For those of the compiled modules that have been imported."""
+    modules = {sys.modules.get(_EXTENSIONS + name): function for name, function in _ESTIMATES.items()}
+    return {(module, "estimate"): Routed(function) for module, function in modules.items() if module is not None}

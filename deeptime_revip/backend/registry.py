@@ -1,7 +1,8 @@
 """Putting the replacements into their hosts, and taking them out.
 
-They replace functions that a host looks up when it calls them, and methods of its classes, never a class. So it does
-not matter what was imported first. This module imports no host, and not NumPy either.
+A *host* is deeptime or PyEMMA. We replace functions that a host looks up when it calls them, and methods of its
+classes, never a class. So it does not matter what was imported first. This module imports no host, and not NumPy
+either.
 """
 
 import functools
@@ -12,24 +13,42 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import FrameType, FunctionType
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 from .._public import public
 from ..solver.options import SolverOptions, as_options
 from .import_watch import ImportWatch
 
-#: For each host: the module that shows that it has been imported, and ours with the ``replacements()`` for it.
+#: For each host: the module that shows that it has been imported, and ours with the ``patches()`` for it.
 _HOSTS = {"deeptime.markov.msm": ".deeptime_host", "pyemma.thermo.estimators": ".pyemma_host"}
-_INHERITED = object()
+#: From an owner and the name of its attribute to the new value.
+Patches: TypeAlias = dict[tuple[object, str], object]
+# In the place of an original that the owner did not have itself.
+_ABSENT = object()
 
 _lock = threading.RLock()
-_originals: dict[tuple[object, str], Any] = {}
+_originals: Patches = {}
 _options: SolverOptions | None = None  # None while not registered
-_bypassed = ContextVar("bypassed", default=False)
+_bypassed = ContextVar("bypassed", default=False)  # within unregistered()
+
+
+class Routed(NamedTuple):
+    """A patch that runs our function, but the host's own within :func:`unregistered` or after :func:`unregister`."""
+
+    function: Callable[..., object]
+
+    def around(self, original: Callable[..., object]) -> Callable[..., object]:
+        @functools.wraps(original)
+        def route(*args: object, **kwargs: object) -> object:
+            if _options is None or _bypassed.get():
+                return original(*args, **kwargs)
+            return self.function(*args, **kwargs)
+
+        return route
 
 
 def _new_lock() -> None:
+    """A forked child would otherwise wait for a thread that it does not have."""
     global _lock
     _lock = threading.RLock()
 
@@ -38,41 +57,23 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_lock)
 
 
-def _for_hidden_model() -> bool:
-    """Whether deeptime's code for hidden models is the caller, directly or through deeptime and us.
-
-    Their counts are often nearly one-way. The exact optimum then has probabilities like 1e-290, which the later steps
-    of those fits cannot handle, and with a handful of states there is no time to gain.
-    """
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None and (module := str(frame.f_globals.get("__name__"))).startswith("deeptime"):
-        if module.startswith("deeptime.markov.hmm"):
-            return True
-        frame = frame.f_back
-    return False
-
-
-def _routed(replacement: Callable[..., Any], original: Callable[..., Any]) -> Callable[..., Any]:
-    serves_hidden = getattr(replacement, "serves_hidden_models", False)
-
-    @functools.wraps(original)
-    def route(*args: Any, **kwargs: Any) -> Any:
-        plain = _options is None or _bypassed.get() or (not serves_hidden and _for_hidden_model())
-        return (original if plain else replacement)(*args, **kwargs)
-
-    return route
-
-
 def _patch_hosts() -> None:
-    """Those that have been imported. Our tables are imported outside the lock, as an import may wait for a thread."""
+    """Those that have been imported."""
+    # Our tables are imported outside the lock, as an import may wait for another thread.
     tables = [importlib.import_module(table, __package__) for host, table in _HOSTS.items() if host in sys.modules]
     with _lock:
-        for table in tables if _options is not None else ():
-            for (owner, name), replacement in table.replacements().items():
+        if _options is None:
+            return
+        for table in tables:
+            for (owner, name), value in table.patches().items():
                 if (owner, name) not in _originals:
-                    _originals[owner, name] = vars(owner).get(name, _INHERITED)
-                    routed = isinstance(replacement, FunctionType)
-                    setattr(owner, name, _routed(replacement, getattr(owner, name)) if routed else replacement)
+                    _patch(owner, name, value)
+
+
+def _patch(owner: object, name: str, value: object) -> None:
+    is_inherited = isinstance(owner, type) and name not in vars(owner)
+    _originals[owner, name] = _ABSENT if is_inherited else getattr(owner, name, _ABSENT)
+    setattr(owner, name, value.around(getattr(owner, name)) if isinstance(value, Routed) else value)
 
 
 _watch = ImportWatch(("deeptime", "pyemma", "deeptime_revip"), _patch_hosts)
@@ -119,7 +120,7 @@ def unregister() -> None:
         _watch.remove()
         while _originals:
             (owner, name), original = _originals.popitem()
-            if original is _INHERITED:
+            if original is _ABSENT:
                 delattr(owner, name)
             else:
                 setattr(owner, name, original)
@@ -127,7 +128,12 @@ def unregister() -> None:
 
 @public
 def is_registered() -> bool:
-    """Whether deeptime's estimators use the interior-point solver."""
+    """Whether deeptime's estimators use the interior-point solver.
+
+    Returns
+    -------
+    bool
+    """
     return _options is not None
 
 
@@ -136,8 +142,9 @@ def current_options() -> SolverOptions:
     return _options or SolverOptions()
 
 
-_open_blocks: list[tuple[object, SolverOptions]] = []
-_before_blocks: SolverOptions | None = None
+# The options of each ``with registered()`` that has not ended, in order, and those that held before the first.
+_open_contexts: dict[object, SolverOptions] = {}
+_before_contexts: SolverOptions | None = None
 
 
 @public
@@ -146,19 +153,32 @@ def registered(solver: SolverOptions | None = None) -> Iterator[None]:
     """Register within a ``with`` block, and then restore the registration and options that held before.
 
     Blocks in several threads may overlap. The last one to end restores what the first one found.
+
+    Parameters
+    ----------
+    solver : SolverOptions, optional
+        The options for every fit that is handed over within the block.
+
+    Examples
+    --------
+    >>> import deeptime_revip as revip
+    >>> with revip.registered():
+    ...     revip.is_registered()
+    True
     """
-    global _before_blocks
-    block = object(), as_options(solver)
+    global _before_contexts
+    context = object()
     with _lock:
-        _before_blocks = _before_blocks if _open_blocks else _options
-        _open_blocks.append(block)
+        if not _open_contexts:
+            _before_contexts = _options
+        _open_contexts[context] = as_options(solver)
     try:
         register(solver)
         yield
     finally:
         with _lock:
-            _open_blocks.remove(block)
-            options = _open_blocks[-1][1] if _open_blocks else _before_blocks
+            del _open_contexts[context]
+            options = next(reversed(_open_contexts.values()), _before_contexts)
             if options is None:
                 unregister()
             else:
@@ -167,7 +187,7 @@ def registered(solver: SolverOptions | None = None) -> Iterator[None]:
 
 @contextmanager
 def unregistered() -> Iterator[None]:
-    """Run the hosts' own solvers within a ``with`` block, in this thread only."""
+    """Run the hosts' own solvers within a ``with`` block or a decorated function, in this thread only."""
     token = _bypassed.set(True)
     try:
         yield

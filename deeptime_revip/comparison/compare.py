@@ -1,48 +1,41 @@
 """This package beside deeptime, on the user's data."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from __future__ import annotations
+
+from typing import Protocol
+
+from deeptime.base import Estimator
 
 from .._messages import quiet
 from .._public import public
-from ..backend import unregistered
-from ..dtram.resample import DTRAMStudy
-from ..mbar.resample import MBARStudy
-from ..msm.resample import MarkovStudy
-from ..posterior.resample import PosteriorStudy
-from ..resampling.protocol import Study, study_of
-from ..tram.resample import TRAMStudy
-from .mbar import mbar_contest
-from .msm import msm_contest
-from .posterior import SamplerContest
+from ..backend.registry import unregistered
+from ..dtram.resample import PreparedDTRAM
+from ..mbar.resample import PreparedMBAR
+from ..msm.resample import PreparedMSM
+from ..posterior.resample import PreparedPosterior
+from ..resampling.protocol import PreparedFit, prepare_fit
+from ..tram.resample import PreparedTRAM
+from .mbar import mbar_benchmark
+from .msm import msm_benchmark
+from .posterior import SamplerBenchmark
 from .result import Comparison, Run
-from .tram import dtram_contest, tram_contest
+from .tram import dtram_benchmark, tram_benchmark
 
 
-class Contest(Protocol):
-    """One problem for our code and for deeptime's."""
+class Benchmark(Protocol):
+    """One problem, posed for our code and for deeptime's."""
 
     @property
     def title(self) -> str: ...
 
-    def ours(self) -> Run: ...
+    def run_revip(self) -> Run: ...
 
-    def theirs(self, budget: float) -> Run:
-        """The caller sees to it that deeptime's own code runs."""
-
-
-#: For each kind of study, the function that poses its problem for both sides within a time budget.
-_CONTESTS: dict[type[Study], Callable[[Any, float], Contest]] = {
-    MarkovStudy: msm_contest,
-    DTRAMStudy: dtram_contest,
-    TRAMStudy: tram_contest,
-    MBARStudy: mbar_contest,
-    PosteriorStudy: lambda study, budget: SamplerContest(study),
-}
+    def run_deeptime(self, budget: float) -> Run:
+        """In about ``budget`` seconds. The caller sees to it that deeptime's own code runs."""
 
 
 @public
-def compare(estimator: Any, data: Any, time_budget: float = 20.0) -> Comparison:
+def compare(estimator: Estimator, data: object, time_budget: float = 20.0) -> Comparison:
     """Fit the same problem with this solver and with deeptime's, and measure both against the optimum.
 
     Both get the estimator's ``maxiter`` and ``maxerr``, and the same counts on the same connected set. For dTRAM,
@@ -51,10 +44,10 @@ def compare(estimator: Any, data: Any, time_budget: float = 20.0) -> Comparison:
 
     Parameters
     ----------
-    estimator
+    estimator : estimator
         Ours, deeptime's, the PyEMMA layer's, or a subclass, without constraints other than a whole stationary
         distribution. It is left as it is.
-    data
+    data : object
         As for the estimator's ``fit``.
     time_budget : float, default=20.0
         About the most seconds to spend on deeptime's side. Its sweeps cannot be interrupted, so it is run with ever
@@ -63,6 +56,7 @@ def compare(estimator: Any, data: Any, time_budget: float = 20.0) -> Comparison:
     Returns
     -------
     Comparison
+        It prints as a table.
 
     Examples
     --------
@@ -73,9 +67,22 @@ def compare(estimator: Any, data: Any, time_budget: float = 20.0) -> Comparison:
     """
     if not time_budget > 0:
         raise ValueError(f"time_budget must be a positive number of seconds, not {time_budget!r}.")
-    study = study_of(estimator, data)
-    contest = _CONTESTS[type(study)](study, time_budget)
+    benchmark = _benchmark(prepare_fit(estimator, data), time_budget)
     with quiet():
-        ours = contest.ours()
+        ours = benchmark.run_revip()
         with unregistered():
-            return Comparison(contest.title, ours, contest.theirs(time_budget))
+            theirs = benchmark.run_deeptime(time_budget)
+    return Comparison(benchmark.title, ours, theirs)
+
+
+def _benchmark(prepared: PreparedFit, budget: float) -> Benchmark:
+    if isinstance(prepared, PreparedMSM):
+        return msm_benchmark(prepared)
+    if isinstance(prepared, PreparedDTRAM):
+        return dtram_benchmark(prepared, budget)
+    if isinstance(prepared, PreparedTRAM):
+        return tram_benchmark(prepared, budget)
+    if isinstance(prepared, PreparedMBAR):
+        return mbar_benchmark(prepared)
+    assert isinstance(prepared, PreparedPosterior)
+    return SamplerBenchmark(prepared)

@@ -12,7 +12,8 @@ _BUDGET = 120.0  # seconds, which no run should come near
 
 def demonstrate() -> None:
     print("Errors are distances from the optimum. deeptime runs to its end on each system.", flush=True)
-    chain, wells = datasets.birth_death(100), datasets.three_well(20, n_frames=400_000)
+    chain = datasets.birth_death(100)
+    wells = datasets.three_well(20, n_frames=400_000)
     umbrella = datasets.double_well_umbrella(12, n_windows=14, n_frames=150)
     fixed = MaximumLikelihoodMSM(stationary_distribution_constraint=wells.stationary_distribution[wells.states])
     for name, estimator, data in (

@@ -7,47 +7,53 @@ import numpy as np
 from deeptime.markov.msm.tram._tram_bindings import tram as host_bindings
 from sklearn.exceptions import ConvergenceWarning
 
+from ..ensembles.model import ensemble_energies
 from ..mbar.fit import fit_frames
-from ..mbar.model import MBARModel
-from ..mbar.resample import MBARStudy
-from ..numerics.arrays import Floats, logsumexp
+from ..mbar.resample import PreparedMBAR
+from ..numerics.arrays import Floats
 from ..solver.point import Point
 from ..solver.report import SolverReport
-from .sweeps import SweepContest
+from .sweeps import SweepBenchmark
 from .tram import joined_biases
 
 
-def mbar_contest(study: MBARStudy, budget: float) -> SweepContest[Floats]:
-    """deeptime's side is the MBAR with which it starts TRAM. An answer is the sampled ensembles' free energies."""
-    problem, used, increments = study.result.problem, study.data.trajectories.states >= 0, list[float]()
-    study.check_reference(MBARModel(study.result.energies))
-    sampled, frames = problem.node_ensemble, problem.frames.counts
-    biases = np.ascontiguousarray(joined_biases(study.data.biases)[used][:, sampled])
+def mbar_benchmark(prepared: PreparedMBAR) -> SweepBenchmark[Floats]:
+    """An answer is the free energies of the sampled ensembles."""
+    prepared.check_reference(prepared.result.model())
+    settings = prepared.settings
+    problem = prepared.result.problem
+    sampled = problem.node_ensemble
+    n_frames = problem.frame_term.counts
+    assigned = prepared.data.trajectories.states >= 0
+    biases = np.ascontiguousarray(joined_biases(prepared.data.biases)[assigned][:, sampled])
+    increments: list[float] = []  # of each sweep in the last run
 
     def newton(maxerr: float) -> tuple[Floats, SolverReport]:
-        result = fit_frames(study.data, replace(study.settings, maxerr=maxerr))
-        return -logsumexp(-result.energies.cells[sampled]), result.verdict.report
+        result = fit_frames(prepared.data, replace(settings, maxerr=maxerr))
+        return ensemble_energies(result.energies.cells[sampled]), result.outcome.report
+
+    def record(inc: int, error: float) -> None:  # deeptime passes these by name
+        increments.append(error)
 
     def sweep(maxiter: int) -> Floats:
         increments.clear()
+        callback_interval = 1
         energies = host_bindings.initialize_free_energies_mbar(
-            biases,
-            frames.astype(np.int32),
-            maxiter,
-            study.settings.maxerr,
-            1,
-            lambda inc, error: increments.append(error),
+            biases, n_frames.astype(np.int32), maxiter, settings.maxerr, callback_interval, record
         )
-        if increments[-1] > study.settings.maxerr:
+        if increments[-1] > settings.maxerr:
             warnings.warn("deeptime's MBAR did not converge.", ConvergenceWarning, stacklevel=1)
         return np.asarray(energies)
 
-    return SweepContest(
-        f"MBAR, {sampled.size} ensembles, {used.sum():,} frames",
-        study.settings,
-        newton,
-        sweep,
-        lambda answer, optimum: float(np.ptp(answer - optimum)),
-        lambda answer: problem.evaluate(Point(frames, problem.frames.base - answer)).log_likelihood,
-        sweeps=lambda: len(increments),
+    def log_likelihood(energies: Floats) -> float:
+        return problem.evaluate(Point(n_frames, problem.frame_term.base - energies)).log_likelihood
+
+    return SweepBenchmark(
+        title=f"MBAR, {sampled.size} ensembles, {assigned.sum():,} frames",
+        settings=settings,
+        newton=newton,
+        sweep=sweep,
+        distance=lambda energies, optimum: float(np.ptp(energies - optimum)),
+        log_likelihood=log_likelihood,
+        n_sweeps=lambda: len(increments),
     )

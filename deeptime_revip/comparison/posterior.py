@@ -4,45 +4,60 @@ from dataclasses import dataclass
 from time import perf_counter
 
 import numpy as np
+from deeptime.markov.msm import MarkovStateModel
 from scipy.stats import rankdata
 
 from ..kinetics.spectrum import slowest_processes
-from ..posterior.resample import PosteriorStudy, Sampler
+from ..numerics.arrays import Floats
+from ..posterior.fit import independent_samples
+from ..posterior.resample import PreparedPosterior, Sampler
 from .result import SamplerRun
+
+# So many of deeptime's samples tell how many the budget allows.
+_TRIAL_SAMPLES = 2
 
 
 @dataclass(frozen=True)
-class SamplerContest:
-    study: PosteriorStudy
+class SamplerBenchmark:
+    prepared: PreparedPosterior
 
     @property
     def title(self) -> str:
-        return f"Bayesian MSM, {self.study.prior.n_states:,} states"
+        return f"Bayesian MSM, {self.prepared.prior.n_states:,} states"
 
-    def _run(self, name: str, sampler: Sampler, count: int, stride: int) -> SamplerRun:
+    def run_revip(self) -> SamplerRun:
+        return self._run("revip", self.prepared.our_sampler, self.prepared.n_samples, self.prepared.n_chains)
+
+    def run_deeptime(self, budget: float) -> SamplerRun:
         began = perf_counter()
-        samples = sampler(count)
-        seconds, lag = perf_counter() - began, self.study.prior.lagtime
-        side = slowest_processes(self.study.prior.transition_matrix, lag, 1).side
+        self.prepared.host_sampler(_TRIAL_SAMPLES)
+        seconds_per_sample = (perf_counter() - began) / _TRIAL_SAMPLES
+        affordable = max(int(budget / seconds_per_sample) - _TRIAL_SAMPLES, _TRIAL_SAMPLES)
+        return self._run("deeptime", self.prepared.host_sampler, min(self.prepared.n_samples, affordable), n_chains=1)
+
+    def _run(self, name: str, sampler: Sampler, n_samples: int, n_chains: int) -> SamplerRun:
+        began = perf_counter()
+        samples = sampler(n_samples)
+        seconds = perf_counter() - began
+
+        prior = self.prepared.prior
+        side = slowest_processes(prior.transition_matrix, prior.lagtime, 1).side
         populations = np.array([sample.stationary_distribution[side].sum() for sample in samples])
-        timescales = np.array([np.append(slowest_processes(s.transition_matrix, lag, 1)[0], 0.0)[0] for s in samples])
-        note = "stopped by the time budget" if count < self.study.n_samples else ""
-        return SamplerRun(name, seconds, timescales, populations, effective_size(populations, stride), note)
-
-    def ours(self) -> SamplerRun:
-        return self._run("revip", self.study.our_sampler, self.study.n_samples, self.study.n_chains)
-
-    def theirs(self, budget: float) -> SamplerRun:
-        began = perf_counter()
-        self.study.their_sampler(2)
-        affordable = int(2 * budget / (perf_counter() - began)) - 2
-        return self._run("deeptime", self.study.their_sampler, max(min(self.study.n_samples, affordable), 2), 1)
+        timescales = np.array([_slowest_timescale(sample, prior.lagtime) for sample in samples])
+        note = "stopped by the time budget" if n_samples < self.prepared.n_samples else ""
+        return SamplerRun(name, seconds, timescales, populations, effective_size(populations, n_chains), note)
 
 
-def effective_size(values: np.ndarray, stride: int = 1) -> float:
-    """From the ranks' autocorrelation between values ``stride`` apart, as for a process of first order."""
+def _slowest_timescale(model: MarkovStateModel, lagtime: int) -> float:
+    """0 for a single state."""
+    timescales = slowest_processes(model.transition_matrix, lagtime, 1).timescales
+    return float(timescales[0]) if timescales.size else 0.0
+
+
+def effective_size(values: Floats, n_chains: int = 1) -> float:
+    """How many independent values these are worth, by their ranks. They come from each chain in turn."""
     ranks = rankdata(values) - 0.5 * (values.size + 1)
-    if values.size <= stride or not ranks.any():
+    if values.size <= n_chains or not ranks.any():
         return float(values.size)
-    memory = np.clip(np.mean(ranks[stride:] * ranks[:-stride]) / ranks.var(), 0.0, 1.0)
-    return float(max(values.size * (1.0 - memory) / (1.0 + memory), 1.0))
+    autocorrelation = np.mean(ranks[n_chains:] * ranks[:-n_chains]) / ranks.var()
+    return max(independent_samples(values.size, float(autocorrelation)), 1.0)

@@ -18,6 +18,7 @@ class SolverRun:
     Attributes
     ----------
     name : str
+        ``"revip"`` or ``"deeptime"``.
     seconds : float
         The time of one fit.
     iterations : int
@@ -28,7 +29,7 @@ class SolverRun:
         The largest distance of a free energy from the optimum, in kT. With a fixed stationary distribution, that of
         the logarithm of a transition probability.
     converged : bool
-        The solver's own verdict. ``error`` shows what it is worth.
+        What the solver itself says. ``error`` shows what it is worth.
     timescales : ndarray or None
         The slowest timescales of an MSM, in frames.
     note : str
@@ -48,7 +49,14 @@ class SolverRun:
     history: Floats = field(repr=False)
 
     def cells(self) -> dict[str, str]:
-        """Its row of the table."""
+        """Its row of the table.
+
+        Returns
+        -------
+        dict
+            From each column's heading to its text.
+        """
+        timescales = () if self.timescales is None else self.timescales
         return {
             "solver": self.name,
             "time (s)": f"{self.seconds:.3g}",
@@ -56,9 +64,7 @@ class SolverRun:
             "log-likelihood": f"{self.log_likelihood:.6f}",
             "error (kT)": f"{self.error:.1e}",
             "converged": "says yes" if self.converged else "no",
-            "timescales (frames)": ""
-            if self.timescales is None
-            else ", ".join(f"{time:.6g}" for time in self.timescales),
+            "timescales (frames)": ", ".join(f"{time:.6g}" for time in timescales),
             "note": self.note,
         }
 
@@ -71,6 +77,7 @@ class SamplerRun:
     Attributes
     ----------
     name : str
+        ``"revip"`` or ``"deeptime"``.
     seconds : float
         The time of the sampling, models included.
     timescales : (samples,) ndarray
@@ -91,7 +98,13 @@ class SamplerRun:
     note: str
 
     def cells(self) -> dict[str, str]:
-        """Its row of the table."""
+        """Its row of the table.
+
+        Returns
+        -------
+        dict
+            From each column's heading to its text.
+        """
 
         def spread(values: Floats) -> str:
             low, middle, high = np.quantile(values, [0.025, 0.5, 0.975])
@@ -114,9 +127,14 @@ Run: TypeAlias = SolverRun | SamplerRun
 @public
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Our side (``revip``) and deeptime's (``deeptime``), each a :class:`SolverRun` or :class:`SamplerRun`.
+    """The result of :func:`compare`, which prints as a table.
 
-    It prints as a table.
+    Attributes
+    ----------
+    title : str
+        The kind of problem and its size.
+    revip, deeptime : SolverRun or SamplerRun
+        Our side and deeptime's.
     """
 
     title: str
@@ -129,9 +147,11 @@ class Comparison:
         return self.deeptime.seconds / self.revip.seconds
 
     def _rows(self) -> list[list[str]]:
-        ours, theirs = self.revip.cells(), self.deeptime.cells()
-        shown = [name for name in ours if ours[name] or theirs[name]]
-        return [shown, *([cells[name] for name in shown] for cells in (ours, theirs))]
+        """The headings and both sides, without empty columns."""
+        ours = self.revip.cells()
+        theirs = self.deeptime.cells()
+        headings = [heading for heading in ours if ours[heading] or theirs[heading]]
+        return [headings, [ours[heading] for heading in headings], [theirs[heading] for heading in headings]]
 
     def __repr__(self) -> str:
         rows = self._rows()
@@ -140,8 +160,8 @@ class Comparison:
         return "\n".join([self.title, *lines])
 
     def _repr_html_(self) -> str:
-        rows = (
-            "".join(f'<{tag} style="padding: 0 0.6em">{html.escape(cell)}</{tag}>' for cell in row)
-            for tag, row in zip(("th", "td", "td"), self._rows(), strict=True)
-        )
-        return f"<table><caption>{html.escape(self.title)}</caption><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+        rows = []
+        for tag, texts in zip(("th", "td", "td"), self._rows(), strict=True):
+            entries = "".join(f'<{tag} style="padding: 0 0.6em">{html.escape(text)}</{tag}>' for text in texts)
+            rows.append(f"<tr>{entries}</tr>")
+        return f"<table><caption>{html.escape(self.title)}</caption>{''.join(rows)}</table>"

@@ -19,98 +19,137 @@ from ..solver.loop import Settings
 from ..solver.report import SolverReport
 from .result import SolverRun
 
+#: What both sides compute: a transition matrix, a model or free energies.
 Answer = TypeVar("Answer")
-_GROWTH = 3  # of the sweeps from one of deeptime's runs to the next
+# The factor on the sweeps from one of deeptime's runs to the next, and the least for which another run is worth it.
+_GROWTH = 3
+_LEAST_GROWTH = 1.3
+# The sweeps are counted by bisection if so many runs fit into so many seconds.
+_BISECTIONS = 10
+_BISECTION_SECONDS = 1.0
 
 
 @contextmanager
-def overheard() -> Iterator[list[type]]:
-    """The categories of this thread's warnings, which are not shown. ``catch_warnings`` would take all threads'."""
-    thread, heard = threading.current_thread(), []
+def recorded_warnings() -> Iterator[list[type]]:
+    """The categories of this thread's warnings, which are not shown.
 
-    class Matching(type):
+    ``warnings.catch_warnings`` would take those of all threads. So this adds a filter whose category claims every
+    warning of this thread as a subclass, and notes it.
+    """
+    thread = threading.current_thread()
+    categories: list[type] = []
+
+    class MatchesThisThread(type):
         def __subclasscheck__(cls, category: type) -> bool:
-            if threading.current_thread() is thread:
-                heard.append(category)
-            return threading.current_thread() is thread
+            if threading.current_thread() is not thread:
+                return False
+            categories.append(category)
+            return True
 
-    listener = cast(type[Warning], Matching("Listener", (Warning,), {}))
-    warnings.simplefilter("ignore", listener)
-    heard.clear()
+    recorder = cast(type[Warning], MatchesThisThread("Recorder", (Warning,), {}))
+    warnings.simplefilter("ignore", recorder)
+    categories.clear()
     try:
-        yield heard
+        yield categories
     finally:
-        with suppress(ValueError):
-            warnings.filters.remove(("ignore", None, listener, None, 0))  # type: ignore[attr-defined]
+        with suppress(ValueError):  # someone else has reset the filters
+            cast(list[object], warnings.filters).remove(("ignore", None, recorder, None, 0))
 
 
-class _Attempt(NamedTuple):
-    answer: object
+@dataclass(frozen=True)
+class _TimedRun(Generic[Answer]):
+    answer: Answer
     seconds: float
     converged: bool
 
 
-@dataclass(frozen=True)
-class SweepContest(Generic[Answer]):
-    """The functions return, or take, an answer: a transition matrix, a model or free energies."""
+class _Checkpoint(NamedTuple):
+    iterations: int
+    seconds: float
+    error: float
 
+
+@dataclass(frozen=True)
+class SweepBenchmark(Generic[Answer]):
     title: str
     settings: Settings
     newton: Callable[[float], tuple[Answer, SolverReport]]  #: for a ``maxerr``
     sweep: Callable[[int], Answer]  #: for a ``maxiter``; warns as deeptime does if that is too few
-    distance: Callable[[Answer, Answer], float]
+    distance: Callable[[Answer, Answer], float]  #: in kT
     log_likelihood: Callable[[Answer], float]
     timescales: Callable[[Answer], Floats | None] = lambda answer: None
-    sweeps: Callable[[], int | None] = lambda: None  #: of the last run, where deeptime counts them
+    n_sweeps: Callable[[], int | None] = lambda: None  #: of the last run, where deeptime counts them
 
     @cached_property
     def _optimum(self) -> Answer:
-        return self.newton(0.0)[0]
+        """To round-off."""
+        answer, _ = self.newton(0.0)
+        return answer
 
-    def _summary(self, name: str, run: _Attempt, history: list[tuple[int, float, float]], note: str) -> SolverRun:
-        (iterations, _, error), answer = history[-1], cast(Answer, run.answer)
-        measures = self.log_likelihood(answer), error, run.converged, self.timescales(answer)
-        return SolverRun(name, run.seconds, iterations, *measures, note, np.array(history))
-
-    def ours(self) -> SolverRun:
-        optimum, began = self._optimum, perf_counter()
+    def run_revip(self) -> SolverRun:
+        optimum = self._optimum
+        began = perf_counter()
         answer, report = self.newton(self.settings.maxerr)
-        run = _Attempt(answer, perf_counter() - began, report.converged)
+        run = _TimedRun(answer, perf_counter() - began, report.converged)
         # An iteration's step measures the error that the iteration before it left.
-        history = [(k, done.seconds, step.error) for k, (done, step) in enumerate(pairwise(report.history), 1)]
-        history.append((report.iterations, run.seconds, self.distance(answer, optimum)))
-        return self._summary("revip", run, history, "")
+        history = [
+            _Checkpoint(n_done, done.seconds, following.error)
+            for n_done, (done, following) in enumerate(pairwise(report.history), start=1)
+        ]
+        history.append(_Checkpoint(report.iterations, run.seconds, self.distance(answer, optimum)))
+        return self._summary("revip", run, history, note="")
 
-    def _attempt(self, limit: int) -> _Attempt:
-        with overheard() as heard:
-            began = perf_counter()
-            answer = self.sweep(limit)
-            seconds = perf_counter() - began
-        return _Attempt(
-            answer, seconds, not any(issubclass(kind, NotConvergedWarning | ConvergenceWarning) for kind in heard)
-        )
-
-    def theirs(self, budget: float) -> SolverRun:
-        deadline, limit, history, note = perf_counter() + budget, 1, [], ""
+    def run_deeptime(self, budget: float) -> SolverRun:
+        deadline = perf_counter() + budget
+        history: list[_Checkpoint] = []
+        limit = 1
         while True:
-            run = self._attempt(limit)
-            history.append(
-                (self.sweeps() or limit, run.seconds, self.distance(cast(Answer, run.answer), self._optimum))
-            )
+            run = self._sweep_up_to(limit)
+            history.append(_Checkpoint(self.n_sweeps() or limit, run.seconds, self.distance(run.answer, self._optimum)))
             if run.converged or limit >= self.settings.maxiter:
                 break
             affordable = int(limit * (deadline - perf_counter()) / run.seconds)
-            if affordable < 1.3 * limit + 1:
-                note = "stopped by the time budget"
-                break
+            if affordable < _LEAST_GROWTH * limit + 1:
+                return self._summary("deeptime", run, history, note="stopped by the time budget")
             limit = min(self.settings.maxiter, _GROWTH * limit, affordable)
-        if run.converged and self.sweeps() is None and len(history) > 1:
-            # The count lies between the last two limits. Bisect while that is cheap, and then interpolate in time.
-            (low, low_seconds, _), high = history[-2], limit
-            guess = low * run.seconds / low_seconds
-            while high - low > 1 and 10 * run.seconds < min(deadline - perf_counter(), 1.0):
-                middle = (low + high) // 2
-                low, high = (low, middle) if self._attempt(middle).converged else (middle, high)
-            note = "" if high - low == 1 else "iterations estimated from the time"
-            history[-1] = (int(np.clip(guess, low + 1, high)), *history[-1][1:])
+
+        note = ""
+        if run.converged and self.n_sweeps() is None and len(history) > 1:
+            n_sweeps, is_exact = self._count_sweeps(history[-2], history[-1], deadline)
+            history[-1] = history[-1]._replace(iterations=n_sweeps)
+            note = "" if is_exact else "iterations estimated from the time"
         return self._summary("deeptime", run, history, note)
+
+    def _sweep_up_to(self, limit: int) -> _TimedRun[Answer]:
+        with recorded_warnings() as categories:
+            began = perf_counter()
+            answer = self.sweep(limit)
+            seconds = perf_counter() - began
+        warned = any(issubclass(category, NotConvergedWarning | ConvergenceWarning) for category in categories)
+        return _TimedRun(answer, seconds, converged=not warned)
+
+    def _count_sweeps(self, too_few: _Checkpoint, enough: _Checkpoint, deadline: float) -> tuple[int, bool]:
+        """And whether that is exact. Bisect between the two limits while that is cheap, and then go by the time."""
+        low = too_few.iterations
+        high = enough.iterations
+        while high - low > 1 and _BISECTIONS * enough.seconds < min(deadline - perf_counter(), _BISECTION_SECONDS):
+            middle = (low + high) // 2
+            if self._sweep_up_to(middle).converged:
+                high = middle
+            else:
+                low = middle
+        by_time = too_few.iterations * enough.seconds / too_few.seconds
+        return int(np.clip(by_time, low + 1, high)), high - low == 1
+
+    def _summary(self, name: str, run: _TimedRun[Answer], history: list[_Checkpoint], note: str) -> SolverRun:
+        return SolverRun(
+            name=name,
+            seconds=run.seconds,
+            iterations=history[-1].iterations,
+            log_likelihood=self.log_likelihood(run.answer),
+            error=history[-1].error,
+            converged=run.converged,
+            timescales=self.timescales(run.answer),
+            note=note,
+            history=np.array(history),
+        )

@@ -1,6 +1,5 @@
 """Our TRAM and dTRAM beside deeptime's TRAM."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,107 +9,124 @@ from deeptime.markov.msm import TRAM, TRAMDataset, TRAMModel
 from ..biases.matrices import Biases
 from ..counting.cells import diagonal_block
 from ..dtram.fit import fit_cells
-from ..dtram.resample import DTRAMStudy
+from ..dtram.resample import PreparedDTRAM
 from ..ensembles.model import TRAMParts, tram_model
 from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import Floats, largest, logsumexp
-from ..solver.loop import Settings
+from ..numerics.arrays import TINY, Floats, largest, logsumexp
 from ..solver.report import SolverReport
 from ..tram.fit import TRAMSettings, fit_selection
-from ..tram.resample import TRAMStudy
-from .sweeps import SweepContest, overheard
+from ..tram.resample import PreparedTRAM
+from .sweeps import SweepBenchmark, recorded_warnings
+
+# deeptime's MBAR start runs before each of its runs, at about so many seconds for each bias and sweep. It may take
+# this fraction of the budget.
+_START_SECONDS = 3e-8
+_START_FRACTION = 0.03
+# deeptime's defaults for the most sweeps of that start, and for their tolerance.
+_DEFAULT_START = (1000, 1e-8)
 
 
 def joined_biases(biases: Biases) -> Floats:
-    """All frames x ensembles, as deeptime needs them."""
+    """(all frames, ensembles), as deeptime needs them."""
     return np.concatenate([np.asarray(matrix[:], dtype=np.float64) for matrix in biases.matrices()])
 
 
-def against_tram(
-    name: str,
-    parts: TRAMParts,
-    report: SolverReport,
-    trajectories: Trajectories,
-    biases: Floats,
-    settings: Settings,
-    start: tuple[int, float],
-    budget: float,
-    newton: Callable[[float], tuple[TRAMModel, SolverReport]],
-    log_likelihood: Callable[[TRAMModel], float],
-) -> SweepContest[TRAMModel]:
-    """It gets our counts on our connected set. ``start`` holds the limits of its MBAR start: 0 sweeps for none."""
-    counts, kept = parts.counts, np.isfinite(parts.energies.states)
-    determined, frames, n = (
-        np.setdiff1d(np.flatnonzero(kept), report.undetermined_states),
-        trajectories.only(kept),
-        counts.n_states,
-    )
-    host = TRAM(maxerr=settings.maxerr, init_strategy="MBAR" if start[0] else None, init_maxerr=start[1])
-    # That start runs before every attempt, at about 30 ns for each bias and sweep.
-    host.init_maxiter = int(np.clip(0.03 * budget / (3e-8 * biases.size), 1, max(start[0], 1)))
-    used = frames.states >= 0
-    with overheard():
-        dataset = TRAMDataset([frames.states[used]], [biases[used]], [frames.ensembles[used]], counts.n_ensembles, n)
-    dataset.count_models = [
-        TransitionCountModel(diagonal_block(counts.matrix, k, n, n).toarray(), None, parts.counting.lagtime, row)
-        for k, row in enumerate(parts.histograms())
-    ]
+class _HostTRAM:
+    """deeptime's TRAM on our counts and our connected set."""
 
-    def sweep(maxiter: int) -> TRAMModel:
-        host.maxiter, host.energy_increments = maxiter, []
-        return host.fit_fetch(dataset)
+    def __init__(self, parts: TRAMParts, report: SolverReport, trajectories: Trajectories, biases: Floats) -> None:
+        counts = parts.counts
+        n_states = counts.n_states
+        is_kept = np.isfinite(parts.energies.states)
+        self.determined = np.setdiff1d(np.flatnonzero(is_kept), report.undetermined_states)
+        self.n_biases = biases.size
+        self.estimator = TRAM()
 
-    def distance(answer: TRAMModel, optimum: TRAMModel) -> float:
-        first, second = (model.markov_state_energies[determined] for model in (answer, optimum))
+        frames = trajectories.only(is_kept)
+        used = frames.states >= 0
+        self.size = f"{is_kept.sum():,} states, {counts.n_ensembles} ensembles, {used.sum():,} frames"
+        with recorded_warnings():  # they concern its counts, which are replaced below
+            self.dataset = TRAMDataset(
+                [frames.states[used]], [biases[used]], [frames.ensembles[used]], counts.n_ensembles, n_states
+            )
+        self.dataset.count_models = [
+            TransitionCountModel(
+                diagonal_block(counts.matrix, k, n_states, n_states).toarray(),
+                lagtime=parts.counting.lagtime,
+                state_histogram=histogram,
+            )
+            for k, histogram in enumerate(parts.histograms())
+        ]
+
+    def configure(self, maxerr: float, start: tuple[int, float], budget: float) -> None:
+        """``start`` holds the most sweeps of the MBAR start, which are 0 for none, and its tolerance."""
+        most_sweeps, tolerance = start
+        affordable = _START_FRACTION * budget / (_START_SECONDS * self.n_biases)
+        self.estimator = TRAM(
+            maxerr=maxerr,
+            init_strategy="MBAR" if most_sweeps else None,
+            init_maxiter=int(np.clip(affordable, 1, max(most_sweeps, 1))),
+            init_maxerr=tolerance,
+        )
+
+    def sweep(self, maxiter: int) -> TRAMModel:
+        self.estimator.maxiter = maxiter
+        self.estimator.energy_increments = []
+        return self.estimator.fit_fetch(self.dataset)
+
+    def n_sweeps(self) -> int:
+        return len(self.estimator.energy_increments)
+
+    def distance(self, answer: TRAMModel, optimum: TRAMModel) -> float:
+        """Over the determined states, with each model normalised on those."""
+        first = answer.markov_state_energies[self.determined]
+        second = optimum.markov_state_energies[self.determined]
         return largest(first + logsumexp(-first) - second - logsumexp(-second))
 
-    title = f"{name}, {kept.sum():,} states, {counts.n_ensembles} ensembles, {used.sum():,} frames"
-    return SweepContest(
-        title, settings, newton, sweep, distance, log_likelihood, sweeps=lambda: len(host.energy_increments)
-    )
 
-
-def tram_contest(study: TRAMStudy, budget: float) -> SweepContest[TRAMModel]:
-    if study.flags is not None and study.flags.any():
+def tram_benchmark(prepared: PreparedTRAM, budget: float) -> SweepBenchmark[TRAMModel]:
+    if prepared.from_equilibrium is not None:
         raise ValueError("deeptime has no TRAMMBAR, so there is nothing to compare with.")
-    result, problem = study.result, study.result.problem
-    study.check_reference(tram_model(result.parts))
+    settings = prepared.settings
+    result = prepared.result
+    prepared.check_reference(tram_model(result.parts))
 
     def newton(maxerr: float) -> tuple[TRAMModel, SolverReport]:
-        found = fit_selection(study.select(), TRAMSettings(replace(study.settings, maxerr=maxerr)))
-        return tram_model(found.parts), found.verdict.report
+        found = fit_selection(prepared.select(), TRAMSettings(replace(settings, maxerr=maxerr)))
+        return tram_model(found.parts), found.outcome.report
 
     def log_likelihood(model: TRAMModel) -> float:
         """Of the feasible model that these frame weights and multipliers define."""
-        return problem.evaluate(
-            problem.point_of(model.lagrangian_mult_log, model.modified_state_counts_log)
-        ).log_likelihood
+        point = result.problem.point_of(model.lagrangian_mult_log, model.modified_state_counts_log)
+        return result.problem.evaluate(point).log_likelihood
 
-    given = (
-        result.parts,
-        result.verdict.report,
-        result.selection.trajectories,
-        joined_biases(result.selection.biases),
-    )
-    return against_tram("TRAM", *given, study.settings, study.host_start, budget, newton, log_likelihood)
+    biases = joined_biases(result.selection.biases)
+    host = _HostTRAM(result.parts, result.outcome.report, result.selection.trajectories, biases)
+    host.configure(settings.maxerr, prepared.host_start, budget)
+    title = f"TRAM, {host.size}"
+    return SweepBenchmark(title, settings, newton, host.sweep, host.distance, log_likelihood, n_sweeps=host.n_sweeps)
 
 
-def dtram_contest(study: DTRAMStudy, budget: float) -> SweepContest[TRAMModel]:
+def dtram_benchmark(prepared: PreparedDTRAM, budget: float) -> SweepBenchmark[TRAMModel]:
     """deeptime's side is its TRAM, with each frame given the bias of its state."""
-    if study.settings.constraints:
+    if prepared.settings.constraints:
         raise ValueError("deeptime has no solver for constraints, so there is nothing to compare with.")
-    parts, solver = study.result.parts, study.settings.solver
-    study.check_reference(tram_model(parts))
+    settings = prepared.settings.solver
+    parts = prepared.result.parts
+    prepared.check_reference(tram_model(parts))
 
     def newton(maxerr: float) -> tuple[TRAMModel, SolverReport]:
-        result = fit_cells(study.data, replace(study.settings, solver=replace(solver, maxerr=maxerr)))
-        return tram_model(result.parts), result.verdict.report
+        found = fit_cells(prepared.data, replace(prepared.settings, solver=replace(settings, maxerr=maxerr)))
+        return tram_model(found.parts), found.outcome.report
 
     def log_likelihood(model: TRAMModel) -> float:
         """Of the feasible model that these energies and multipliers define."""
-        x = np.maximum(np.exp(model.lagrangian_mult_log.ravel()[parts.cells]), 1e-300)
+        x = np.maximum(np.exp(model.lagrangian_mult_log.ravel()[parts.cells]), TINY)
         u = np.log(x) + model.biased_conf_energies.ravel()[parts.cells]
         return parts.probabilities.term.fixed_probabilities(u, x).log_likelihood()
 
-    given = parts, study.result.verdict.report, study.trajectories, study.data.bias.T[study.trajectories.states]
-    return against_tram("dTRAM", *given, solver, (1000, 1e-8), budget, newton, log_likelihood)
+    biases = prepared.data.bias.T[prepared.trajectories.states]
+    host = _HostTRAM(parts, prepared.result.outcome.report, prepared.trajectories, biases)
+    host.configure(settings.maxerr, _DEFAULT_START, budget)
+    title = f"dTRAM, {host.size}"
+    return SweepBenchmark(title, settings, newton, host.sweep, host.distance, log_likelihood, n_sweeps=host.n_sweeps)

@@ -6,16 +6,21 @@ import numpy as np
 
 from ..numerics.arrays import Floats, Ints
 
+# Random numbers are drawn for so many steps at once. The data of a seed depend on it.
+_STEPS_PER_DRAW = 1000
+
 
 def metropolis(
     energy: Callable[[Floats], Floats], start: Floats, n_steps: int, width: float, rng: np.random.Generator
 ) -> Floats:
     """Positions as (walkers, steps, dimensions), from normal trial steps. ``start`` is (walkers, dimensions)."""
     path = np.empty((n_steps, *start.shape))
-    position, level = start.copy(), energy(start)
-    for first in range(0, n_steps, 1000):
-        frames = path[first : first + 1000]
+    position = start.copy()
+    level = energy(start)
+    for first in range(0, n_steps, _STEPS_PER_DRAW):
+        frames = path[first : first + _STEPS_PER_DRAW]
         moves = rng.normal(scale=width, size=frames.shape)
+        # A step is accepted if the energy rises by less than an exponential variable.
         allowances = rng.exponential(size=frames.shape[:2])
         for frame, move, allowance in zip(frames, moves, allowances, strict=True):
             trial = position + move
@@ -30,7 +35,8 @@ def metropolis(
 def bin_index(x: Floats, edges: Floats) -> Ints:
     """The bin of each value. The outer bins reach to infinity."""
     width = edges[1] - edges[0]
-    return np.clip(np.floor((x - edges[0]) / width), 0, edges.size - 2).astype(np.int32)
+    bins: Ints = np.clip(np.floor((x - edges[0]) / width), 0, edges.size - 2).astype(np.int32)
+    return bins
 
 
 def quadrature(edges: Floats, per_bin: int, margin: float) -> tuple[Floats, Ints]:

@@ -1,28 +1,32 @@
 """dTRAM's input: counts between cells, and a bias for each cell."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from deeptime.markov import TransitionCountModel
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..counting.cells import CellCounts
 from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting, count
 from ..ensembles.data import check_state_bias, read_state_bias
+from ..inputs.aliases import MatrixLike
 from ..inputs.containers import items_of, unlabelled
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats
 
+#: The counts of each ensemble: one array of (ensembles, states, states), or a list.
+CountMatrices: TypeAlias = ArrayLike | Iterable[MatrixLike | TransitionCountModel]
+
 
 @dataclass(frozen=True)
 class CountData:
-    """For dTRAM. ``frames`` holds all frames of each cell, counted or not, and ``bias`` is (ensembles, states)."""
-
     counts: CellCounts
-    frames: Floats
-    bias: Floats
+    frames: Floats  #: (ensembles, states): all frames of each cell, counted or not
+    bias: Floats  #: likewise, in kT
     counting: Counting
 
 
@@ -33,10 +37,11 @@ def count_binned(trajectories: Trajectories, bias: Floats, counting: Counting) -
     return CountData(counts, frames, bias, counting)
 
 
-def read_count_data(count_matrices: Any, bias_energies: Any, counting: Counting) -> CountData:
+def read_count_data(count_matrices: CountMatrices, bias_energies: ArrayLike, counting: Counting) -> CountData:
     """The count mode and the lag are those of the count models, if there are any."""
-    stacked = not sparse.issparse(count_matrices) and getattr(count_matrices, "ndim", 3) != 2
-    if not stacked or not (matrices := items_of(unlabelled(count_matrices), "count_matrices")):
+    is_one_matrix = sparse.issparse(count_matrices) or getattr(count_matrices, "ndim", None) == 2
+    matrices = [] if is_one_matrix else items_of(unlabelled(count_matrices), "count_matrices")
+    if not matrices:
         raise ValueError("count_matrices must be a 3-d array, or a list with one count matrix for each ensemble.")
     models = [item for item in matrices if isinstance(item, TransitionCountModel)]
     n_states = max(model.n_states_full for model in models) if models else np.shape(matrices[0])[0]
@@ -45,10 +50,16 @@ def read_count_data(count_matrices: Any, bias_energies: Any, counting: Counting)
         raise ValueError(
             f"There are count matrices of {len(matrices)} ensembles, but bias_energies has the shape {bias.shape}."
         )
+    counting = _counting_of(models) or counting
+    counts = stack_counts(matrices, bias.shape[1])
+    check_state_bias(bias, counts.frames > 0)
+    return CountData(counts, counts.frames, bias, counting)
+
+
+def _counting_of(models: list[TransitionCountModel]) -> Counting | None:
+    """That of the models which hold counts, if any do."""
     models = [model for model in models if model.count_matrix.sum() > 0]
     lags = sorted({int(model.lagtime) for model in models})
     if len(lags) > 1:
         raise ValueError(f"The count models have different lag times: {lags}.")
-    counts = stack_counts(matrices, bias.shape[1])
-    check_state_bias(bias, counts.frames > 0)
-    return CountData(counts, counts.frames, bias, Counting(lags[0], models[0].counting_mode) if models else counting)
+    return Counting(lags[0], models[0].counting_mode) if models else None

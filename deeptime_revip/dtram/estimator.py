@@ -1,30 +1,34 @@
 """The dTRAM estimator."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any
 
 from deeptime.base import Estimator
 from deeptime.markov.msm import TRAMModel
+from numpy.typing import ArrayLike
 
 from .._public import public
-from ..constraints.definitions import as_constraints, reusable
+from ..constraints.definitions import ConstraintsLike, as_constraints, reusable
 from ..counting.transitions import Counting
-from ..ensembles.data import read_binned
+from ..ensembles.data import BinnedInput, read_binned
 from ..ensembles.model import tram_model
-from ..estimation.arguments import Progress, make_settings, showing_progress
-from ..estimation.reports import attach
-from ..estimation.subclasses import own_fit
+from ..estimation.arguments import make_settings, refuse_target, refuse_unused, showing_progress
+from ..estimation.printing import describe_estimator, fit_status
+from ..estimation.reports import attach_report
+from ..estimation.subclasses import overridden_fit
+from ..inputs.aliases import Progress
 from ..inputs.trajectories import Trajectories
 from ..inputs.unassigned import warn_of_gaps
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from .data import CountData, count_binned, read_count_data
+from .data import CountData, CountMatrices, count_binned, read_count_data
 from .fit import DTRAMSettings, fit_cells
-from .resample import DTRAMStudy
+from .resample import PreparedDTRAM
 
 
 @public
-class DTRAM(Estimator):
+class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
     """The discrete transition-based reweighting analysis method (Wu, Mey, Rosta and Noé, 2014).
 
     It joins the transition counts of several ensembles whose distributions are ``pi * exp(-bias_energies[k])``.
@@ -32,7 +36,7 @@ class DTRAM(Estimator):
     Parameters
     ----------
     lagtime : int, default=1
-        The lag in frames.
+        In frames.
     count_mode : str, default="sliding"
         ``"sliding"``, ``"sliding-effective"``, ``"sample"`` or ``"effective"``, as in deeptime.
     connectivity : str or None, default="reversible_pathways"
@@ -67,6 +71,7 @@ class DTRAM(Estimator):
     """
 
     _MUTABLE_INPUT_DATA = True  # we never write to the input, and deeptime's guard refuses ttrajs=None
+    _model: TRAMModel | None
 
     def __init__(
         self,
@@ -75,7 +80,7 @@ class DTRAM(Estimator):
         connectivity: str | None = "reversible_pathways",
         maxiter: int = 1000,
         maxerr: float = 1e-8,
-        constraints: Any = (),
+        constraints: ConstraintsLike = (),
         solver: SolverOptions | None = None,
         progress: Progress = None,
     ) -> None:
@@ -90,7 +95,10 @@ class DTRAM(Estimator):
         self.progress = progress
         self.report: SolverReport | None = None
 
-    def fit(self, data: Any, **kwargs: Any) -> "DTRAM":
+    def __repr__(self) -> str:
+        return describe_estimator(self, fit_status(self))
+
+    def fit(self, data: BinnedInput, y: object = None, **kwargs: object) -> DTRAM:
         """Fit discrete trajectories.
 
         Parameters
@@ -99,12 +107,22 @@ class DTRAM(Estimator):
             ``(dtrajs, bias_energies)`` or ``(dtrajs, bias_energies, ttrajs)``. ``bias_energies`` is
             (ensembles, states), in kT. ``ttrajs`` gives each frame's ensemble; without it, trajectory k is ensemble k.
             A negative state is an unassigned frame, and splits its trajectory.
-        """
-        if kwargs:
-            raise TypeError(f"DTRAM.fit takes no argument {next(iter(kwargs))!r}; set it on the estimator.")
-        return self._fit(self._read(data)[0])
+        y : None
+            For scikit-learn's pipelines.
+        **kwargs
+            Any raises ``TypeError``: settings belong to the estimator.
 
-    def fit_from_counts(self, count_matrices: Any, bias_energies: Any) -> "DTRAM":
+        Returns
+        -------
+        DTRAM
+            This estimator. Its ``fetch_model()`` gives the model.
+        """
+        refuse_unused(self, kwargs)
+        refuse_target(self, y)
+        counted, _ = self._read(data)
+        return self._fit(counted)
+
+    def fit_from_counts(self, count_matrices: CountMatrices, bias_energies: ArrayLike) -> DTRAM:
         """Fit transition counts.
 
         Parameters
@@ -113,17 +131,28 @@ class DTRAM(Estimator):
             The list may hold dense and sparse matrices and deeptime's count models. Counts may be fractional.
         bias_energies : (ensembles, states) array_like
             In kT. It may be +inf where an ensemble has no counts.
+
+        Returns
+        -------
+        DTRAM
+            This estimator.
         """
-        return self._fit(
-            read_count_data(count_matrices, bias_energies, Counting.checked(self.lagtime, self.count_mode))
-        )
+        counting = Counting.checked(self.lagtime, self.count_mode)
+        return self._fit(read_count_data(count_matrices, bias_energies, counting))
 
     def fetch_model(self) -> TRAMModel | None:
-        """The model of the last fit, indexed over all states. A dropped state has the energy +inf."""
+        """The model of the last fit.
+
+        Returns
+        -------
+        deeptime.markov.msm.TRAMModel or None
+            Its arrays are indexed over all states, and a dropped state has the energy +inf.
+        """
         return self._model
 
-    def _read(self, data: Any) -> tuple[CountData, Trajectories]:
-        (trajectories, bias), counting = read_binned(data), Counting.checked(self.lagtime, self.count_mode)
+    def _read(self, data: BinnedInput) -> tuple[CountData, Trajectories]:
+        trajectories, bias = read_binned(data)
+        counting = Counting.checked(self.lagtime, self.count_mode)
         warn_of_gaps(trajectories, counting.lagtime)
         return count_binned(trajectories, bias, counting), trajectories
 
@@ -131,14 +160,15 @@ class DTRAM(Estimator):
         solver = make_settings(self.maxiter, self.maxerr, as_options(self.solver))
         return DTRAMSettings(solver, self.connectivity, as_constraints(self.constraints))
 
-    def _fit(self, data: CountData) -> "DTRAM":
+    def _fit(self, data: CountData) -> DTRAM:
         settings = self._settings()
         with showing_progress(settings.solver, self.progress, "dTRAM") as solver:
             result = fit_cells(data, replace(settings, solver=solver))
-        attach(self, result.verdict.report)
-        result.verdict.announce()
+        attach_report(self, result.outcome.report)
+        result.outcome.emit_warnings()
         self._model = tram_model(result.parts)
         return self
 
-    def _revip_study(self, data: Any) -> DTRAMStudy:
-        return DTRAMStudy(*self._read(data), self._settings(), reference=own_fit(self, data, "fit"))
+    def _revip_prepare(self, data: BinnedInput) -> PreparedDTRAM:
+        counted, trajectories = self._read(data)
+        return PreparedDTRAM(counted, trajectories, self._settings(), reference=overridden_fit(self, data, "fit"))

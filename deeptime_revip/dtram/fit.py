@@ -1,23 +1,22 @@
 """dTRAM: from counts between cells, and a bias for each cell, to free energies and transition matrices."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from ..constraints.definitions import Constraint
 from ..constraints.displacement import displacement_warnings
-from ..constraints.translation import to_ratios
+from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_states
 from ..ensembles.model import TRAMParts
-from ..estimation.outcome import Verdict, beyond_range, undetermined
+from ..estimation.outcome import FitOutcome, range_warnings, undetermined_warnings
 from ..numerics.arrays import Floats
 from ..solver.loop import Settings
 from .data import CountData
 from .model import dtram_parts
 from .problem import DTRAMFit, solve_dtram
 
-MODES = (None, "summed_count_matrix", "reversible_pathways")
+_CONNECTIVITY_MODES = (None, "summed_count_matrix", "reversible_pathways")
 
 
 @dataclass(frozen=True)
@@ -30,27 +29,31 @@ class DTRAMSettings:
 @dataclass(frozen=True)
 class DTRAMResult:
     parts: TRAMParts
-    verdict: Verdict
+    outcome: FitOutcome
     fit: DTRAMFit
 
 
 def fit_cells(data: CountData, settings: DTRAMSettings, guess: Floats | None = None) -> DTRAMResult:
     """``guess`` is a start for the states' free energies."""
-    counts, mode, constraints = data.counts, settings.connectivity, settings.constraints
-    check_mode(mode, MODES)
+    data = replace(data, counts=_connected_counts(data.counts, settings.connectivity))
+    fit = solve_dtram(data.counts, data.bias, settings.solver, settings.constraints, guess)
+
+    is_kept = np.isfinite(fit.energies)
+    report = replace(fit.report, dropped_states=tuple(np.flatnonzero(~is_kept).tolist()))
+    warnings = [
+        *undetermined_warnings(report),
+        *displacement_warnings(fit.shift, -fit.energies[is_kept], np.flatnonzero(is_kept), settings.constraints),
+        *range_warnings(data.counts.active_matrix),
+    ]
+    return DTRAMResult(dtram_parts(data, fit), FitOutcome("dTRAM", report, settings.solver, warnings), fit)
+
+
+def _connected_counts(counts: CellCounts, mode: str | None) -> CellCounts:
+    check_mode(mode, _CONNECTIVITY_MODES)
     if not counts.matrix.nnz:
         raise ValueError("The count matrices hold no counts.")
-    counts = counts.restricted(counts.has_transitions.max(axis=0) if mode is None else connected_states(counts, mode))
+    keep = counts.has_transitions.max(axis=0) if mode is None else connected_states(counts, mode)
+    counts = counts.restricted(keep)
     if not counts.matrix.nnz:
         raise ValueError(f"connectivity={mode!r} leaves no transition: no state is connected to another, or to itself.")
-
-    ratios = partial(to_ratios, constraints, n_labels=counts.n_states, bias=data.bias) if constraints else None
-    fit = solve_dtram(counts, data.bias, settings.solver, ratios, guess)
-    kept = np.isfinite(fit.energies)
-    report = replace(fit.report, dropped_states=tuple(np.flatnonzero(~kept).tolist()))
-    notices = undetermined(report) + displacement_warnings(
-        fit.shift, -fit.energies[kept], np.flatnonzero(kept), constraints
-    )
-    notices += beyond_range(counts.active_matrix)
-    parts = dtram_parts(replace(data, counts=counts), fit)
-    return DTRAMResult(parts, Verdict("dTRAM", report, settings.solver, notices), fit)
+    return counts

@@ -1,16 +1,22 @@
-"""dTRAM: the transition term on all cells, with ``log pi`` of a cell equal to that of its state less its bias."""
+"""dTRAM as a program: the transition term on all cells.
 
-from collections.abc import Callable
+Each cell that has transitions is a node, and each state has one ``y = log pi``. A cell's log weight is its state's
+less its bias, so the bias is the node's ``offset``.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..constraints.ratios import Ratios
+from ..constraints.definitions import Constraint
 from ..constraints.search import solve_constrained
+from ..constraints.translation import to_ratios
 from ..counting.cells import CellCounts
 from ..exceptions import NotSolvedError
 from ..likelihood.transitions import Probabilities, TransitionTerm
-from ..numerics.arrays import Floats, Ints, logsumexp, relabel
+from ..numerics.arrays import Floats, Ints, logsumexp, on_cells, relabel
 from ..numerics.threads import serial_blas
 from ..solver.linear.krylov import Accuracy, conjugate_gradients
 from ..solver.linear.laplacian import LaplacianInverse
@@ -18,6 +24,14 @@ from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
 from ..solver.report import SolverReport
+
+# The start is worth this much more time for a factorisation than a Newton step is, as there is only one.
+_START_EFFORT = 5.0
+# If it is found by iteration, it needs only three digits.
+_START_ACCURACY = Accuracy(floor=1e-3, scale=0.1)
+_START_ITERATIONS = 5000
+# A constrained fit starts with each x at this fraction of its counts or more, well inside its bound.
+_LEAST_START_X = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,56 +49,74 @@ def solve_dtram(
     counts: CellCounts,
     bias: Floats,
     settings: Settings,
-    ratios: Callable[[Ints], Ratios] | None = None,
+    constraints: Sequence[Constraint] = (),
     guess: Floats | None = None,
 ) -> DTRAMFit:
-    """``ratios`` gives the constraints on the states that have transitions. ``guess`` is a start for the energies."""
-    cells, term = counts.active_cells, TransitionTerm.from_matrix(counts.active_matrix)
-    states, owner = relabel(cells % counts.n_states, counts.n_states)
-    offset = bias.ravel()[cells]
+    """``guess`` is a start for the states' energies."""
+    cells = counts.active_cells
+    ensemble, state = np.divmod(cells, counts.n_states)
+    states, owner = relabel(state, counts.n_states)
+    ratios = to_ratios(constraints, states, counts.n_states, bias) if constraints else None
     # Each ensemble's constant is free. Without it the differences along edges keep their digits.
-    ensemble = cells // counts.n_states
+    offset = bias.ravel()[cells]
     offset = offset - offset[np.searchsorted(ensemble, ensemble)]
+    term = TransitionTerm.from_matrix(counts.active_matrix)
     program = Program([term], owner, offset, states.size)
-    known = guess is not None and np.isfinite(guess[states]).all()
-    start = Point(term.volume, -guess[states] if guess is not None and known else _start(program, term))
-    limits = None if ratios is None else ratios(states)
-    solution = free = solve(program, start, settings)
-    if limits is not None and not limits.hold(solution.point.y):
-        x = np.maximum(solution.point.x, 1e-3 * term.volume)
-        solution = solve_constrained(program, Point(x, solution.point.y), limits, settings)
 
-    x, y = solution.point.x, solution.point.y
-    energies = np.full(counts.n_states, np.inf)
-    energies[states] = logsumexp(y) - y
-    report = replace(solution.report, undetermined_states=tuple(states[solution.islands > 0].tolist()))
-    probabilities, shift = term.fixed_probabilities(program.argument(x, y), x), y - free.point.y
-    return DTRAMFit(energies, cells, x, probabilities, report, solution, None if solution is free else shift)
+    if guess is not None and np.isfinite(guess[states]).all():
+        start = -guess[states]
+    else:
+        start = _histogram_start(program, term)
+    solution = solve(program, Point(term.volume, start), settings)
+    shift = None
+    if ratios is not None and not ratios.hold(solution.point.y):
+        free = solution.point
+        x = np.maximum(free.x, _LEAST_START_X * term.volume)
+        solution = solve_constrained(program, Point(x, free.y), ratios, settings)
+        shift = solution.point.y - free.y
+
+    point = solution.point
+    return DTRAMFit(
+        energies=on_cells(logsumexp(point.y) - point.y, states, (counts.n_states,), np.inf),
+        cells=cells,
+        multipliers=point.x,
+        probabilities=term.fixed_probabilities(solution.u, point.x),
+        report=replace(solution.report, undetermined_states=tuple(states[solution.islands > 0].tolist())),
+        solution=solution,
+        shift=shift,
+    )
 
 
 def fit_at(fit: DTRAMFit, counts: CellCounts, point: Point) -> DTRAMFit:
     """The same for other counts on the same pattern, at a point near the optimum."""
-    energies, term = fit.energies.copy(), TransitionTerm.from_matrix(counts.active_matrix)
+    energies = fit.energies.copy()
     energies[np.isfinite(energies)] = logsumexp(point.y) - point.y
-    probabilities = term.fixed_probabilities(fit.solution.conditions.program.argument(point.x, point.y), point.x)
+    u = fit.solution.program.argument(point.x, point.y)
+    probabilities = TransitionTerm.from_matrix(counts.active_matrix).fixed_probabilities(u, point.x)
     return replace(fit, energies=energies, multipliers=point.x, probabilities=probabilities)
 
 
-def _start(program: Program, term: TransitionTerm) -> Floats:
-    """The ``y`` that best matches each ensemble's histogram, in the norm of the counts' Laplacian."""
-    flow = term.both * term.graph.differences(np.log(term.volume) + program.offset)
-    b = -program.sum_nodes(term.graph.gather(flow, flow, -1.0))
-    graph, weights = program.y_graph, program.sum_edges(term.both)
-    excess = np.zeros(graph.size)
-    excess[program.anchors] = program.y_volume[program.anchors]
-    degree, adjacency = graph.gather(weights, weights), graph.adjacency(weights)
+def _histogram_start(program: Program, term: TransitionTerm) -> Floats:
+    """The ``y`` that best matches each ensemble's histogram, by least squares weighted with the counts on each edge."""
+    unbiased_histograms = np.log(term.volume) + program.offset
+    pulls = term.both * term.graph.differences(unbiased_histograms)
+    b = -program.sum_nodes(term.graph.outflows(pulls))
+
+    graph = program.y_graph
+    weights = program.sum_edges(term.both)
+    degree = graph.degrees(weights)
+    anchors = on_cells(program.y_volume[program.anchors], program.anchors, (graph.size,), 0.0)
+    adjacency = graph.adjacency(weights)
+
+    def matrix(y: Floats) -> Floats:
+        product: Floats = (degree + anchors) * y - adjacency(y)
+        return product
+
     with serial_blas():
-        laplacian = LaplacianInverse(graph, effort=5.0)
-        inverse = laplacian.prepare(weights, excess, degree)
-        if laplacian.exact:
-            return inverse(b)
-        try:
-            accuracy = Accuracy(floor=1e-3, scale=0.1)
-            return conjugate_gradients(lambda v: (degree + excess) * v - adjacency(v), inverse, b, accuracy, 5000)[0]
-        except NotSolvedError:
-            return inverse(b)
+        laplacian = LaplacianInverse(graph, _START_EFFORT)
+        inverse = laplacian.prepare(weights, anchors, degree)
+        if not laplacian.exact:
+            with suppress(NotSolvedError):
+                y, _ = conjugate_gradients(matrix, inverse, b, _START_ACCURACY, _START_ITERATIONS)
+                return y
+        return inverse(b)

@@ -9,12 +9,11 @@ from ..ensembles.model import TRAMParts
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
-from ..numerics.sparsity import with_values
 from ..resampling.block_sums import transition_sums
-from ..resampling.blocks import Blocks, factors, frame_shares, transition_shares
+from ..resampling.blocks import TimeBlocks, frame_fractions, transition_fractions, weighted, weighted_matrix
 from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames, ResampledTRAMModel
-from ..resampling.protocol import Fitted, Linear, Study
+from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
 from .data import CountData
@@ -24,7 +23,7 @@ from .problem import fit_at
 
 
 @dataclass
-class DTRAMStudy(Study):
+class PreparedDTRAM(PreparedFit):
     data: CountData
     trajectories: Trajectories
     settings: DTRAMSettings
@@ -32,68 +31,68 @@ class DTRAMStudy(Study):
     @cached_property
     def result(self) -> DTRAMResult:
         result = fit_cells(self.data, self.settings)
-        result.verdict.announce()
+        result.outcome.emit_warnings()
         return result
 
-    def frames(self) -> tuple[Trajectories, int, SolverOptions]:
-        return self.trajectories, self.data.counting.lagtime, self.settings.solver.options
+    def timeseries(self) -> Timeseries:
+        return Timeseries(self.trajectories, self.data.counting.lagtime)
 
-    def resamples(self, blocks: Blocks) -> "_Resamples":
-        return _Resamples(self, blocks)
+    def resampler(self, blocks: TimeBlocks) -> "DTRAMResampler":
+        return DTRAMResampler(self, blocks)
 
 
-class _Resamples:
+class DTRAMResampler:
+    """Every resample keeps the connected set of the fit to all the data."""
+
     portable = True
 
-    def __init__(self, study: DTRAMStudy, blocks: Blocks) -> None:
-        self.study, self.blocks, self.result = study, blocks, study.result
-        self.data = replace(study.data, counts=self.result.parts.counts)
-        self.shares = transition_shares(self.data.counts, study.trajectories, self.data.counting, blocks)
-        self.frame_shares = frame_shares(study.trajectories, blocks)
-        self.noted = ResampledFrames(study.trajectories, blocks)
-        self.fitted = self._fitted(self.result.parts, self.noted, self.result.verdict.report)
-
-    @staticmethod
-    def _fitted(parts: TRAMParts, frames: ResampledFrames, report: SolverReport) -> Fitted:
-        return Fitted(ResampledTRAMModel(parts.energies, parts, frames), report.undetermined_states)
-
-    def _weighted(self, weights: Floats) -> tuple[CountData, ResampledFrames]:
-        data, matrix = self.data, self.data.counts.matrix
-        growth = factors(self.frame_shares, weights).reshape(data.frames.shape)
-        counts = CellCounts(
-            with_values(matrix, matrix.data * factors(self.shares, weights)), data.counts.frames * growth
+    def __init__(self, prepared: PreparedDTRAM, blocks: TimeBlocks) -> None:
+        self.trajectories = prepared.trajectories
+        self.settings = prepared.settings
+        self.options = prepared.settings.solver.options
+        self.result = prepared.result
+        self.blocks = blocks
+        self.data = replace(prepared.data, counts=self.result.parts.counts)
+        self.transition_fractions = transition_fractions(
+            self.data.counts, self.trajectories, self.data.counting, blocks
         )
-        return replace(data, counts=counts, frames=data.frames * growth), ResampledFrames(
-            self.study.trajectories, self.blocks, weights
-        )
+        self.frame_fractions = frame_fractions(self.trajectories, blocks)
+        self.all_frames = ResampledFrames(self.trajectories, blocks)
+        self.fitted = _fitted(self.result.parts, self.all_frames, self.result.outcome.report)
+
+    def _weighted_data(self, weights: Floats) -> CountData:
+        counts = self.data.counts
+        matrix = weighted_matrix(counts.matrix, self.transition_fractions, weights)
+        counted_frames = weighted(counts.frames, self.frame_fractions, weights)
+        frames = weighted(self.data.frames, self.frame_fractions, weights)
+        return replace(self.data, counts=CellCounts(matrix, counted_frames), frames=frames)
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
-        (data, frames), settings = self._weighted(weights), self.study.settings
-        settings = replace(settings, solver=replace(settings.solver, options=options), connectivity=None)
-        result = fit_cells(data, settings, self.result.fit.energies)
-        result.verdict.announce()
-        return self._fitted(result.parts, frames, result.verdict.report)
+        settings = replace(self.settings, solver=replace(self.settings.solver, options=options), connectivity=None)
+        result = fit_cells(self._weighted_data(weights), settings, guess=self.result.fit.energies)
+        result.outcome.emit_warnings()
+        return _fitted(result.parts, ResampledFrames(self.trajectories, self.blocks, weights), result.outcome.report)
 
     @cached_property
     def _linearisation(self) -> Linearisation:
         solution = self.result.fit.solution
-        u = solution.conditions.program.argument(solution.point.x, solution.point.y)
-        return Linearisation(
-            solution,
-            transition_sums(self.data.counts.active_matrix, self.shares, u),
-            self.study.settings.solver.options,
-        )
+        sums = transition_sums(self.data.counts.active_matrix, self.transition_fractions, solution.u)
+        return Linearisation(solution, sums, self.options)
 
     def influences(self) -> Floats:
-        return np.vstack((self._linearisation.influences(), *self.noted.influences))
+        return np.vstack((self._linearisation.influences(), *self.all_frames.influences))
 
-    def linear(self, weights: Floats) -> Linear:
-        points, doubt = self._linearisation.points(weights)
+    def linear(self, weights: Floats) -> LinearFits:
+        points, nonlinearity = self._linearisation.points(weights)
 
         def fitted(k: int) -> Fitted:
-            data, frames = self._weighted(weights[:, k])
-            return self._fitted(
-                dtram_parts(data, fit_at(self.result.fit, data.counts, points[k])), frames, self.result.verdict.report
-            )
+            data = self._weighted_data(weights[:, k])
+            parts = dtram_parts(data, fit_at(self.result.fit, data.counts, points[k]))
+            frames = ResampledFrames(self.trajectories, self.blocks, weights[:, k])
+            return _fitted(parts, frames, self.result.outcome.report)
 
-        return Linear(fitted, doubt)
+        return LinearFits(fitted, nonlinearity)
+
+
+def _fitted(parts: TRAMParts, frames: ResampledFrames, report: SolverReport) -> Fitted:
+    return Fitted(ResampledTRAMModel(parts.energies, parts, frames), report.undetermined_states)

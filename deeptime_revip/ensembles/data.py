@@ -1,16 +1,25 @@
-"""What the estimators of several ensembles take: trajectories or counts, with a bias for each state or each frame."""
+"""What the estimators of several ensembles take: trajectories, with a bias for each frame or for each state."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from deeptime.markov.msm import TRAMDataset
+from numpy.typing import ArrayLike
 
-from ..biases.matrices import Biases, read_biases
+from ..biases.matrices import Biases, FrameValues, read_biases
+from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import check_size, real_array
 from ..inputs.containers import items_of
 from ..inputs.trajectories import Trajectories, check_ensembles, read_trajectories
 from ..numerics.arrays import Floats, Mask
+
+#: ``(dtrajs, bias_matrices)``, ``(dtrajs, bias_matrices, ttrajs)``, or deeptime's dataset.
+FrameInput: TypeAlias = (
+    tuple[PerTrajectory, FrameValues] | tuple[PerTrajectory, FrameValues, PerTrajectory | None] | TRAMDataset
+)
+#: ``(dtrajs, bias_energies)`` or ``(dtrajs, bias_energies, ttrajs)``.
+BinnedInput: TypeAlias = tuple[PerTrajectory, ArrayLike] | tuple[PerTrajectory, ArrayLike, PerTrajectory | None]
 
 
 @dataclass(frozen=True)
@@ -21,57 +30,18 @@ class FrameData:
     biases: Biases
 
 
-def _unpack(data: Any, second: str) -> tuple[Any, Any, Any]:
-    """``(dtrajs, biases[, ttrajs])`` as three values."""
-    if not isinstance(data, tuple | list):
-        raise ValueError(f"The data must be a tuple (dtrajs, {second}[, ttrajs]), not {type(data).__name__}.")
-    if len(data) not in (2, 3):
-        raise ValueError(f"Unexpected number of arguments in the data: {len(data)}. Pass (dtrajs, {second}[, ttrajs]).")
-    return data[0], data[1], data[2] if len(data) == 3 else None
+def read_frames(data: FrameInput) -> FrameData:
+    if not isinstance(data, TRAMDataset):
+        dtrajs, matrices, ttrajs = _unpack(data, "bias_matrices")
+        biases, trajectories = read_biases(matrices, read_trajectories(dtrajs, ttrajs))
+        return FrameData(trajectories, biases)
+    frames = read_frames((data.dtrajs, data.bias_matrices, data.ttrajs))
+    n_states = max(int(data.n_markov_states), frames.trajectories.n_states)
+    return FrameData(frames.trajectories.sized(frames.biases.n_ensembles, n_states), frames.biases)
 
 
-def read_frames(data: Any) -> FrameData:
-    """From ``(dtrajs, bias_matrices[, ttrajs])`` or a dataset."""
-    is_dataset = isinstance(data, TRAMDataset)
-    dtrajs, matrices, ttrajs = (
-        (data.dtrajs, data.bias_matrices, data.ttrajs) if is_dataset else _unpack(data, "bias_matrices")
-    )
-    biases, trajectories = read_biases(matrices, read_trajectories(dtrajs, ttrajs))
-    if is_dataset:
-        trajectories = trajectories.sized(biases.n_ensembles, max(int(data.n_markov_states), trajectories.n_states))
-    return FrameData(trajectories, biases)
-
-
-def read_state_bias(bias_energies: Any, n_ensembles: int, n_states: int) -> Floats:
-    """A bias array that covers at least so many ensembles and states."""
-    rows = bias_energies if hasattr(bias_energies, "shape") else items_of(bias_energies, "bias_energies")
-    bias = real_array(rows, "bias_energies")
-    if bias.ndim != 2:
-        raise ValueError(f"bias_energies must have the shape (ensembles, states), not {bias.shape}.")
-    fits, turned = (rows >= n_ensembles and columns >= n_states for rows, columns in (bias.shape, bias.shape[::-1]))
-    if not fits and turned:
-        raise ValueError(
-            f"bias_energies has the shape {bias.shape} and looks transposed: it must be (ensembles, states), and the "
-            f"data have {n_ensembles} ensembles and {n_states} states."
-        )
-    check_size(bias.shape[1], bias.shape[0])
-    return bias
-
-
-def check_state_bias(bias: Floats, visited: Mask) -> None:
-    if not np.isfinite(bias).all():
-        wrong = ~(bias > -np.inf) | (visited & (bias == np.inf))
-        if wrong.any():
-            ensemble, state = np.argwhere(wrong)[0]
-            value = bias[ensemble, state]
-            what = "NaN" if np.isnan(value) else f"infinite ({value})"
-            raise ValueError(
-                f"The bias of ensemble {ensemble}, state {state} is {what}. It must be finite, or +inf without counts."
-            )
-
-
-def read_binned(data: Any) -> tuple[Trajectories, Floats]:
-    """From ``(dtrajs, bias_energies[, ttrajs])``."""
+def read_binned(data: BinnedInput) -> tuple[Trajectories, Floats]:
+    """For dTRAM and WHAM: the trajectories, and the bias as (ensembles, states)."""
     dtrajs, bias_energies, ttrajs = _unpack(data, "bias_energies")
     trajectories = read_trajectories(dtrajs, ttrajs)
     bias = read_state_bias(bias_energies, trajectories.n_ensembles, trajectories.n_states)
@@ -83,3 +53,45 @@ def read_binned(data: Any) -> tuple[Trajectories, Floats]:
             f"{trajectories.ensembles[frame]} visits state {trajectories.n_states - 1} ({trajectories.locate(frame)})."
         )
     return trajectories.sized(*bias.shape), bias
+
+
+def _unpack(data: object, biases_name: str) -> tuple[Any, Any, Any]:
+    """``(dtrajs, biases[, ttrajs])`` as three values, which are still unchecked."""
+    form = f"(dtrajs, {biases_name}[, ttrajs])"
+    if not isinstance(data, tuple | list):
+        raise ValueError(f"The data must be a tuple {form}, not {type(data).__name__}.")
+    if len(data) not in (2, 3):
+        raise ValueError(f"Unexpected number of arguments in the data: {len(data)}. Pass {form}.")
+    ttrajs = data[2] if len(data) == 3 else None
+    return data[0], data[1], ttrajs
+
+
+def read_state_bias(bias_energies: ArrayLike, n_ensembles: int, n_states: int) -> Floats:
+    """A bias for each cell. The sizes of the data serve only to tell whether it is transposed."""
+    rows = bias_energies if hasattr(bias_energies, "shape") else items_of(bias_energies, "bias_energies")
+    bias = real_array(rows, "bias_energies")
+    if bias.ndim != 2:
+        raise ValueError(f"bias_energies must have the shape (ensembles, states), not {bias.shape}.")
+    n_rows, n_columns = bias.shape
+    covers_data = n_rows >= n_ensembles and n_columns >= n_states
+    transpose_would = n_columns >= n_ensembles and n_rows >= n_states
+    if transpose_would and not covers_data:
+        raise ValueError(
+            f"bias_energies has the shape {bias.shape} and looks transposed: it must be (ensembles, states), and the "
+            f"data have {n_ensembles} ensembles and {n_states} states."
+        )
+    check_size(n_columns, n_rows)
+    return bias
+
+
+def check_state_bias(bias: Floats, visited: Mask) -> None:
+    if np.isfinite(bias).all():
+        return
+    wrong = np.isnan(bias) | (bias == -np.inf) | (visited & (bias == np.inf))
+    if wrong.any():
+        ensemble, state = np.argwhere(wrong)[0]
+        value = bias[ensemble, state]
+        what = "NaN" if np.isnan(value) else f"infinite ({value})"
+        raise ValueError(
+            f"The bias of ensemble {ensemble}, state {state} is {what}. It must be finite, or +inf without counts."
+        )

@@ -1,25 +1,14 @@
-"""The states' free energies, from any kind of model or fitted estimator."""
+"""The states' free energies, from any kind of model or fitted estimator: ours, deeptime's, or the PyEMMA layer's."""
 
 from typing import Any
 
 import numpy as np
 from deeptime.markov.msm import MarkovStateModel
 
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, on_cells
 
 
-def state_energies(model: MarkovStateModel) -> Floats:
-    """Each state's free energy in kT, over all labels, with +inf for states that the model lacks."""
-    with np.errstate(divide="ignore"):
-        energies = -np.log(model.stationary_distribution)
-    if model.count_model is None:
-        return energies
-    result = np.full(model.count_model.n_states_full, np.inf)
-    result[model.count_model.state_symbols] = energies
-    return result
-
-
-def model_of(result: Any) -> Any:
+def model_of(result: object) -> Any:
     """An estimator stands for its model, and a posterior for its prior."""
     model = result.fetch_model() if hasattr(result, "fetch_model") else result
     if model is None:
@@ -27,10 +16,24 @@ def model_of(result: Any) -> Any:
     return getattr(model, "prior", model)
 
 
-def free_energies(result: Any) -> Floats:
-    """Each state's free energy in kT, over all labels, from a model or a fitted estimator. Values pass through."""
+def free_energies(result: object) -> Floats:
+    """Each state's free energy in kT, over all labels, with +inf for states that the model lacks.
+
+    Plain values pass through.
+    """
     model = model_of(result)
-    for name in ("markov_state_energies", "f_full_state"):
-        if hasattr(model, name):
-            return getattr(model, name)
-    return state_energies(model) if hasattr(model, "count_model") else np.asarray(model, dtype=np.float64)
+    if hasattr(model, "markov_state_energies"):
+        return np.asarray(model.markov_state_energies)
+    if hasattr(model, "f_full_state"):
+        return np.asarray(model.f_full_state)
+    if hasattr(model, "count_model"):
+        return _of_markov_model(model)
+    return np.asarray(model, dtype=np.float64)
+
+
+def _of_markov_model(model: MarkovStateModel) -> Floats:
+    with np.errstate(divide="ignore"):
+        energies: Floats = -np.log(model.stationary_distribution)
+    if model.count_model is None:
+        return energies
+    return on_cells(energies, model.count_model.state_symbols, (model.count_model.n_states_full,), np.inf)

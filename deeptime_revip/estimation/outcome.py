@@ -1,4 +1,8 @@
-"""What a fit has to say about its result."""
+"""What a fit has to say about its result.
+
+A fit only collects its warnings. The caller emits them, since each host expects its own class of warning for a fit
+that did not converge, and the bootstrap wants none.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -15,7 +19,8 @@ from ..solver.report import SolverReport, Status
 
 log = logging.getLogger("deeptime_revip")
 
-_RANGE = 1e-20
+# Links below this fraction of the largest count are beyond the range in which maxerr is assured.
+_COUNT_RANGE = 1e-20
 _CAUSES = {
     Status.ITERATION_LIMIT: "it reached maxiter. Raise maxiter",
     Status.STALLED: "its steps stopped making progress. Look for states that the data barely link, or raise maxerr",
@@ -24,13 +29,13 @@ _CAUSES = {
 
 
 @dataclass(frozen=True)
-class Verdict:
-    title: str
+class FitOutcome:
+    title: str  #: what was fitted, as the subject of a sentence
     report: SolverReport
     settings: Settings
-    notices: Sequence[Warning] = ()
+    warnings: Sequence[Warning] = ()
 
-    def announce(self, category: type[Warning] | None = NotConvergedWarning) -> None:
+    def emit_warnings(self, category: type[Warning] | None = NotConvergedWarning) -> None:
         """Log and warn. A fit that did not converge raises if the options say so, or else warns in ``category``."""
         report = self.report
         log.debug(
@@ -48,31 +53,20 @@ class Verdict:
                 raise ConvergenceError(message, report)
             if category is not None:
                 warn(category(message))
-        for notice in self.notices:
-            warn(notice)
+        for warning in self.warnings:
+            warn(warning)
 
 
-def undetermined(report: SolverReport, detail: str = "") -> list[Warning]:
-    if not report.undetermined_states:
-        return []
-    return [
-        UndeterminedWarning(
-            f"The data leave the free energies of states {listing(report.undetermined_states)} undetermined: they are "
-            f"not linked to the rest, or the likelihood is flat along the link. {detail}The model holds one of many "
-            "optima. Sample more between them and the rest, or restrict the fit to a connected set."
-        )
-    ]
-
-
-def combine(reports: Sequence[SolverReport]) -> SolverReport:
+def combine_reports(reports: Sequence[SolverReport]) -> SolverReport:
     """One report for several connected sets: the worst of each figure, and the history of the longest fit."""
     if len(reports) == 1:
         return reports[0]
     longest = max(reports, key=lambda report: report.iterations)
+    failures = [report.status for report in reports if not report.converged]
     return replace(
         longest,
-        converged=all(report.converged for report in reports),
-        status=next((report.status for report in reports if not report.converged), Status.CONVERGED),
+        converged=not failures,
+        status=failures[0] if failures else Status.CONVERGED,
         residual=max(report.residual for report in reports),
         error=max(report.error for report in reports),
         undetermined_states=tuple(sorted(state for report in reports for state in report.undetermined_states)),
@@ -80,18 +74,30 @@ def combine(reports: Sequence[SolverReport]) -> SolverReport:
     )
 
 
-def beyond_range(counts: Matrix) -> list[Warning]:
-    """A warning if the states hang together only through counts so small that the fit's accuracy is not assured."""
-    values = counts if isinstance(counts, np.ndarray) else counts.data
-    least = _RANGE * values.max(initial=0.0)
-    if (
-        values.min(initial=np.inf, where=values > 0) >= least
-        or components(counts, True, least)[0] == components(counts, True)[0]
-    ):
+def undetermined_warnings(report: SolverReport, detail: str = "") -> list[Warning]:
+    """One if the report lists undetermined states. ``detail`` is a further sentence."""
+    if not report.undetermined_states:
         return []
-    return [
-        InputWarning(
-            f"Some states are linked only by counts below {_RANGE:g} of the largest. Beyond that range the free "
-            "energies may be off by more than maxerr without a sign. Leave those out, or give their populations."
-        )
-    ]
+    message = (
+        f"The data leave the free energies of states {listing(report.undetermined_states)} undetermined: they are "
+        f"not linked to the rest, or the likelihood is flat along the link. {detail}The model holds one of many "
+        "optima. Sample more between them and the rest, or restrict the fit to a connected set."
+    )
+    return [UndeterminedWarning(message)]
+
+
+def range_warnings(counts: Matrix) -> list[Warning]:
+    """One if the states hang together only through counts so small that the fit's accuracy is not assured."""
+    values = counts if isinstance(counts, np.ndarray) else counts.data
+    least = _COUNT_RANGE * values.max(initial=0.0)
+    if values.min(initial=np.inf, where=values > 0) >= least:
+        return []
+    n_sets, _ = components(counts, directed=True)
+    n_sets_within_range, _ = components(counts, directed=True, threshold=least)
+    if n_sets_within_range == n_sets:
+        return []
+    message = (
+        f"Some states are linked only by counts below {_COUNT_RANGE:g} of the largest. Beyond that range the free "
+        "energies may be off by more than maxerr without a sign. Leave those out, or give their populations."
+    )
+    return [InputWarning(message)]

@@ -3,50 +3,65 @@
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from types import SimpleNamespace
+from typing import TypeAlias
 
 from deeptime.base import Estimator
 
 from ..solver.report import SamplerReport, SolverReport
+from .subclasses import is_ours
+
+Report: TypeAlias = SolverReport | SamplerReport
 
 
-def _plain(value: object) -> object:
-    if is_dataclass(value):
-        return SimpleNamespace(**{field.name: _plain(getattr(value, field.name)) for field in fields(value)})
-    if isinstance(value, tuple):
-        return tuple(map(_plain, value))
-    return value.value if isinstance(value, Enum) else value
-
-
-class _Guest:
+class _Portable:
     """A report on one of deeptime's own estimators. It pickles as a plain namespace, which loads without the plugin."""
 
     def __reduce__(self) -> tuple[object, ...]:
-        return SimpleNamespace, (), vars(_plain(self))
+        return SimpleNamespace, (), vars(_as_plain_data(self))
 
 
-class _GuestSolverReport(_Guest, SolverReport):
+class _PortableSolverReport(_Portable, SolverReport):
     pass
 
 
-class _GuestSamplerReport(_Guest, SamplerReport):
+class _PortableSamplerReport(_Portable, SamplerReport):
     pass
 
 
-def attach(estimator: Estimator, report: SolverReport | SamplerReport | None) -> None:
-    """Set ``estimator.report``, unless a subclass uses that name for something of its own."""
+def _as_plain_data(value: object) -> object:
+    """The same values, in none of this package's classes."""
+    if is_dataclass(value):
+        return SimpleNamespace(**{field.name: _as_plain_data(getattr(value, field.name)) for field in fields(value)})
+    if isinstance(value, tuple):
+        return tuple(map(_as_plain_data, value))
+    if isinstance(value, Enum):
+        return value.value
+    return value
+
+
+def attach_report(estimator: Estimator, report: Report | None) -> None:
+    """Set ``estimator.report``, unless a subclass or its user has taken that name for something else."""
     if hasattr(type(estimator), "report"):
         return
-    present = vars(estimator).get("report")
-    if hasattr(estimator, "_revip_study"):
-        if present is None or isinstance(present, SolverReport | SamplerReport):
+    attributes = vars(estimator)
+    present = attributes.get("report")
+    if is_ours(estimator):
+        if present is None or isinstance(present, Report):
             estimator.report = report
-    elif "report" not in vars(estimator) or isinstance(present, _Guest) or _is_loaded_guest(present):
-        if report is None:
-            vars(estimator).pop("report", None)
-        else:
-            guest = _GuestSolverReport if isinstance(report, SolverReport) else _GuestSamplerReport
-            estimator.report = guest(**vars(report))
+        return
+
+    if "report" in attributes and not _is_portable_report(present):
+        return
+    if report is None:
+        attributes.pop("report", None)
+    elif isinstance(report, SolverReport):
+        estimator.report = _PortableSolverReport(**vars(report))
+    else:
+        estimator.report = _PortableSamplerReport(**vars(report))
 
 
-def _is_loaded_guest(value: object) -> bool:
-    return type(value) is SimpleNamespace and bool({"linear_solver", "acceptance_rate"} & vars(value).keys())
+def _is_portable_report(value: object) -> bool:
+    """As it was attached, or as it comes back from a pickle."""
+    if type(value) is SimpleNamespace:
+        return hasattr(value, "linear_solver") or hasattr(value, "acceptance_rate")
+    return isinstance(value, _Portable)

@@ -1,37 +1,49 @@
-"""Users' subclasses of the estimators: what they have changed, and how to run them without a trace."""
+"""Users' subclasses of the estimators: what they have changed, and how to run them without leaving a trace."""
 
 import copy
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from deeptime.base import Estimator
 
 from .._messages import quiet
 
-AnyEstimator = TypeVar("AnyEstimator", bound=Estimator)
+AnyEstimator = TypeVar("AnyEstimator")
 
 
-def overrides(estimator: Estimator, *names: str) -> bool:
+def is_ours(estimator: object) -> bool:
+    """Whether its class is, or derives from, one of this package rather than only one of deeptime."""
+    return hasattr(estimator, "_revip_prepare")
+
+
+def overrides(estimator: object, *names: str) -> bool:
     """Whether a user's subclass, or the instance, has its own version of any of these methods."""
-    owners = (next(owner for owner in type(estimator).__mro__ if name in vars(owner)) for name in names)
-    foreign = any(owner.__module__.partition(".")[0] not in ("deeptime", "deeptime_revip") for owner in owners)
-    return foreign or not vars(estimator).keys().isdisjoint(names)
+    for name in names:
+        defining_class = next(owner for owner in type(estimator).__mro__ if name in vars(owner))
+        package = defining_class.__module__.partition(".")[0]
+        if package not in ("deeptime", "deeptime_revip") or name in vars(estimator):
+            return True
+    return False
 
 
-def spare(estimator: AnyEstimator) -> AnyEstimator:
-    """A copy whose fits leave the estimator, and the lists that it holds, as they are."""
+def unfitted_copy(estimator: AnyEstimator) -> AnyEstimator:
+    """A copy whose fits leave the estimator, and the lists that it holds, as they are. It shows no progress bar."""
     clone = copy.copy(estimator)
-    vars(clone).update({name: list(value) for name, value in vars(clone).items() if type(value) is list}, _model=None)
-    if hasattr(clone, "_revip_study") and hasattr(clone, "progress"):
+    attributes = vars(clone)
+    attributes.update({name: list(value) for name, value in attributes.items() if type(value) is list})
+    attributes["_model"] = None
+    if is_ours(clone) and hasattr(clone, "progress"):
         clone.progress = None
     return clone
 
 
-def own_fit(estimator: Estimator, data: Any, *methods: str) -> Callable[[], object] | None:
+def overridden_fit(estimator: Estimator, data: object, *methods: str) -> Callable[[], object] | None:
     """If a subclass has its own version of these methods: a call that gives the model of its ``fit``."""
+    if not overrides(estimator, *methods):
+        return None
 
     def fit() -> object:
         with quiet():
-            return spare(estimator).fit_fetch(data)
+            return unfitted_copy(estimator).fit_fetch(data)
 
-    return fit if overrides(estimator, *methods) else None
+    return fit

@@ -1,26 +1,30 @@
 """The MBAR estimator."""
 
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
+from typing import cast
+
 from deeptime.base import Estimator
+from numpy.typing import ArrayLike
 
 from .._public import public
-from ..ensembles.data import FrameData, read_frames
-from ..estimation.arguments import Progress, make_settings, showing_progress
-from ..estimation.reports import attach
-from ..estimation.subclasses import own_fit
+from ..ensembles.data import FrameData, FrameInput, read_frames
+from ..estimation.arguments import make_settings, refuse_target, refuse_unused, showing_progress
+from ..estimation.printing import describe_estimator, fit_status
+from ..estimation.reports import attach_report
+from ..estimation.subclasses import overridden_fit
+from ..inputs.aliases import Progress
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from .data import read_potentials
+from .data import is_potentials, read_potentials
 from .fit import fit_frames
 from .model import MBARModel
-from .resample import MBARStudy
+from .resample import PreparedMBAR
 
 
 @public
-class MBAR(Estimator):
+class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
     """The multistate Bennett acceptance ratio (Shirts and Chodera, 2008), for samples from equilibrium.
 
     Parameters
@@ -50,6 +54,7 @@ class MBAR(Estimator):
     """
 
     _MUTABLE_INPUT_DATA = True  # we never write to the input, and deeptime's guard refuses arrays on disk
+    _model: MBARModel | None
 
     def __init__(
         self, maxiter: int = 1000, maxerr: float = 1e-8, solver: SolverOptions | None = None, progress: Progress = None
@@ -61,7 +66,10 @@ class MBAR(Estimator):
         self.progress = progress
         self.report: SolverReport | None = None
 
-    def fit(self, data: Any, **kwargs: Any) -> "MBAR":
+    def __repr__(self) -> str:
+        return describe_estimator(self, fit_status(self))
+
+    def fit(self, data: FrameInput, y: object = None, **kwargs: object) -> MBAR:
         """Fit frames with a bias in every ensemble.
 
         Parameters
@@ -69,41 +77,60 @@ class MBAR(Estimator):
         data : tuple
             ``(dtrajs, bias_matrices)`` or ``(dtrajs, bias_matrices, ttrajs)``, as for :class:`TRAM`. The states only
             bin the result. Unassigned frames are left out.
+        y : None
+            For scikit-learn's pipelines.
+        **kwargs
+            Any raises ``TypeError``: settings belong to the estimator.
+
+        Returns
+        -------
+        MBAR
+            This estimator. Its ``fetch_model()`` gives the model.
         """
-        if kwargs:
-            raise TypeError(f"MBAR.fit takes no argument {next(iter(kwargs))!r}; set it on the estimator.")
+        refuse_unused(self, kwargs)
+        refuse_target(self, y)
         return self._fit(read_frames(data))
 
-    def fit_from_potentials(self, u_kn: Any, N_k: Any) -> "MBAR":
+    def fit_from_potentials(self, u_kn: ArrayLike, N_k: ArrayLike) -> MBAR:
         """Fit pymbar's arrays. All frames are in one state.
 
         Parameters
         ----------
         u_kn : (ensembles, frames) array_like
-            The reduced potential of every frame in every ensemble, with the frames of ensemble 0 first.
+            The reduced potential of every frame in every ensemble, in kT, with the frames of ensemble 0 first.
         N_k : (ensembles,) array_like
             The number of frames from each ensemble, which may be 0.
+
+        Returns
+        -------
+        MBAR
+            This estimator.
         """
         return self._fit(read_potentials(u_kn, N_k))
 
     def fetch_model(self) -> MBARModel | None:
-        """The model of the last fit."""
+        """The model of the last fit.
+
+        Returns
+        -------
+        MBARModel or None
+        """
         return self._model
 
     def _settings(self) -> Settings:
         return make_settings(self.maxiter, self.maxerr, as_options(self.solver))
 
-    def _fit(self, data: FrameData) -> "MBAR":
+    def _fit(self, data: FrameData) -> MBAR:
         with showing_progress(self._settings(), self.progress, "MBAR") as settings:
             result = fit_frames(data, settings)
-        attach(self, result.verdict.report)
-        result.verdict.announce()
-        self._model = MBARModel(result.energies, result.verdict.report.overlap)
+        attach_report(self, result.outcome.report)
+        result.outcome.emit_warnings()
+        self._model = result.model()
         return self
 
-    def _revip_study(self, data: Any) -> MBARStudy:
+    def _revip_prepare(self, data: FrameInput) -> PreparedMBAR:
         """The data are those of ``fit``, or ``(u_kn, N_k)``."""
-        pair = isinstance(data, tuple | list) and len(data) == 2 and hasattr(data[1], "__len__") and len(data[1]) > 0
-        if pair and isinstance(data[1], list | tuple | np.ndarray) and np.isscalar(data[1][0]):
-            return MBARStudy(read_potentials(*data), self._settings())
-        return MBARStudy(read_frames(data), self._settings(), reference=own_fit(self, data, "fit"))
+        if is_potentials(data):
+            u_kn, N_k = cast(tuple[ArrayLike, ArrayLike], data)
+            return PreparedMBAR(read_potentials(u_kn, N_k), self._settings())
+        return PreparedMBAR(read_frames(data), self._settings(), reference=overridden_fit(self, data, "fit"))

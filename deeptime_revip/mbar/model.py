@@ -5,13 +5,15 @@ from deeptime.base import Model
 
 from .._public import public
 from ..ensembles.frame_weights import FrameMethods
-from ..ensembles.model import Energies
-from ..numerics.arrays import Floats, logsumexp
+from ..ensembles.model import Energies, ensemble_energies
+from ..numerics.arrays import Floats
 
 
 @public
-class MBARModel(FrameMethods, Model):
+class MBARModel(FrameMethods, Model):  # type: ignore[misc]  # deeptime has no type hints
     """Free energies and frame weights, with the names and conventions of ``deeptime.markov.msm.TRAMModel``.
+
+    :class:`MBAR` makes it, and its ``report`` says whether the fit can be trusted.
 
     Attributes
     ----------
@@ -24,13 +26,17 @@ class MBARModel(FrameMethods, Model):
         That of each state in each ensemble.
     overlap : (ensembles, ensembles) ndarray
         As in :class:`SolverReport`.
+    n_therm_states, n_markov_states : int
+        The numbers of ensembles and of states.
     """
 
     def __init__(self, energies: Energies, overlap: Floats | None = None) -> None:
         self.n_therm_states, self.n_markov_states = energies.cells.shape
-        self.markov_state_energies, self.biased_conf_energies = energies.states, energies.cells
-        self.therm_state_energies = -logsumexp(-energies.cells)
-        self._modified_state_counts_log, self.overlap = energies.log_modified_counts, overlap
+        self.markov_state_energies = energies.states
+        self.biased_conf_energies = energies.cells
+        self.therm_state_energies = ensemble_energies(energies.cells)
+        self.overlap = overlap
+        self._modified_state_counts_log = energies.log_modified_counts
 
     def __repr__(self) -> str:
         return f"<MBARModel of {self.n_therm_states} ensembles and {self.n_markov_states} states>"

@@ -1,4 +1,9 @@
-"""MBAR: the frame term alone. Every frame is shared among all sampled ensembles, whatever its state."""
+"""MBAR as a program: the frame term alone.
+
+Each sampled ensemble is a node with its own ``y``, and is a slot of every frame, whatever its state. ``x`` stays at
+the ensembles' numbers of frames ``N``, so that ``u = log N + f`` for the free energies ``f``. The states only bin the
+result.
+"""
 
 from dataclasses import dataclass
 
@@ -25,36 +30,50 @@ class MBARFit:
 
 
 class MBARProblem:
-    """The stores hold the same frames, all in state 0 and in their own states. ``frames`` is per ensemble."""
+    """Both stores hold the same frames: ``pooled`` all in state 0, and ``by_state`` in their own states.
+
+    ``frames`` holds each ensemble's number, and ``start`` its rough free energy, from which ``y`` is measured.
+    """
 
     def __init__(self, pooled: FrameStore, by_state: FrameStore, n_states: int, frames: Floats, start: Floats) -> None:
-        self.by_state, self.n_states, self.n_ensembles = by_state, n_states, frames.size
+        self.by_state = by_state
+        self.n_states = n_states
+        self.n_ensembles = frames.size
         self.node_ensemble: Ints = np.flatnonzero(frames)
-        size, nodes = self.node_ensemble.size, np.arange(self.node_ensemble.size)
-        layout = Layout(np.array([0, size]), nodes, self.node_ensemble)
-        self.frames = FrameTerm(pooled, layout, frames[self.node_ensemble], start[self.node_ensemble])
-        self.program = Program([self.frames], nodes, np.zeros(size), size, vary_x=False)
+        n_nodes = self.node_ensemble.size
+        nodes = np.arange(n_nodes)
+        layout = Layout(starts=np.array([0, n_nodes]), nodes=nodes, columns=self.node_ensemble)
+        self.frame_term = FrameTerm(pooled, layout, frames[self.node_ensemble], base=start[self.node_ensemble])
+        self.program = Program([self.frame_term], owner=nodes, offset=np.zeros(n_nodes), n_y=n_nodes, vary_x=False)
 
     def solve(self, settings: Settings) -> Solution:
         try:
-            return solve(self.program, Point(self.frames.counts, np.zeros(self.program.n_y)), settings)
+            return solve(self.program, Point(self.frame_term.counts, np.zeros(self.program.n_y)), settings)
         finally:
-            self.frames.release()
+            self.frame_term.release()
 
     def evaluate(self, point: Point) -> MBARFit:
+        """Reweight the frames at a point, which gives every cell its energy, sampled or not."""
+        term = self.frame_term
         u = self.program.argument(point.x, point.y)
-        reweighted = reweight(self.by_state, self.frames.layout, self.frames.slot_u(u), self.n_states)
+        reweighted = reweight(self.by_state, term.layout, term.slot_u(u), self.n_states)
         states, cells, zero = normalised(reweighted.log_sums)
-        likelihood = reweighted.log_likelihood - self.frames.counts @ (logsumexp(-cells[self.node_ensemble]) + zero)
+        log_normalisations = logsumexp(-cells[self.node_ensemble]) + zero
+        likelihood = reweighted.log_likelihood - float(term.counts @ log_normalisations)
         return MBARFit(cells, states, self.log_modified_counts(u, zero), likelihood, reweighted)
 
     def log_modified_counts(self, u: Floats, zero: float) -> Floats:
-        return on_cells(self.frames.base + u + zero, self.node_ensemble, (self.n_ensembles,), -np.inf)
+        return on_cells(self.frame_term.base + u + zero, self.node_ensemble, (self.n_ensembles,), -np.inf)
 
 
 def histogram_start(frames: Floats, bias: Floats) -> Floats:
-    """Rough free energies of the ensembles, from the best filled bins that join their histograms."""
+    """For WHAM: rough free energies of the ensembles, from the best filled bins that join their histograms.
+
+    Ensembles and states are the nodes of one graph, in which each visited cell tells the difference of its two ends.
+    """
+    n_ensembles, n_states = frames.shape
     ensembles, states = np.nonzero(frames)
-    sizes = frames[ensembles, states]
-    rises = np.log(frames.sum(axis=1)[ensembles] / sizes) - bias[ensembles, states]
-    return along_tree(sum(frames.shape), ensembles, len(frames) + states, 1.0 / sizes, rises)[: len(frames)]
+    in_cell = frames[ensembles, states]
+    rises = np.log(frames.sum(axis=1)[ensembles] / in_cell) - bias[ensembles, states]
+    energies = along_tree(n_ensembles + n_states, ensembles, n_ensembles + states, 1.0 / in_cell, rises)
+    return energies[:n_ensembles]

@@ -12,11 +12,11 @@ from ..inputs.trajectories import Trajectories
 from ..likelihood.reweighting import normalised
 from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
-from ..resampling.block_sums import frame_sums, resampled_sums
-from ..resampling.blocks import Blocks, frame_shares
+from ..resampling.block_sums import frame_sums, resampled_log_sums
+from ..resampling.blocks import TimeBlocks, frame_fractions
 from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames
-from ..resampling.protocol import Fitted, Linear, Study
+from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
@@ -25,80 +25,88 @@ from .model import MBARModel, mbar_energies
 
 
 @dataclass
-class MBARStudy(Study):
+class PreparedMBAR(PreparedFit):
     data: FrameData
     settings: Settings
 
     @cached_property
     def result(self) -> MBARResult:
         result = fit_frames(self.data, self.settings)
-        result.verdict.announce()
+        result.outcome.emit_warnings()
         return result
 
-    def frames(self) -> tuple[Trajectories, int, SolverOptions]:
-        return self.data.trajectories, 0, self.settings.options
+    def timeseries(self) -> Timeseries:
+        return Timeseries(self.data.trajectories, lagtime=0)
 
-    def resamples(self, blocks: Blocks) -> "_Resamples":
-        return _Resamples(self, blocks)
+    def resampler(self, blocks: TimeBlocks) -> "MBARResampler":
+        return MBARResampler(self, blocks)
 
 
-class _Resamples:
-    def __init__(self, study: MBARStudy, blocks: Blocks) -> None:
-        self.data, self.settings, self.blocks, self.result = study.data, study.settings, blocks, study.result
-        self.portable, self.noted = self.data.biases.portable, ResampledFrames(self.data.trajectories, blocks)
-        self.fitted = self._fitted(self.result.energies, self.result.verdict.report, self.noted)
-
-    @staticmethod
-    def _fitted(energies: Energies, report: SolverReport, frames: ResampledFrames) -> Fitted:
-        model = MBARModel(energies, report.overlap)
-        model._resample = frames
-        return Fitted(model, report.undetermined_states)
+class MBARResampler:
+    def __init__(self, prepared: PreparedMBAR, blocks: TimeBlocks) -> None:
+        self.data = prepared.data
+        self.settings = prepared.settings
+        self.options = prepared.settings.options
+        self.result = prepared.result
+        self.blocks = blocks
+        self.portable = self.data.biases.portable
+        self.all_frames = ResampledFrames(self.data.trajectories, blocks)
+        self.fitted = _fitted(self.result.energies, self.result.outcome.report, self.all_frames)
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
-        trajectories, start = self.data.trajectories, self.result.energies.log_modified_counts[:, 0]
-        start = start - np.log(np.maximum(self.result.frames.sum(axis=1), 1.0))
-        data = replace(self.data, trajectories=replace(trajectories, weights=self.blocks.spread(weights)))
-        result = fit_frames(
-            data, replace(self.settings, options=options), start - start[self.result.problem.node_ensemble[0]]
-        )
-        result.verdict.announce()
-        return self._fitted(result.energies, result.verdict.report, ResampledFrames(trajectories, self.blocks, weights))
+        trajectories = self.data.trajectories
+        # The start is the free energies of the fit to all the data, measured from the first sampled ensemble.
+        n_frames = np.maximum(self.result.frames.sum(axis=1), 1.0)
+        start = self.result.energies.log_modified_counts[:, 0] - np.log(n_frames)
+        start -= start[self.result.problem.node_ensemble[0]]
 
-    def _store(self, trajectories: Trajectories) -> FrameStore:
-        return self.data.biases.open(
-            replace(trajectories.labels, blocks=self.blocks.of_frames()), self.settings.threads
-        )
+        data = replace(self.data, trajectories=replace(trajectories, weights=self.blocks.spread(weights)))
+        result = fit_frames(data, replace(self.settings, options=options), start)
+        result.outcome.emit_warnings()
+        return _fitted(result.energies, result.outcome.report, ResampledFrames(trajectories, self.blocks, weights))
+
+    def _store_with_blocks(self, trajectories: Trajectories) -> FrameStore:
+        labels = replace(trajectories.labels, blocks=self.blocks.of_frames())
+        return self.data.biases.open(labels, self.settings.threads)
 
     @cached_property
     def _linearisation(self) -> Linearisation:
-        problem, solution, trajectories = self.result.problem, self.result.solution, self.data.trajectories
-        pooled, term = replace(trajectories, states=np.minimum(trajectories.states, 0), n_states=1), problem.frames
-        counts = sparse.csr_array(
-            frame_shares(pooled, self.blocks)[problem.node_ensemble].multiply(term.counts[:, None])
-        )
-        slot_u = term.slot_u(problem.program.argument(solution.point.x, solution.point.y))
-        return Linearisation(
-            solution, frame_sums(self._store(pooled), term.layout, slot_u, counts), self.settings.options
-        )
+        problem = self.result.problem
+        solution = self.result.solution
+        term = problem.frame_term
+        trajectories = self.data.trajectories
+        pooled = replace(trajectories, states=np.minimum(trajectories.states, 0), n_states=1)
+        fractions = frame_fractions(pooled, self.blocks)[problem.node_ensemble]
+        frames_by_block = sparse.csr_array(fractions.multiply(term.counts[:, None]))
+        sums = frame_sums(self._store_with_blocks(pooled), term.layout, term.slot_u(solution.u), frames_by_block)
+        return Linearisation(solution, sums, self.options)
 
     def influences(self) -> Floats:
-        return np.vstack((self._linearisation.influences(), *self.noted.influences))
+        return np.vstack((self._linearisation.influences(), *self.all_frames.influences))
 
-    def linear(self, weights: Floats) -> Linear:
-        (points, doubt), result, trajectories = self._linearisation.points(weights), self.result, self.data.trajectories
-        problem, term, log_sums = result.problem, result.problem.frames, result.fit.reweighted.log_sums
-        u, *moved = (problem.program.argument(point.x, point.y) for point in (result.solution.point, *points))
-        changes = (np.array(moved) - u).T
-        growth = resampled_sums(
-            self._store(trajectories), term.layout, term.slot_u(u), log_sums, changes, weights, problem.n_states
+    def linear(self, weights: Floats) -> LinearFits:
+        points, nonlinearity = self._linearisation.points(weights)
+        problem = self.result.problem
+        term = problem.frame_term
+        trajectories = self.data.trajectories
+        u = self.result.solution.u
+        moved_u = np.array([problem.program.argument(point.x, point.y) for point in points])
+        log_sums = self.result.fit.reweighted.log_sums
+        store = self._store_with_blocks(trajectories)
+        log_growth = resampled_log_sums(
+            store, term.layout, term.slot_u(u), log_sums, (moved_u - u).T, weights, problem.n_states
         )
 
         def fitted(k: int) -> Fitted:
-            with np.errstate(divide="ignore"):
-                states, cells, zero = normalised(log_sums + np.log(growth[:, :, k]))
-            energies = mbar_energies(states, cells, problem.log_modified_counts(moved[k], zero))
-            return self._fitted(
-                energies, result.verdict.report, ResampledFrames(trajectories, self.blocks, weights[:, k])
-            )
+            states, cells, zero = normalised(log_sums + log_growth[:, :, k])
+            energies = mbar_energies(states, cells, problem.log_modified_counts(moved_u[k], zero))
+            frames = ResampledFrames(trajectories, self.blocks, weights[:, k])
+            return _fitted(energies, self.result.outcome.report, frames)
 
-        return Linear(fitted, doubt)
+        return LinearFits(fitted, nonlinearity)
+
+
+def _fitted(energies: Energies, report: SolverReport, frames: ResampledFrames) -> Fitted:
+    model = MBARModel(energies, report.overlap)
+    model._resample = frames
+    return Fitted(model, report.undetermined_states)

@@ -1,38 +1,52 @@
-"""The maximum likelihood MSM estimator, and the methods that registration lends to deeptime's."""
+"""The maximum likelihood MSM estimator.
+
+Its methods are functions below the class, because ``register()`` puts the same ones on deeptime's own class. There
+they get no :class:`Extras` but the solver's options.
+"""
+
+from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov import msm as host
+from numpy.typing import ArrayLike
 
 from .._public import public
-from ..constraints.definitions import as_constraints, reusable
-from ..counting.count_matrices import Counts, count_trajectories, counts_densely, read_counts
-from ..estimation.arguments import Extras, Progress, make_settings, showing_progress
-from ..estimation.reports import attach
-from ..estimation.subclasses import overrides, own_fit, spare
+from ..constraints.definitions import ConstraintsLike, as_constraints, reusable
+from ..counting.count_matrices import Counts, CountsLike, count_trajectories, counts_densely, read_counts
+from ..counting.transitions import Counting
+from ..estimation.arguments import Extras, make_settings, refuse_recounting, refuse_unused, showing_progress
+from ..estimation.printing import describe_estimator, fit_status
+from ..estimation.reports import attach_report
+from ..estimation.subclasses import overridden_fit, overrides, unfitted_copy
+from ..inputs.aliases import PerTrajectory, Progress
 from ..inputs.checks import clean_distribution
 from ..inputs.containers import scalar
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from .data import holds_counts, is_count_data, read_timeseries
+from .data import MarkovInput, holds_counts, is_count_data, read_timeseries
 from .fit import MarkovSettings, fit_counts
 from .model import markov_model
-from .resample import MarkovStudy
+from .resample import PreparedMSM
 
 _HOST_FIT_FROM_COUNTS = host.MaximumLikelihoodMSM.fit_from_counts
-_HOST_STEPS = "_fit_connected", "_needs_strongly_connected_sets"
+# A subclass with its own version of these has changed deeptime's algorithm, and so keeps it.
+_HOST_STEPS = ("_fit_connected", "_needs_strongly_connected_sets")
+# A distribution whose sum is this close to 1 is stored as it is.
+_NORMALISED = 1e-13
 
 
 def _get_distribution(self: host.MaximumLikelihoodMSM) -> Floats | None:
-    return self._stationary_distribution_constraint
+    distribution: Floats | None = self._stationary_distribution_constraint
+    return distribution
 
 
-def _set_distribution(self: host.MaximumLikelihoodMSM, value: Any) -> None:
+def _set_distribution(self: host.MaximumLikelihoodMSM, value: ArrayLike | None) -> None:
     """A value that this has stored before is stored as it is, which ``sklearn.clone`` insists on."""
     if value is not None:
         value = clean_distribution(value, None, "stationary_distribution_constraint", unknown_allowed=True)
@@ -40,7 +54,8 @@ def _set_distribution(self: host.MaximumLikelihoodMSM, value: Any) -> None:
             state = int((value > 1).argmax())
             raise ValueError(f"stationary_distribution_constraint is {value[state]} at state {state}, outside [0, 1].")
         self._constraint_has_unknowns = bool(np.isnan(value).any())
-        value = value / value.sum() if abs(value.sum() - 1.0) > 1e-13 else value
+        if abs(value.sum() - 1.0) > _NORMALISED:  # never so with an unknown, whose sum is NaN
+            value = value / value.sum()
     self._stationary_distribution_constraint = value
 
 
@@ -49,89 +64,36 @@ distribution_property = property(
 )
 
 
-def fit(self: host.MaximumLikelihoodMSM, data: Any, *args: Any, **kw: Any) -> host.MaximumLikelihoodMSM:
-    """Fit counts (a square array, a sparse matrix or a count model), or discrete trajectories at ``lagtime``."""
-    lagtime = kw.get("lagtime", self.lagtime)
-    if holds_counts(data, lagtime):
-        return self.fit_from_counts(data)
-    return self.fit_from_discrete_timeseries(data, lagtime, kw.get("count_mode", "sliding"))
-
-
-def fit_from_timeseries(
-    self: host.MaximumLikelihoodMSM, dtrajs: Any, lagtime: Any, count_mode: str, extras: Extras
-) -> host.MaximumLikelihoodMSM:
-    trajectories, counting = read_timeseries(dtrajs, lagtime, count_mode, extras.unassigned)
-    counts = count_trajectories(trajectories, counting, counts_densely(trajectories, self.sparse))
-    # As in deeptime, the counts go through fit_from_counts. Ours can skip reading them again.
-    return (
-        self.fit_from_counts(counts.model)
-        if overrides(self, "fit_from_counts")
-        else fit_from_counts(self, counts, extras)
-    )
-
-
-def fit_from_counts(self: host.MaximumLikelihoodMSM, data: Any, extras: Extras) -> host.MaximumLikelihoodMSM:
-    counts, settings = data if isinstance(data, Counts) else read_counts(data), _settings(self, extras)
-    if not self.reversible or overrides(self, *_HOST_STEPS):
-        if settings.constraints or (settings.known is not None and np.isnan(settings.known).any()):
-            raise ValueError("Constraints on the stationary distribution need reversible=True, and our own fit.")
-        attach(self, None)
-        return _HOST_FIT_FROM_COUNTS(self, counts.model)
-    with showing_progress(settings.solver, extras.progress, "Reversible MSM") as solver:
-        result = fit_counts(counts, replace(settings, solver=solver))
-    attach(self, result.verdict.report)
-    result.verdict.announce()
-    self._model = markov_model(result.parts)
-    return self
-
-
-def _settings(self: host.MaximumLikelihoodMSM, extras: Extras) -> MarkovSettings:
-    known = self.stationary_distribution_constraint
-    if known is not None and np.isnan(known).all() and not getattr(self, "_constraint_has_unknowns", False):
-        raise ValueError("deeptime spread a NaN over stationary_distribution_constraint. Set it after register().")
-    return MarkovSettings(
-        make_settings(self.maxiter, self.maxerr, extras.solver, least_iterations=int(bool(self.reversible))),
-        known,
-        extras.constraints,
-        scalar(self.connectivity_threshold),
-        bool(self.use_lcc),
-        bool(self.allow_disconnected),
-        bool(self.sparse),
-        self.transition_matrix_tolerance,
-    )
-
-
-def study(self: host.MaximumLikelihoodMSM, data: Any, extras: Extras) -> MarkovStudy:
-    if not self.reversible:
-        raise ValueError("This needs a reversible estimator, but reversible=False.")
-    counts_only = is_count_data(data) or self.lagtime is None
-    source = read_counts(data) if counts_only else read_timeseries(data, self.lagtime, "sliding", extras.unassigned)
-    subclass = partial(_subclass_fit, spare(self)) if overrides(self, "fit_from_counts", *_HOST_STEPS) else None
-    reference = own_fit(self, data, "fit", "fit_from_discrete_timeseries")
-    return MarkovStudy(source, _settings(self, extras), subclass, reference=reference)
-
-
-def _subclass_fit(estimator: host.MaximumLikelihoodMSM, counts: TransitionCountModel) -> host.MarkovStateModel:
-    clone = spare(estimator)
-    clone.fit_from_counts(counts)
-    return clone.fetch_model()
-
-
 @public
-class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):
-    """deeptime's estimator on the interior-point solver, without registration.
+class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):  # type: ignore[misc]  # deeptime has no type hints
+    """The most likely reversible Markov state model, by the interior-point solver and without registration.
 
-    The arguments up to ``use_lcc`` are those of :class:`deeptime.markov.msm.MaximumLikelihoodMSM`. Those that differ
-    or are new follow. With ``reversible=False`` the fit is deeptime's own.
+    It is a subclass of :class:`deeptime.markov.msm.MaximumLikelihoodMSM`, and returns deeptime's model. The arguments
+    up to ``use_lcc`` are deeptime's.
 
     Parameters
     ----------
-    stationary_distribution_constraint : (n,) array_like, optional
+    reversible : bool, default=True
+        Whether the model obeys detailed balance. If not, the fit is deeptime's own.
+    stationary_distribution_constraint : (states,) array_like, optional
         The stationary distribution over all states. NaN entries are unknown, and states with 0 are left out.
+    sparse : bool, default=False
+        Whether the model of sparse counts, or of trajectories with over 5,000 states, holds sparse matrices.
+    allow_disconnected : bool, default=False
+        Whether all states form one model even if the counts do not connect them. Otherwise each connected set gets
+        its own, and the largest is selected.
     maxiter : int, default=1000000
         The most Newton iterations.
     maxerr : float, default=1e-8
         The bound on the error of ``log pi``. A value below round-off means "to round-off".
+    connectivity_threshold : float or "1/n", default=0
+        The fewest counts that connect two states.
+    transition_matrix_tolerance : float, default=1e-6
+        How closely the model checks that its rows sum to 1.
+    lagtime : int, optional
+        In frames. It is needed to fit trajectories.
+    use_lcc : bool, default=False
+        Whether only the largest connected set is fitted.
     constraints : sequence of Population or FreeEnergyDifference, default=()
         What is known about the stationary distribution.
     solver : SolverOptions, optional
@@ -161,22 +123,21 @@ class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):
     # We never write to the input. deeptime's guard against that would refuse sparse matrices.
     _MUTABLE_INPUT_DATA = True
     stationary_distribution_constraint = distribution_property
-    fit = fit
     unassigned: str | None = None  # for pickles that were written without it
 
     def __init__(
         self,
         reversible: bool = True,
-        stationary_distribution_constraint: Any = None,
+        stationary_distribution_constraint: ArrayLike | None = None,
         sparse: bool = False,
         allow_disconnected: bool = False,
         maxiter: int = 1_000_000,
         maxerr: float = 1e-8,
-        connectivity_threshold: float = 0,
+        connectivity_threshold: float | str = 0,
         transition_matrix_tolerance: float = 1e-6,
         lagtime: int | None = None,
         use_lcc: bool = False,
-        constraints: Any = (),
+        constraints: ConstraintsLike = (),
         solver: SolverOptions | None = None,
         progress: Progress = None,
         unassigned: str | None = None,
@@ -199,18 +160,153 @@ class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):
         self.unassigned = unassigned
         self.report: SolverReport | None = None
 
-    def fit_from_counts(self, counts: Any) -> "MaximumLikelihoodMSM":
-        """Fit a count matrix (nested lists, an array, any sparse format), a count model or a fitted count estimator."""
-        return fit_from_counts(self, counts, self._revip_extras())
+    def __repr__(self) -> str:
+        return describe_estimator(self, fit_status(self))
+
+    def fit(
+        self, data: MarkovInput, *args: object, lagtime: int | None = None, count_mode: str | None = None, **kw: object
+    ) -> MaximumLikelihoodMSM:
+        """Fit counts or discrete trajectories.
+
+        Parameters
+        ----------
+        data : array_like, sparse matrix, count model, or list of array_like
+            As in deeptime, a square array is a count matrix. Any other array, and any list, holds trajectories.
+        lagtime : int, optional
+            For trajectories, in frames. The default is the estimator's.
+        count_mode : str, optional
+            For trajectories; see :meth:`fit_from_discrete_timeseries`.
+        *args, **kw
+            Only scikit-learn's ``y``, which is ignored. Anything else raises ``TypeError``.
+
+        Returns
+        -------
+        MaximumLikelihoodMSM
+            This estimator. Its ``fetch_model()`` gives the model.
+        """
+        refuse_unused(self, kw, args)
+        given = {name: value for name, value in (("lagtime", lagtime), ("count_mode", count_mode)) if value is not None}
+        if given and is_count_data(data):
+            refuse_recounting(self, read_counts(data).model, lagtime, count_mode)
+        fit(self, data, **given)
+        return self
+
+    def fit_from_counts(self, counts: CountsLike) -> MaximumLikelihoodMSM:
+        """Fit transition counts.
+
+        Parameters
+        ----------
+        counts : (states, states) array_like, sparse matrix, count model or fitted count estimator
+            Entry ``[i, j]`` counts the transitions from ``i`` to ``j``, and may be fractional.
+
+        Returns
+        -------
+        MaximumLikelihoodMSM
+            This estimator.
+        """
+        fit_from_counts(self, counts, self._revip_extras())
+        return self
 
     def fit_from_discrete_timeseries(
-        self, discrete_timeseries: Any, lagtime: int, count_mode: str = "sliding"
-    ) -> "MaximumLikelihoodMSM":
-        """Count discrete trajectories and fit."""
-        return fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, self._revip_extras())
+        self, discrete_timeseries: PerTrajectory, lagtime: int, count_mode: str = "sliding"
+    ) -> MaximumLikelihoodMSM:
+        """Count discrete trajectories and fit.
+
+        Parameters
+        ----------
+        discrete_timeseries : (frames,) array_like, or list of them
+            The state of each frame.
+        lagtime : int
+            In frames.
+        count_mode : str, default="sliding"
+            ``"sliding"``, ``"sliding-effective"``, ``"sample"`` or ``"effective"``, as in deeptime.
+
+        Returns
+        -------
+        MaximumLikelihoodMSM
+            This estimator.
+        """
+        fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, self._revip_extras())
+        return self
 
     def _revip_extras(self) -> Extras:
-        return Extras(as_options(self.solver), tuple(as_constraints(self.constraints)), self.progress, self.unassigned)
+        return Extras(as_options(self.solver), as_constraints(self.constraints), self.progress, self.unassigned)
 
-    def _revip_study(self, data: Any) -> MarkovStudy:
-        return study(self, data, self._revip_extras())
+    def _revip_prepare(self, data: MarkovInput) -> PreparedMSM:
+        return prepare(self, data, self._revip_extras())
+
+
+def fit(self: host.MaximumLikelihoodMSM, data: MarkovInput, *args: object, **kw: object) -> host.MaximumLikelihoodMSM:
+    """Like deeptime's, it ignores the arguments that it does not know."""
+    lagtime = kw.get("lagtime", self.lagtime)
+    if holds_counts(data, lagtime):
+        return self.fit_from_counts(data)
+    return self.fit_from_discrete_timeseries(data, lagtime, kw.get("count_mode", "sliding"))
+
+
+def fit_from_timeseries(
+    self: host.MaximumLikelihoodMSM, dtrajs: PerTrajectory, lagtime: int, count_mode: str, extras: Extras
+) -> host.MaximumLikelihoodMSM:
+    trajectories, counting = read_timeseries(dtrajs, lagtime, count_mode, extras.unassigned)
+    counts = count_trajectories(trajectories, counting, counts_densely(trajectories, self.sparse))
+    # As in deeptime, the counts go through the method. Unless a subclass has its own, they need not be read again.
+    if overrides(self, "fit_from_counts"):
+        return self.fit_from_counts(counts.model)
+    return fit_from_counts(self, counts, extras)
+
+
+def fit_from_counts(
+    self: host.MaximumLikelihoodMSM, data: Counts | CountsLike, extras: Extras
+) -> host.MaximumLikelihoodMSM:
+    counts = data if isinstance(data, Counts) else read_counts(data)
+    settings = _settings(self, extras)
+    if not self.reversible or overrides(self, *_HOST_STEPS):
+        if settings.is_constrained:
+            raise ValueError("Constraints on the stationary distribution need reversible=True, and our own fit.")
+        attach_report(self, None)
+        return _HOST_FIT_FROM_COUNTS(self, counts.model)
+
+    with showing_progress(settings.solver, extras.progress, "Reversible MSM") as solver:
+        result = fit_counts(counts, replace(settings, solver=solver))
+    attach_report(self, result.outcome.report)
+    result.outcome.emit_warnings()
+    self._model = markov_model(result.parts)
+    return self
+
+
+def prepare(self: host.MaximumLikelihoodMSM, data: MarkovInput, extras: Extras) -> PreparedMSM:
+    if not self.reversible:
+        raise ValueError("This needs a reversible estimator, but reversible=False.")
+    source: Counts | tuple[Trajectories, Counting]
+    if is_count_data(data) or self.lagtime is None:
+        source = read_counts(data)
+    else:
+        source = read_timeseries(data, self.lagtime, "sliding", extras.unassigned)
+    subclass_fit = None
+    if overrides(self, "fit_from_counts", *_HOST_STEPS):
+        subclass_fit = partial(_subclass_fit, unfitted_copy(self))
+    reference = overridden_fit(self, data, "fit", "fit_from_discrete_timeseries")
+    return PreparedMSM(source, _settings(self, extras), subclass_fit, reference=reference)
+
+
+def _settings(self: host.MaximumLikelihoodMSM, extras: Extras) -> MarkovSettings:
+    known = self.stationary_distribution_constraint
+    # deeptime's own setter divides by the sum, so one NaN that went through it has become all NaN.
+    if known is not None and np.isnan(known).all() and not getattr(self, "_constraint_has_unknowns", False):
+        raise ValueError("deeptime spread a NaN over stationary_distribution_constraint. Set it after register().")
+    return MarkovSettings(
+        solver=make_settings(self.maxiter, self.maxerr, extras.solver, least_iterations=1 if self.reversible else 0),
+        known=known,
+        constraints=extras.constraints,
+        threshold=scalar(self.connectivity_threshold),
+        largest_only=bool(self.use_lcc),
+        allow_disconnected=bool(self.allow_disconnected),
+        sparse=bool(self.sparse),
+        tolerance=self.transition_matrix_tolerance,
+    )
+
+
+def _subclass_fit(estimator: host.MaximumLikelihoodMSM, counts: TransitionCountModel) -> host.MarkovStateModel:
+    clone = unfitted_copy(estimator)
+    clone.fit_from_counts(counts)
+    return clone.fetch_model()

@@ -1,4 +1,4 @@
-"""The reversible MSM: from counts to a transition matrix on each connected set."""
+"""The reversible MSM: from counts to a transition matrix on each connected set, or to one matrix for all of them."""
 
 from dataclasses import dataclass, replace
 
@@ -12,17 +12,16 @@ from ..constraints.displacement import displacement_warnings
 from ..constraints.translation import to_ratios
 from ..counting.connected_sets import connected_sets
 from ..counting.count_matrices import Counts
-from ..estimation.outcome import Verdict, beyond_range, combine, undetermined
+from ..estimation.outcome import FitOutcome, combine_reports, range_warnings, undetermined_warnings
 from ..exceptions import DroppedStatesWarning
 from ..inputs.checks import check_dense_size, clean_distribution
 from ..likelihood.transitions import TransitionTerm
-from ..numerics.arrays import Floats, Ints, Mask
-from ..numerics.sparsity import Matrix, submatrix
+from ..numerics.arrays import TINY, Floats, Ints, Mask
+from ..numerics.sparsity import submatrix
 from ..solver.loop import Settings
-from ..solver.report import SolverReport
 from .model import MarkovParts, matrix_for_model
 from .problem import ReversibleFit, fit_constrained, fit_fixed, fit_free
-from .transition_matrix import TITLE, disconnected_matrix, disconnected_stationary
+from .transition_matrix import TITLE, disconnected_stationary, fit_disconnected
 
 
 @dataclass(frozen=True)
@@ -36,106 +35,160 @@ class MarkovSettings:
     sparse: bool = False
     tolerance: float = 1e-6  #: of the model's own check of its matrix
 
+    @property
+    def is_constrained(self) -> bool:
+        """Whether more is asked than deeptime can do, which is a free distribution or a wholly given one."""
+        return bool(self.constraints) or (self.known is not None and bool(np.isnan(self.known).any()))
+
 
 @dataclass(frozen=True)
 class MarkovResult:
     parts: MarkovParts
-    verdict: Verdict
+    outcome: FitOutcome
     fits: list[ReversibleFit]  #: of each set; none if disconnected counts were fitted as one
+
+
+@dataclass(frozen=True)
+class _Known:
+    """What is given of the stationary distribution, on the count model's states."""
+
+    populations: Floats | None  #: NaN where unknown
+    allowed: Mask  #: the states that are not known to be empty
+
+    @property
+    def fixes_all(self) -> bool:
+        return self.populations is not None and not np.isnan(self.populations).any()
 
 
 def fit_counts(counts: Counts, settings: MarkovSettings, earlier: MarkovResult | None = None) -> MarkovResult:
     """``earlier`` is a fit to other counts on the same pattern, which gives the connected sets and a start."""
-    labels, constraints = np.asarray(counts.model.state_symbols), list(settings.constraints)
     known = _known_populations(counts, settings.known)
-    keep_sparse = settings.sparse and sparse.issparse(counts.model.count_matrix)
-    allowed, notices = _allowed_states(counts.matrix, known, labels)
-    fixed = known is not None and not np.isnan(known[allowed]).any()
-    if fixed and constraints:
+    warnings = _empty_state_warnings(counts, known)
+    if known.fixes_all and settings.constraints:
         raise ValueError(
-            f"stationary_distribution_constraint fixes every state, which leaves nothing for {constraints[0]}."
+            f"stationary_distribution_constraint fixes every state, which leaves nothing for {settings.constraints[0]}."
         )
+    if not known.fixes_all:
+        warnings += range_warnings(counts.matrix)
 
-    fits: list[ReversibleFit] = []
-    notices += [] if fixed else beyond_range(counts.matrix)
-    if settings.allow_disconnected and not constraints and (fixed or known is None):
-        sets = [np.flatnonzero(allowed)]
-        if not keep_sparse:
-            check_dense_size(sets[0].size)
-        inside, given = submatrix(counts.matrix, sets[0]), None if known is None else known[allowed]
-        matrix, closed, reports = disconnected_matrix(inside, given, settings.solver)
-        matrices = [sparse.csr_array(matrix)]
-        distributions = [disconnected_stationary(inside, matrix, closed) if given is None else given / given.sum()]
+    free_or_fixed = not settings.constraints and (known.populations is None or known.fixes_all)
+    if settings.allow_disconnected and free_or_fixed:
+        result = _fit_as_one_matrix(counts, known, settings)
     else:
-        if known is not None and not fixed:
-            constraints += [Population(labels[k], equals=float(known[k])) for k in np.flatnonzero(known > 0)]
-        linked = (counts if earlier is None else earlier.parts.counts).matrix
-        sets, tied = connected_sets(linked, allowed, fixed, pinned_states(constraints, labels), settings.threshold)
-        if settings.allow_disconnected and sets[0].size < allowed.sum():
-            raise ValueError("allow_disconnected=True does not go with constraints on counts that are not connected.")
-        sets = sets[:1] if settings.largest_only else sets
-        if not keep_sparse:
-            check_dense_size(sets[0].size)
-        starts = [None] * len(sets) if earlier is None else earlier.parts.distributions
-        owned = distribute(constraints, sets, labels, counts.model.n_states_full)
-        fits = [
-            _fit_set(counts, states, known, own, tied, start, settings.solver)
-            for states, own, start in zip(sets, owned, starts, strict=True)
-        ]
-        matrices = [matrix_for_model(fit.probabilities, keep_sparse) for fit in fits]
-        distributions = [fit.stationary for fit in fits]
-        reports = [_relabelled(fit, labels[states]) for fit, states in zip(fits, sets, strict=True)]
-        for fit, states, own in zip(fits, sets, owned, strict=True):
-            notices += displacement_warnings(fit.shift, np.log(np.maximum(fit.stationary, 1e-300)), labels[states], own)
+        result = _fit_each_connected_set(counts, known, settings, earlier)
 
-    dropped = np.ones(labels.size, dtype=bool)
-    dropped[np.concatenate(sets)] = False
-    report = replace(combine(reports), dropped_states=tuple(np.sort(labels[dropped]).tolist()))
-    parts = MarkovParts(counts, sets, matrices, distributions, keep_sparse, settings.tolerance)
-    return MarkovResult(parts, Verdict(TITLE, report, settings.solver, notices + undetermined(report)), fits)
+    dropped = np.delete(counts.labels, np.concatenate(result.parts.sets))
+    report = replace(result.outcome.report, dropped_states=tuple(np.sort(dropped).tolist()))
+    warnings += [*result.outcome.warnings, *undetermined_warnings(report)]
+    return replace(result, outcome=FitOutcome(TITLE, report, settings.solver, warnings))
+
+
+def _fit_as_one_matrix(counts: Counts, known: _Known, settings: MarkovSettings) -> MarkovResult:
+    states = np.flatnonzero(known.allowed)
+    keep_sparse = _keeps_sparse(counts, settings, states.size)
+    inside = submatrix(counts.matrix, states)
+    if known.populations is None:
+        fit = fit_disconnected(inside, None, settings.solver)
+        distribution = disconnected_stationary(inside, fit)
+    else:
+        given = known.populations[states]
+        fit = fit_disconnected(inside, given, settings.solver)
+        distribution = given / given.sum()
+    matrix = sparse.csr_array(fit.matrix)
+    parts = MarkovParts(counts, [states], [matrix], [distribution], keep_sparse, settings.tolerance)
+    return MarkovResult(parts, FitOutcome(TITLE, fit.report, settings.solver), fits=[])
+
+
+def _fit_each_connected_set(
+    counts: Counts, known: _Known, settings: MarkovSettings, earlier: MarkovResult | None
+) -> MarkovResult:
+    labels = counts.labels
+    constraints = [*settings.constraints, *_as_constraints(known, labels)]
+    links = counts.matrix if earlier is None else earlier.parts.counts.matrix
+    pinned = pinned_states(constraints, labels)
+    sets, tied = connected_sets(links, known.allowed, known.fixes_all, pinned, settings.threshold)
+    if settings.allow_disconnected and sets[0].size < known.allowed.sum():
+        raise ValueError("allow_disconnected=True does not go with constraints on counts that are not connected.")
+    if settings.largest_only:
+        sets = sets[:1]
+    keep_sparse = _keeps_sparse(counts, settings, sets[0].size)
+
+    fits = []
+    reports = []
+    warnings = []
+    constraints_by_set = distribute(constraints, sets, labels, counts.model.n_states_full)
+    for index, (states, own_constraints) in enumerate(zip(sets, constraints_by_set, strict=True)):
+        start = None if earlier is None else earlier.parts.distributions[index]
+        fit = _fit_set(counts, states, known, own_constraints, tied, start, settings.solver)
+        fits.append(fit)
+        undetermined = labels[states[list(fit.report.undetermined_states)]]
+        reports.append(replace(fit.report, undetermined_states=tuple(undetermined.tolist())))
+        log_pi = np.log(np.maximum(fit.stationary, TINY))
+        warnings += displacement_warnings(fit.shift, log_pi, labels[states], own_constraints)
+
+    matrices = [matrix_for_model(fit.probabilities, keep_sparse) for fit in fits]
+    parts = MarkovParts(counts, sets, matrices, [fit.stationary for fit in fits], keep_sparse, settings.tolerance)
+    return MarkovResult(parts, FitOutcome(TITLE, combine_reports(reports), settings.solver, warnings), fits)
 
 
 def _fit_set(
     counts: Counts,
     states: Ints,
-    known: Floats | None,
+    known: _Known,
     constraints: list[Constraint],
     tied: bool,
     start: Floats | None,
     settings: Settings,
 ) -> ReversibleFit:
+    """``tied`` says that the set may be strongly connected only through states of known population."""
     term = TransitionTerm.from_matrix(submatrix(counts.matrix, states))
+    if known.populations is not None and not np.isnan(known.populations[states]).any():
+        only_those_populations = len(constraints) in (0, states.size)
+        if only_those_populations:
+            return fit_fixed(term, known.populations[states], settings)
     guess = np.log(start) if start is not None and start.all() else None
-    if known is not None and not np.isnan(known[states]).any() and len(constraints) in (0, states.size):
-        return fit_fixed(term, known[states], settings)
     if not constraints:
         return fit_free(term, settings, guess)
-    ratios = to_ratios(constraints, np.asarray(counts.model.state_symbols)[states], counts.model.n_states_full)
+    ratios = to_ratios(constraints, counts.labels[states], counts.model.n_states_full)
     return fit_constrained(term, ratios, settings, strongly_connected=not tied, guess=guess)
 
 
-def _relabelled(fit: ReversibleFit, labels: Ints) -> SolverReport:
-    return replace(fit.report, undetermined_states=tuple(labels[list(fit.report.undetermined_states)].tolist()))
+def _keeps_sparse(counts: Counts, settings: MarkovSettings, n_states: int) -> bool:
+    """Whether the model is to be sparse. If not, it must not be too large."""
+    if settings.sparse and sparse.issparse(counts.model.count_matrix):
+        return True
+    check_dense_size(n_states)
+    return False
 
 
-def _known_populations(counts: Counts, given: Floats | None) -> Floats | None:
-    """The given stationary distribution on the count model's states."""
+def _known_populations(counts: Counts, given: Floats | None) -> _Known:
     if given is None:
-        return None
-    name, model = "stationary_distribution_constraint", counts.model
-    return clean_distribution(given, model.n_states_full, name, unknown_allowed=True)[model.state_symbols]
+        return _Known(None, np.ones(counts.labels.size, dtype=bool))
+    name = "stationary_distribution_constraint"
+    populations = clean_distribution(given, counts.model.n_states_full, name, unknown_allowed=True)[counts.labels]
+    return _Known(populations, populations != 0)
 
 
-def _allowed_states(counts: Matrix, known: Floats | None, labels: Ints) -> tuple[Mask, list[Warning]]:
-    """Those that are not known to be empty, and a warning if others have counts."""
-    allowed = np.ones(labels.size, dtype=bool) if known is None else known != 0
-    if allowed.all():
-        return allowed, []
-    counted = np.asarray(counts.sum(axis=0) + counts.sum(axis=1)).ravel() > 0
-    if not (counted & allowed).any():
+def _as_constraints(known: _Known, labels: Ints) -> list[Population]:
+    """Those of a distribution that is only partly given."""
+    populations = known.populations
+    if populations is None or known.fixes_all:
+        return []
+    return [Population(labels[state], equals=float(populations[state])) for state in np.flatnonzero(populations > 0)]
+
+
+def _empty_state_warnings(counts: Counts, known: _Known) -> list[Warning]:
+    """One if states that are known to be empty have counts."""
+    if known.allowed.all():
+        return []
+    has_counts = np.asarray(counts.matrix.sum(axis=0) + counts.matrix.sum(axis=1)).ravel() > 0
+    if not (has_counts & known.allowed).any():
         raise ValueError("stationary_distribution_constraint is zero on every state that has counts.")
+    left_out = counts.labels[has_counts & ~known.allowed]
+    if not left_out.size:
+        return []
     message = (
-        f"States {listing(labels[counted & ~allowed])} have counts but zero probability in "
-        "stationary_distribution_constraint. They are left out, and the rest is fitted."
+        f"States {listing(left_out)} have counts but zero probability in stationary_distribution_constraint. "
+        "They are left out, and the rest is fitted."
     )
-    return allowed, [DroppedStatesWarning(message)] if (counted & ~allowed).any() else []
+    return [DroppedStatesWarning(message)]

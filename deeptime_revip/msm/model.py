@@ -6,7 +6,6 @@ matrix in its sparse form, and the dense form takes its place afterwards.
 
 from dataclasses import dataclass
 
-import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModelCollection
 from scipy import sparse
@@ -17,7 +16,7 @@ from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix, components, sets_of, submatrix, to_dense
 
-# The most states for which it is quicker to build a model on a dense matrix.
+#: The most states for which it is quicker to build a model on a dense matrix.
 CHECKED_DENSELY = 400
 
 
@@ -30,12 +29,13 @@ class MarkovParts:
     matrices: list[Matrix]
     distributions: list[Floats]
     keep_sparse: bool
-    tolerance: float
+    tolerance: float  #: of the model's own check of its matrix
 
 
 def matrix_for_model(probabilities: Probabilities, keep_sparse: bool) -> Matrix:
-    small = not keep_sparse and probabilities.term.graph.size <= CHECKED_DENSELY
-    return probabilities.dense() if small else probabilities.sparse()
+    if keep_sparse or probabilities.term.graph.size > CHECKED_DENSELY:
+        return probabilities.sparse()
+    return probabilities.dense()
 
 
 def markov_model(parts: MarkovParts) -> MarkovStateModelCollection:
@@ -45,32 +45,35 @@ def markov_model(parts: MarkovParts) -> MarkovStateModelCollection:
     model = MarkovStateModelCollection(matrices, parts.distributions, True, count_models, parts.tolerance)
     if not parts.keep_sparse:
         model._transition_matrices = [to_dense(matrix) for matrix in matrices]
-        model._transition_matrix, model._n_eigenvalues = model._transition_matrices[0], model.n_states
+        model._transition_matrix = model._transition_matrices[0]
+        model._n_eigenvalues = model.n_states  # a sparse model would compute only a few
     return model
-
-
-def _submodel(counts: Counts, states: Ints) -> TransitionCountModel:
-    """Like ``model.submodel(states)``, from the cleaned counts."""
-    model, matrix = counts.model, submatrix(counts.matrix, states)
-    keep_sparse = sparse.issparse(model.count_matrix)
-    if keep_sparse:
-        matrix = (sparse.coo_matrix if sparse.isspmatrix(model.count_matrix) else sparse.coo_array)(matrix, copy=True)
-    elif states.size <= CHECKED_DENSELY:
-        matrix = to_dense(matrix).copy()
-    result = TransitionCountModel(
-        matrix,
-        model.counting_mode,
-        model.lagtime,
-        None if model.state_histogram is None else model.state_histogram[states],
-        np.asarray(model.state_symbols)[states],
-        model.count_matrix_full,
-        model.state_histogram_full,
-    )
-    if not keep_sparse:
-        result._count_matrix = to_dense(matrix)
-    return result
 
 
 def largest_submodel(counts: Counts) -> TransitionCountModel:
     """The count model on its largest strongly connected set."""
     return _submodel(counts, sets_of(*components(counts.matrix, directed=True))[0])
+
+
+def _submodel(counts: Counts, states: Ints) -> TransitionCountModel:
+    """Like ``model.submodel(states)``, from the cleaned counts."""
+    model = counts.model
+    matrix = submatrix(counts.matrix, states)
+    keep_sparse = sparse.issparse(model.count_matrix)
+    if keep_sparse:
+        container = sparse.coo_matrix if sparse.isspmatrix(model.count_matrix) else sparse.coo_array
+        matrix = container(matrix, copy=True)
+    elif states.size <= CHECKED_DENSELY:
+        matrix = to_dense(matrix).copy()
+    result = TransitionCountModel(
+        matrix,
+        counting_mode=model.counting_mode,
+        lagtime=model.lagtime,
+        state_histogram=None if model.state_histogram is None else model.state_histogram[states],
+        state_symbols=counts.labels[states],
+        count_matrix_full=model.count_matrix_full,
+        state_histogram_full=model.state_histogram_full,
+    )
+    if not keep_sparse:
+        result._count_matrix = to_dense(matrix)
+    return result

@@ -13,130 +13,142 @@ from ..counting.count_matrices import Counts, as_model, counts_densely
 from ..counting.transitions import Counting, count
 from ..inputs.trajectories import Trajectories
 from ..likelihood.transitions import TransitionTerm
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Ints
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import submatrix, with_values
 from ..resampling.block_sums import transition_sums
-from ..resampling.blocks import Blocks, factors, transition_shares
+from ..resampling.blocks import TimeBlocks, transition_fractions, weighted_matrix
 from ..resampling.linearisation import Linearisation
-from ..resampling.protocol import Fitted, Linear, Study
+from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries
 from ..solver.options import SolverOptions
 from .fit import MarkovResult, MarkovSettings, fit_counts
 from .model import markov_model, matrix_for_model
-from .problem import model_at
+from .problem import ReversibleFit, model_at
+
+# A fit that only stands in for another's influences need not be exact.
+_ROUGH_MAXERR = 1e-4
 
 
 @dataclass
-class MarkovStudy(Study):
+class PreparedMSM(PreparedFit):
     source: Counts | tuple[Trajectories, Counting]
     settings: MarkovSettings
     #: A subclass's own fit of counts, if it has one.
-    subclass: Callable[[TransitionCountModel], MarkovStateModel] | None = None
+    subclass_fit: Callable[[TransitionCountModel], MarkovStateModel] | None = None
 
-    def timeseries(self) -> tuple[Trajectories, Counting]:
+    def uncounted(self) -> tuple[Trajectories, Counting]:
         if isinstance(self.source, Counts):
             raise ValueError("This needs discrete trajectories, not counts, and an estimator with a lagtime.")
         return self.source
 
-    def frames(self) -> tuple[Trajectories, int, SolverOptions]:
-        trajectories, counting = self.timeseries()
-        return trajectories, counting.lagtime, self.settings.solver.options
+    def timeseries(self) -> Timeseries:
+        trajectories, counting = self.uncounted()
+        return Timeseries(trajectories, counting.lagtime)
 
     @cached_property
     def cells(self) -> CellCounts:
-        return count(*self.timeseries())[0]
+        cells, _ = count(*self.uncounted())
+        return cells
 
     def counts_of(self, cells: CellCounts) -> Counts:
-        trajectories, counting = self.timeseries()
+        """With the count model that the estimator would make."""
+        trajectories, counting = self.uncounted()
         return as_model(cells, counting, counts_densely(trajectories, self.settings.sparse))
 
-    def resamples(self, blocks: Blocks) -> "_Resamples":
-        return _Resamples(self, blocks)
+    def resampler(self, blocks: TimeBlocks) -> "MSMResampler":
+        return MSMResampler(self, blocks)
 
 
-class _Resamples:
+class MSMResampler:
     portable = True
 
-    def __init__(self, study: MarkovStudy, blocks: Blocks) -> None:
-        self.study, self.blocks = study, blocks
-        self.shares = transition_shares(study.cells, *study.timeseries(), blocks)
-        counts, self.result = study.counts_of(study.cells), None
-        if study.subclass is None:
-            self.result = fit_counts(counts, study.settings)
-            self.result.verdict.announce()
-            self.fitted = self._fitted(self.result)
+    def __init__(self, prepared: PreparedMSM, blocks: TimeBlocks) -> None:
+        self.prepared = prepared
+        self.blocks = blocks
+        self.options = prepared.settings.solver.options
+        self.transition_fractions = transition_fractions(prepared.cells, *prepared.uncounted(), blocks)
+        counts = prepared.counts_of(prepared.cells)
+        self.result: MarkovResult | None = None  #: unless the fit is a subclass's
+        if prepared.subclass_fit is None:
+            self.result = fit_counts(counts, prepared.settings)
+            self.result.outcome.emit_warnings()
+            self.fitted = _fitted(self.result)
         else:
-            self.fitted = Fitted(study.subclass(counts.model))
+            self.fitted = Fitted(prepared.subclass_fit(counts.model))
 
-    @staticmethod
-    def _fitted(result: MarkovResult) -> Fitted:
-        return Fitted(markov_model(result.parts), result.verdict.report.undetermined_states)
-
-    def _weighted(self, weights: Floats) -> Counts:
-        cells = self.study.cells
-        return self.study.counts_of(
-            CellCounts(with_values(cells.matrix, cells.matrix.data * factors(self.shares, weights)), cells.frames)
-        )
+    def _weighted_counts(self, weights: Floats) -> Counts:
+        cells = self.prepared.cells
+        matrix = weighted_matrix(cells.matrix, self.transition_fractions, weights)
+        return self.prepared.counts_of(CellCounts(matrix, cells.frames))
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
-        settings, counts = self.study.settings, self._weighted(weights)
-        if self.study.subclass is None:
-            result = fit_counts(
-                counts, replace(settings, solver=replace(settings.solver, options=options)), self.result
-            )
-            result.verdict.announce()
-            return self._fitted(result)
-        model = self.study.subclass(counts.model)
-        if not np.array_equal(model.count_model.state_symbols, self.fitted.model.count_model.state_symbols):
-            raise ValueError("The resample's model has other states than that of all the data.")
-        return Fitted(model)
+        counts = self._weighted_counts(weights)
+        if self.prepared.subclass_fit is not None:
+            model = self.prepared.subclass_fit(counts.model)
+            if not np.array_equal(model.count_model.state_symbols, self.fitted.model.count_model.state_symbols):
+                raise ValueError("The resample's model has other states than that of all the data.")
+            return Fitted(model)
+        settings = self.prepared.settings
+        settings = replace(settings, solver=replace(settings.solver, options=options))
+        result = fit_counts(counts, settings, earlier=self.result)
+        result.outcome.emit_warnings()
+        return _fitted(result)
 
-    def _linearisations(self, result: MarkovResult) -> list[Linearisation | None]:
-        """For each connected set; None for a single state."""
-        matrix, found = self.study.cells.matrix, []
-        numbered = with_values(matrix, np.arange(1.0, matrix.nnz + 1))
-        for states, fit in zip(result.parts.sets, result.fits, strict=True):
-            if fit.solution is not None:
-                inside = sparse.csr_array(submatrix(numbered, states))
-                entries, point = inside.data.astype(np.intp) - 1, fit.solution.point
-                sums = transition_sums(
-                    with_values(inside, matrix.data[entries]), self.shares[entries], np.log(point.x) - point.y
-                )
-            found.append(
-                None if fit.solution is None else Linearisation(fit.solution, sums, self.study.settings.solver.options)
-            )
-        return found
+    def _linearisation(self, states: Ints, fit: ReversibleFit) -> Linearisation | None:
+        """Of one connected set; None for a single state."""
+        if fit.solution is None:
+            return None
+        # Cutting out a matrix of the entries' numbers tells which stored counts lie in the set.
+        matrix = self.prepared.cells.matrix
+        numbers = sparse.csr_array(submatrix(with_values(matrix, np.arange(1.0, matrix.nnz + 1)), states))
+        entries = numbers.data.astype(np.intp) - 1
+        counts = with_values(numbers, matrix.data[entries])
+        sums = transition_sums(counts, self.transition_fractions[entries], fit.solution.u)
+        return Linearisation(fit.solution, sums, self.options)
 
     def influences(self) -> Floats:
-        """Those of the largest set. Where the fit is not ours, those of our fit to the same counts stand in."""
-        result = self.result
-        if result is None or not result.fits:
-            try:
-                plain = MarkovSettings(replace(self.study.settings.solver, maxerr=1e-4), largest_only=True, sparse=True)
-                result = fit_counts(as_model(self.study.cells, self.study.timeseries()[1], dense=False), plain)
-            except ValueError:  # no set of these counts is connected
-                return np.zeros((0, self.blocks.size))
-        first = self._linearisations(
-            replace(result, fits=result.fits[:1], parts=replace(result.parts, sets=result.parts.sets[:1]))
-        )[0]
-        return np.zeros((0, self.blocks.size)) if first is None else first.influences()
+        """Those of the largest set. Where the fit has no Newton matrix, those of a plain fit stand in."""
+        result = self.result if self.result is not None and self.result.fits else self._plain_fit()
+        linearisation = None if result is None else self._linearisation(result.parts.sets[0], result.fits[0])
+        if linearisation is None:
+            return np.zeros((0, self.blocks.size))
+        return linearisation.influences()
 
-    def linear(self, weights: Floats) -> Linear:
-        result, options = self.result, self.study.settings.solver.options
-        if result is None or not result.fits:  # there is no Newton matrix of these fits
-            return Linear(lambda k: self.refit(weights[:, k], options), "")
-        moved = [None if each is None else each.points(weights) for each in self._linearisations(result)]
+    def _plain_fit(self) -> MarkovResult | None:
+        _, counting = self.prepared.uncounted()
+        solver = replace(self.prepared.settings.solver, maxerr=_ROUGH_MAXERR)
+        settings = MarkovSettings(solver, largest_only=True, sparse=True)
+        try:
+            return fit_counts(as_model(self.prepared.cells, counting, dense=False), settings)
+        except ValueError:  # no set of these counts is connected
+            return None
+
+    def linear(self, weights: Floats) -> LinearFits:
+        result = self.result
+        if result is None or not result.fits:  # there is no Newton matrix, so these are refits
+            return LinearFits(lambda k: self.refit(weights[:, k], self.options), "")
+        parts = result.parts
+        # For each set of several states: the point of each resample, and why its steps are too long.
+        steps = {}
+        for index, (states, fit) in enumerate(zip(parts.sets, result.fits, strict=True)):
+            linearisation = self._linearisation(states, fit)
+            if linearisation is not None:
+                steps[index] = linearisation.points(weights)
 
         def fitted(k: int) -> Fitted:
-            counts, parts = self._weighted(weights[:, k]), result.parts
-            matrices, distributions = list(parts.matrices), list(parts.distributions)
-            for index, (states, fit, steps) in enumerate(zip(parts.sets, result.fits, moved, strict=True)):
-                if steps is not None:
-                    term = TransitionTerm.from_matrix(submatrix(counts.matrix, states))
-                    probabilities, distributions[index] = model_at(term, fit, steps[0][k])
-                    matrices[index] = matrix_for_model(probabilities, parts.keep_sparse)
-            return self._fitted(
-                replace(result, parts=replace(parts, counts=counts, matrices=matrices, distributions=distributions))
-            )
+            counts = self._weighted_counts(weights[:, k])
+            matrices = list(parts.matrices)
+            distributions = list(parts.distributions)
+            for index, (points, _) in steps.items():
+                term = TransitionTerm.from_matrix(submatrix(counts.matrix, parts.sets[index]))
+                probabilities, distributions[index] = model_at(term, result.fits[index], points[k])
+                matrices[index] = matrix_for_model(probabilities, parts.keep_sparse)
+            moved = replace(parts, counts=counts, matrices=matrices, distributions=distributions)
+            return _fitted(replace(result, parts=moved))
 
-        return Linear(fitted, "" if moved[0] is None else moved[0][1])
+        _, nonlinearity_of_largest = steps.get(0, ([], ""))
+        return LinearFits(fitted, nonlinearity_of_largest)
+
+
+def _fitted(result: MarkovResult) -> Fitted:
+    return Fitted(markov_model(result.parts), result.outcome.report.undetermined_states)

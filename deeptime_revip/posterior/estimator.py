@@ -1,149 +1,75 @@
-"""The Bayesian MSM estimator, and the methods that registration lends to deeptime's."""
+"""The Bayesian MSM estimator.
+
+Its methods are functions below the class, because ``register()`` puts the same ones on deeptime's own class. As in
+deeptime, each step calls the next through the estimator, so that a subclass can change any of them::
+
+    fit -> fit_from_discrete_timeseries -> fit_from_counts -> fit_from_msm -> sample
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from deeptime.base import Estimator
 from deeptime.markov import msm as host
 from deeptime.util.callbacks import ProgressCallback
-from scipy import sparse as scipy_sparse
+from numpy.typing import ArrayLike
+from scipy import sparse
 
-from .._messages import quiet, warn
+from .._messages import quiet
 from .._public import public
-from ..counting.count_matrices import as_model, read_counts
+from ..counting.count_matrices import CountsLike, as_model, read_counts
 from ..counting.transitions import count
-from ..estimation.arguments import Extras, Progress
-from ..estimation.reports import attach
-from ..estimation.subclasses import overrides, spare
+from ..estimation.arguments import Extras, refuse_recounting, refuse_unused
+from ..estimation.printing import describe_estimator, fit_status
+from ..estimation.reports import attach_report
+from ..estimation.subclasses import is_ours, overrides, unfitted_copy
+from ..inputs.aliases import PerTrajectory, Progress
 from ..inputs.checks import clean_counts, whole_number
 from ..msm import estimator as msm
-from ..msm.data import holds_counts, read_timeseries
+from ..msm.data import MarkovInput, holds_counts, is_count_data, read_timeseries
 from ..msm.model import largest_submodel
 from ..numerics.sparsity import Matrix, components
 from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport
-from .fit import MOST_MOVES, Posterior
+from .fit import MOST_MOVES, Posterior, warn_unless_mixed
 from .model import check_dense_samples, posterior_sample, samples_are_sparse
-from .resample import PosteriorStudy
+from .resample import PreparedPosterior
 
+#: Called without arguments after each sample.
 Callback: TypeAlias = Callable[[], object] | None
 _HOST_SAMPLE = host.BayesianMSM.sample
 
 
-def _is_ours(self: host.BayesianMSM) -> bool:
-    return bool(self.reversible) and self.stationary_distribution_constraint is None
-
-
-def _check_size(self: host.BayesianMSM, counts: Matrix, keeps_sparse: bool) -> None:
-    """Before anything dense is made."""
-    if _is_ours(self) and not keeps_sparse:
-        n_samples = whole_number(self.n_samples, "n_samples", 1)
-        check_dense_samples(int(np.bincount(components(counts, directed=True)[1]).max()), n_samples)
-
-
-def fit(self: host.BayesianMSM, data: Any, callback: Callback = None, **kw: Any) -> host.BayesianMSM:
-    """Sample from an MSM, counts, a fitted estimator of either, or discrete trajectories at ``lagtime``."""
-    if isinstance(data, Estimator):
-        if not data.has_model:
-            raise ValueError(f"The {type(data).__name__} has not been fitted, so it holds no model to sample from.")
-        data = data.fetch_model()
-    lagtime = kw.pop("lagtime", self.lagtime)
-    if isinstance(data, host.MarkovStateModel):
-        return self.fit_from_msm(data, callback=callback, **kw)
-    if holds_counts(data, lagtime):
-        return self.fit_from_counts(data, **kw, **({} if callback is None else {"callback": callback}))
-    return self.fit_from_discrete_timeseries(data, lagtime, callback=callback, **kw)
-
-
-def fit_from_timeseries(
-    self: host.BayesianMSM, dtrajs: Any, lagtime: Any, count_mode: str, callback: Callback, kw: dict[str, Any]
-) -> host.BayesianMSM:
-    trajectories, counting = read_timeseries(dtrajs, self.lagtime if lagtime is None else lagtime, count_mode, None)
-    counts = count(trajectories, counting)[0]
-    _check_size(self, counts.matrix, self.sparse)
-    return self.fit_from_counts(largest_submodel(as_model(counts, counting, not self.sparse)), callback=callback, **kw)
-
-
-def fit_from_counts(
-    self: host.BayesianMSM, data: Any, callback: Callback, kw: dict[str, Any], extras: Extras
-) -> host.BayesianMSM:
-    counts = read_counts(data)
-    _check_size(self, counts.matrix, self.sparse and scipy_sparse.issparse(counts.model.count_matrix))
-    arguments = self.reversible, self.stationary_distribution_constraint, self.sparse, False, self.maxiter, self.maxerr
-    prior = msm.fit_from_counts(msm.MaximumLikelihoodMSM(*arguments), counts, Extras(extras.solver)).fetch_model()
-    return self.fit_from_msm(prior, callback=callback, **kw)
-
-
-def sample(
-    self: host.BayesianMSM,
-    prior: host.MarkovStateModel,
-    n_samples: Any,
-    n_steps: Any,
-    callback: Callback,
-    extras: Extras,
-) -> list[host.MarkovStateModel]:
-    n_samples, samples = whole_number(n_samples, "n_samples", 1), list[host.MarkovStateModel]()
-    with ProgressCallback(extras.progress, "Posterior samples", n_samples) as bar:
-
-        def done() -> None:
-            bar(1)
-            if callback is not None:
-                callback()
-
-        if not _is_ours(self):
-            attach(self, None)
-            return _HOST_SAMPLE(self, prior, n_samples, n_steps, done)
-        if not samples_are_sparse(prior):
-            check_dense_samples(prior.n_states, n_samples)
-        most_moves = MOST_MOVES if n_steps is None else max(whole_number(n_steps, "n_steps", 0), 1)
-        posterior = Posterior(
-            clean_counts(prior.count_model.count_matrix), most_moves, np.random.default_rng(extras.seed)
-        )
-        for probabilities, stationary in posterior.samples(n_samples):
-            samples.append(posterior_sample(prior, probabilities, stationary, samples[0] if samples else None))
-            done()
-    report, notices = posterior.report(n_samples)
-    attach(self, report)
-    for notice in notices:
-        warn(notice)
-    return samples
-
-
-@quiet()
-def study(self: host.BayesianMSM, data: Any, extras: Extras) -> PosteriorStudy:
-    if not _is_ours(self):
-        raise ValueError("With reversible=False or a fixed distribution the sampler is deeptime's own already.")
-    clone, n_samples = spare(self), whole_number(self.n_samples, "n_samples", 2)
-    clone.n_samples = 2
-    if hasattr(self, "_revip_study") or overrides(self, "fit", "fit_from_discrete_timeseries", "fit_from_counts"):
-        prior = clone.fit_fetch(data).prior
-    else:
-        prior = (
-            BayesianMSM(2, 1, True, None, self.sparse, self.maxiter, self.maxerr, self.lagtime).fit_fetch(data).prior
-        )
-    ours = BayesianMSM(seed=extras.seed)
-    ours.sample(prior, 1, 1)
-    assert ours.report is not None
-    our_sampler, their_sampler = (
-        partial(each.sample, prior, n_steps=self.n_steps) for each in (ours, host.BayesianMSM())
-    )
-    return PosteriorStudy(prior, n_samples, ours.report.n_chains, our_sampler, their_sampler)
-
-
 @public
-class BayesianMSM(host.BayesianMSM):
-    """deeptime's Bayesian estimator on our sampler and our effective counts, without registration.
+class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no type hints
+    """Samples of the posterior of a Markov state model, by our sampler and without registration.
 
-    The arguments up to ``lagtime`` are those of :class:`deeptime.markov.msm.BayesianMSM`, and so is the posterior.
-    With ``reversible=False`` or a fixed stationary distribution the sampler is deeptime's own, which takes no seed.
+    It is a subclass of :class:`deeptime.markov.msm.BayesianMSM`, with the same posterior and the same kind of result.
+    The arguments up to ``lagtime`` are deeptime's.
 
     Parameters
     ----------
+    n_samples : int, default=100
+        How many models to draw.
     n_steps : int, optional
         The most moves of a chain from one sample to the next; the default is 20. The sampler takes as many as it
         finds it needs, mostly one or two.
+    reversible : bool, default=True
+        Whether the models obey detailed balance. If not, the sampler is deeptime's own, which takes no seed.
+    stationary_distribution_constraint : (states,) array_like, optional
+        A stationary distribution that all samples have. With it, too, the sampler is deeptime's own.
+    sparse : bool, default=False
+        Whether the counts are sparse, and with them the samples of a large model.
+    maxiter : int, default=1000000
+        The most Newton iterations for the most likely model, which deeptime calls the prior.
+    maxerr : float, default=1e-8
+        The bound on the error of that model's ``log pi``.
+    lagtime : int, optional
+        In frames. It is needed to fit trajectories.
     seed : int or numpy.random.Generator, optional
         One seed gives the same samples on any number of threads.
     progress : callable, optional
@@ -166,14 +92,13 @@ class BayesianMSM(host.BayesianMSM):
 
     _MUTABLE_INPUT_DATA = True  # we never write to the input, and deeptime's guard refuses sparse matrices
     stationary_distribution_constraint = msm.distribution_property
-    fit = fit
 
     def __init__(
         self,
         n_samples: int = 100,
         n_steps: int | None = None,
         reversible: bool = True,
-        stationary_distribution_constraint: Any = None,
+        stationary_distribution_constraint: ArrayLike | None = None,
         sparse: bool = False,
         maxiter: int = 1_000_000,
         maxerr: float = 1e-8,
@@ -188,29 +113,261 @@ class BayesianMSM(host.BayesianMSM):
         self.progress = progress
         self.report: SamplerReport | None = None
 
+    def __repr__(self) -> str:
+        return describe_estimator(self, fit_status(self))
+
+    def fit(self, data: MarkovInput | host.MarkovStateModel, callback: Callback = None, **kw: object) -> BayesianMSM:
+        """Sample from discrete trajectories, counts, or the counts of a model.
+
+        Parameters
+        ----------
+        data : list of array_like, count matrix, count model, MarkovStateModel, or a fitted estimator of either model
+            Counts should be effective counts, or the error bars come out too small.
+        callback : callable, optional
+            Called without arguments after each sample.
+        **kw
+            ``lagtime`` and ``count_mode`` for trajectories, as in :meth:`fit_from_discrete_timeseries`, and
+            ``ignore_counting_mode`` as in :meth:`fit_from_msm`. Anything else raises ``TypeError``.
+
+        Returns
+        -------
+        BayesianMSM
+            This estimator. Its ``fetch_model()`` gives the posterior.
+        """
+        data = _model_if_estimator(data)
+        is_model = isinstance(data, host.MarkovStateModel)
+        if ("lagtime" in kw or "count_mode" in kw) and (is_model or is_count_data(data)):
+            counts = data.count_model if isinstance(data, host.MarkovStateModel) else read_counts(data).model
+            if counts is not None:
+                refuse_recounting(self, counts, kw.pop("lagtime", None), kw.pop("count_mode", None))
+        fit(self, data, callback, **kw)
+        return self
+
     def fit_from_discrete_timeseries(
         self,
-        discrete_timeseries: Any,
+        discrete_timeseries: PerTrajectory,
         lagtime: int | None = None,
         count_mode: str = "effective",
         callback: Callback = None,
-        **kw: Any,
-    ) -> "BayesianMSM":
-        """Count discrete trajectories, and sample on their largest connected set."""
-        return fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, callback, kw)
+        **kw: object,
+    ) -> BayesianMSM:
+        """Count discrete trajectories, and sample on their largest connected set.
 
-    def fit_from_counts(self, counts: Any, callback: Callback = None, **kw: Any) -> "BayesianMSM":
-        """Sample from a count matrix or a count model, which should hold effective counts."""
-        return fit_from_counts(self, counts, callback, kw, self._revip_extras())
+        Parameters
+        ----------
+        discrete_timeseries : (frames,) array_like, or list of them
+            The state of each frame.
+        lagtime : int, optional
+            In frames. The default is the estimator's.
+        count_mode : str, default="effective"
+            As in deeptime. ``"sliding"`` overstates the evidence, and needs ``ignore_counting_mode=True``.
+        callback, **kw
+            As for :meth:`fit_from_msm`.
+
+        Returns
+        -------
+        BayesianMSM
+            This estimator.
+        """
+        fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, callback, kw)
+        return self
+
+    def fit_from_counts(self, counts: CountsLike, callback: Callback = None, **kw: object) -> BayesianMSM:
+        """Sample from transition counts.
+
+        Parameters
+        ----------
+        counts : (states, states) array_like, sparse matrix or count model
+            They should be effective counts.
+        callback, **kw
+            As for :meth:`fit_from_msm`.
+
+        Returns
+        -------
+        BayesianMSM
+            This estimator.
+        """
+        fit_from_counts(self, counts, callback, kw, self._revip_extras())
+        return self
+
+    def fit_from_msm(self, msm: host.MarkovStateModel, callback: Callback = None, **kw: object) -> BayesianMSM:
+        """Sample from the counts of a fitted model, which becomes the result's ``prior``.
+
+        Parameters
+        ----------
+        msm : deeptime.markov.msm.MarkovStateModel
+            With a count model.
+        callback : callable, optional
+            Called without arguments after each sample.
+        **kw
+            ``ignore_counting_mode=True`` accepts counts that are not effective counts. Anything else raises
+            ``TypeError``.
+
+        Returns
+        -------
+        BayesianMSM
+            This estimator.
+        """
+        refuse_unused(self, [name for name in kw if name != "ignore_counting_mode"])
+        super().fit_from_msm(msm, callback, **kw)
+        return self
 
     def sample(
         self, prior: host.MarkovStateModel, n_samples: int, n_steps: int | None = None, callback: Callback = None
     ) -> list[host.MarkovStateModel]:
-        """Draw models for the counts of ``prior``."""
+        """Draw models for the counts of a fitted model.
+
+        Parameters
+        ----------
+        prior : deeptime.markov.msm.MarkovStateModel
+            With a count model.
+        n_samples, n_steps : int
+            As for the estimator.
+        callback : callable, optional
+            Called without arguments after each sample.
+
+        Returns
+        -------
+        list of deeptime.markov.msm.MarkovStateModel
+        """
         return sample(self, prior, n_samples, n_steps, callback, self._revip_extras())
 
     def _revip_extras(self) -> Extras:
         return Extras(SolverOptions(), progress=self.progress, seed=self.seed)
 
-    def _revip_study(self, data: Any) -> PosteriorStudy:
-        return study(self, data, self._revip_extras())
+    def _revip_prepare(self, data: MarkovInput) -> PreparedPosterior:
+        return prepare(self, data, self._revip_extras())
+
+
+def fit(
+    self: host.BayesianMSM, data: MarkovInput | host.MarkovStateModel, callback: Callback = None, **kw: object
+) -> host.BayesianMSM:
+    data = _model_if_estimator(data)
+    lagtime = kw.pop("lagtime", self.lagtime)
+    if isinstance(data, host.MarkovStateModel):
+        return self.fit_from_msm(data, callback=callback, **kw)
+    if not holds_counts(data, lagtime):
+        return self.fit_from_discrete_timeseries(data, lagtime, callback=callback, **kw)
+    # deeptime passes no callback on here, so a subclass's method may not take one.
+    if callback is not None:
+        kw["callback"] = callback
+    return self.fit_from_counts(data, **kw)
+
+
+def _model_if_estimator(data: MarkovInput | host.MarkovStateModel) -> MarkovInput | host.MarkovStateModel:
+    if not isinstance(data, Estimator):
+        return data
+    if not data.has_model:
+        raise ValueError(f"The {type(data).__name__} has not been fitted, so it holds no model to sample from.")
+    return data.fetch_model()
+
+
+def fit_from_timeseries(
+    self: host.BayesianMSM,
+    dtrajs: PerTrajectory,
+    lagtime: int | None,
+    count_mode: str,
+    callback: Callback,
+    kw: dict[str, object],
+) -> host.BayesianMSM:
+    trajectories, counting = read_timeseries(dtrajs, self.lagtime if lagtime is None else lagtime, count_mode, None)
+    cells, _ = count(trajectories, counting)
+    if not self.sparse:
+        _check_dense_size(self, cells.matrix)
+    counts = as_model(cells, counting, dense=not self.sparse)
+    return self.fit_from_counts(largest_submodel(counts), callback=callback, **kw)
+
+
+def fit_from_counts(
+    self: host.BayesianMSM, data: CountsLike, callback: Callback, kw: dict[str, object], extras: Extras
+) -> host.BayesianMSM:
+    counts = read_counts(data)
+    if not (self.sparse and sparse.issparse(counts.model.count_matrix)):
+        _check_dense_size(self, counts.matrix)
+    estimator = msm.MaximumLikelihoodMSM(
+        reversible=self.reversible,
+        stationary_distribution_constraint=self.stationary_distribution_constraint,
+        sparse=self.sparse,
+        maxiter=self.maxiter,
+        maxerr=self.maxerr,
+    )
+    prior = msm.fit_from_counts(estimator, counts, Extras(extras.solver)).fetch_model()
+    return self.fit_from_msm(prior, callback=callback, **kw)
+
+
+def _uses_our_sampler(self: host.BayesianMSM) -> bool:
+    return bool(self.reversible) and self.stationary_distribution_constraint is None
+
+
+def _check_dense_size(self: host.BayesianMSM, counts: Matrix) -> None:
+    """Refuse samples that would not fit in memory, before anything dense is made."""
+    if _uses_our_sampler(self):
+        n_samples = whole_number(self.n_samples, "n_samples", 1)
+        _, set_of_state = components(counts, directed=True)
+        check_dense_samples(int(np.bincount(set_of_state).max()), n_samples)
+
+
+def sample(
+    self: host.BayesianMSM,
+    prior: host.MarkovStateModel,
+    n_samples: int,
+    n_steps: int | None,
+    callback: Callback,
+    extras: Extras,
+) -> list[host.MarkovStateModel]:
+    n_samples = whole_number(n_samples, "n_samples", 1)
+    samples: list[host.MarkovStateModel] = []
+    with ProgressCallback(extras.progress, "Posterior samples", n_samples) as bar:
+
+        def after_sample() -> None:
+            bar(1)
+            if callback is not None:
+                callback()
+
+        if not _uses_our_sampler(self):
+            attach_report(self, None)
+            samples = _HOST_SAMPLE(self, prior, n_samples, n_steps, after_sample)
+            return samples
+        if not samples_are_sparse(prior):
+            check_dense_samples(prior.n_states, n_samples)
+        most_moves = MOST_MOVES if n_steps is None else max(whole_number(n_steps, "n_steps", 0), 1)
+        counts = clean_counts(prior.count_model.count_matrix)
+        posterior = Posterior(counts, most_moves, np.random.default_rng(extras.seed))
+        for probabilities, stationary in posterior.samples(n_samples):
+            samples.append(posterior_sample(prior, probabilities, stationary, samples[0] if samples else None))
+            after_sample()
+
+    report = posterior.report(n_samples)
+    attach_report(self, report)
+    warn_unless_mixed(report)
+    return samples
+
+
+@quiet()
+def prepare(self: host.BayesianMSM, data: MarkovInput, extras: Extras) -> PreparedPosterior:
+    if not _uses_our_sampler(self):
+        raise ValueError("With reversible=False or a fixed distribution the sampler is deeptime's own already.")
+    n_samples = whole_number(self.n_samples, "n_samples", 2)
+    prior = _prior(self, data)
+    ours = BayesianMSM(seed=extras.seed)
+    ours.sample(prior, n_samples=1, n_steps=1)  # its report tells the number of chains
+    assert ours.report is not None
+    return PreparedPosterior(
+        prior,
+        n_samples,
+        ours.report.n_chains,
+        our_sampler=partial(ours.sample, prior, n_steps=self.n_steps),
+        host_sampler=partial(host.BayesianMSM().sample, prior, n_steps=self.n_steps),
+    )
+
+
+def _prior(self: host.BayesianMSM, data: MarkovInput) -> host.MarkovStateModel:
+    """From a fit with only two samples. It is ours, unless a subclass has its own way from data to counts."""
+    if is_ours(self) or overrides(self, "fit", "fit_from_discrete_timeseries", "fit_from_counts"):
+        estimator = unfitted_copy(self)
+    else:
+        estimator = BayesianMSM(
+            n_steps=1, sparse=self.sparse, maxiter=self.maxiter, maxerr=self.maxerr, lagtime=self.lagtime
+        )
+    estimator.n_samples = 2
+    return estimator.fit_fetch(data).prior

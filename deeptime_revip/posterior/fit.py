@@ -1,9 +1,10 @@
-"""Samples of the reversible posterior, from one connected count matrix."""
+"""Samples of the reversible posterior of one connected count matrix, and the report on them."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from .._messages import warn
 from ..exceptions import SamplingWarning
 from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..msm.problem import fit_free
@@ -13,75 +14,111 @@ from ..numerics.threads import serial_blas
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport
-from .chains import Chains, mixing
+from .chains import Chains
+from .diagnostics import mixing
 from .problem import draw_matrix
 
+#: The default limit on the moves of a chain from one sample to the next.
 MOST_MOVES = 20
-_LEAST_DRAWS = 10  # of each chain, for a report
-_POOR_ACCEPTANCE, _POOR_AUTOCORRELATION, _POOR_R_HAT = 0.4, 0.6, 1.25
+# The chains are exact from any start, so the fit that starts them need not be.
+_ROUGH_FIT = Settings(maxiter=100, maxerr=1e-4, options=SolverOptions())
+# A report rests on at least so many draws of each chain, and on at most about so many of the latest.
+_FEWEST_DRAWS = 10
+_KEPT_DRAWS = 1000
+# Beyond any of these there is a warning.
+_POOR_ACCEPTANCE = 0.4
+_POOR_AUTOCORRELATION = 0.6
+_POOR_R_HAT = 1.25
 
 
 class Posterior:
     """An endless supply of samples. They come from each chain in turn."""
 
     def __init__(self, counts: Matrix, most_moves: int, rng: np.random.Generator) -> None:
-        n_sets = components(counts, directed=True)[0]
+        n_sets, _ = components(counts, directed=True)
         if n_sets > 1:
             raise ValueError(
                 f"The counts are not connected: they fall into {n_sets} strong sets. Restrict them to one."
             )
-        self.term, self._rng = TransitionTerm.from_matrix(counts), rng
-        self._chains: Chains | None = None
-        self._waiting: list[Floats] = []
-        self._traces: list[Floats] = []
+        self.term = TransitionTerm.from_matrix(counts)
+        self._rng = rng
+        self._chains: Chains | None = None  #: None for a single state
+        self._unused_draws: list[Floats] = []
+        self._traces: list[Floats] = []  #: the slow populations of each draw
         if counts.shape[0] > 1:
-            # The chains are exact from any start, so the fit need not be.
-            solution = fit_free(self.term, Settings(100, 1e-4, SolverOptions())).solution
+            solution = fit_free(self.term, _ROUGH_FIT).solution
             assert solution is not None
+            mode = np.log(solution.point.x) - solution.point.y
             with serial_blas(), np.errstate(all="ignore"):
-                self._chains = Chains(self.term, np.log(solution.point.x) - solution.point.y, rng)
+                self._chains = Chains(self.term, mode, rng)
                 self._chains.warm_up(most_moves)
 
     def _advance(self, chains: Chains) -> Floats:
         with serial_blas(), np.errstate(all="ignore"):
             u = chains.advance()
-        self._traces = [*self._traces[-1000:], chains.slow_populations(u)]
+        self._traces = [*self._traces[-_KEPT_DRAWS:], chains.slow_populations(u)]
         return u
 
     def samples(self, count: int) -> Iterator[tuple[Probabilities, Floats]]:
-        """Transition matrices with their stationary vectors."""
+        """Transition matrices with their stationary distributions."""
         for _ in range(count):
             if self._chains is None:
-                yield Probabilities(self.term, self.term.forward, self.term.backward, np.ones(1)), np.ones(1)
+                yield Probabilities.of_one_state(self.term), np.ones(1)
                 continue
-            self._waiting = self._waiting or list(self._advance(self._chains)[::-1])
-            yield draw_matrix(self.term, self._waiting.pop(), self._rng)
+            if not self._unused_draws:
+                self._unused_draws = list(self._advance(self._chains))
+            yield draw_matrix(self.term, self._unused_draws.pop(0), self._rng)
 
-    def report(self, n_samples: int) -> tuple[SamplerReport, list[Warning]]:
+    def report(self, n_samples: int) -> SamplerReport:
         """On the samples so far. If they are few, the chains run on to be judged."""
         chains = self._chains
         if chains is None:
-            return SamplerReport(True, 1.0, float(n_samples), 1.0, 0.0, n_samples, 1, 0, 0.0), []
-        while len(self._traces) < _LEAST_DRAWS:
+            return _exact_report(n_samples)
+        while len(self._traces) < _FEWEST_DRAWS:
             self._advance(chains)
-        (memory, r_hat), acceptance = mixing(np.array(self._traces)), float(np.mean(chains.accepted))
-        kept = max(memory, 0.0)
-        size = min(max(n_samples * (1.0 - kept) / (1.0 + kept), chains.n_chains), n_samples)
-        sound = acceptance > _POOR_ACCEPTANCE and memory < _POOR_AUTOCORRELATION and r_hat < _POOR_R_HAT
-        figures = (
-            acceptance,
-            float(size),
-            r_hat,
-            memory,
-            n_samples,
-            chains.n_chains,
-            chains.spacing,
-            float(chains.step_size),
+        autocorrelation, r_hat = mixing(np.array(self._traces))
+        acceptance = float(np.mean(chains.accepted))
+        worth = np.clip(independent_samples(n_samples, autocorrelation), chains.n_chains, n_samples)
+        return SamplerReport(
+            converged=acceptance > _POOR_ACCEPTANCE and autocorrelation < _POOR_AUTOCORRELATION and r_hat < _POOR_R_HAT,
+            acceptance_rate=acceptance,
+            effective_sample_size=float(worth),
+            r_hat=r_hat,
+            autocorrelation=autocorrelation,
+            n_samples=n_samples,
+            n_chains=chains.n_chains,
+            n_steps=chains.spacing,
+            step_size=float(chains.step_size),
         )
-        message = (
-            f"The posterior's {n_samples} samples are worth about {size:.0f} independent ones: on the slow populations "
-            f"their autocorrelation is {memory:.2f} and the chains' R-hat {r_hat:.2f}, with {acceptance:.0%} of the "
-            "moves accepted. The error bars may be too small. Raise n_samples or n_steps, or drop states with very "
-            "few counts."
-        )
-        return SamplerReport(sound, *figures), [] if sound else [SamplingWarning(message)]
+
+
+def independent_samples(n_samples: int, autocorrelation: float) -> float:
+    """What the samples of a process of first order are worth."""
+    autocorrelation = max(autocorrelation, 0.0)
+    return n_samples * (1.0 - autocorrelation) / (1.0 + autocorrelation)
+
+
+def _exact_report(n_samples: int) -> SamplerReport:
+    return SamplerReport(
+        converged=True,
+        acceptance_rate=1.0,
+        effective_sample_size=float(n_samples),
+        r_hat=1.0,
+        autocorrelation=0.0,
+        n_samples=n_samples,
+        n_chains=1,
+        n_steps=0,
+        step_size=0.0,
+    )
+
+
+def warn_unless_mixed(report: SamplerReport) -> None:
+    if report.converged:
+        return
+    message = (
+        f"The posterior's {report.n_samples} samples are worth about {report.effective_sample_size:.0f} independent "
+        f"ones: on the slow populations their autocorrelation is {report.autocorrelation:.2f} and the chains' R-hat "
+        f"{report.r_hat:.2f}, with {report.acceptance_rate:.0%} of the moves accepted. The error bars may be too "
+        "small. Raise n_samples or n_steps, or drop states with very few counts."
+    )
+    warn(SamplingWarning(message))

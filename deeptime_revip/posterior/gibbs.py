@@ -1,4 +1,4 @@
-"""The moves of ``u`` that are exact draws: shifts of whole clusters given the fluxes, and bridges."""
+"""The moves of ``u`` that are exact draws, and so are never rejected. The symbols are those of ``problem.py``."""
 
 import numpy as np
 from scipy import sparse
@@ -7,30 +7,42 @@ from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Ints, Mask, sum_by
 from ..numerics.graph import Graph
 from ..numerics.sparsity import spanning_parents, sum_over_subtrees, sum_to_root
-from .problem import log_gamma, log_shares, log_totals
+from .problem import log_gamma, log_scaled_fluxes, log_totals
+
+# The whole numbers that a float holds exactly, with a bit to spare.
+_EXACT_IN_FLOATS = 2**52
 
 
 class ClusterShift:
     """A Gibbs step: draw the fluxes between some clusters of states, and then the level of each cluster.
 
-    It jumps across the long tail of a cluster that is rarely left, where a Hamiltonian move would crawl.
+    Given the fluxes, a cluster's common factor on ``exp(u)`` is a gamma variable whose shape is the counts that leave
+    it. The step jumps across the long tail of a cluster that is rarely left, where a Hamiltonian move would crawl.
     """
 
     def __init__(self, term: TransitionTerm, cluster: Ints) -> None:
-        graph, size = term.graph, int(cluster.max()) + 1
-        cut = np.flatnonzero(graph.differences(cluster))
-        self.tail, self.head, self.both = graph.tail[cut], graph.head[cut], term.both[cut]
-        ends = np.concatenate((cluster[self.tail], cluster[self.head]))
-        leaving = sum_by(ends, np.append(term.forward[cut], term.backward[cut]), size)
-        place = np.where(leaving > 0, np.cumsum(leaving > 0) - 1, -1)
-        self.ends, self.place, self.leaving = place[ends], place[cluster], leaving[leaving > 0]
+        graph = term.graph
+        crossing = np.flatnonzero(graph.differences(cluster))
+        self.tail = graph.tail[crossing]
+        self.head = graph.head[crossing]
+        self.edge_counts = term.both[crossing]
+
+        cluster_of_end = np.concatenate((cluster[self.tail], cluster[self.head]))
+        counts_from_end = np.append(term.forward[crossing], term.backward[crossing])
+        leaving = sum_by(cluster_of_end, counts_from_end, int(cluster.max()) + 1)
+        # Only the clusters that are ever left can shift. They are numbered anew, and the others get -1.
+        number = np.where(leaving > 0, np.cumsum(leaving > 0) - 1, -1)
+        self.cluster_of_end = number[cluster_of_end]
+        self.cluster_of_state = number[cluster]
+        self.leaving = leaving[leaving > 0]
 
     def __call__(self, u: Floats, rng: np.random.Generator) -> Floats:
         if not self.leaving.size:
             return u
-        shares = log_shares(self.both, u[self.head] - u[self.tail], rng)
-        shift = log_gamma(self.leaving, rng) - log_totals(self.ends, shares, self.leaving.size)
-        return u + np.append(shift, 0.0)[self.place]
+        fluxes = log_scaled_fluxes(self.edge_counts, u[self.head] - u[self.tail], rng)
+        shift = log_gamma(self.leaving, rng) - log_totals(self.cluster_of_end, fluxes, self.leaving.size)
+        shift_of_state: Floats = np.append(shift, 0.0)[self.cluster_of_state]
+        return u + shift_of_state
 
 
 def bridges(graph: Graph) -> Mask:
@@ -40,34 +52,48 @@ def bridges(graph: Graph) -> Mask:
     bridge if nothing leaves the subtree below it. The sums are exact, and two rounds rule out a chance cancellation.
     """
     parent = spanning_parents(graph.upper_triangle(np.ones(graph.n_edges)), 0)
-    below = np.where(
-        parent[graph.head] == graph.tail, graph.head, np.where(parent[graph.tail] == graph.head, graph.tail, -1)
-    )
-    result = below >= 0
-    for amounts in np.random.default_rng(0).integers(1, 2**52 // (graph.n_edges + 1), (2, graph.n_edges)) * (below < 0):
-        flows = amounts.astype(np.float64)
-        result &= sum_over_subtrees(graph.gather(flows, flows, -1.0), parent)[below] == 0
-    return result
+    child = np.full(graph.n_edges, -1)  # of each tree edge
+    child = np.where(parent[graph.tail] == graph.head, graph.tail, child)
+    child = np.where(parent[graph.head] == graph.tail, graph.head, child)
+    in_tree = child >= 0
+
+    is_bridge = in_tree.copy()
+    largest_amount = _EXACT_IN_FLOATS // (graph.n_edges + 1)
+    for amounts in np.random.default_rng(0).integers(1, largest_amount, (2, graph.n_edges)):
+        flows = np.where(in_tree, 0.0, amounts)
+        is_bridge &= sum_over_subtrees(graph.outflows(flows), parent)[child] == 0
+    return is_bridge
 
 
 class Bridges:
-    """Across a bridge, the difference of ``u`` is the logit of a beta variable, whatever the rest does."""
+    """Across a bridge, the difference of ``u`` is the logit of a beta variable, whatever the rest does.
+
+    The other edges connect the states into parts, and the bridges join those into a tree.
+    """
 
     def __init__(self, term: TransitionTerm, is_bridge: Mask, part: Ints) -> None:
-        """``part`` labels what the other edges connect."""
-        graph, self.part, size = term.graph, part, int(part.max()) + 1
-        self.tail, self.head = graph.tail[is_bridge], graph.head[is_bridge]
+        self.part = part
+        self.tail = term.graph.tail[is_bridge]
+        self.head = term.graph.head[is_bridge]
         self.counts = np.array([term.forward[is_bridge], term.backward[is_bridge]])
-        ends = part[self.tail], part[self.head]
-        self.parent = spanning_parents(sparse.csr_array((np.ones(self.tail.size), ends), shape=(size, size)), 0)
-        outwards = self.parent[ends[1]] == ends[0]
-        self.child, self.sign = np.where(outwards, ends[1], ends[0]), np.where(outwards, 1.0, -1.0)
+
+        n_parts = int(part.max()) + 1
+        tail_part = part[self.tail]
+        head_part = part[self.head]
+        tree = sparse.csr_array((np.ones(self.tail.size), (tail_part, head_part)), shape=(n_parts, n_parts))
+        self.parent = spanning_parents(tree, 0)
+        points_outwards = self.parent[head_part] == tail_part
+        self.child = np.where(points_outwards, head_part, tail_part)
+        self.sign = np.where(points_outwards, 1.0, -1.0)
 
     def join(self, u: Floats, rng: np.random.Generator) -> Floats:
         """Shift the parts of ``u``, which is (states, chains), against each other by a fresh draw."""
         if not self.tail.size:
             return u
-        forward, backward = log_gamma(np.repeat(self.counts[:, :, None], u.shape[1], axis=2), rng)
-        steps = np.zeros((self.parent.size, u.shape[1]))
-        steps[self.child] = self.sign[:, None] * (backward - forward - (u[self.head] - u[self.tail]))
-        return u + sum_to_root(steps, self.parent)[self.part]
+        n_chains = u.shape[1]
+        forward, backward = log_gamma(np.repeat(self.counts[:, :, None], n_chains, axis=2), rng)
+        drawn_rise = backward - forward
+        present_rise = u[self.head] - u[self.tail]
+        shift_against_parent = np.zeros((self.parent.size, n_chains))
+        shift_against_parent[self.child] = self.sign[:, None] * (drawn_rise - present_rise)
+        return u + sum_to_root(shift_against_parent, self.parent)[self.part]

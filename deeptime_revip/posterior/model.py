@@ -16,16 +16,17 @@ MAX_DENSE_BYTES = 8e9
 def check_dense_samples(
     n_states: int, n_samples: int, remedy: str = "Pass sparse=True, or take fewer samples."
 ) -> None:
-    if 8.0 * n_samples * n_states**2 > MAX_DENSE_BYTES:
+    n_bytes = 8.0 * n_samples * n_states**2
+    if n_bytes > MAX_DENSE_BYTES:
         raise ValueError(
-            f"{n_samples:,} dense samples of {n_states:,} states would take {8e-9 * n_samples * n_states**2:,.0f} GB; "
+            f"{n_samples:,} dense samples of {n_states:,} states would take {1e-9 * n_bytes:,.0f} GB; "
             f"the limit is {1e-9 * MAX_DENSE_BYTES:g} GB. {remedy}"
         )
 
 
 def samples_are_sparse(prior: MarkovStateModel) -> bool:
     """deeptime's samples are always dense, and small ones stay so: sparse models offer less."""
-    return prior.sparse and prior.n_states > CHECKED_DENSELY
+    return bool(prior.sparse and prior.n_states > CHECKED_DENSELY)
 
 
 def posterior_sample(
@@ -39,5 +40,6 @@ def posterior_sample(
             matrix, stationary, True, count_model=prior.count_model, transition_matrix_tolerance=tolerance
         )
     model = copy.copy(earlier)
-    model._transition_matrix, model._stationary_distribution = matrix, stationary
+    model._transition_matrix = matrix
+    model._stationary_distribution = stationary
     return model

@@ -6,25 +6,24 @@ from typing import TypeAlias
 
 from deeptime.markov.msm import MarkovStateModel
 
-from ..inputs.trajectories import Trajectories
-from ..resampling.blocks import Blocks
-from ..resampling.protocol import Resamples, Study
-from ..solver.options import SolverOptions
+from ..resampling.blocks import TimeBlocks
+from ..resampling.protocol import PreparedFit, Resampler, Timeseries
 
+#: From a number of samples to as many models.
 Sampler: TypeAlias = Callable[[int], list[MarkovStateModel]]
 _NOT_RESAMPLED = "A BayesianMSM has error bars of its own. To resample trajectories, use MaximumLikelihoodMSM."
 
 
 @dataclass
-class PosteriorStudy(Study):
+class PreparedPosterior(PreparedFit):
     prior: MarkovStateModel
     n_samples: int
     n_chains: int  #: of our sampler, which gives a sample from each in turn
     our_sampler: Sampler
-    their_sampler: Sampler
+    host_sampler: Sampler
 
-    def frames(self) -> tuple[Trajectories, int, SolverOptions]:
+    def timeseries(self) -> Timeseries:
         raise TypeError(_NOT_RESAMPLED)
 
-    def resamples(self, blocks: Blocks) -> Resamples:
+    def resampler(self, blocks: TimeBlocks) -> Resampler:
         raise TypeError(_NOT_RESAMPLED)

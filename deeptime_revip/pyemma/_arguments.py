@@ -1,12 +1,17 @@
-"""PyEMMA's conventions for arguments."""
+"""PyEMMA's conventions for arguments: times with units, what the layer refuses, and an estimator's parameters."""
+
+from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar
 
-from ..exceptions import UnsupportedError
+import numpy as np
+
+from ..exceptions import UnknownParameterError, UnsupportedError
 from ._storage import Saveable
 
 Own = TypeVar("Own", bound="Parameters")
@@ -21,22 +26,21 @@ class TimeUnit:
     unit: str
 
     @classmethod
-    def parse(cls, text: object) -> "TimeUnit":
+    def parse(cls, text: object) -> TimeUnit:
+        """A unit by itself means one of it."""
         *number, unit = str(text).lower().split() or [""]
-        try:
-            if len(number) <= 1 and _UNIT.fullmatch(unit):
+        if len(number) <= 1 and _UNIT.fullmatch(unit):
+            with suppress(ValueError):
                 return cls(float(number[0]) if number else 1.0, unit)
-        except ValueError:
-            pass
         raise ValueError(f"dt_traj must be a number and a unit (step, fs, ps, ns, us, ms or s), not {text!r}.")
 
-    def get_scaled(self, factor: float) -> "TimeUnit":
+    def get_scaled(self, factor: float) -> TimeUnit:
         return TimeUnit(self.dt * factor, self.unit)
 
     def __str__(self) -> str:
         return f"{self.dt} {self.unit}"
 
-    def text(self) -> "TimeText":
+    def text(self) -> TimeText:
         return TimeText(self)
 
 
@@ -51,56 +55,119 @@ class TimeText(str):
     def unit(self) -> str:
         return TimeUnit.parse(self).unit
 
-    def get_scaled(self, factor: float) -> "TimeText":
+    def get_scaled(self, factor: float) -> TimeText:
         return TimeUnit.parse(self).get_scaled(factor).text()
 
 
 def require(name: str, value: object, *supported: object) -> None:
-    if not any(value is option or (isinstance(value, type(option)) and value == option) for option in supported):
-        raise UnsupportedError(f"{name}={value!r} is not supported. Use {' or '.join(map(repr, supported))}.")
+    for option in supported:
+        if value is option or (isinstance(value, type(option)) and value == option):
+            return
+    raise UnsupportedError(f"{name}={value!r} is not supported. Use {' or '.join(map(repr, supported))}.")
 
 
 def left_out(what: str, alternative: str) -> Callable[..., NoReturn]:
     """A stand-in for one of PyEMMA's calls that says where to go instead."""
+    message = (
+        f"{what} is not part of this layer. Use {alternative}, or the real PyEMMA, which "
+        "deeptime_revip.register() speeds up."
+    )
 
     def refuse(*args: object, **kwargs: object) -> NoReturn:
-        raise UnsupportedError(
-            f"{what} is not part of this layer. Use {alternative}, or the real PyEMMA, which "
-            "deeptime_revip.register() speeds up."
-        )
+        raise UnsupportedError(message)
 
+    refuse.__doc__ = message
     return refuse
+
+
+def global_seed() -> int:
+    """A seed from NumPy's global generator, since PyEMMA's random calls follow ``np.random.seed``."""
+    return int(np.random.randint(2**31))  # noqa: NPY002
+
+
+def set_parameters(estimator: object, values: dict[str, object], known: Collection[str]) -> None:
+    """All of them or, if one is unknown, none."""
+    owner = type(estimator).__name__
+    for name in values:
+        if name not in known:
+            raise UnknownParameterError(
+                f"{owner} has no parameter {name!r}. Its parameters are {', '.join(known)}. Data go into the first "
+                "argument of estimate."
+            )
+    for name, value in values.items():
+        setattr(estimator, name, value)
 
 
 class Parameters(Saveable):
     """scikit-learn's parameter methods, as PyEMMA's estimators have them."""
 
-    def _store(self, arguments: dict[str, Any]) -> None:
-        """Keep a constructor's arguments, given as its ``locals()``."""
-        for name in inspect.signature(type(self)).parameters:
-            setattr(self, name, arguments[name])
-
     def _estimate(self, X: Any, /) -> None:
         raise NotImplementedError
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments of the constructor.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            It has no effect, since none of them is an estimator.
+
+        Returns
+        -------
+        dict
+        """
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
-    def set_params(self: Own, **params: Any) -> Own:
-        for name, value in params.items():
-            if name not in self.get_params():
-                raise ValueError(f"{type(self).__name__} has no parameter {name!r}.")
-            setattr(self, name, value)
+    def set_params(self: Own, **params: object) -> Own:
+        """Change arguments of the constructor.
+
+        Parameters
+        ----------
+        **params
+            An unknown name raises an error that is both a ``TypeError`` and a ``ValueError``.
+
+        Returns
+        -------
+        This estimator.
+        """
+        set_parameters(self, params, self.get_params())
         return self
 
-    def estimate(self: Own, X: Any, **params: Any) -> Own:
-        """Fit, and return the estimator, which is also the model."""
-        self.set_params(**params)._estimate(X)
+    def estimate(self: Own, X: object, **params: object) -> Own:
+        """Fit the data.
+
+        Parameters
+        ----------
+        X : list or tuple
+            The data, as the class describes them.
+        **params
+            They go to :meth:`set_params` first.
+
+        Returns
+        -------
+        This estimator, which is also the model.
+        """
+        self.set_params(**params)
+        self._estimate(X)
         return self
 
-    def fit(self: Own, X: Any, y: object = None) -> Own:
-        return self.estimate(X)
+    def fit(self: Own, X: object, y: object = None, **params: object) -> Own:
+        """:meth:`estimate` under scikit-learn's name.
+
+        Parameters
+        ----------
+        X, **params
+            As for :meth:`estimate`.
+        y : None
+            For scikit-learn's pipelines.
+
+        Returns
+        -------
+        This estimator, which is also the model.
+        """
+        return self.estimate(X, **params)
 
     @property
     def model(self: Own) -> Own:
+        """This estimator, which is also the model."""
         return self

@@ -1,31 +1,37 @@
-"""PyEMMA's four multi-ensemble estimators. Each is also its model."""
+"""PyEMMA's four multi-ensemble estimators. Each is also its model, and gets those methods from its base classes."""
+
+from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from deeptime.markov.msm import TRAMModel
 from deeptime.util.exceptions import NotConvergedWarning
+from numpy.typing import ArrayLike
 
 from .._public import public_in
+from ..biases.definitions import FormulaBias
 from ..biases.formulas import Table
 from ..biases.matrices import Biases
 from ..counting.transitions import Counting, count_frames
 from ..dtram import fit as dtram
 from ..dtram.data import CountData, count_binned
 from ..dtram.problem import fit_at
-from ..dtram.resample import DTRAMStudy
+from ..dtram.resample import PreparedDTRAM
 from ..ensembles.data import FrameData, read_frames
 from ..ensembles.model import tram_model
+from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
 from ..inputs.unassigned import warn_of_gaps
 from ..mbar import fit as mbar
 from ..mbar.model import MBARModel
-from ..mbar.resample import MBARStudy
+from ..mbar.resample import PreparedMBAR
 from ..numerics.arrays import Ints, Mask
 from ..numerics.caching import cached_property
 from ..solver.loop import Settings
@@ -34,52 +40,91 @@ from ..solver.report import Iteration
 from ..tram import fit as tram
 from ..tram import trammbar
 from ..tram.data import TRAMData
-from ..tram.resample import TRAMStudy
+from ..tram.resample import PreparedTRAM
 from ..tram.selection import Selection
 from ._arguments import require
 from ._ensemble_results import ByFrame, ByState, Kinetic, dense_counts
 
+#: ``(ttrajs, dtrajs)``
+StateData: TypeAlias = tuple[PerTrajectory, PerTrajectory]
+#: ``(ttrajs, dtrajs, bias)``
+FrameBiasData: TypeAlias = tuple[PerTrajectory, PerTrajectory, PerTrajectory | FormulaBias]
+
 
 @public_in("deeptime_revip.pyemma.thermo")
 class WHAM(ByState):
-    """The weighted histogram analysis method. ``estimate`` takes ``(ttrajs, dtrajs)``."""
+    """The weighted histogram analysis method. ``estimate`` takes ``(ttrajs, dtrajs)``, as :func:`wham` describes them.
+
+    Parameters
+    ----------
+    bias_energies_full : (ensembles, states) array_like
+        In kT.
+    maxiter, maxerr, save_convergence_info, dt_traj
+        As for :func:`wham`.
+    stride : int, default=1
+        Any other value is refused.
+
+    Attributes
+    ----------
+    f, pi : (active states,) ndarray
+        The unbiased free energies in kT, and probabilities.
+    f_therm : (ensembles,) ndarray
+        The free energy of each ensemble.
+    active_set : ndarray
+        The states that have frames.
+    report : SolverReport
+        Whether the fit can be trusted.
+    """
 
     def __init__(
         self,
-        bias_energies_full: Any,
+        bias_energies_full: ArrayLike,
         maxiter: int = 10000,
         maxerr: float = 1e-15,
         save_convergence_info: int = 0,
         dt_traj: str = "1 step",
         stride: int = 1,
     ) -> None:
-        self._store(locals())
+        super().__init__(maxiter, maxerr, save_convergence_info, dt_traj)
+        self.bias_energies_full = bias_energies_full
+        self.stride = stride
 
-    def _estimate(self, trajs: Any) -> None:
-        require("stride", self.get_params()["stride"], 1)
+    def _estimate(self, trajs: StateData) -> None:
+        require("stride", self.stride, 1)
         trajectories, bias = self._read(trajs)
-        frames, points = count_frames(trajectories), list[Point]()
+        frames = count_frames(trajectories)
+        points: list[Point] = []
         result = mbar.fit_histograms(frames, bias, self._settings(points))
-        result.verdict.announce()
-        self.state_counts_full = frames.astype(np.int64)
-        self._set_model(MBARModel(result.energies, result.verdict.report.overlap))
-        likelihoods = [
-            mbar.histogram_likelihood(frames, fit) for fit in (*map(result.problem.evaluate, points), result.fit)
-        ]
-        self._set_course(result.verdict, likelihoods[-1], likelihoods[:-1])
+        result.outcome.emit_warnings()
 
-    def _revip_study(self, trajs: Any) -> MBARStudy:
+        self.state_counts_full = frames.astype(np.int64)
+        self._set_model(result.model())
+        likelihoods = [mbar.histogram_likelihood(frames, result.problem.evaluate(point)) for point in points]
+        self._set_history(result.outcome.report, mbar.histogram_likelihood(frames, result.fit), likelihoods)
+
+    def _revip_prepare(self, trajs: StateData) -> PreparedMBAR:
         """It is MBAR with each frame given the bias of its state."""
         clone = copy.copy(self)
         trajectories, bias = clone._read(trajs)
         clone.state_counts_full = count_frames(trajectories).astype(np.int64)
         data = FrameData(trajectories, Biases(list(clone.dtrajs), Table(bias)))
-        return MBARStudy(data, clone._settings(), present=clone._presenter())
+        return PreparedMBAR(data, clone._settings(), present=clone._copy_with_model)
 
 
 @public_in("deeptime_revip.pyemma.thermo")
 class MBAR(ByFrame):
-    """The multistate Bennett acceptance ratio. ``estimate`` takes ``(ttrajs, dtrajs, bias)``."""
+    """The multistate Bennett acceptance ratio. ``estimate`` takes ``(ttrajs, dtrajs, bias)``, as for :func:`mbar`.
+
+    Parameters
+    ----------
+    maxiter, maxerr, save_convergence_info, dt_traj, direct_space
+        As for :func:`mbar`.
+
+    Attributes
+    ----------
+    f, pi, f_therm, active_set, report
+        As in :class:`WHAM`.
+    """
 
     def __init__(
         self,
@@ -89,46 +134,62 @@ class MBAR(ByFrame):
         dt_traj: str = "1 step",
         direct_space: bool = False,
     ) -> None:
-        self._store(locals())
+        super().__init__(maxiter, maxerr, save_convergence_info, dt_traj)
+        self.direct_space = direct_space
 
-    def _read(self, X: Any) -> FrameData:
+    def _read(self, X: FrameBiasData) -> FrameData:
         ttrajs, dtrajs, bias = X
         data = read_frames((dtrajs, bias, ttrajs))
-        self.btrajs, self.state_counts_full = data.biases.matrices(), count_frames(data.trajectories).astype(np.int64)
+        trajectories = data.trajectories
+        self.btrajs = data.biases.matrices()
+        self.state_counts_full = count_frames(trajectories).astype(np.int64)
         self.therm_state_counts_full = self.state_counts_full.sum(axis=1)
-        self._frames = list(zip(data.trajectories.split(data.trajectories.states), self.btrajs, strict=True))
+        self._frames = list(zip(trajectories.split(trajectories.states), self.btrajs, strict=True))
         return data
 
-    def _estimate(self, X: Any) -> None:
+    def _estimate(self, X: FrameBiasData) -> None:
         points: list[Point] = []
         result = mbar.fit_frames(self._read(X), self._settings(points))
-        result.verdict.announce()
-        self._set_model(MBARModel(result.energies, result.verdict.report.overlap))
+        result.outcome.emit_warnings()
+        self._set_model(result.model())
         likelihoods = [result.problem.evaluate(point).log_likelihood for point in points]
-        self._set_course(result.verdict, result.fit.log_likelihood, likelihoods)
+        self._set_history(result.outcome.report, result.fit.log_likelihood, likelihoods)
 
-    def _set_model(self, model: Any) -> "MBAR":
+    def _set_model(self, model: MBARModel) -> None:
         super()._set_model(model)
         self.unbiased_conf_energies_full = model.markov_state_energies.copy()
         self.biased_conf_energies_full = model.biased_conf_energies.copy()
         self.state_counts = self.state_counts_full[:, self.active_set]
-        return self
 
-    def _revip_study(self, X: Any) -> MBARStudy:
+    def _revip_prepare(self, X: FrameBiasData) -> PreparedMBAR:
         clone = copy.copy(self)
-        return MBARStudy(clone._read(X), clone._settings(), present=clone._presenter())
+        return PreparedMBAR(clone._read(X), clone._settings(), present=clone._copy_with_model)
 
 
 @public_in("deeptime_revip.pyemma.thermo")
 class DTRAM(Kinetic, ByState):
-    """The discrete transition-based reweighting analysis method. ``estimate`` takes ``(ttrajs, dtrajs)``."""
+    """The discrete transition-based reweighting analysis method. ``estimate`` takes ``(ttrajs, dtrajs)``.
 
-    count_mode: str
-    connectivity: str | None
+    Parameters
+    ----------
+    bias_energies_full : (ensembles, states) array_like
+        In kT.
+    lag : int
+        In frames.
+    count_mode, connectivity, maxiter, maxerr, save_convergence_info, dt_traj, init, init_maxiter, init_maxerr
+        As for :func:`dtram`.
+
+    Attributes
+    ----------
+    f, pi, f_therm, report
+        As in :class:`WHAM`.
+    active_set : ndarray
+        The connected states.
+    """
 
     def __init__(
         self,
-        bias_energies_full: Any,
+        bias_energies_full: ArrayLike,
         lag: int,
         count_mode: str = "sliding",
         connectivity: str | None = "reversible_pathways",
@@ -140,61 +201,88 @@ class DTRAM(Kinetic, ByState):
         init_maxiter: int = 10000,
         init_maxerr: float = 1e-8,
     ) -> None:
-        self._store(locals())
+        super().__init__(maxiter, maxerr, save_convergence_info, dt_traj)
+        self.bias_energies_full = bias_energies_full
+        self.lag = lag
+        self.count_mode = count_mode
+        self.connectivity = connectivity
+        self.init = init
+        self.init_maxiter = init_maxiter
+        self.init_maxerr = init_maxerr
 
-    def _count(self, trajs: Any) -> tuple[CountData, Trajectories]:
+    def _count(self, trajs: StateData) -> tuple[CountData, Trajectories]:
         require("count_mode", self.count_mode, "sliding")
-        (trajectories, bias), counting = self._read(trajs), Counting.checked(self.lag, join_lone=False)
+        trajectories, bias = self._read(trajs)
+        counting = Counting.checked(self.lag, join_lone=False)
         warn_of_gaps(trajectories, counting.lagtime)
         data = count_binned(trajectories, bias, counting)
-        self._counts_full, self.state_counts_full = data.counts, data.frames.astype(np.int64)
+        self._counts_full = data.counts
+        self.state_counts_full = data.frames.astype(np.int64)
         return data, trajectories
 
-    def _estimate(self, trajs: Any) -> None:
+    def _estimate(self, trajs: StateData) -> None:
+        data, _ = self._count(trajs)
         points: list[Point] = []
-        result = dtram.fit_cells(self._count(trajs)[0], dtram.DTRAMSettings(self._settings(points), self.connectivity))
-        result.verdict.announce()
+        result = dtram.fit_cells(data, dtram.DTRAMSettings(self._settings(points), self.connectivity))
+        result.outcome.emit_warnings()
+
         self._counts = result.parts.counts
         self._set_model(tram_model(result.parts))
         likelihoods = [fit_at(result.fit, self._counts, point).probabilities.log_likelihood() for point in points]
-        self._set_course(result.verdict, result.fit.probabilities.log_likelihood(), likelihoods)
+        self._set_history(result.outcome.report, result.fit.probabilities.log_likelihood(), likelihoods)
 
-    def _set_model(self, model: Any) -> "DTRAM":
+    def _set_model(self, model: TRAMModel) -> None:
         super()._set_model(model)
         self.log_lagrangian_mult = model.lagrangian_mult_log[:, self.active_set]
-        return self
 
-    def _revip_study(self, trajs: Any) -> DTRAMStudy:
+    def _revip_prepare(self, trajs: StateData) -> PreparedDTRAM:
         clone = copy.copy(self)
         settings = dtram.DTRAMSettings(clone._settings(), self.connectivity)
-        study = DTRAMStudy(*clone._count(trajs), settings, present=clone._presenter())
-        clone._counts = study.result.parts.counts
-        return study
+        data, trajectories = clone._count(trajs)
+        prepared = PreparedDTRAM(data, trajectories, settings, present=clone._copy_with_model)
+        clone._counts = prepared.result.parts.counts
+        return prepared
 
     @cached_property
     def count_matrices_full(self) -> Ints:
+        """The transition counts, as (ensembles, states, states)."""
         return dense_counts(self._counts_full)
 
     @cached_property
     def count_matrices(self) -> Ints:
-        full, active = self.count_matrices_full, self.active_set
-        return full if active.size == self.nstates_full else full[:, active[:, None], active]
+        """The transition counts, as (ensembles, active states, active states)."""
+        active = self.active_set
+        if active.size == self.nstates_full:
+            return self.count_matrices_full
+        return self.count_matrices_full[:, active[:, None], active]
 
 
 @public_in("deeptime_revip.pyemma.thermo")
 class TRAM(Kinetic, ByFrame):
     """The transition-based reweighting analysis method. ``estimate`` takes ``(ttrajs, dtrajs, bias)``.
 
-    ``equilibrium`` flags the trajectories that are samples from equilibrium, which makes it TRAMMBAR.
-    """
+    Parameters
+    ----------
+    lag : int
+        In frames.
+    nstates_full : int, optional
+        The number of states, if the last ones are never visited.
+    count_mode, connectivity, connectivity_factor, nn, equilibrium, overcounting_factor, callback
+        As for :func:`tram`.
+    maxiter, maxerr, save_convergence_info, dt_traj
+        As for :func:`tram`.
+    direct_space, N_dtram_accelerations, init, init_maxiter, init_maxerr
+        They steer PyEMMA's sweeps, and have no effect here.
 
-    count_mode: str
-    connectivity: str | None
-    equilibrium: Any
-    nn: int | None
-    connectivity_factor: float
-    overcounting_factor: float
-    callback: Callable[..., object] | None
+    Attributes
+    ----------
+    f, pi, f_therm, report
+        As in :class:`WHAM`.
+    active_set : ndarray
+        The connected states.
+    csets : list of ndarray
+        Those that each ensemble keeps.
+    """
 
     def __init__(
         self,
@@ -202,7 +290,7 @@ class TRAM(Kinetic, ByFrame):
         count_mode: str = "sliding",
         connectivity: str | None = "post_hoc_RE",
         nstates_full: int | None = None,
-        equilibrium: Any = None,
+        equilibrium: Sequence[bool] | None = None,
         maxiter: int = 10000,
         maxerr: float = 1e-15,
         save_convergence_info: int = 0,
@@ -217,78 +305,115 @@ class TRAM(Kinetic, ByFrame):
         init_maxerr: float = 1e-8,
         overcounting_factor: float = 1.0,
     ) -> None:
-        self._store(locals())
+        super().__init__(maxiter, maxerr, save_convergence_info, dt_traj)
+        self.lag = lag
+        self.count_mode = count_mode
+        self.connectivity = connectivity
+        self.nstates_full = nstates_full  # type: ignore[assignment]  # the fit replaces None
+        self.equilibrium = equilibrium
+        self.nn = nn
+        self.connectivity_factor = connectivity_factor
+        self.direct_space = direct_space
+        self.N_dtram_accelerations = N_dtram_accelerations
+        self.callback = callback
+        self.init = init
+        self.init_maxiter = init_maxiter
+        self.init_maxerr = init_maxerr
+        self.overcounting_factor = overcounting_factor
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
+        """A callback often cannot be pickled."""
         return {**vars(self), "callback": None}
 
-    def _read(self, X: Any, settings: Settings) -> tuple[Callable[[], Selection], Mask]:
-        """What selects the connected data, and the trajectories' flags."""
+    def _read(self, X: FrameBiasData, settings: Settings) -> tuple[Callable[[], Selection], Mask]:
+        """A call that selects the connected data, and which trajectories are from equilibrium."""
         require("count_mode", self.count_mode, "sliding")
         ttrajs, dtrajs, bias = X
-        frames, counting = read_frames((dtrajs, bias, ttrajs)), Counting.checked(self.lag, join_lone=False)
-        trajectories, count = frames.trajectories, len(frames.biases.arrays)
+        frames = read_frames((dtrajs, bias, ttrajs))
+        counting = Counting.checked(self.lag, join_lone=False)
+        trajectories = frames.trajectories
         if self.nstates_full is not None:
-            size = whole_number(
-                self.nstates_full, "nstates_full, which must cover the trajectories,", trajectories.n_states
-            )
-            trajectories = trajectories.sized(trajectories.n_ensembles, size)
-        flags = np.zeros(count, dtype=bool) if self.equilibrium is None else np.asarray(self.equilibrium, dtype=bool)
-        if flags.shape != (count,) or flags.all():
+            name = "nstates_full, which must cover the trajectories,"
+            n_states = whole_number(self.nstates_full, name, trajectories.n_states)
+            trajectories = trajectories.sized(trajectories.n_ensembles, n_states)
+        from_equilibrium = self._equilibrium_flags(len(frames.biases.arrays))
+        warn_of_gaps(trammbar.without(trajectories, from_equilibrium), counting.lagtime)
+
+        mode = "reversible_pathways" if self.connectivity == "largest" else self.connectivity
+        connectivity = trammbar.Connectivity(mode, self.connectivity_factor, self.nn)
+        weight = self.overcounting_factor if from_equilibrium.any() else 1.0
+        data = TRAMData(trajectories, frames.biases, counting)
+        select = partial(trammbar.select_mixed, data, from_equilibrium, connectivity, weight, settings.threads)
+        return select, from_equilibrium
+
+    def _equilibrium_flags(self, n_trajectories: int) -> Mask:
+        if self.equilibrium is None:
+            return np.zeros(n_trajectories, dtype=bool)
+        flags = np.asarray(self.equilibrium, dtype=bool)
+        if flags.shape != (n_trajectories,) or flags.all():
             raise ValueError(
                 "equilibrium needs one flag for each trajectory, and not all true. For that case use mbar."
             )
-        warn_of_gaps(trammbar.without(trajectories, flags), counting.lagtime)
-        mode = "reversible_pathways" if self.connectivity == "largest" else self.connectivity
-        rule, weight = (
-            trammbar.Connectivity(mode, self.connectivity_factor, self.nn),
-            self.overcounting_factor if flags.any() else 1.0,
-        )
-        data = TRAMData(trajectories, frames.biases, counting)
-        return partial(trammbar.select_mixed, data, flags, rule, weight, settings.threads), flags
+        return flags
 
-    def _estimate(self, X: Any) -> None:
-        settings, points, calls = self._settings(), list[Point](), itertools.count()
+    def _estimate(self, X: FrameBiasData) -> None:
+        settings = self._settings()
+        points: list[Point] = []
+        steps = itertools.count()
 
-        def after(iteration: Iteration, point: Point) -> None:
-            points.extend([point] * bool(self.save_convergence_info))
+        def after_iteration(iteration: Iteration, point: Point) -> None:
+            if self.save_convergence_info:
+                points.append(point)
             if self.callback is not None:
                 self.callback(
-                    iteration_step=next(calls), err=iteration.error, maxerr=settings.maxerr, maxiter=settings.maxiter
+                    iteration_step=next(steps), err=iteration.error, maxerr=settings.maxerr, maxiter=settings.maxiter
                 )
 
-        select, flags = self._read(X, settings)
-        result = tram.fit_selection(select(), tram.TRAMSettings(replace(settings, callback=after)))
-        result.verdict.announce()
-        self._keep_data(result.selection, flags)
+        select, from_equilibrium = self._read(X, settings)
+        result = tram.fit_selection(select(), tram.TRAMSettings(replace(settings, callback=after_iteration)))
+        result.outcome.emit_warnings()
+
+        self._keep_data(result.selection, from_equilibrium)
         self._set_model(tram_model(result.parts))
         likelihoods = [result.problem.evaluate(point).log_likelihood for point in points]
-        self._set_course(result.verdict, result.fit.log_likelihood, likelihoods)
+        self._set_history(result.outcome.report, result.fit.log_likelihood, likelihoods)
 
-    def _keep_data(self, selection: Selection, flags: Mask) -> None:
+    def _keep_data(self, selection: Selection, from_equilibrium: Mask) -> None:
         assert selection.equilibrium is not None
-        self._counts, self._weight, trajectories = selection.counts, selection.weight, selection.trajectories
+        self._counts = selection.counts
+        self._weight = selection.weight
         self.state_counts = selection.counts.frames.astype(np.int64)
         self.equilibrium_state_counts = selection.equilibrium.astype(np.int64)
         self.csets = [np.flatnonzero(row) for row in self.state_counts + self.equilibrium_state_counts]
-        frames = list(zip(trajectories.split(trajectories.states), selection.biases.matrices(), strict=True))
-        self._frames = [frames[k] for k in np.argsort(flags, kind="stable")]
-        self.dtrajs, self.btrajs = map(list, zip(*self._frames[: (~flags).sum()], strict=True))
 
-    def _set_model(self, model: Any) -> "TRAM":
+        dtrajs = selection.trajectories.split(selection.trajectories.states)
+        biases = selection.biases.matrices()
+        kinetic = np.flatnonzero(~from_equilibrium)
+        self.dtrajs = [dtrajs[k] for k in kinetic]
+        self.btrajs = [biases[k] for k in kinetic]
+        # PyEMMA lists the trajectories from equilibrium last.
+        self._frames = [(dtrajs[k], biases[k]) for k in (*kinetic, *np.flatnonzero(from_equilibrium))]
+
+    def _set_model(self, model: TRAMModel) -> None:
         super()._set_model(model)
         self.biased_conf_energies = model.biased_conf_energies.copy()
         self.log_lagrangian_mult = model.lagrangian_mult_log - np.log(self._weight)
-        return self
 
-    def _revip_study(self, X: Any) -> TRAMStudy:
+    def _revip_prepare(self, X: FrameBiasData) -> PreparedTRAM:
         clone = copy.copy(self)
         settings = clone._settings()
-        select, flags = clone._read(X, settings)
-        study = TRAMStudy(select, settings, NotConvergedWarning, flags=flags, present=clone._presenter())
-        clone._keep_data(study.result.selection, flags)
-        return study
+        select, from_equilibrium = clone._read(X, settings)
+        prepared = PreparedTRAM(
+            select,
+            settings,
+            NotConvergedWarning,
+            from_equilibrium=from_equilibrium if from_equilibrium.any() else None,
+            present=clone._copy_with_model,
+        )
+        clone._keep_data(prepared.result.selection, from_equilibrium)
+        return prepared
 
     @cached_property
     def count_matrices(self) -> Ints:
+        """The transition counts that were fitted, as (ensembles, states, states)."""
         return dense_counts(self._counts)

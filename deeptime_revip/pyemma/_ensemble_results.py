@@ -1,21 +1,29 @@
-"""What PyEMMA's results of several ensembles offer, on top of one of our models."""
+"""What PyEMMA's results of several ensembles offer, on top of one of our models.
+
+Each estimator combines these classes: WHAM and dTRAM have a bias for each state, MBAR and TRAM for each frame, and
+dTRAM and TRAM also have an MSM for each ensemble.
+"""
+
+from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModel, TRAMModel
+from numpy.typing import ArrayLike
 
 from ..biases.stores.chunks import RowSource
 from ..counting.cells import CellCounts
 from ..ensembles.data import read_binned
-from ..ensembles.frame_weights import log_weights
+from ..ensembles.frame_weights import log_weights, resample_of
 from ..ensembles.model import ensemble_msm
 from ..estimation.arguments import make_settings
-from ..estimation.outcome import Verdict
+from ..estimation.printing import describe_estimator, report_summary
+from ..inputs.aliases import PerTrajectory
 from ..inputs.trajectories import Trajectories, read_trajectories
 from ..mbar.model import MBARModel
 from ..numerics.arrays import Floats, Ints
@@ -23,20 +31,29 @@ from ..numerics.caching import cached_property
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.point import Point
+from ..solver.report import SolverReport
 from ._arguments import Parameters, TimeUnit
 from ._models import MSM, StationaryModel
+from ._samples import evaluate_each
 
 
 class MultiEnsemble(Parameters, StationaryModel):
-    maxiter: int
-    maxerr: float
-    save_convergence_info: int
-    dt_traj: str
-
     unbiased_state: int | None = None
     #: deeptime's ``TRAMModel`` for dTRAM and TRAM, and an :class:`MBARModel` for MBAR and WHAM.
-    deeptime_model: Any = None
+    deeptime_model: TRAMModel = None
     overlap: Floats | None = None
+
+    def __init__(self, maxiter: int, maxerr: float, save_convergence_info: int, dt_traj: str) -> None:
+        self.maxiter = maxiter
+        self.maxerr = maxerr
+        self.save_convergence_info = save_convergence_info
+        self.dt_traj = dt_traj
+
+    def __repr__(self) -> str:
+        if self.deeptime_model is None:
+            return describe_estimator(self, "not fitted")
+        size = f"{self.nthermo} ensembles, {self.nstates:,} of {self.nstates_full:,} states"
+        return describe_estimator(self, f"{size}\n{report_summary(self)}")
 
     def _settings(self, points: list[Point] | None = None) -> Settings:
         """Under ``save_convergence_info``, ``points`` gets the point after each iteration."""
@@ -46,50 +63,87 @@ class MultiEnsemble(Parameters, StationaryModel):
             return settings
         return replace(settings, callback=lambda _, point: points.append(point))
 
-    def _set_model(self, model: TRAMModel | MBARModel) -> Any:
+    def _set_model(self, model: TRAMModel | MBARModel) -> None:
         """No two attributes share an array, so that ``f -= 1`` changes ``f`` alone."""
-        for name in ("models", "count_matrices", "count_matrices_full"):
-            vars(self).pop(name, None)
-        energies, self.deeptime_model, self.overlap = (
-            model.markov_state_energies,
-            model,
-            getattr(model, "overlap", None),
-        )
-        active = np.flatnonzero(np.isfinite(energies))
-        StationaryModel.__init__(self, energies[active], active, energies.size)
-        self.conf_energies, self.nthermo = energies[active], model.n_therm_states
-        self.f_therm, self.therm_energies = model.therm_state_energies.copy(), model.therm_state_energies.copy()
-        return self
+        for cached in ("models", "count_matrices", "count_matrices_full"):
+            vars(self).pop(cached, None)
+        self.deeptime_model = model
+        self.overlap = getattr(model, "overlap", None)
+        self.nthermo = model.n_therm_states
+        self.f_therm = model.therm_state_energies.copy()
+        self.therm_energies = model.therm_state_energies.copy()
 
-    def _set_course(self, verdict: Verdict, likelihood: float, likelihoods: list[float]) -> None:
-        self.report, self._likelihood, self.increments, self.loglikelihoods = verdict.report, likelihood, None, None
+        energies = model.markov_state_energies
+        active = np.flatnonzero(np.isfinite(energies))
+        self.conf_energies = energies[active]
+        StationaryModel.__init__(self, energies[active], active, energies.size)
+
+    def _set_history(self, report: SolverReport, likelihood: float, likelihoods: list[float]) -> None:
+        """``likelihood`` is that of the result, and ``likelihoods`` are those after each iteration."""
+        self.report = report
+        self._likelihood = likelihood
+        self.increments: Floats | None = None
+        self.loglikelihoods: Floats | None = None
         if self.save_convergence_info:
-            self.increments = np.array([iteration.error for iteration in verdict.report.history])
+            self.increments = np.array([iteration.error for iteration in report.history])
             self.loglikelihoods = np.array([*likelihoods[:-1], likelihood])
 
-    def _presenter(self) -> Callable[[TRAMModel | MBARModel], Any]:
-        return lambda model: copy.copy(self)._set_model(model)
+    def _copy_with_model(self, model: TRAMModel | MBARModel) -> MultiEnsemble:
+        clone = copy.copy(self)
+        clone._set_model(model)
+        return clone
 
     @cached_property
-    def models(self) -> list[Any]:
+    def models(self) -> Sequence[StationaryModel | MSM]:
         """The distribution of each ensemble."""
-        active, rows = self.active_set, enumerate(self.deeptime_model.biased_conf_energies)
-        return [StationaryModel(row[active], active, self.nstates_full, f"K={k}") for k, row in rows]
+        return [
+            StationaryModel(energies[self.active_set], self.active_set, self.nstates_full, f"K={k}")
+            for k, energies in enumerate(self.deeptime_model.biased_conf_energies)
+        ]
 
     @property
     def msm(self) -> MSM | None:
+        """None, since this estimator uses no transitions."""
         return None
 
     def log_likelihood(self) -> float:
+        """The log-likelihood of the result, as PyEMMA defines it.
+
+        Returns
+        -------
+        float
+        """
         return float(self._likelihood)
 
-    def meval(self, f: str, *args: Any, **kw: Any) -> list[Any]:
-        """An attribute, or the result of a method, of each ensemble's model."""
-        values = [getattr(model, f) for model in self.models]
-        return [value(*args, **kw) if callable(value) else value for value in values]
+    def meval(self, f: str, *args: object, **kw: object) -> list[Any]:
+        """An attribute, or the result of a method, of each ensemble's model.
+
+        Parameters
+        ----------
+        f : str
+            Its name, such as ``"pi"`` or ``"timescales"``.
+        *args, **kw
+            For the method.
+
+        Returns
+        -------
+        list
+        """
+        return evaluate_each(self.models, f, args, kw)
 
     def pointwise_free_energies(self, therm_state: int | None = None) -> list[Floats]:
-        """For each trajectory, minus the log weight of each frame, unbiased or in one ensemble; +inf if left out."""
+        """Minus the logarithm of each frame's weight.
+
+        Parameters
+        ----------
+        therm_state : int, optional
+            The ensemble to reweight to. The default is the unbiased one.
+
+        Returns
+        -------
+        list of (frames,) ndarray
+            For each trajectory, in kT. A frame that was left out has +inf.
+        """
         if therm_state is not None and not 0 <= therm_state < self.nthermo:
             raise ValueError(
                 f"therm_state must be None or an ensemble from 0 to {self.nthermo - 1}, not {therm_state}."
@@ -104,45 +158,54 @@ class MultiEnsemble(Parameters, StationaryModel):
 class ByState(MultiEnsemble):
     """With a bias for each state."""
 
-    bias_energies_full: Any
+    bias_energies_full: ArrayLike
     state_counts_full: Ints
 
-    def _read(self, trajs: Any) -> tuple[Trajectories, Floats]:
+    def _read(self, trajs: tuple[PerTrajectory, PerTrajectory]) -> tuple[Trajectories, Floats]:
         ttrajs, dtrajs = trajs
         trajectories, bias = read_binned((dtrajs, self.bias_energies_full, ttrajs))
-        self.dtrajs, self.bias_energies_full = trajectories.split(trajectories.states), bias.copy()
+        self.dtrajs = trajectories.split(trajectories.states)
+        self.bias_energies_full = bias.copy()
         return trajectories, bias
 
     @property
     def bias_energies(self) -> Floats:
-        return self.bias_energies_full[:, self.active_set]
+        """As (ensembles, active states), in kT."""
+        return np.asarray(self.bias_energies_full)[:, self.active_set]
 
     @property
     def state_counts(self) -> Ints:
+        """The frames, as (ensembles, active states)."""
         return self.state_counts_full[:, self.active_set]
 
     def _pointwise(self, ensemble: int | None) -> list[Floats]:
-        energies = self._padded(self.conf_energies, np.inf) + np.log(np.maximum(self.state_counts_full.sum(axis=0), 1))
-        energies = np.append(energies if ensemble is None else energies + self.bias_energies_full[ensemble], np.inf)
+        """The frames of a state share its weight equally."""
+        n_frames = np.maximum(self.state_counts_full.sum(axis=0), 1)
+        energies = self._padded(self.conf_energies, np.inf) + np.log(n_frames)
+        if ensemble is not None:
+            energies = energies + np.asarray(self.bias_energies_full)[ensemble]
+        energies = np.append(energies, np.inf)  # for the unassigned frames, whose state is -1
         return [energies[dtraj] for dtraj in self.dtrajs]
 
 
 class ByFrame(MultiEnsemble):
     """With a bias for each frame."""
 
-    _frames: list[tuple[Ints, RowSource]]
+    _frames: list[tuple[Ints, RowSource]]  #: the states and the biases of each trajectory
     _log_modified_counts: Floats  #: (ensembles, states), or one column for all
 
-    def _set_model(self, model: TRAMModel | MBARModel) -> Any:
+    def _set_model(self, model: TRAMModel | MBARModel) -> None:
         self._log_modified_counts = model._modified_state_counts_log
-        return super()._set_model(model)
+        super()._set_model(model)
 
     def _pointwise(self, ensemble: int | None) -> list[Floats]:
-        dtrajs, matrices = map(list, zip(*self._frames, strict=True))
-        trajectories = read_trajectories(dtrajs, one_ensemble=True)
+        trajectories = read_trajectories([dtraj for dtraj, _ in self._frames], one_ensemble=True)
+        matrices = [matrix for _, matrix in self._frames]
         logs = log_weights(self._log_modified_counts, trajectories, matrices, ensemble)
-        resample = getattr(self.deeptime_model, "_resample", None)
-        return trajectories.split(-logs - (0.0 if resample is None else resample.log_weights(trajectories)))
+        resample = resample_of(self.deeptime_model)
+        if resample is not None:
+            logs = logs + resample.log_weights(trajectories)
+        return trajectories.split(-logs)
 
 
 class Kinetic(MultiEnsemble):
@@ -152,7 +215,7 @@ class Kinetic(MultiEnsemble):
     _counts: CellCounts
 
     @cached_property
-    def models(self) -> list[Any]:
+    def models(self) -> list[MSM]:
         """The MSM of each ensemble."""
         models = []
         for k in range(self.nthermo):
@@ -173,7 +236,7 @@ class Kinetic(MultiEnsemble):
 
 def dense_counts(counts: CellCounts) -> Ints:
     """As (ensembles, states, states)."""
-    n = counts.n_states
-    result = np.zeros((counts.frames.size, n), dtype=np.int32)
-    result[counts.rows, counts.matrix.indices % n] = counts.matrix.data
-    return result.reshape(-1, n, n)
+    n_states = counts.n_states
+    rows_of_cells = np.zeros((counts.frames.size, n_states), dtype=np.int32)
+    rows_of_cells[counts.rows, counts.matrix.indices % n_states] = counts.matrix.data
+    return rows_of_cells.reshape(-1, n_states, n_states)

@@ -1,16 +1,19 @@
 """PyEMMA's names for results. The analysis itself is deeptime's."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 from deeptime.markov import PCCAModel
 from deeptime.markov.msm import MarkovStateModel
+from numpy.typing import ArrayLike
 
+from .._messages import FEW_LABELS, describe, listing
 from .._public import public_in
+from ..inputs.aliases import MatrixLike, States
 from ..numerics.arrays import Floats, Ints, logsumexp
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix, to_dense
-from ._arguments import TimeText, TimeUnit
+from ._arguments import TimeText, TimeUnit, global_seed
 from ._storage import Saveable
 
 
@@ -29,54 +32,107 @@ class _Distribution(Saveable):
 
     @property
     def nstates(self) -> int:
+        """The number of active states."""
         return len(self.active_set)
 
     @property
     def stationary_distribution(self) -> Floats:
+        """The same as ``pi``."""
         return self.pi
 
     @property
     def free_energies(self) -> Floats:
+        """The same as ``f``."""
         return self.f
 
     @property
     def pi_full_state(self) -> Floats:
+        """``pi`` over all states, with 0 outside the active set."""
         return self._padded(self.pi, 0.0)
 
     @property
     def f_full_state(self) -> Floats:
+        """``f`` over all states, with +inf outside the active set."""
         return self._padded(self.f, np.inf)
 
     stationary_distribution_full_state = pi_full_state
     free_energies_full_state = f_full_state
 
-    def expectation(self, a: Any) -> float:
-        """The equilibrium mean of a value for each active state."""
+    def expectation(self, a: ArrayLike) -> float:
+        """The equilibrium mean of an observable.
+
+        Parameters
+        ----------
+        a : (active states,) array_like
+            Its value in each state.
+
+        Returns
+        -------
+        float
+        """
         return float(np.asarray(a) @ self.pi)
 
 
 @public_in("deeptime_revip.pyemma.thermo")
 class StationaryModel(_Distribution):
-    """A distribution over states. ``f`` keeps the zero that it was given."""
+    """A distribution over states, such as that of one ensemble.
+
+    Parameters
+    ----------
+    f : (active states,) ndarray
+        The free energies in kT. They keep the zero that they are given, and ``pi`` is normalised.
+    active_set : (active states,) ndarray
+        The labels of those states.
+    nstates_full : int
+        The number of all states.
+    label : str, default="ground state"
+        A name for it.
+    """
 
     def __init__(self, f: Floats, active_set: Ints, nstates_full: int, label: str = "ground state") -> None:
-        self.f, self.active_set, self.nstates_full, self.label = f, active_set, nstates_full, label
+        self.f = f
+        self.active_set = active_set
+        self.nstates_full = nstates_full
+        self.label = label
         self.pi = np.exp(-f - logsumexp(-f)) if np.isfinite(f).any() else np.zeros(f.size)
+
+    def __repr__(self) -> str:
+        return f"StationaryModel {self.label!r} on {self.nstates:,} of {self.nstates_full:,} states"
 
 
 @public_in("deeptime_revip.pyemma.msm")
 class MSM(_Distribution):
-    """A Markov state model of a transition matrix, whose times are in the unit of ``dt_model``.
+    """A Markov state model of a transition matrix.
 
-    ``deeptime_model`` is the model inside.
+    Its methods take and give indices of the active set, and times in the unit of ``dt_model``.
+
+    Parameters
+    ----------
+    P : (states, states) array_like or sparse matrix
+        Its rows sum to 1.
+    pi : (states,) array_like, optional
+        The stationary distribution. The default is computed from ``P``.
+    reversible : bool, optional
+        Whether ``P`` obeys detailed balance. The default is to test that.
+    dt_model : str, default="1 step"
+        The time of one step, such as ``"10 ps"``.
+    neig, ncv : int, optional
+        For a sparse matrix: how many eigenvalues to compute, and with how many Lanczos vectors.
+
+    Attributes
+    ----------
+    active_set : ndarray
+        The label of each state.
+    deeptime_model : deeptime.markov.msm.MarkovStateModel
+        The model inside.
     """
 
     def __init__(
         self,
-        P: Any,
-        pi: Any = None,
+        P: MatrixLike,
+        pi: ArrayLike | None = None,
         reversible: bool | None = None,
-        dt_model: Any = "1 step",
+        dt_model: str = "1 step",
         neig: int | None = None,
         ncv: int | None = None,
     ) -> None:
@@ -84,37 +140,69 @@ class MSM(_Distribution):
         self._wrap(model, np.arange(model.n_states), model.n_states, TimeUnit.parse(dt_model))
 
     @classmethod
-    def around(cls, model: MarkovStateModel, active_set: Ints, nstates_full: int, timestep: TimeUnit) -> "MSM":
-        """``timestep`` is the time of one frame."""
+    def around(cls, model: MarkovStateModel, active_set: Ints, nstates_full: int, timestep: TimeUnit) -> MSM:
+        """Wrap one of deeptime's models.
+
+        Parameters
+        ----------
+        model : deeptime.markov.msm.MarkovStateModel
+            It is not copied.
+        active_set : (states,) ndarray
+            The labels of its states.
+        nstates_full : int
+            The number of all states.
+        timestep : TimeUnit
+            The time of one frame, as an estimator's ``timestep_traj`` holds it.
+
+        Returns
+        -------
+        MSM
+        """
         wrapper = cls.__new__(cls)
         wrapper._wrap(model, active_set, nstates_full, timestep)
         return wrapper
 
     def _wrap(self, model: MarkovStateModel, active_set: Ints, nstates_full: int, timestep: TimeUnit) -> None:
-        self.deeptime_model, self.active_set, self.nstates_full, self._dt = model, active_set, nstates_full, timestep.dt
+        self.deeptime_model = model
+        self.active_set = active_set
+        self.nstates_full = nstates_full
+        self._dt = timestep.dt  # deeptime's times are in frames
+        # Pickles hold it under the name of the property, so it goes around that.
         vars(self)["timestep_model"] = timestep.get_scaled(model.lagtime)
-        for name in ("pi", "f"):
-            vars(self).pop(name, None)
+        for cached in ("pi", "f"):
+            vars(self).pop(cached, None)
+
+    def __repr__(self) -> str:
+        return describe("MSM", self._summary())
+
+    def _summary(self) -> str:
+        kind = "reversible" if self.is_reversible else "not reversible"
+        return f"{self.nstates:,} of {self.nstates_full:,} states, {kind}, one step is {self.dt_model}"
 
     @cached_property
     def pi(self) -> Floats:  # type: ignore[override]
-        return self.deeptime_model.stationary_distribution
+        """The stationary distribution on the active set."""
+        return np.asarray(self.deeptime_model.stationary_distribution)
 
     @cached_property
     def f(self) -> Floats:  # type: ignore[override]
+        """``-log(pi)``: the free energies in kT."""
         with np.errstate(divide="ignore"):
             return -np.log(self.pi)
 
     @cached_property
     def reversible(self) -> bool:
+        """Whether the model obeys detailed balance."""
         return self.is_reversible
 
     @cached_property
     def sparse(self) -> bool:
+        """Whether ``P`` is a sparse matrix."""
         return self.is_sparse
 
     @property
     def P(self) -> Matrix:
+        """The transition matrix on the active set."""
         return self.deeptime_model.transition_matrix
 
     transition_matrix = P
@@ -122,99 +210,352 @@ class MSM(_Distribution):
     @property
     def dt_model(self) -> TimeText:
         """The time of one step of the model."""
-        return vars(self)["timestep_model"].text()
+        step: TimeUnit = vars(self)["timestep_model"]
+        return step.text()
 
     @dt_model.setter
-    def dt_model(self, value: Any) -> None:
-        vars(self)["timestep_model"] = step = TimeUnit.parse(value)
+    def dt_model(self, value: str) -> None:
+        step = TimeUnit.parse(value)
+        vars(self)["timestep_model"] = step
         self._dt = step.dt / self.deeptime_model.lagtime
 
     timestep_model = dt_model
 
     @property
     def is_reversible(self) -> bool:
+        """Whether ``P`` obeys detailed balance."""
         return bool(self.deeptime_model.reversible)
 
     @property
     def is_sparse(self) -> bool:
+        """Whether ``P`` is a sparse matrix."""
         return bool(self.deeptime_model.sparse)
 
     def timescales(self, k: int | None = None) -> Floats:
-        return self._dt * self.deeptime_model.timescales(k)
+        """The relaxation times, from the slowest on.
+
+        Parameters
+        ----------
+        k : int, optional
+            How many. The default is all, or ``neig`` for a sparse model.
+
+        Returns
+        -------
+        (k,) ndarray
+            In the unit of ``dt_model``.
+        """
+        in_frames: Floats = self.deeptime_model.timescales(k)
+        return self._dt * in_frames
 
     def eigenvalues(self, k: int | None = None) -> Floats:
-        return self.deeptime_model.eigenvalues(k)
+        """The eigenvalues of ``P`` by falling magnitude. The first is 1.
+
+        Parameters
+        ----------
+        k : int, optional
+            How many. The default is all, or ``neig`` for a sparse model.
+
+        Returns
+        -------
+        (k,) ndarray
+        """
+        return np.asarray(self.deeptime_model.eigenvalues(k))
 
     def eigenvectors_left(self, k: int | None = None) -> Floats:
-        return self.deeptime_model.eigenvectors_left(k)
+        """The left eigenvectors, as rows. The first is ``pi``.
+
+        Parameters
+        ----------
+        k : int, optional
+            How many. The default is all, or ``neig`` for a sparse model.
+
+        Returns
+        -------
+        (k, active states) ndarray
+        """
+        return np.asarray(self.deeptime_model.eigenvectors_left(k))
 
     def eigenvectors_right(self, k: int | None = None) -> Floats:
-        return self.deeptime_model.eigenvectors_right(k)
+        """The right eigenvectors, as columns. The first is constant.
+
+        Parameters
+        ----------
+        k : int, optional
+            How many. The default is all, or ``neig`` for a sparse model.
+
+        Returns
+        -------
+        (active states, k) ndarray
+        """
+        return np.asarray(self.deeptime_model.eigenvectors_right(k))
 
     def eigenvectors_left_full_state(self, k: int | None = None) -> Floats:
+        """:meth:`eigenvectors_left` over all states, with +inf outside the active set.
+
+        Parameters
+        ----------
+        k : int, optional
+            How many. The default is all, or ``neig`` for a sparse model.
+
+        Returns
+        -------
+        (k, states) ndarray
+        """
         return self._padded(self.eigenvectors_left(k).T, np.inf).T
 
     def eigenvectors_right_full_state(self, k: int | None = None) -> Floats:
+        """:meth:`eigenvectors_right` over all states, with +inf outside the active set.
+
+        Parameters
+        ----------
+        k : int, optional
+            How many. The default is all, or ``neig`` for a sparse model.
+
+        Returns
+        -------
+        (states, k) ndarray
+        """
         return self._padded(self.eigenvectors_right(k), np.inf)
 
-    def mfpt(self, A: Any, B: Any) -> float:
-        return self._dt * self.deeptime_model.mfpt(A, B)
+    def mfpt(self, A: States, B: States) -> float:
+        """The mean first passage time to ``B``, from equilibrium within ``A``.
 
-    def committor_forward(self, A: Any, B: Any) -> Floats:
-        return self.deeptime_model.committor_forward(A, B)
+        Parameters
+        ----------
+        A, B : int or sequence of int
+            Indices of the active set.
 
-    def committor_backward(self, A: Any, B: Any) -> Floats:
-        return self.deeptime_model.committor_backward(A, B)
+        Returns
+        -------
+        float
+            In the unit of ``dt_model``.
+        """
+        return self._dt * float(self.deeptime_model.mfpt(A, B))
 
-    def propagate(self, p0: Any, k: int) -> Floats:
-        return self.deeptime_model.propagate(p0, k)
+    def committor_forward(self, A: States, B: States) -> Floats:
+        """Each state's probability to reach ``B`` before ``A``.
+
+        Parameters
+        ----------
+        A, B : int or sequence of int
+            Indices of the active set.
+
+        Returns
+        -------
+        (active states,) ndarray
+        """
+        return np.asarray(self.deeptime_model.committor_forward(A, B))
+
+    def committor_backward(self, A: States, B: States) -> Floats:
+        """Each state's probability to have come from ``A`` rather than from ``B``.
+
+        Parameters
+        ----------
+        A, B : int or sequence of int
+            Indices of the active set.
+
+        Returns
+        -------
+        (active states,) ndarray
+        """
+        return np.asarray(self.deeptime_model.committor_backward(A, B))
+
+    def propagate(self, p0: ArrayLike, k: int) -> Floats:
+        """A distribution after some steps of the model.
+
+        Parameters
+        ----------
+        p0 : (active states,) array_like
+            The distribution at the start.
+        k : int
+            The number of steps.
+
+        Returns
+        -------
+        (active states,) ndarray
+        """
+        return np.asarray(self.deeptime_model.propagate(p0, k))
+
+    def _in_frames(self, time: float | None) -> float | None:
+        return None if time is None else time / self._dt
 
     def correlation(
-        self, a: Any, b: Any = None, maxtime: float | None = None, k: int | None = None, ncv: int | None = None
+        self,
+        a: ArrayLike,
+        b: ArrayLike | None = None,
+        maxtime: float | None = None,
+        k: int | None = None,
+        ncv: int | None = None,
     ) -> tuple[Floats, Floats]:
-        times, values = self.deeptime_model.correlation(a, b, maxtime and maxtime / self._dt, k, ncv)
+        """The time correlation of two observables in equilibrium.
+
+        Parameters
+        ----------
+        a : (active states,) array_like
+            The observable's value in each state.
+        b : (active states,) array_like, optional
+            A second observable. The default is ``a``.
+        maxtime : float, optional
+            In the unit of ``dt_model``. The default is five times the slowest timescale.
+        k, ncv : int, optional
+            How many eigenvalues to use, and for a sparse model how many Lanczos vectors.
+
+        Returns
+        -------
+        times, correlations : ndarray
+        """
+        times, values = self.deeptime_model.correlation(a, b, self._in_frames(maxtime), k, ncv)
         return self._dt * times, values
 
     def relaxation(
-        self, p0: Any, a: Any, maxtime: float | None = None, k: int | None = None, ncv: int | None = None
+        self, p0: ArrayLike, a: ArrayLike, maxtime: float | None = None, k: int | None = None, ncv: int | None = None
     ) -> tuple[Floats, Floats]:
-        times, values = self.deeptime_model.relaxation(p0, a, maxtime and maxtime / self._dt, k, ncv)
+        """The mean of an observable as a distribution relaxes to equilibrium.
+
+        Parameters
+        ----------
+        p0 : (active states,) array_like
+            The distribution at the start.
+        a : (active states,) array_like
+            The observable's value in each state.
+        maxtime : float, optional
+            In the unit of ``dt_model``. The default is five times the slowest timescale.
+        k, ncv : int, optional
+            How many eigenvalues to use, and for a sparse model how many Lanczos vectors.
+
+        Returns
+        -------
+        times, means : ndarray
+        """
+        times, values = self.deeptime_model.relaxation(p0, a, self._in_frames(maxtime), k, ncv)
         return self._dt * times, values
 
     def fingerprint_correlation(
-        self, a: Any, b: Any = None, k: int | None = None, ncv: int | None = None
+        self, a: ArrayLike, b: ArrayLike | None = None, k: int | None = None, ncv: int | None = None
     ) -> tuple[Floats, Floats]:
+        """How much each process adds to :meth:`correlation`.
+
+        Parameters
+        ----------
+        a : (active states,) array_like
+            The observable's value in each state.
+        b : (active states,) array_like, optional
+            A second observable. The default is ``a``.
+        k, ncv : int, optional
+            How many eigenvalues to use, and for a sparse model how many Lanczos vectors.
+
+        Returns
+        -------
+        timescales, amplitudes : (k,) ndarray
+        """
         timescales, amplitudes = self.deeptime_model.fingerprint_correlation(a, b, k, ncv)
         return self._dt * timescales, amplitudes
 
     def fingerprint_relaxation(
-        self, p0: Any, a: Any, k: int | None = None, ncv: int | None = None
+        self, p0: ArrayLike, a: ArrayLike, k: int | None = None, ncv: int | None = None
     ) -> tuple[Floats, Floats]:
+        """How much each process adds to :meth:`relaxation`.
+
+        Parameters
+        ----------
+        p0 : (active states,) array_like
+            The distribution at the start.
+        a : (active states,) array_like
+            The observable's value in each state.
+        k, ncv : int, optional
+            How many eigenvalues to use, and for a sparse model how many Lanczos vectors.
+
+        Returns
+        -------
+        timescales, amplitudes : (k,) ndarray
+        """
         timescales, amplitudes = self.deeptime_model.fingerprint_relaxation(p0, a, k, ncv)
         return self._dt * timescales, amplitudes
 
-    def simulate(self, N: int, start: int | None = None, stop: Any = None, dt: int = 1) -> Ints:
-        return self.deeptime_model.simulate(N, start, stop, dt, np.random.randint(2**31))  # noqa: NPY002
+    def simulate(self, N: int, start: int | None = None, stop: States | None = None, dt: int = 1) -> Ints:
+        """A random path of the model. It follows ``np.random.seed``.
 
-    def pcca(self, m: int) -> "PCCA":
-        """Find ``m`` metastable sets by PCCA+, and set the attributes ``metastable_*``."""
+        Parameters
+        ----------
+        N : int
+            The most frames.
+        start : int, optional
+            The first state. The default is drawn from ``pi``.
+        stop : int or sequence of int, optional
+            States at which the path ends.
+        dt : int, default=1
+            The steps of the model from one frame to the next.
+
+        Returns
+        -------
+        (frames,) ndarray
+            Indices of the active set.
+        """
+        return np.asarray(self.deeptime_model.simulate(N, start, stop, dt, global_seed()))
+
+    def pcca(self, m: int) -> PCCA:
+        """Find metastable sets by PCCA+, and set this model's attributes ``metastable_*``.
+
+        Parameters
+        ----------
+        m : int
+            How many sets.
+
+        Returns
+        -------
+        PCCA
+        """
         model = self.deeptime_model
         if model.sparse:
             model = MarkovStateModel(to_dense(self.P), self.pi, model.reversible)
         result = PCCA(model.pcca(m))
-        self.n_metastable, self.metastable_memberships = m, result.memberships
-        self.metastable_distributions, self.metastable_sets = result.output_probabilities, result.metastable_sets
+        self.n_metastable = m
+        self.metastable_memberships = result.memberships
+        self.metastable_distributions = result.output_probabilities
+        self.metastable_sets = result.metastable_sets
         self.metastable_assignments = result.metastable_assignment
         return result
 
 
 @public_in("deeptime_revip.pyemma.msm")
 class PCCA(Saveable):
-    """The result of PCCA+. ``deeptime_model`` is deeptime's."""
+    """Metastable sets, as :meth:`MSM.pcca` returns them.
+
+    Parameters
+    ----------
+    model : deeptime.markov.PCCAModel
+        It is kept as ``deeptime_model``.
+
+    Attributes
+    ----------
+    memberships : (active states, sets) ndarray
+        How much each state belongs to each set. Rows sum to 1.
+    metastable_assignment : (active states,) ndarray
+        The set to which each state belongs most.
+    metastable_sets : list of ndarray
+        The states of each set, by that assignment.
+    output_probabilities : (sets, active states) ndarray
+        The distribution within each set.
+    coarse_grained_transition_matrix : (sets, sets) ndarray
+        Its entries can be slightly negative.
+    coarse_grained_stationary_probability : (sets,) ndarray
+        The population of each set.
+    """
 
     def __init__(self, model: PCCAModel) -> None:
-        self.deeptime_model, self.n_metastable, self.memberships = model, model.n_metastable, model.memberships
-        self.output_probabilities, self.metastable_sets = model.metastable_distributions, model.sets
+        self.deeptime_model = model
+        self.n_metastable = model.n_metastable
+        self.memberships = model.memberships
+        self.output_probabilities = model.metastable_distributions
+        self.metastable_sets = model.sets
         self.metastable_assignment = model.assignments
         self.coarse_grained_transition_matrix = model.coarse_grained_transition_matrix
         self.coarse_grained_stationary_probability = model.coarse_grained_stationary_probability
+
+    def __repr__(self) -> str:
+        sizes = [len(states) for states in self.metastable_sets]
+        populations = ", ".join(f"{value:.3g}" for value in self.coarse_grained_stationary_probability[:FEW_LABELS])
+        return describe(
+            f"PCCA of {len(self.memberships):,} states into {self.n_metastable} metastable sets",
+            f"their sizes are {listing(sizes, FEW_LABELS)}, and the first populations {populations}",
+        )

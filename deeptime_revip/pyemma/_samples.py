@@ -1,50 +1,122 @@
 """Statistics over a model's samples, as PyEMMA defines them."""
 
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..numerics.arrays import Floats
 from ._models import MSM
 
 
-def confidence_interval(samples: Any, conf: float = 0.95) -> tuple[Floats, Floats]:
-    """Along the first axis. It holds the share ``conf`` of the samples on each side of their mean."""
+def confidence_interval(samples: ArrayLike, conf: float = 0.95) -> tuple[Floats, Floats]:
+    """Along the first axis. It holds the fraction ``conf`` of the samples on each side of their mean."""
     if not 0 <= conf <= 1:
         raise ValueError(f"conf must lie between 0 and 1, not {conf!r}.")
-    ordered = np.sort(np.real(samples), axis=0)
-    count, mean = len(ordered), ordered.mean(axis=0)
-
-    def at(rank: Any) -> Floats:
-        return np.take_along_axis(ordered, np.clip(rank, 0, count - 1).astype(np.intp)[None], axis=0)[0]
-
-    def between(rank: Floats) -> Floats:
-        low, high = at(np.floor(rank)), at(np.ceil(rank))
-        return np.where(low == high, low, low + rank % 1 * (high - low))
-
+    ordered = np.sort(np.real(np.asarray(samples)), axis=0)
+    mean = ordered.mean(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        below = np.asarray((ordered < mean).sum(axis=0))
-        rank = below - 1 + (mean - at(below - 1)) / (at(below) - at(below - 1))
-        rank = np.where(np.isfinite(rank), rank, below)
-        ends = between(np.asarray(rank * (1.0 - conf))), between(np.asarray(rank + conf * (count - below)))
-    lower, upper = (np.where(np.isnan(mean), np.nan, end)[()] for end in ends)
-    return lower, upper
+        # The rank of the mean lies between those of its two neighbours, unless they are equal.
+        n_below = np.asarray((ordered < mean).sum(axis=0))
+        below = _at_rank(ordered, n_below - 1)
+        above = _at_rank(ordered, n_below)
+        rank = n_below - 1 + (mean - below) / (above - below)
+        rank = np.where(np.isfinite(rank), rank, n_below)
+        lower = _between_ranks(ordered, rank * (1.0 - conf))
+        upper = _between_ranks(ordered, rank + conf * (len(ordered) - n_below))
+    # Indexing by () turns an array without axes into a number.
+    return np.where(np.isnan(mean), np.nan, lower)[()], np.where(np.isnan(mean), np.nan, upper)[()]
+
+
+def _at_rank(ordered: Floats, rank: ArrayLike) -> Floats:
+    index = np.asarray(np.clip(rank, 0, len(ordered) - 1), dtype=np.intp)
+    values: Floats = np.take_along_axis(ordered, index[None], axis=0)[0]
+    return values
+
+
+def _between_ranks(ordered: Floats, rank: Floats) -> Floats:
+    """Equal neighbours are not interpolated, since they may be infinite."""
+    low = _at_rank(ordered, np.floor(rank))
+    high = _at_rank(ordered, np.ceil(rank))
+    return np.where(low == high, low, low + rank % 1 * (high - low))
+
+
+def evaluate_each(
+    models: Iterable[object], name: str, args: tuple[object, ...], kwargs: dict[str, object]
+) -> list[Any]:
+    """An attribute, or the result of a method, of each model."""
+    values = [getattr(model, name) for model in models]
+    return [value(*args, **kwargs) if callable(value) else value for value in values]
 
 
 class Sampled:
+    """The methods of a model that has samples."""
+
     samples: list[MSM]
     conf: float
 
-    def sample_f(self, f: str, *args: Any, **kwargs: Any) -> list[Any]:
-        """An attribute, or the result of a method, of each sample."""
-        values = [getattr(sample, f if isinstance(f, str) else f.__name__) for sample in self.samples]
-        return [value(*args, **kwargs) if callable(value) else value for value in values]
+    def sample_f(self, f: str | Callable[..., object], *args: object, **kwargs: object) -> list[Any]:
+        """An attribute, or the result of a method, of each sample.
 
-    def sample_mean(self, f: str, *args: Any, **kwargs: Any) -> Floats:
-        return np.mean(self.sample_f(f, *args, **kwargs), axis=0)
+        Parameters
+        ----------
+        f : str
+            Its name, such as ``"pi"`` or ``"mfpt"``.
+        *args, **kwargs
+            For the method.
 
-    def sample_std(self, f: str, *args: Any, **kwargs: Any) -> Floats:
-        return np.std(self.sample_f(f, *args, **kwargs), axis=0)
+        Returns
+        -------
+        list
+        """
+        return evaluate_each(self.samples, f if isinstance(f, str) else f.__name__, args, kwargs)
 
-    def sample_conf(self, f: str, *args: Any, **kwargs: Any) -> tuple[Floats, Floats]:
+    def sample_mean(self, f: str, *args: object, **kwargs: object) -> Floats:
+        """The mean of a quantity over the samples.
+
+        Parameters
+        ----------
+        f, *args, **kwargs
+            As for :meth:`sample_f`.
+
+        Returns
+        -------
+        ndarray
+            In the shape and unit of the quantity.
+        """
+        mean: Floats = np.mean(self.sample_f(f, *args, **kwargs), axis=0)
+        return mean
+
+    def sample_std(self, f: str, *args: object, **kwargs: object) -> Floats:
+        """The standard deviation of a quantity over the samples.
+
+        Parameters
+        ----------
+        f, *args, **kwargs
+            As for :meth:`sample_f`.
+
+        Returns
+        -------
+        ndarray
+            In the shape and unit of the quantity.
+        """
+        deviation: Floats = np.std(self.sample_f(f, *args, **kwargs), axis=0)
+        return deviation
+
+    def sample_conf(self, f: str, *args: object, **kwargs: object) -> tuple[Floats, Floats]:
+        """The interval that holds the fraction ``conf`` of a quantity's samples on each side of their mean.
+
+        Parameters
+        ----------
+        f, *args, **kwargs
+            As for :meth:`sample_f`.
+
+        Returns
+        -------
+        lower, upper : ndarray
+            In the shape and unit of the quantity.
+        """
         return confidence_interval(self.sample_f(f, *args, **kwargs), self.conf)

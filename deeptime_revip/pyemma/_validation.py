@@ -1,98 +1,172 @@
 """PyEMMA's checks of a model: the Chapman-Kolmogorov test, and the VAMP score."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._messages import warn
+from .._messages import FEW_LABELS, describe, listing, warn
 from .._public import public_in
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix, to_dense
 from ._models import MSM
 from ._samples import Sampled, confidence_interval
 from ._storage import Saveable
 
+if TYPE_CHECKING:
+    from ._markov_estimators import MaximumLikelihoodMSM
+
+# As in PyEMMA, smaller eigenvalues of a covariance matrix count as zero.
+_RANK_THRESHOLD = 1e-10
+
 
 @public_in("deeptime_revip.pyemma.msm")
 class ChapmanKolmogorovValidator(Saveable):
-    """``predictions`` and ``estimates`` are (lagtimes, sets, sets): probabilities of going between sets.
+    """A model's predictions at multiples of its lag beside models estimated there, as ``cktest`` returns them.
 
-    A Bayesian model gives ``predictions_conf``, and with ``err_est`` also ``estimates_conf``.
+    Parameters
+    ----------
+    model : MaximumLikelihoodMSM or BayesianMSM
+        An estimated one.
+    memberships : (active states, sets) array_like
+        How much each state belongs to each set.
+    mlags : int, sequence of int, or None
+        The multiples of the lag, or how many from 0 on. None takes as many as fit the trajectories.
+    conf : float, default=0.95
+        Of the intervals.
+    err_est : bool, default=False
+        Whether the estimates get intervals too. It needs a Bayesian model, and samples at every lag.
+
+    Attributes
+    ----------
+    lagtimes : (lags,) ndarray
+        In frames.
+    predictions, estimates : (lags, sets, sets) ndarray
+        The probabilities of going from one set to another.
+    predictions_conf, estimates_conf : tuple
+        Their lower and upper ends, or two None.
     """
 
     estimates_conf: tuple[Floats | None, Floats | None] = (None, None)
     predictions_conf: tuple[Floats | None, Floats | None] = (None, None)
+    # For pickles that were written without them.
     has_errors = err_est = False
     conf = 0.95
 
-    def __init__(self, model: Any, memberships: Any, mlags: Any, conf: float = 0.95, err_est: bool = False) -> None:
+    def __init__(
+        self,
+        model: MaximumLikelihoodMSM,
+        memberships: ArrayLike,
+        mlags: int | Sequence[int] | None,
+        conf: float = 0.95,
+        err_est: bool = False,
+    ) -> None:
         self.test_model = self.test_estimator = model
-        self.has_errors, self.err_est, self.conf = isinstance(model, Sampled), err_est, conf
+        self.has_errors = isinstance(model, Sampled)
+        self.err_est = err_est
+        self.conf = conf
         if err_est and not self.has_errors:
             raise ValueError("err_est=True needs a model with samples. Use bayesian_markov_model.")
         self.memberships = np.asarray(memberships, dtype=np.float64)
         if self.memberships.ndim != 2 or len(self.memberships) != model.nstates:
             raise ValueError(f"memberships must be {model.nstates} active states x sets, not {self.memberships.shape}.")
         self.nstates, self.nsets = self.memberships.shape
-        most = (max(map(len, model.dtrajs_full)) - 1) // model.lag
-        wanted = np.arange(most if mlags is None else mlags) if np.ndim(mlags) == 0 else np.asarray(mlags)
-        self.mlags = wanted[(wanted >= 0) & (wanted <= most)]
-        if self.mlags.size < wanted.size:
-            warn(
-                UserWarning(
-                    f"Only multiples from 0 to {most} of the lag fit the trajectories; the others are left out."
-                )
-            )
+        self.mlags = _multiples(mlags, model)
         self.lagtimes = self.mlags * model.lag
-        self.predictions = self._between_sets(model, self.mlags)
-        if self.has_errors:
-            self.predictions_conf = self._interval(model, self.mlags)
 
-        settings, estimates, intervals = model.get_params(), [], []
-        settings |= {"nsamples": 1} if self.has_errors and not err_est else {}
+        self.predictions = self._between_sets(model, self.mlags)
+        if isinstance(model, Sampled):
+            self.predictions_conf = self._interval(model, self.mlags)
+        self._estimate_at_each_lag(model)
+
+    def __repr__(self) -> str:
+        largest_gap = np.abs(self.predictions - self.estimates).max(initial=0.0)
+        return describe(
+            f"ChapmanKolmogorovValidator of {self.nsets} sets at the lags {listing(self.lagtimes, FEW_LABELS)}",
+            f"predicted and estimated probabilities differ by up to {largest_gap:.3g}",
+            f"with {100 * self.conf:g} % intervals" if self.has_errors else "without intervals",
+        )
+
+    def _estimate_at_each_lag(self, model: MaximumLikelihoodMSM) -> None:
+        settings = model.get_params()
+        if self.has_errors and not self.err_est:
+            settings["nsamples"] = 1
+        estimates = []
+        intervals = []
         for lag in self.lagtimes:
+            # At the lag 0, any model takes no step.
             other = type(model)(**settings).estimate(model.dtrajs_full, lag=lag) if lag else model
-            steps = np.array([int(lag > 0)])
+            steps = np.array([1 if lag else 0])
             estimates.append(self._between_sets(other, steps))
-            intervals += [self._interval(other, steps)] if err_est else []
+            if self.err_est and isinstance(other, Sampled):
+                intervals.append(self._interval(other, steps))
         self.estimates = np.concatenate(estimates)
-        if err_est:
+        if self.err_est:
             lower, upper = np.concatenate(intervals, axis=1)
             self.estimates_conf = lower, upper
 
-    def _interval(self, model: Sampled, steps: np.ndarray) -> tuple[Floats, Floats]:
+    def _interval(self, model: Sampled, steps: Ints) -> tuple[Floats, Floats]:
         return confidence_interval([self._between_sets(sample, steps) for sample in model.samples], self.conf)
 
-    def _between_sets(self, model: MSM, steps: np.ndarray) -> Floats:
+    def _between_sets(self, model: MSM, steps: Ints) -> Floats:
+        """After each of these numbers of steps, from the tested model's equilibrium within each set."""
         memberships = self.test_model._padded(self.memberships, 0.0)[model.active_set]
-        spread = memberships * self.test_model.pi_full_state[model.active_set, None]
-        spread /= spread.sum(axis=0)
-        after = [np.eye(self.nsets)]
+        distributions = memberships * self.test_model.pi_full_state[model.active_set, None]
+        distributions /= distributions.sum(axis=0)
+        after_step = [np.eye(self.nsets)]
         for _ in range(steps.max(initial=0)):
-            spread = model.P.T @ spread
-            after.append(spread.T @ memberships)
-        return np.array(after)[steps]
+            distributions = model.P.T @ distributions
+            after_step.append(distributions.T @ memberships)
+        return np.array(after_step)[steps]
+
+
+def _multiples(mlags: int | Sequence[int] | None, model: MaximumLikelihoodMSM) -> Ints:
+    """Those that fit the longest trajectory."""
+    highest = (max(map(len, model.dtrajs_full)) - 1) // model.lag
+    wanted = np.asarray(highest if mlags is None else mlags)
+    if wanted.ndim == 0:
+        wanted = np.arange(wanted.item())
+    possible: Ints = wanted[(wanted >= 0) & (wanted <= highest)]
+    if possible.size < wanted.size:
+        message = f"Only multiples from 0 to {highest} of the lag fit the trajectories; the others are left out."
+        warn(UserWarning(message))
+    return possible
+
+
+def vamp_score(matrix: Matrix, train: Matrix, test: Matrix, rank: int, method: str) -> float:
+    """That of Wu and Noé (2020), for a transition matrix with the counts that it came from, on other counts."""
+    # The slowest singular functions of the model, which are orthonormal under the training counts.
+    train = to_dense(train)
+    roots_at_start = np.sqrt(train.sum(axis=1))
+    roots_at_end = np.sqrt(train.sum(axis=0))
+    left, values, right = np.linalg.svd(roots_at_start[:, None] * to_dense(matrix) * _inverse_or_zero(roots_at_end))
+    left = _inverse_or_zero(roots_at_start)[:, None] * left[:, :rank]
+    right = _inverse_or_zero(roots_at_end)[:, None] * right[:rank].T
+    values = values[:rank]
+
+    # Their covariances under the test counts: at the start of a transition, at its end, and between the two.
+    test = to_dense(test)
+    at_start = left.T @ (test.sum(axis=1)[:, None] * left)
+    at_end = right.T @ (test.sum(axis=0)[:, None] * right)
+    between = left.T @ test @ right
+    if method == "VAMPE":
+        return float(2.0 * values @ between.diagonal() - np.sum((values[:, None] * at_start * values) * at_end))
+    correlations = np.linalg.svd(_inverse_root(at_start) @ between @ _inverse_root(at_end), compute_uv=False)
+    power = 1 if method == "VAMP1" else 2
+    return float(np.sum(correlations**power))
+
+
+def _inverse_or_zero(values: Floats) -> Floats:
+    inverse: Floats = np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
+    return inverse
 
 
 def _inverse_root(matrix: Floats) -> Floats:
     """Of a symmetric matrix, on its range."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-10
-    return (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
-
-
-def vamp_score(matrix: Matrix, train: Matrix, test: Matrix, rank: int, method: str) -> float:
-    """That of Wu and Noé (2020), for a transition matrix with the counts that it came from, on other counts."""
-    train, test = to_dense(train), to_dense(test)
-    starts, ends = (np.sqrt(train.sum(axis=axis)) for axis in (1, 0))
-    over_starts, over_ends = (
-        np.divide(1.0, roots, out=np.zeros_like(roots), where=roots > 0) for roots in (starts, ends)
-    )
-    left, values, right = np.linalg.svd(starts[:, None] * to_dense(matrix) * over_ends)
-    left, values, right = over_starts[:, None] * left[:, :rank], values[:rank], over_ends[:, None] * right[:rank].T
-    before, after = (basis.T @ (test.sum(axis=axis)[:, None] * basis) for basis, axis in ((left, 1), (right, 0)))
-    across = left.T @ test @ right
-    if method == "VAMPE":
-        return float(2.0 * values @ across.diagonal() - np.sum((values[:, None] * before * values) * after))
-    whitened = np.linalg.svd(_inverse_root(before) @ across @ _inverse_root(after), compute_uv=False)
-    return float(np.sum(whitened ** int(method[-1])))
+    kept = values > _RANK_THRESHOLD
+    root: Floats = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
+    return root

@@ -1,20 +1,26 @@
 """``pyemma.thermo``: WHAM, MBAR, dTRAM and TRAM, and their wrappers for umbrellas and temperatures.
 
+Start from :func:`estimate_umbrella_sampling` or :func:`estimate_multi_temperature`, which compute the biases for you.
 Arguments, units and results are PyEMMA's. Several lags give a list of results.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._messages import warn
+from ..biases.definitions import FormulaBias
 from ..ensembles.data import read_frames
 from ..ensembles.state_biases import state_biases
-from ..ensembles.support import HANDFUL, too_far
+from ..ensembles.support import enough_frames, few_frames_warning
+from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import whole_number
 from ..inputs.containers import items_of
-from ..numerics.arrays import logsumexp
+from ..numerics.arrays import Floats, logsumexp
 from ..numerics.threads import thread_count
 from . import _biases
 from ._arguments import require
@@ -37,12 +43,13 @@ __all__ = [
 
 Result = TypeVar("Result", DTRAM, TRAM)
 Results: TypeAlias = WHAM | MBAR | DTRAM | TRAM | list[DTRAM] | list[TRAM]
-_STEERING = {"direct_space", "N_dtram_accelerations"}
+Lags: TypeAlias = int | Sequence[int]
+# The keywords that the wrappers hand on to each estimator, and those that only steer PyEMMA's sweeps.
 _KEYWORDS = {
-    "wham": set(),
-    "mbar": set(),
-    "dtram": {"count_mode", "connectivity"},
-    "tram": {
+    "wham": (),
+    "mbar": (),
+    "dtram": ("count_mode", "connectivity"),
+    "tram": (
         "count_mode",
         "connectivity",
         "connectivity_factor",
@@ -50,53 +57,93 @@ _KEYWORDS = {
         "equilibrium",
         "overcounting_factor",
         "callback",
-    },
+    ),
 }
-
-
-def _for_lags(lag: Any, unbiased_state: int | None, estimate: Callable[[int], Result]) -> Result | list[Result]:
-    results = [estimate(whole_number(one, "lag", 1)) for one in np.ravel(lag).tolist()]
-    for result in results:
-        if unbiased_state is not None and not 0 <= unbiased_state < result.nthermo:
-            raise ValueError(
-                f"unbiased_state must be an ensemble from 0 to {result.nthermo - 1}, not {unbiased_state}."
-            )
-        result.unbiased_state = unbiased_state
-    return results[0] if len(results) == 1 else results
+_WITHOUT_EFFECT = ("direct_space", "N_dtram_accelerations")
 
 
 def wham(
-    ttrajs: Any,
-    dtrajs: Any,
-    bias: Any,
+    ttrajs: PerTrajectory,
+    dtrajs: PerTrajectory,
+    bias: ArrayLike,
     maxiter: int = 100000,
     maxerr: float = 1e-15,
     save_convergence_info: int = 0,
     dt_traj: str = "1 step",
 ) -> WHAM:
-    """WHAM. ``bias`` is (ensembles, states), in kT."""
+    """The weighted histogram analysis method: free energies from samples of equilibrium, with a bias for each state.
+
+    Parameters
+    ----------
+    ttrajs, dtrajs : list of (frames,) array_like
+        The ensemble and the state of each frame. A negative state is an unassigned frame.
+    bias : (ensembles, states) array_like
+        In kT.
+    maxiter : int, default=100000
+        The most Newton iterations.
+    maxerr : float, default=1e-15
+        The bound on the error of the free energies, in kT. The default means "to round-off".
+    save_convergence_info : int, default=0
+        If not 0, the result's ``increments`` and ``loglikelihoods`` have an entry for every iteration.
+    dt_traj : str, default="1 step"
+        The time of one frame, such as ``"10 ps"``.
+
+    Returns
+    -------
+    WHAM
+        With the free energies ``f``, the probabilities ``pi``, and a ``report``.
+
+    Examples
+    --------
+    >>> from deeptime_revip.pyemma import thermo
+    >>> thermo.wham([[0, 0, 0, 0]], [[0, 1, 1, 1]], [[0.0, 0.0]]).pi
+    array([0.25, 0.75])
+    """
     return WHAM(bias, maxiter, maxerr, save_convergence_info, dt_traj).estimate((ttrajs, dtrajs))
 
 
 def mbar(
-    ttrajs: Any,
-    dtrajs: Any,
-    bias: Any,
+    ttrajs: PerTrajectory,
+    dtrajs: PerTrajectory,
+    bias: PerTrajectory | FormulaBias,
     maxiter: int = 100000,
     maxerr: float = 1e-15,
     save_convergence_info: int = 0,
     dt_traj: str = "1 step",
     direct_space: bool = False,
 ) -> MBAR:
-    """MBAR. ``bias`` holds a (frames, ensembles) array for each trajectory, in kT."""
+    """The multistate Bennett acceptance ratio: free energies from samples of equilibrium, with a bias for each frame.
+
+    Parameters
+    ----------
+    ttrajs, dtrajs : list of (frames,) array_like
+        The ensemble and the state of each frame. The states only bin the result.
+    bias : list of (frames, ensembles) array_like
+        Each frame's bias in every ensemble, in kT.
+    maxiter : int, default=100000
+        The most Newton iterations.
+    maxerr : float, default=1e-15
+        The bound on the error of the free energies, in kT. The default means "to round-off".
+    save_convergence_info : int, default=0
+        If not 0, the result's ``increments`` and ``loglikelihoods`` have an entry for every iteration.
+    dt_traj : str, default="1 step"
+        The time of one frame, such as ``"10 ps"``.
+    direct_space : bool, default=False
+        It steers PyEMMA's sweeps, and has no effect here.
+
+    Returns
+    -------
+    MBAR
+        With the free energies ``f``, the probabilities ``pi``, and a ``report``.
+    """
     return MBAR(maxiter, maxerr, save_convergence_info, dt_traj, direct_space).estimate((ttrajs, dtrajs, bias))
 
 
 def dtram(
-    ttrajs: Any,
-    dtrajs: Any,
-    bias: Any,
-    lag: Any,
+    ttrajs: PerTrajectory,
+    dtrajs: PerTrajectory,
+    bias: ArrayLike,
+    lag: Lags,
     unbiased_state: int | None = None,
     count_mode: str = "sliding",
     connectivity: str | None = "reversible_pathways",
@@ -108,7 +155,37 @@ def dtram(
     init_maxiter: int = 10000,
     init_maxerr: float = 1e-8,
 ) -> DTRAM | list[DTRAM]:
-    """dTRAM. ``bias`` is (ensembles, states), in kT.
+    """dTRAM: free energies and a Markov model for each ensemble, from transitions and a bias for each state.
+
+    Parameters
+    ----------
+    ttrajs, dtrajs : list of (frames,) array_like
+        The ensemble and the state of each frame. A negative state splits its trajectory.
+    bias : (ensembles, states) array_like
+        In kT.
+    lag : int or sequence of int
+        In frames.
+    unbiased_state : int, optional
+        The ensemble whose model becomes the result's ``msm``.
+    count_mode : str, default="sliding"
+        Any other is refused.
+    connectivity : str or None, default="reversible_pathways"
+        The states to keep, as for :class:`deeptime_revip.DTRAM`. The other mode is ``"summed_count_matrix"``.
+    maxiter : int, default=10000
+        The most Newton iterations.
+    maxerr : float, default=1e-15
+        The bound on the error of the free energies, in kT. The default means "to round-off".
+    save_convergence_info : int, default=0
+        If not 0, the result's ``increments`` and ``loglikelihoods`` have an entry for every iteration.
+    dt_traj : str, default="1 step"
+        The time of one frame, such as ``"10 ps"``. The models' times are in its unit.
+    init, init_maxiter, init_maxerr : default=None, 10000, 1e-8
+        They steer the start of PyEMMA's sweeps, and have no effect here.
+
+    Returns
+    -------
+    DTRAM, or a list with one for each of several lags
+        With the free energies ``f``, the probabilities ``pi``, the MSMs ``models``, and a ``report``.
 
     Examples
     --------
@@ -117,15 +194,31 @@ def dtram(
     >>> result.msm.pi.round(3)
     array([0.4, 0.6])
     """
-    shared = count_mode, connectivity, maxiter, maxerr, save_convergence_info, dt_traj, init, init_maxiter, init_maxerr
-    return _for_lags(lag, unbiased_state, lambda one: DTRAM(bias, one, *shared).estimate((ttrajs, dtrajs)))
+
+    def estimate(one_lag: int) -> DTRAM:
+        estimator = DTRAM(
+            bias,
+            one_lag,
+            count_mode=count_mode,
+            connectivity=connectivity,
+            maxiter=maxiter,
+            maxerr=maxerr,
+            save_convergence_info=save_convergence_info,
+            dt_traj=dt_traj,
+            init=init,
+            init_maxiter=init_maxiter,
+            init_maxerr=init_maxerr,
+        )
+        return estimator.estimate((ttrajs, dtrajs))
+
+    return _for_each_lag(lag, unbiased_state, estimate)
 
 
 def tram(
-    ttrajs: Any,
-    dtrajs: Any,
-    bias: Any,
-    lag: Any,
+    ttrajs: PerTrajectory,
+    dtrajs: PerTrajectory,
+    bias: PerTrajectory | FormulaBias,
+    lag: Lags,
     unbiased_state: int | None = None,
     count_mode: str = "sliding",
     connectivity: str | None = "post_hoc_RE",
@@ -141,103 +234,185 @@ def tram(
     init: str | None = "mbar",
     init_maxiter: int = 10000,
     init_maxerr: float = 1e-8,
-    equilibrium: Any = None,
+    equilibrium: Sequence[bool] | None = None,
     overcounting_factor: float = 1.0,
 ) -> TRAM | list[TRAM]:
-    """TRAM, or with ``equilibrium`` TRAMMBAR. ``bias`` holds a (frames, ensembles) array for each trajectory, in kT."""
+    """TRAM: free energies and a Markov model for each ensemble, from transitions and a bias for each frame.
 
-    def estimate(one: int) -> TRAM:
-        return TRAM(
-            one,
-            count_mode,
-            connectivity,
-            None,
-            equilibrium,
-            maxiter,
-            maxerr,
-            save_convergence_info,
-            dt_traj,
-            nn,
-            connectivity_factor,
-            direct_space,
-            N_dtram_accelerations,
-            callback,
-            init,
-            init_maxiter,
-            init_maxerr,
-            overcounting_factor,
-        ).estimate((ttrajs, dtrajs, bias))
+    Parameters
+    ----------
+    ttrajs, dtrajs : list of (frames,) array_like
+        The ensemble and the state of each frame. A negative state splits its trajectory.
+    bias : list of (frames, ensembles) array_like
+        Each frame's bias in every ensemble, in kT.
+    lag : int or sequence of int
+        In frames.
+    unbiased_state : int, optional
+        The ensemble whose model becomes the result's ``msm``.
+    count_mode : str, default="sliding"
+        Any other is refused.
+    connectivity : str or None, default="post_hoc_RE"
+        What links two ensembles within a state. With ``"post_hoc_RE"`` a replica exchange would be accepted, with
+        ``"BAR_variance"`` their free-energy difference is precise, with ``"neighbors"`` their numbers are close, and
+        with ``"reversible_pathways"`` both visit it. ``"summed_count_matrix"`` keeps the largest connected set of the
+        summed counts, and None keeps all.
+    maxiter : int, default=10000
+        The most Newton iterations.
+    maxerr : float, default=1e-15
+        The bound on the error of the free energies, in kT. The default means "to round-off".
+    save_convergence_info : int, default=0
+        If not 0, the result's ``increments`` and ``loglikelihoods`` have an entry for every iteration.
+    dt_traj : str, default="1 step"
+        The time of one frame, such as ``"10 ps"``. The models' times are in its unit.
+    connectivity_factor : float, default=1.0
+        A larger one makes ``"post_hoc_RE"`` and ``"BAR_variance"`` more lenient.
+    nn : int, optional
+        For ``"neighbors"``: by how much the numbers of two linked ensembles may differ.
+    direct_space, N_dtram_accelerations : default=False, 0
+        They steer PyEMMA's sweeps, and have no effect here.
+    callback : callable, optional
+        Called after each iteration with the keywords ``iteration_step``, ``err``, ``maxerr`` and ``maxiter``.
+    init, init_maxiter, init_maxerr : default="mbar", 10000, 1e-8
+        They steer the start of PyEMMA's sweeps, and have no effect here.
+    equilibrium : (trajectories,) sequence of bool, optional
+        Which trajectories are samples from global equilibrium. With any, the method is TRAMMBAR.
+    overcounting_factor : float, default=1.0
+        For TRAMMBAR: the weight of the other trajectories against those.
 
-    return _for_lags(lag, unbiased_state, estimate)
+    Returns
+    -------
+    TRAM, or a list with one for each of several lags
+        With the free energies ``f``, the probabilities ``pi``, the MSMs ``models``, and a ``report``.
+    """
 
-
-def _dispatch(
-    estimator: str, ensembles: _biases.Ensembles, dtrajs: Any, lag: Any, common: dict[str, Any], extra: dict[str, Any]
-) -> Results:
-    require("estimator", estimator, *_KEYWORDS)
-    for name in extra.keys() - _KEYWORDS[estimator] - _STEERING:
-        raise TypeError(f"estimator={estimator!r} takes no argument {name!r}.")
-    keywords = common | {name: value for name, value in extra.items() if name not in _STEERING}
-    if estimator in ("dtram", "tram"):
-        keywords |= {"lag": lag, "unbiased_state": ensembles.unbiased_state}
-    bias: Any = ensembles.biases
-    if estimator in ("wham", "dtram"):
-        data = read_frames((dtrajs, bias, ensembles.ttrajs))
-        (bias, notices), dtrajs = (
-            state_biases(data, thread_count(None)),
-            data.trajectories.split(data.trajectories.states),
+    def estimate(one_lag: int) -> TRAM:
+        estimator = TRAM(
+            one_lag,
+            count_mode=count_mode,
+            connectivity=connectivity,
+            equilibrium=equilibrium,
+            maxiter=maxiter,
+            maxerr=maxerr,
+            save_convergence_info=save_convergence_info,
+            dt_traj=dt_traj,
+            nn=nn,
+            connectivity_factor=connectivity_factor,
+            direct_space=direct_space,
+            N_dtram_accelerations=N_dtram_accelerations,
+            callback=callback,
+            init=init,
+            init_maxiter=init_maxiter,
+            init_maxerr=init_maxerr,
+            overcounting_factor=overcounting_factor,
         )
-        for notice in notices:
-            warn(notice)
-    functions: dict[str, Callable[..., Results]] = {"wham": wham, "mbar": mbar, "dtram": dtram, "tram": tram}
-    results = functions[estimator](ensembles.ttrajs, dtrajs, bias, **keywords)
-    for result in results if isinstance(results, list) else [results]:
-        result.__dict__.update(ensembles.attributes)
-    return results
+        return estimator.estimate((ttrajs, dtrajs, bias))
+
+    return _for_each_lag(lag, unbiased_state, estimate)
+
+
+def _for_each_lag(lags: Lags, unbiased_state: int | None, estimate: Callable[[int], Result]) -> Result | list[Result]:
+    results = [estimate(whole_number(lag, "lag", 1)) for lag in np.ravel(lags).tolist()]
+    for result in results:
+        if unbiased_state is not None and not 0 <= unbiased_state < result.nthermo:
+            raise ValueError(
+                f"unbiased_state must be an ensemble from 0 to {result.nthermo - 1}, not {unbiased_state}."
+            )
+        result.unbiased_state = unbiased_state
+    return results[0] if len(results) == 1 else results
 
 
 def estimate_umbrella_sampling(
-    us_trajs: Any,
-    us_dtrajs: Any,
-    us_centers: Any,
-    us_force_constants: Any,
-    md_trajs: Any = None,
-    md_dtrajs: Any = None,
+    us_trajs: PerTrajectory,
+    us_dtrajs: PerTrajectory,
+    us_centers: ArrayLike,
+    us_force_constants: ArrayLike,
+    md_trajs: PerTrajectory | None = None,
+    md_dtrajs: PerTrajectory | None = None,
     kT: float | None = None,
     maxiter: int = 10000,
     maxerr: float = 1e-15,
     save_convergence_info: int = 0,
     estimator: str = "wham",
-    lag: Any = 1,
+    lag: Lags = 1,
     dt_traj: str = "1 step",
     init: str | None = None,
     init_maxiter: int = 10000,
     init_maxerr: float = 1e-8,
-    width: Any = None,
-    **kwargs: Any,
+    width: Sequence[float | None] | None = None,
+    **kwargs: object,
 ) -> Results:
-    """Umbrella sampling with the biases ``d @ k @ d / 2``, where ``d`` is the offset from a centre.
+    """Free energies from umbrella sampling with the biases ``d @ k @ d / 2``, where ``d`` is the offset from a centre.
 
-    ``k`` is divided by ``kT`` if that is given. ``width`` holds each dimension's period, or None. One force
-    constant serves all windows.
+    Trajectories with the same umbrella form one ensemble.
+
+    Parameters
+    ----------
+    us_trajs : list of (frames,) or (frames, dimensions) array_like
+        The restrained coordinates of each umbrella run.
+    us_dtrajs : list of (frames,) array_like
+        The state, or bin, of each of their frames.
+    us_centers : (runs,) or (runs, dimensions) array_like
+        The centre of each run's umbrella, in the unit of the coordinates.
+    us_force_constants : float or list
+        ``k`` for each run, or one for all: a number, one for each dimension, or a matrix. It is in kT per squared
+        unit of the coordinates, unless ``kT`` is given.
+    md_trajs, md_dtrajs : list of array_like, optional
+        The same coordinates and the states of unbiased runs, which form the last ensemble.
+    kT : float, optional
+        The thermal energy in the energy unit of the force constants, such as 2.494 for kJ/mol at 300 K.
+    maxiter : int, default=10000
+        The most Newton iterations.
+    maxerr : float, default=1e-15
+        The bound on the error of the free energies, in kT. The default means "to round-off".
+    save_convergence_info : int, default=0
+        If not 0, the result's ``increments`` and ``loglikelihoods`` have an entry for every iteration.
+    estimator : str, default="wham"
+        ``"wham"``, ``"mbar"``, ``"dtram"`` or ``"tram"``. WHAM and dTRAM average the bias within each state.
+    lag : int or sequence of int, default=1
+        In frames, for dTRAM and TRAM.
+    dt_traj : str, default="1 step"
+        The time of one frame, such as ``"10 ps"``.
+    init, init_maxiter, init_maxerr : default=None, 10000, 1e-8
+        They steer the start of PyEMMA's sweeps, and have no effect here.
+    width : (dimensions,) sequence, optional
+        The period of each coordinate, such as 360 for degrees, or None for one that has none.
+    **kwargs
+        Further arguments of :func:`dtram` or :func:`tram`, such as ``connectivity``. Others raise ``TypeError``.
+
+    Returns
+    -------
+    WHAM, MBAR, DTRAM or TRAM, or a list with one for each of several lags
+        It also has the ``umbrella_centers`` and the ``force_constants`` of the ensembles, the latter in kT.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from deeptime_revip.pyemma import thermo
+    >>> rng = np.random.default_rng(0)
+    >>> centres = [-0.5, 0.0, 0.5]
+    >>> runs = [rng.normal(centre, 0.25, 5000) for centre in centres]  # a flat landscape, k = 16 kT
+    >>> bins = [np.digitize(run, [-0.5, 0.0, 0.5]) for run in runs]
+    >>> result = thermo.estimate_umbrella_sampling(runs, bins, centres, 16.0, estimator="mbar")
+    >>> bool(abs(result.f[1] - result.f[2]) < 0.1)
+    True
     """
-    given = us_trajs, us_dtrajs, md_trajs, md_dtrajs
-    us_trajs, us_dtrajs, md_trajs, md_dtrajs = (
-        [] if paths is None else items_of(paths, "Trajectories") for paths in given
-    )
-    if len(us_trajs) != len(us_dtrajs) or len(md_trajs) != len(md_dtrajs):
+    us_paths = _as_list(us_trajs)
+    us_states = _as_list(us_dtrajs)
+    md_paths = _as_list(md_trajs)
+    md_states = _as_list(md_dtrajs)
+    if len(us_paths) != len(us_states) or len(md_paths) != len(md_states):
         raise ValueError(
             "Each of us_trajs and md_trajs needs as many discrete trajectories, in us_dtrajs and md_dtrajs."
         )
-    ensembles = _biases.umbrellas(us_trajs, us_centers, us_force_constants, md_trajs, kT, width)
+    ensembles = _biases.umbrellas(us_paths, us_centers, us_force_constants, md_paths, kT, width)
     common = {"maxiter": maxiter, "maxerr": maxerr, "save_convergence_info": save_convergence_info, "dt_traj": dt_traj}
-    return _dispatch(estimator, ensembles, [*us_dtrajs, *md_dtrajs], lag, common, kwargs)
+    return _estimate(estimator, ensembles, [*us_states, *md_states], lag, common, kwargs)
 
 
 def estimate_multi_temperature(
-    energy_trajs: Any,
-    temp_trajs: Any,
-    dtrajs: Any,
+    energy_trajs: PerTrajectory,
+    temp_trajs: PerTrajectory,
+    dtrajs: PerTrajectory,
     energy_unit: str = "kcal/mol",
     temp_unit: str = "K",
     reference_temperature: float | None = None,
@@ -245,20 +420,100 @@ def estimate_multi_temperature(
     maxerr: float = 1e-15,
     save_convergence_info: int = 0,
     estimator: str = "wham",
-    lag: Any = 1,
+    lag: Lags = 1,
     dt_traj: str = "1 step",
     init: str | None = None,
     init_maxiter: int = 10000,
     init_maxerr: float = 1e-8,
-    **kwargs: Any,
+    **kwargs: object,
 ) -> Results:
-    """Simulations at several temperatures, with the biases ``(1 / kT - 1 / kT_reference) * energy``."""
+    """Free energies from runs at several temperatures, with the biases ``(1 / kT - 1 / kT_reference) * energy``.
+
+    The ensembles are numbered in the order of their temperatures.
+
+    Parameters
+    ----------
+    energy_trajs, temp_trajs, dtrajs : list of (frames,) array_like
+        The potential energy, the temperature and the state of each frame.
+    energy_unit : str, default="kcal/mol"
+        ``"kcal/mol"``, ``"kJ/mol"``, or ``"kT"`` at each frame's own temperature.
+    temp_unit : str, default="K"
+        ``"K"``, ``"C"``, or ``"kT"`` in the unit of the energies.
+    reference_temperature : float, optional
+        The one at which ``f`` and ``pi`` hold, in ``temp_unit``. The default is the lowest.
+    maxiter : int, default=10000
+        The most Newton iterations.
+    maxerr : float, default=1e-15
+        The bound on the error of the free energies, in kT. The default means "to round-off".
+    save_convergence_info : int, default=0
+        If not 0, the result's ``increments`` and ``loglikelihoods`` have an entry for every iteration.
+    estimator : str, default="wham"
+        ``"wham"``, ``"mbar"``, ``"dtram"`` or ``"tram"``. WHAM and dTRAM average the bias within each state, which is
+        right only if the states resolve the energy.
+    lag : int or sequence of int, default=1
+        In frames, for dTRAM and TRAM.
+    dt_traj : str, default="1 step"
+        The time of one frame, such as ``"10 ps"``.
+    init, init_maxiter, init_maxerr : default=None, 10000, 1e-8
+        They steer the start of PyEMMA's sweeps, and have no effect here.
+    **kwargs
+        Further arguments of :func:`dtram` or :func:`tram`, such as ``connectivity``. Others raise ``TypeError``.
+
+    Returns
+    -------
+    WHAM, MBAR, DTRAM or TRAM, or a list with one for each of several lags
+        It also has the ``temperatures`` of the ensembles.
+    """
     ensembles = _biases.temperatures(energy_trajs, temp_trajs, energy_unit, temp_unit, reference_temperature)
     common = {"maxiter": maxiter, "maxerr": maxerr, "save_convergence_info": save_convergence_info, "dt_traj": dt_traj}
-    results = _dispatch(estimator, ensembles, dtrajs, lag, common, kwargs)
-    if ensembles.unbiased_state is None:  # here the zero of the biases is the ensemble that was asked for
-        logs = -np.concatenate((results[0] if isinstance(results, list) else results).pointwise_free_energies())
-        frames = float(np.exp(2.0 * logsumexp(logs) - logsumexp(2.0 * logs)))
-        if frames < min(HANDFUL, 0.5 * logs.size):
-            warn(too_far(f"The reference temperature {reference_temperature}", frames))
+    results = _estimate(estimator, ensembles, dtrajs, lag, common, kwargs)
+    if ensembles.unbiased_state is None:  # the reference was not simulated, and so may be out of the data's reach
+        first = results[0] if isinstance(results, list) else results
+        log_weights = -np.concatenate(first.pointwise_free_energies())
+        effective_frames = float(np.exp(2.0 * logsumexp(log_weights) - logsumexp(2.0 * log_weights)))
+        if effective_frames < enough_frames(log_weights.size):
+            warn(few_frames_warning(f"The reference temperature {reference_temperature}", effective_frames))
     return results
+
+
+def _as_list(trajectories: PerTrajectory | None) -> list[ArrayLike]:
+    return [] if trajectories is None else items_of(trajectories, "Trajectories")
+
+
+def _estimate(
+    estimator: str,
+    ensembles: _biases.Ensembles,
+    dtrajs: PerTrajectory,
+    lag: Lags,
+    common: dict[str, object],
+    extra: dict[str, object],
+) -> Results:
+    """Run the named estimator for one of the two wrappers."""
+    require("estimator", estimator, *_KEYWORDS)
+    extra = {name: value for name, value in extra.items() if name not in _WITHOUT_EFFECT}
+    _refuse_unknown(estimator, extra)
+    keywords = common | extra
+    if estimator in ("dtram", "tram"):
+        keywords |= {"lag": lag, "unbiased_state": ensembles.unbiased_state}
+
+    bias: FormulaBias | Floats = ensembles.biases
+    if estimator in ("wham", "dtram"):
+        data = read_frames((dtrajs, ensembles.biases, ensembles.ttrajs))
+        dtrajs = data.trajectories.split(data.trajectories.states)
+        bias, warnings = state_biases(data, thread_count(None))
+        for warning in warnings:
+            warn(warning)
+
+    functions: dict[str, Callable[..., Results]] = {"wham": wham, "mbar": mbar, "dtram": dtram, "tram": tram}
+    results = functions[estimator](ensembles.ttrajs, dtrajs, bias, **keywords)
+    for result in results if isinstance(results, list) else [results]:
+        vars(result).update(ensembles.attributes)
+    return results
+
+
+def _refuse_unknown(estimator: str, names: Iterable[str]) -> None:
+    for name in names:
+        if name not in _KEYWORDS[estimator]:
+            takers = [repr(other) for other, keywords in _KEYWORDS.items() if name in keywords]
+            remedy = f"It belongs to estimator={' or '.join(takers)}." if takers else "Nor does any other."
+            raise TypeError(f"estimator={estimator!r} takes no argument {name!r}. {remedy}")

@@ -9,65 +9,87 @@ from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse
-from .blocks import Blocks
+from .blocks import TimeBlocks
 
+# So many random combinations stand for the bins of a profile, or the components of an observable.
 _PROBES = 4
 
 
 class ResampledFrames:
     """How often a resample counts each frame of the data, for ``compute_PMF`` and its kin.
 
-    Without weights it serves the fit to all the data, and notes which series the statistic averages.
+    Without weights it serves the fit to all the data. It then records what the statistic averages, since the blocks
+    must be longer than the memory of that too.
     """
 
-    def __init__(self, trajectories: Trajectories, blocks: Blocks, weights: Floats | None = None) -> None:
-        self.trajectories, self.blocks, self.weights = trajectories, blocks, weights
-        self.influences: list[Floats] = []
-
-    def _blocks_of(self, given: Trajectories) -> Ints:
-        """For each frame. The given trajectories may be some of ours in any order; a foreign one gets -1."""
-        own = self.trajectories
-
-        def agree(first: Ints, second: Ints) -> bool:
-            alike = min(given.n_states, own.n_states) == 1
-            return first.size == second.size and (alike or bool(((first == second) | (second < 0)).all()))
-
-        if agree(given.states, own.states):
-            return self.blocks.of_frames()
-        ours = list(zip(own.split(own.states), own.split(self.blocks.of_frames()), strict=True))
-        found = (
-            next((b for states, b in ours if agree(path, states)), np.full(path.size, -1))
-            for path in given.split(given.states)
-        )
-        return np.concatenate(list(found))
+    def __init__(self, trajectories: Trajectories, blocks: TimeBlocks, weights: Floats | None = None) -> None:
+        self.trajectories = trajectories
+        self.blocks = blocks
+        self.weights = weights
+        self.influences: list[Floats] = []  #: of each block, on each recorded average
 
     def log_weights(self, trajectories: Trajectories) -> Floats | float:
-        return 0.0 if self.weights is None else np.log(np.append(self.weights, 1.0))[self._blocks_of(trajectories)]
+        if self.weights is None:
+            return 0.0
+        logs: Floats = np.log(np.append(self.weights, 1.0))  # the last is for frames in no block
+        return logs[self._blocks_of(trajectories)]
 
-    def note(self, trajectories: Trajectories, logs: Floats, values: np.ndarray, binned: bool) -> None:
+    def record_influences(self, trajectories: Trajectories, logs: Floats, values: np.ndarray, binned: bool) -> None:
         if self.weights is not None:
             return
-        used, rng = np.flatnonzero(logs > -np.inf), np.random.default_rng(0)
-        blocks, weights, values = self._blocks_of(trajectories)[used] + 1, np.exp(logs[used]), values[used]
+        rng = np.random.default_rng(0)
+        used = np.flatnonzero(logs > -np.inf)
+        blocks = self._blocks_of(trajectories)[used]
+        weights = np.exp(logs[used])
+        values = values[used]
         for _ in range(_PROBES if binned or values.ndim > 1 else 1):
             if binned:
                 series = rng.standard_normal(int(values.max()) + 1)[values]
             else:
                 series = values.reshape(used.size, -1) @ rng.standard_normal(values[0].size)
-            self.influences.append(np.bincount(blocks, weights * (series - weights @ series), self.blocks.size + 1)[1:])
+            influences = weights * (series - weights @ series)
+            self.influences.append(np.bincount(blocks + 1, influences, self.blocks.size + 1)[1:])
+
+    def _blocks_of(self, given: Trajectories) -> Ints:
+        """For each frame. The given trajectories may be some of ours in any order; a foreign one gets -1."""
+        own = self.trajectories
+        own_blocks = self.blocks.of_frames()
+        only_lengths_tell = min(given.n_states, own.n_states) == 1
+
+        def is_same(path: Ints, own_path: Ints) -> bool:
+            if path.size != own_path.size:
+                return False
+            # The fit may have unassigned some frames.
+            return only_lengths_tell or bool(((path == own_path) | (own_path < 0)).all())
+
+        if is_same(given.states, own.states):
+            return own_blocks
+        candidates = list(zip(own.split(own.states), own.split(own_blocks), strict=True))
+        found = []
+        for path in given.split(given.states):
+            matches = (blocks for own_path, blocks in candidates if is_same(path, own_path))
+            found.append(next(matches, np.full(path.size, -1)))
+        return np.concatenate(found)
 
 
 class ResampledTRAMModel(SparseTRAMModel):
+    """``parts`` may be a call that makes them. Each attribute that its base class sets at once is lazy here."""
+
     def __init__(self, energies: Energies, parts: TRAMParts | Callable[[], TRAMParts], frames: ResampledFrames) -> None:
         self._set_energies(energies)
-        self._make_parts, self._resample = parts, frames
+        self._make_parts = parts
+        self._resample = frames
+
+    def __getstate__(self) -> dict[str, object]:
+        """The call that makes the parts holds the whole fit, which is not worth storing."""
+        return {**super().__getstate__(), "_make_parts": self._parts}
 
     @cached_property
     def _parts(self) -> TRAMParts:
         return self._make_parts() if callable(self._make_parts) else self._make_parts
 
     @cached_property
-    def _counts(self) -> Sparse:  # type: ignore[override]
+    def _counts(self) -> Sparse:
         return self._parts.counts.matrix
 
     @cached_property
@@ -75,7 +97,7 @@ class ResampledTRAMModel(SparseTRAMModel):
         return self._parts.histograms()
 
     @cached_property
-    def _matrix(self) -> Sparse:  # type: ignore[override]
+    def _matrix(self) -> Sparse:
         return self._parts.matrix()
 
     @cached_property

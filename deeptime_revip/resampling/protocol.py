@@ -1,7 +1,7 @@
-"""What ``bootstrap``, ``compare`` and the plots ask of an estimator.
+"""What ``bootstrap`` and ``compare`` ask of an estimator.
 
-An estimator offers ``_revip_study(data)``, which reads the data and returns a :class:`Study`. deeptime's own are
-lent one by the backend.
+An estimator offers ``_revip_prepare(data)``, which reads the data and returns a :class:`PreparedFit`. For some blocks
+of time, that gives a :class:`Resampler`, which fits again with weights on them.
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +16,14 @@ from ..estimation.free_energies import free_energies
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats
 from ..solver.options import SolverOptions
-from .blocks import Blocks
+from .blocks import TimeBlocks
+
+
+class Timeseries(NamedTuple):
+    """What can be cut into blocks."""
+
+    trajectories: Trajectories
+    lagtime: int  #: 0 for an estimator without transitions
 
 
 class Fitted(NamedTuple):
@@ -24,65 +31,78 @@ class Fitted(NamedTuple):
     undetermined: tuple[int, ...] = ()
 
 
-class Linear(NamedTuple):
+class LinearFits(NamedTuple):
     fit: Callable[[int], Fitted]  #: for the index of a resample
-    doubt: str  #: why the steps are too long to be linear, or nothing
+    nonlinearity: str  #: why the steps are too long to be linear, or an empty string
 
 
-class Resamples(Protocol):
+class Resampler(Protocol):
     """A fit to all the data, and fits in which the blocks have weights."""
 
-    fitted: Fitted
+    fitted: Fitted  #: to all the data
+    options: SolverOptions  #: of that fit
     portable: bool  #: whether another process can do the refits
 
     def influences(self) -> Floats:
         """(quantities, blocks): how much each block moves some of what enters the estimate."""
 
-    def refit(self, weights: Floats, options: SolverOptions) -> Fitted: ...
+    def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
+        """The optimum for one weight on each block."""
 
-    def linear(self, weights: Floats) -> Linear:
-        """For (blocks, resamples)."""
+    def linear(self, weights: Floats) -> LinearFits:
+        """One Newton step towards the optimum of each resample. The weights are (blocks, resamples)."""
 
 
-def _same(model: object) -> object:
+def _unchanged(model: object) -> object:
     return model
 
 
 @dataclass
-class Study(ABC):
+class PreparedFit(ABC):
+    """An estimator's settings and its checked data, apart from the estimator."""
+
     #: From one of our models to what the estimator returns.
-    present: Callable[[Any], Any] = field(default=_same, kw_only=True)
+    present: Callable[[Any], object] = field(default=_unchanged, kw_only=True)
     #: The model of the estimator's own ``fit``, if a subclass has changed that.
     reference: Callable[[], object] | None = field(default=None, kw_only=True)
 
     @abstractmethod
-    def frames(self) -> tuple[Trajectories, int, SolverOptions]:
-        """The trajectories, the lag and the solver's options. Raises if there is nothing to resample."""
+    def timeseries(self) -> Timeseries:
+        """Raises if there is nothing to resample."""
 
     @abstractmethod
-    def resamples(self, blocks: Blocks) -> Resamples:
+    def resampler(self, blocks: TimeBlocks) -> Resampler:
         """Fits all the data, and warns as the estimator would."""
 
     def check_reference(self, model: object) -> None:
-        if self.reference is not None:
-            found, own = free_energies(model), free_energies(self.reference())
-            if found.shape != own.shape or not np.allclose(found, own, rtol=0, atol=1e-3):
-                raise TypeError(
-                    "This subclass's own fit gives another model than its arguments and the data imply, so its fits "
-                    "cannot be repeated faithfully. Prepare the data first, or change the counts in fit_from_counts."
-                )
+        """Refuse a subclass whose ``fit`` does something that these fits would leave out."""
+        if self.reference is None:
+            return
+        ours = free_energies(model)
+        theirs = free_energies(self.reference())
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=0, atol=_SAME_MODEL):
+            raise TypeError(
+                "This subclass's own fit gives another model than its arguments and the data imply, so its fits "
+                "cannot be repeated faithfully. Prepare the data first, or change the counts in fit_from_counts."
+            )
+
+
+# In kT. The subclass's fit may be by deeptime's sweeps, which stop this far from the optimum.
+_SAME_MODEL = 1e-3
+
+
+def prepare_fit(estimator: object, data: object) -> PreparedFit:
+    """Read the data as this estimator would. deeptime's own estimators need not be registered for that."""
+    if not hasattr(estimator, "_revip_prepare"):
+        return prepare_host_fit(estimator, data)
+    prepared: PreparedFit = estimator._revip_prepare(data)
+    return prepared
 
 
 @singledispatch
-def host_study(estimator: object, data: Any) -> Study:
-    """For deeptime's own estimators, which have no ``_revip_study``. The backend registers each of their classes."""
+def prepare_host_fit(estimator: object, data: object) -> PreparedFit:
+    """For deeptime's own estimators. ``backend/deeptime_host.py`` adds a function for each of their classes."""
     raise TypeError(
         f"{type(estimator).__module__}.{type(estimator).__name__} is no estimator of reversible models that this "
         "package can run: those are its own, those of its PyEMMA layer, deeptime's, and their subclasses."
     )
-
-
-def study_of(estimator: object, data: Any) -> Study:
-    """Ours bring their own. deeptime's are lent one, whether registered or not."""
-    own = getattr(estimator, "_revip_study", None)
-    return host_study(estimator, data) if own is None else own(data)

@@ -1,20 +1,26 @@
 """The result of a bootstrap, with its standard errors and intervals."""
 
+import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from .._messages import FEW_LABELS, listing
 from .._public import public
 from ..numerics.arrays import Floats, Ints
+from .block_length import FEW_BLOCKS
+
+# A statistic of up to so many numbers is printed whole.
+_SHOWN_ENTRIES = 4
 
 
 @public
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class BootstrapResult:
-    """A statistic and its scatter over resamples.
+    """A statistic and its scatter over resamples, as :func:`bootstrap` returns it.
 
     ``std`` and :meth:`interval` use, for each entry, the samples in which it is finite.
 
@@ -34,15 +40,18 @@ class BootstrapResult:
         For each resample whose fit or statistic failed, the reason.
     degrees_of_freedom : float
         Of the standard error, from the number of blocks. Few of them widen the interval.
+    nonlinearity : str
+        Under ``method="linear"``, why the steps were too long to be linear. It is empty if they were not.
     """
 
     estimate: Floats
-    samples: Floats = field(repr=False)
+    samples: Floats
     block_length: int
     n_blocks: int
     lost_states: dict[int, int]
     failures: dict[int, str]
     degrees_of_freedom: float = np.inf
+    nonlinearity: str = ""
 
     @property
     def n_failed(self) -> int:
@@ -52,24 +61,66 @@ class BootstrapResult:
     @property
     def n_finite(self) -> Ints:
         """For each entry of the statistic, the number of samples in which it is finite."""
-        return np.isfinite(self.samples).sum(axis=0)
-
-    def _over_finite(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Floats:
-        enough = self.n_finite > 1
-        samples = np.where(enough, np.where(np.isfinite(self.samples), self.samples, np.nan), 0.0)
-        return np.where(enough, function(samples, *args, axis=0, **kwargs), np.nan)[()]
+        counts: Ints = np.isfinite(self.samples).sum(axis=0)
+        return counts
 
     @property
     def std(self) -> Floats:
-        """The standard error. It is NaN where fewer than two samples are finite."""
-        return self._over_finite(np.nanstd, ddof=1)
+        """The standard error, in the statistic's shape and unit. It is NaN where fewer than two samples are finite."""
+        return self._over_finite(lambda samples: np.asarray(np.nanstd(samples, axis=0, ddof=1)))
 
     def interval(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
-        """The lower and the upper end of the percentile interval, expanded for few blocks (Hesterberg, 2015)."""
+        """The percentile interval, expanded for few blocks (Hesterberg, 2015).
+
+        Parameters
+        ----------
+        confidence : float, default=0.95
+            How often such an interval should hold the true value.
+
+        Returns
+        -------
+        lower, upper : ndarray
+            Each in the statistic's shape and unit.
+        """
         if not 0 < confidence < 1:
             raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
         tail = 0.5 - confidence / 2
-        tail = ndtr(stdtrit(self.degrees_of_freedom, tail)) if np.isfinite(self.degrees_of_freedom) else tail
+        if np.isfinite(self.degrees_of_freedom):  # go as far out as Student's t would
+            tail = ndtr(stdtrit(self.degrees_of_freedom, tail))
         # Of the definitions of a sample quantile, this one has the right coverage for few samples.
-        lower, upper = self._over_finite(np.nanquantile, [tail, 1.0 - tail], method="weibull")
+        lower, upper = self._over_finite(partial(np.nanquantile, q=[tail, 1.0 - tail], axis=0, method="weibull"))
         return lower, upper
+
+    def _over_finite(self, summarise: Callable[[Floats], Floats]) -> Floats:
+        """``summarise`` skips NaN. It gets zeros for entries with too few samples, of which it would warn."""
+        enough = self.n_finite > 1
+        finite = np.where(np.isfinite(self.samples), self.samples, np.nan)
+        summary = summarise(np.where(enough, finite, 0.0))
+        return np.where(enough, summary, np.nan)[()]
+
+    def __repr__(self) -> str:
+        lines = [self._figures(), *self._caveats()]
+        head = f"BootstrapResult of {len(self.samples):,} resamples, in blocks of {self.block_length:,} frames"
+        return "\n".join([head, textwrap.indent("\n".join(lines), "  ")])
+
+    def _figures(self) -> str:
+        estimate = np.ravel(self.estimate)
+        std = np.ravel(self.std)
+        if estimate.size <= _SHOWN_ENTRIES:
+            pairs = (f"{value:.4g} +- {error:.2g}" for value, error in zip(estimate, std, strict=True))
+            return f"estimate +- std: {', '.join(pairs)}"
+        finite = std[np.isfinite(std)]
+        spread = f"std from {finite.min():.2g} to {finite.max():.2g}" if finite.size else "no finite std"
+        return f"estimate of shape {np.shape(self.estimate)}, {spread}"
+
+    def _caveats(self) -> list[str]:
+        caveats = []
+        if self.n_blocks < FEW_BLOCKS:
+            caveats.append(f"ROUGH: an ensemble has only {self.n_blocks} blocks, so the errors may be too small")
+        if self.nonlinearity:
+            caveats.append(f"NOT LINEAR: {self.nonlinearity}")
+        if self.failures:
+            caveats.append(f"{self.n_failed} resamples FAILED; see failures")
+        if self.lost_states:
+            caveats.append(f"some resamples lost the states {listing(list(self.lost_states), FEW_LABELS)}")
+        return caveats or [f"no resample failed, and each ensemble has at least {self.n_blocks:,} blocks"]

@@ -53,7 +53,8 @@ class SolverOptions:
         if self.linear_solver == "minres" and self.preconditioner == "probing":
             raise ValueError("preconditioner='probing' probes the Schur complement: use linear_solver='schur'.")
         threads = self.n_threads
-        if threads is not None and (isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1):
+        is_count = isinstance(threads, Integral) and not isinstance(threads, bool) and threads >= 1
+        if threads is not None and not is_count:
             raise ValueError(f"n_threads must be a positive integer or None, not {threads!r}.")
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
+from .._messages import FEW_LABELS, describe, listing
 from .._public import public
 from ..exceptions import ConvergenceError  # noqa: F401  # stored pickles name it in this module
 from ..numerics.arrays import Floats
@@ -56,7 +57,7 @@ class Iteration:
 
 
 @public
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SolverReport:
     """The outcome of a fit, found as ``estimator.report``.
 
@@ -83,8 +84,8 @@ class SolverReport:
     global_optimum : bool
         Whether the result is certain to be the global optimum. Without constraints it equals ``converged``.
     overlap : (ensembles, ensembles) ndarray or None
-        For TRAM, MBAR and WHAM: the cosine between two ensembles' shares of the frames, from 0 (none in common) to 1.
-        An ensemble without data has no share.
+        For TRAM, MBAR and WHAM: the cosine between two ensembles' weights on the frames, from 0 (none in common) to 1.
+        It is 0 for an ensemble without data.
     effective_frames : (ensembles,) ndarray or None
         For the same: how many equally weighted frames each ensemble's reweighted average is worth.
     """
@@ -102,9 +103,29 @@ class SolverReport:
     overlap: Floats | None = field(default=None, repr=False, compare=False)
     effective_frames: Floats | None = field(default=None, repr=False, compare=False)
 
+    def summary(self) -> str:
+        """Whether the fit can be trusted, in a line for each thing to know.
+
+        Returns
+        -------
+        str
+        """
+        ending = "converged" if self.converged else f"NOT converged ({self.status})"
+        lines = [f"{ending} after {self.iterations} iteration(s), error {self.error:.1e} kT"]
+        if self.converged and not self.global_optimum:
+            lines.append("the constraints may allow a more likely model")
+        if self.dropped_states:
+            lines.append(f"dropped_states {listing(self.dropped_states, FEW_LABELS)}")
+        if self.undetermined_states:
+            lines.append(f"undetermined_states {listing(self.undetermined_states, FEW_LABELS)}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return describe("SolverReport", self.summary(), f"residual {self.residual:.1e}, solved by {self.linear_solver}")
+
 
 @public
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SamplerReport:
     """The outcome of sampling a posterior, found as ``estimator.report``.
 
@@ -116,7 +137,7 @@ class SamplerReport:
     converged : bool
         Whether all the figures below are sound. If not, there was a :class:`SamplingWarning`.
     acceptance_rate : float
-        The share of the Hamiltonian moves that passed the Metropolis test.
+        The fraction of the Hamiltonian moves that passed the Metropolis test.
     effective_sample_size : float
         How many independent samples these are worth, for the worst of the slow populations.
     r_hat : float
@@ -124,6 +145,7 @@ class SamplerReport:
     autocorrelation : float
         That of the worst of them from one sample of a chain to the next.
     n_samples, n_chains : int
+        The samples come from each chain in turn.
     n_steps : int
         The moves from one sample of a chain to the next.
     step_size : float
@@ -139,3 +161,20 @@ class SamplerReport:
     n_chains: int
     n_steps: int
     step_size: float
+
+    def summary(self) -> str:
+        """Whether the samples can be trusted, in one line.
+
+        Returns
+        -------
+        str
+        """
+        ending = "the chains have mixed" if self.converged else "the chains have NOT mixed"
+        return f"{ending}: {self.n_samples:,} samples are worth {self.effective_sample_size:,.0f} independent ones"
+
+    def __repr__(self) -> str:
+        figures = (
+            f"r_hat {self.r_hat:.2f}, autocorrelation {self.autocorrelation:.2f}, "
+            f"acceptance_rate {self.acceptance_rate:.2f}"
+        )
+        return describe("SamplerReport", self.summary(), figures)

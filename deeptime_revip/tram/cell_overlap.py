@@ -1,8 +1,12 @@
 """Whether two ensembles overlap within a state, judged from the biases of both cells' frames.
 
+- ``"post_hoc_RE"`` asks whether replica exchange between the two cells would have swapped at least once.
+- ``"BAR_variance"`` asks whether Bennett's estimate of their free energy difference has a variance below 1.
+
 Both tests need only ``bias[first] - bias[second]`` of each frame, and treat all pairs of cells at once.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,86 +14,95 @@ import numpy as np
 from ..biases.stores.chunks import Chunk, FrameStore, joined
 from ..numerics.arrays import Floats, Ints, Mask, logsumexp_by, stable_order, sum_by
 
-_FAR = 1e9  # kT; stands in for an infinite bias
+# In kT. It stands in for an infinite bias.
+_FAR = 1e9
+# In kT. A swap across a wider gap has no chance, so the gap may be shortened to this.
 _MAX_GAP = 60.0
 
 
 class _Samples(NamedTuple):
+    """An entry for each frame of each pair of cells."""
+
     pair: Ints
     from_second: Mask
     difference: Floats
 
 
+@dataclass(frozen=True)
 class CellOverlap:
-    """The tests ``"post_hoc_RE"`` and ``"BAR_variance"``. A larger ``factor`` joins more.
+    """An :data:`OverlapTest` for one of the two modes."""
 
-    The variance is that of Bennett's estimate at a first guess of the free energy difference. PyEMMA's guess is
-    right only near zero, so its answer changes with a constant added to a bias; ``pyemma_guess`` selects it.
-    """
-
-    def __init__(
-        self, store: FrameStore, n_states: int, mode: str, factor: float = 1.0, pyemma_guess: bool = False
-    ) -> None:
-        self.store, self.n_states, self.mode, self.factor, self.pyemma_guess = (
-            store,
-            n_states,
-            mode,
-            factor,
-            pyemma_guess,
-        )
+    store: FrameStore
+    n_states: int
+    mode: str
+    factor: float = 1.0  #: a larger one joins more
+    #: The variance is taken at a first guess of the difference. PyEMMA's guess is right only near zero, so its answer
+    #: changes with a constant added to a bias.
+    pyemma_guess: bool = False
 
     def __call__(self, first: Ints, second: Ints) -> Mask:
         parts = self.store.reduce(_differences, joined, first, second, self.n_states)
         samples = _Samples(*map(np.concatenate, zip(*parts, strict=True)))
         side = 2 * samples.pair + samples.from_second
-        sizes = np.bincount(side, minlength=2 * first.size).reshape(-1, 2).T.astype(np.float64)
+        sizes = np.bincount(side, minlength=2 * first.size).reshape(-1, 2).T.astype(np.float64)  # (2, pairs)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             if self.mode == "post_hoc_RE":
-                return (
-                    sizes.sum(axis=0) * _accepted_swaps(samples, first.size) / sizes.prod(axis=0) * self.factor >= 1.0
-                )
+                return _expected_swaps(samples, sizes) * self.factor >= 1.0
             return self._variance(samples, side, sizes) < self.factor
 
     def _variance(self, samples: _Samples, side: Ints, sizes: Floats) -> Floats:
+        """Bennett's asymptotic one (Shirts and others, 2003)."""
         work = np.where(samples.from_second, samples.difference, -samples.difference)
-        sums = (
-            logsumexp_by(side, np.minimum(work, 0.0) if self.pyemma_guess else -0.5 * work, sizes.size).reshape(-1, 2).T
-        )
-        ratio = np.log(sizes[0] / sizes[1])
-        centre = sums[1] - sums[0] + (-ratio if self.pyemma_guess else 0.0)
-        information = sum_by(samples.pair, 0.5 / (1.0 + np.cosh(centre[samples.pair] + samples.difference)), ratio.size)
-        return 1.0 / information - sizes.sum(axis=0) / sizes.prod(axis=0)
+        exponents = np.minimum(work, 0.0) if self.pyemma_guess else -0.5 * work
+        of_first, of_second = logsumexp_by(side, exponents, sizes.size).reshape(-1, 2).T
+        centre = of_second - of_first
+        if self.pyemma_guess:
+            centre -= np.log(sizes[0] / sizes[1])
+        information = 0.5 / (1.0 + np.cosh(centre[samples.pair] + samples.difference))
+        variance: Floats = 1.0 / sum_by(samples.pair, information, centre.size) - sizes.sum(axis=0) / sizes.prod(axis=0)
+        return variance
 
 
-def _accepted_swaps(samples: _Samples, n_pairs: int) -> Floats:
-    """For each pair, the sum of ``min(1, exp(a - b))`` over all ``a`` of one cell and ``b`` of the other."""
+def _expected_swaps(samples: _Samples, sizes: Floats) -> Floats:
+    """For each pair: its frames, times the mean of ``min(1, exp(a - b))`` over ``a`` and ``b`` of its two cells.
+
+    In sorted order, each ``b`` below ``a`` gives 1, and those above give a running sum of exponentials.
+    """
+    n_pairs = sizes.shape[1]
     order = np.argsort(samples.difference)
     order = order[stable_order(samples.pair[order], n_pairs)]
-    pair, second, value = (array[order] for array in samples)
-    # One axis for all pairs, on which gaps too wide to matter are shortened.
-    axis = np.cumsum(
-        np.where(np.diff(pair, prepend=-1) != 0, _MAX_GAP, np.minimum(np.diff(value, prepend=0.0), _MAX_GAP))
-    )
-    above = np.exp(axis + np.logaddexp.accumulate(np.where(second, -axis, -np.inf)[::-1])[::-1])
-    below = np.cumsum(second) - second
-    below -= below[np.searchsorted(pair, np.arange(n_pairs))][pair]
-    return sum_by(pair[~second], (above + below)[~second], n_pairs)
+    pair = samples.pair[order]
+    is_b = samples.from_second[order]
+
+    # All pairs go on one axis, on which gaps too wide to matter are shortened.
+    gaps = np.minimum(np.diff(samples.difference[order], prepend=0.0), _MAX_GAP)
+    axis = np.cumsum(np.where(np.diff(pair, prepend=-1) != 0, _MAX_GAP, gaps))
+    log_sums_above = np.logaddexp.accumulate(np.where(is_b, -axis, -np.inf)[::-1])[::-1]
+    n_below = np.cumsum(is_b) - is_b
+    n_below -= n_below[np.searchsorted(pair, np.arange(n_pairs))][pair]
+
+    accepted = sum_by(pair[~is_b], (np.exp(axis + log_sums_above) + n_below)[~is_b], n_pairs)
+    swaps: Floats = sizes.sum(axis=0) * accepted / sizes.prod(axis=0)
+    return swaps
 
 
 def _differences(chunk: Chunk, first: Ints, second: Ints, n_states: int) -> list[_Samples]:
     labels = chunk.labels
     cell = np.where(labels.states >= 0, labels.ensembles.astype(np.intp) * n_states + labels.states, -1)
-    result, rows = [], None
-    for from_second, cells in enumerate((first, second)):
-        pair_of = np.full(cells.max() + 2, -1)
-        pair_of[cells] = np.arange(cells.size)
-        pair = pair_of[np.minimum(cell, pair_of.size - 1)]
-        frames = np.flatnonzero(pair >= 0)
-        pair, difference = pair[frames], np.empty(0)
+    rows = None  # read only if a frame is wanted
+    result = []
+    for from_second, cells in ((False, first), (True, second)):
+        # The last entry serves all higher cells, and the unassigned frames.
+        pair_of_cell = np.full(cells.max() + 2, -1)
+        pair_of_cell[cells] = np.arange(cells.size)
+        pair_of_frame = pair_of_cell[np.minimum(cell, pair_of_cell.size - 1)]
+        frames = np.flatnonzero(pair_of_frame >= 0)
+        pair = pair_of_frame[frames]
+        difference = np.empty(0)
         if frames.size:
             rows = chunk.read() if rows is None else rows
-            columns = np.column_stack((first[pair], second[pair])) // n_states
-            biases = chunk.formula.evaluate(rows[frames, None], columns)[:, :, 0]
-            difference = biases[:, 0] - biases[:, 1]
-        result.append(_Samples(pair, np.full(pair.size, bool(from_second)), np.clip(difference, -_FAR, _FAR)))
+            ensembles = np.column_stack((first[pair], second[pair])) // n_states
+            biases = chunk.formula.evaluate_each(rows[frames], ensembles)
+            difference = np.clip(biases[:, 0] - biases[:, 1], -_FAR, _FAR)
+        result.append(_Samples(pair, np.full(pair.size, from_second), difference))
     return result

@@ -1,7 +1,6 @@
 """TRAM's input: trajectories, a bias for each frame in each ensemble, and how to count."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import TRAMDataset
@@ -9,7 +8,7 @@ from deeptime.markov.msm import TRAMDataset
 from ..counting.cells import CellCounts
 from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting, count
-from ..ensembles.data import FrameData, read_frames
+from ..ensembles.data import FrameData, FrameInput, read_frames
 from ..numerics.arrays import Floats
 
 
@@ -22,11 +21,13 @@ class TRAMData(FrameData):
         """The counts, and the frames that are left over from their fragments."""
         if self.count_models is None:
             return count(self.trajectories, self.counting)
+        # Only the frames are wanted from this count, so the cheapest mode will do.
         own, left_over = count(self.trajectories, replace(self.counting, mode="sliding"))
         return CellCounts(stack_counts(self.count_models, own.n_states).matrix, own.frames), left_over
 
 
-def read_tram_data(data: Any, lagtime: Any, count_mode: str) -> TRAMData:
+def read_tram_data(data: FrameInput, lagtime: object, count_mode: str) -> TRAMData:
+    """A dataset brings its own lag and mode, which replace these."""
     frames = read_frames(data)
     if isinstance(data, TRAMDataset):
         counting = Counting.checked(data.lagtime, data.count_mode)

@@ -1,76 +1,63 @@
-"""The TRAM estimator."""
+"""The TRAM estimator.
+
+Its ``fit`` is a function below the class, because ``register()`` puts the same one on deeptime's own class. There it
+gets no :class:`Extras` but the solver's options.
+"""
+
+from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
 
 from deeptime.markov import msm as host
 from sklearn.exceptions import ConvergenceWarning
 
 from .._public import public
+from ..ensembles.data import FrameInput
 from ..ensembles.model import tram_model
-from ..estimation.arguments import Extras, Progress, make_settings, showing_progress
-from ..estimation.reports import attach
-from ..estimation.subclasses import own_fit
+from ..estimation.arguments import Extras, make_settings, refuse_unused, showing_progress
+from ..estimation.printing import describe_estimator, fit_status
+from ..estimation.reports import attach_report
+from ..estimation.subclasses import overridden_fit
+from ..inputs.aliases import Progress
 from ..inputs.unassigned import warn_of_gaps
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions, as_options
-from ..solver.report import SolverReport
+from ..solver.report import Iteration, SolverReport
 from .data import TRAMData, read_tram_data
 from .fit import TRAMSettings, fit_data
-from .resample import TRAMStudy
+from .problem import TRAMFit
+from .resample import PreparedTRAM
 from .selection import select
 
 
-def _read(self: host.TRAM, data: Any, extras: Extras) -> tuple[TRAMData, Settings]:
-    if self.init_strategy not in ("MBAR", None):
-        raise ValueError(f"init_strategy must be 'MBAR' or None, not {self.init_strategy!r}.")
-    checked = read_tram_data(data, self.lagtime, self.count_mode)
-    warn_of_gaps(checked.trajectories, checked.counting.lagtime)
-    return checked, make_settings(self.maxiter, self.maxerr, extras.solver, least_iterations=0)
-
-
-def fit(self: host.TRAM, data: Any, model: host.TRAMModel | None, extras: Extras) -> host.TRAM:
-    checked, solver = _read(self, data, extras)
-    tracked: list[float] = []
-    watch = (lambda _, fit: tracked.append(fit.log_likelihood)) if self.track_log_likelihoods else None
-    with showing_progress(solver, self.progress, "TRAM") as solver:
-        result = fit_data(checked, TRAMSettings(solver, extras.connectivity, watch), model)
-    increments = [iteration.error for iteration in result.verdict.report.history]
-    self.energy_increments.extend(increments)
-    self.log_likelihoods.extend(tracked[len(tracked) - len(increments) :] or [-math.inf] * len(increments))
-    attach(self, result.verdict.report)
-    result.verdict.announce(ConvergenceWarning)
-    self._model = tram_model(result.parts)
-    return self
-
-
-def study(self: host.TRAM, data: Any, extras: Extras) -> TRAMStudy:
-    checked, solver = _read(self, data, extras)
-    start = (self.init_maxiter if self.init_strategy else 0), self.init_maxerr
-    selection = partial(select, checked, extras.connectivity, solver.threads)
-    return TRAMStudy(selection, solver, ConvergenceWarning, start, reference=own_fit(self, data, "fit"))
-
-
 @public
-class TRAM(host.TRAM):
-    """deeptime's TRAM on the interior-point solver, without registration.
+class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
+    """The transition-based reweighting analysis method (Wu, Paul, Wehmeyer and Noé, 2016), without registration.
 
-    The arguments up to ``progress`` are those of :class:`deeptime.markov.msm.TRAM`. Those that differ or are new
-    follow. ``init_strategy``, ``init_maxiter``, ``init_maxerr`` and ``callback_interval`` steer deeptime's sweeps,
-    and have no effect here.
+    It joins the transitions of several ensembles through a bias for every frame, and needs equilibrium only within
+    each state. It is a subclass of :class:`deeptime.markov.msm.TRAM`, and returns deeptime's model. The arguments up to
+    ``progress`` are deeptime's.
 
     Parameters
     ----------
+    lagtime : int, default=1
+        In frames.
     count_mode : str, default="sliding"
         ``"sliding"``, ``"sliding-effective"``, ``"sample"`` or ``"effective"``.
     maxiter : int, default=1000
         The most Newton iterations.
     maxerr : float, default=1e-8
         The bound on the error of the free energies, in kT. A value below round-off means "to round-off".
+    init_strategy, init_maxiter, init_maxerr : default="MBAR", 1000, 1e-8
+        They steer the start of deeptime's sweeps, and have no effect here.
     track_log_likelihoods : bool, default=False
         Whether ``log_likelihoods`` gets the TRAM log-likelihood after each iteration, rather than -inf. Each value
         costs one more pass over the biases.
+    callback_interval : int, default=1
+        It has no effect here: the progress bar moves with every iteration.
+    progress : callable, optional
+        A progress bar class such as ``tqdm``.
     connectivity : str, optional
         Keep only the largest connected set of states: ``"summed_count_matrix"``, ``"reversible_pathways"``,
         ``"post_hoc_RE"`` or ``"BAR_variance"``. The default keeps all.
@@ -124,23 +111,81 @@ class TRAM(host.TRAM):
         self.solver = solver
         self.report: SolverReport | None = None
 
-    def fit(self, data: Any, model: host.TRAMModel | None = None, *args: Any, **kw: Any) -> "TRAM":
+    def __repr__(self) -> str:
+        return describe_estimator(self, fit_status(self))
+
+    def fit(self, data: FrameInput, model: host.TRAMModel | None = None, *args: object, **kw: object) -> TRAM:
         """Fit trajectories with a bias for every frame.
 
         Parameters
         ----------
         data : tuple or deeptime.markov.msm.TRAMDataset
-            ``(dtrajs, bias_matrices)`` or ``(dtrajs, bias_matrices, ttrajs)``. Each bias matrix is
-            (frames, ensembles), in kT: an array, a memory map, or an HDF5, Zarr or Dask array. A
-            :class:`HarmonicBias` or :class:`TemperatureBias` stands for all of them. A dataset brings its own counts
-            and lag.
+            ``(dtrajs, bias_matrices)`` or ``(dtrajs, bias_matrices, ttrajs)``. ``ttrajs`` gives each frame's ensemble;
+            without it, trajectory k is ensemble k. Each bias matrix is (frames, ensembles), in kT: an array, a memory
+            map, or an HDF5, Zarr or Dask array. A :class:`HarmonicBias` or :class:`TemperatureBias` stands for all of
+            them. A dataset brings its own counts and lag.
         model : deeptime.markov.msm.TRAMModel, optional
             A model to start from.
+        *args, **kw
+            Only scikit-learn's ``y``, which is ignored. Anything else raises ``TypeError``.
+
+        Returns
+        -------
+        TRAM
+            This estimator. Its ``fetch_model()`` gives the model.
         """
-        return fit(self, data, model, self._revip_extras())
+        refuse_unused(self, kw, (model, *args))
+        fit(self, data, model, self._revip_extras())
+        return self
 
     def _revip_extras(self) -> Extras:
         return Extras(as_options(self.solver), connectivity=self.connectivity)
 
-    def _revip_study(self, data: Any) -> TRAMStudy:
-        return study(self, data, self._revip_extras())
+    def _revip_prepare(self, data: FrameInput) -> PreparedTRAM:
+        return prepare(self, data, self._revip_extras())
+
+
+def fit(self: host.TRAM, data: FrameInput, model: host.TRAMModel | None, extras: Extras) -> host.TRAM:
+    checked, solver = _read(self, data, extras)
+    likelihoods: list[float] = []
+
+    def track_likelihood(_: Iteration, current: TRAMFit) -> None:
+        likelihoods.append(current.log_likelihood)
+
+    watch = track_likelihood if self.track_log_likelihoods else None
+    with showing_progress(solver, self.progress, "TRAM") as solver:
+        result = fit_data(checked, TRAMSettings(solver, extras.connectivity, watch), model)
+
+    _extend_histories(self, result.outcome.report, likelihoods)
+    attach_report(self, result.outcome.report)
+    result.outcome.emit_warnings(ConvergenceWarning)  # deeptime's TRAM uses scikit-learn's class
+    self._model = tram_model(result.parts)
+    return self
+
+
+def prepare(self: host.TRAM, data: FrameInput, extras: Extras) -> PreparedTRAM:
+    checked, solver = _read(self, data, extras)
+    return PreparedTRAM(
+        select=partial(select, checked, extras.connectivity, solver.threads),
+        settings=solver,
+        category=ConvergenceWarning,
+        host_start=(self.init_maxiter if self.init_strategy else 0, self.init_maxerr),
+        reference=overridden_fit(self, data, "fit"),
+    )
+
+
+def _read(self: host.TRAM, data: FrameInput, extras: Extras) -> tuple[TRAMData, Settings]:
+    if self.init_strategy not in ("MBAR", None):
+        raise ValueError(f"init_strategy must be 'MBAR' or None, not {self.init_strategy!r}.")
+    checked = read_tram_data(data, self.lagtime, self.count_mode)
+    warn_of_gaps(checked.trajectories, checked.counting.lagtime)
+    return checked, make_settings(self.maxiter, self.maxerr, extras.solver, least_iterations=0)
+
+
+def _extend_histories(self: host.TRAM, report: SolverReport, likelihoods: list[float]) -> None:
+    """deeptime's two lists, with an entry for each iteration. Those of a trial that was given up are left out."""
+    self.energy_increments.extend(iteration.error for iteration in report.history)
+    if self.track_log_likelihoods:
+        self.log_likelihoods.extend(likelihoods[len(likelihoods) - report.iterations :])
+    else:
+        self.log_likelihoods.extend([-math.inf] * report.iterations)

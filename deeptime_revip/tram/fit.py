@@ -10,17 +10,18 @@ from .._messages import listing
 from ..counting.cells import CellCounts
 from ..counting.connectivity import connected_states
 from ..ensembles.model import TRAMParts
-from ..ensembles.support import doubts, with_support
-from ..estimation.outcome import Verdict, undetermined
+from ..ensembles.support import Support
+from ..estimation.outcome import FitOutcome, undetermined_warnings
 from ..numerics.arrays import Floats
 from ..solver.loop import Settings, Solution
 from ..solver.point import Point
-from ..solver.report import Iteration
+from ..solver.report import Iteration, SolverReport
 from .data import TRAMData
 from .model import tram_parts
-from .problem import TRAMFit, TRAMProblem
+from .problem import Guess, TRAMFit, TRAMProblem
 from .selection import Selection, select
 
+# A fit with left-over frames either converges within so many iterations, or has no optimum.
 _TRIAL_ITERATIONS = 60
 
 
@@ -34,8 +35,9 @@ class TRAMSettings:
 
 @dataclass(frozen=True)
 class TRAMResult:
-    parts: TRAMParts
-    verdict: Verdict
+    parts: TRAMParts  #: of the model
+    outcome: FitOutcome
+    # The rest is for the bootstrap and for the PyEMMA layer.
     selection: Selection
     problem: TRAMProblem
     solution: Solution
@@ -43,12 +45,12 @@ class TRAMResult:
 
 
 def fit_data(data: TRAMData, settings: TRAMSettings, start: TRAMModel | None = None) -> TRAMResult:
-    if start is None:
-        return fit_selection(select(data, settings.connectivity, settings.solver.threads), settings)
-    guess = start.biased_conf_energies[: data.biases.n_ensembles], start.lagrangian_mult_log
-    return fit_selection(
-        select(_sized_like(data, start), settings.connectivity, settings.solver.threads), settings, guess
-    )
+    guess = None
+    if start is not None:
+        data = _sized_like(data, start)
+        guess = Guess(start.biased_conf_energies[: data.biases.n_ensembles], start.lagrangian_mult_log)
+    selection = select(data, settings.connectivity, settings.solver.threads)
+    return fit_selection(selection, settings, guess)
 
 
 def _sized_like(data: TRAMData, start: TRAMModel) -> TRAMData:
@@ -61,58 +63,82 @@ def _sized_like(data: TRAMData, start: TRAMModel) -> TRAMData:
     return replace(data, trajectories=trajectories.sized(trajectories.n_ensembles, start.n_markov_states))
 
 
-def fit_selection(
-    selection: Selection, settings: TRAMSettings, guess: tuple[Floats, Floats] | None = None
-) -> TRAMResult:
-    """``guess`` holds the cells' energies and log multipliers.
+def fit_selection(selection: Selection, settings: TRAMSettings, guess: Guess | None = None) -> TRAMResult:
+    """Fit, with deeptime's treatment of left-over frames wherever that has an optimum.
 
     deeptime reweights with a left-over frame but does not count it in its cell. Its sweeps then settle where all
-    frames share the counted total, and so do we. Where that has no optimum, the frame counts in its own cell.
+    frames together have the counted total, and so do we. Where that has no optimum, the frame counts in its own cell.
     """
-    counts, left_over, solver = selection.counts, selection.left_over, settings.solver
-    if left_over.any():
-        if connected_states(counts, "summed_count_matrix")[(counts.frames + left_over).any(axis=0)].all():
-            trial = replace(settings, solver=replace(solver, maxiter=min(solver.maxiter, _TRIAL_ITERATIONS)))
-            result = _solve(selection, trial, guess)
-            if result.verdict.report.converged and not result.verdict.report.undetermined_states:
-                return result
-        selection = replace(
-            selection, counts=replace(counts, frames=counts.frames + left_over), left_over=0 * left_over
-        )
-    return _solve(selection, settings, guess)
+    if not selection.left_over.any():
+        return _solve(selection, settings, guess)
+
+    counts = selection.counts
+    all_frames = counts.frames + selection.left_over
+    is_connected = connected_states(counts, "summed_count_matrix")[all_frames.any(axis=0)].all()
+    if is_connected:
+        solver = replace(settings.solver, maxiter=min(settings.solver.maxiter, _TRIAL_ITERATIONS))
+        trial = _solve(selection, replace(settings, solver=solver), guess)
+        if trial.outcome.report.converged and not trial.outcome.report.undetermined_states:
+            return trial
+    all_counted = replace(selection, counts=CellCounts(counts.matrix, all_frames), left_over=np.zeros_like(all_frames))
+    return _solve(all_counted, settings, guess)
 
 
-def _solve(selection: Selection, settings: TRAMSettings, guess: tuple[Floats, Floats] | None) -> TRAMResult:
-    counts, weight, solver = selection.counts, selection.weight, settings.solver
-    weighted = counts if weight == 1 else CellCounts(weight * counts.matrix, weight * counts.frames)
-    scale = counts.frames.sum() / (counts.frames.sum() + selection.left_over.sum())
+def _solve(selection: Selection, settings: TRAMSettings, guess: Guess | None) -> TRAMResult:
+    counts = selection.counts
     equilibrium = np.zeros(counts.n_ensembles) if selection.equilibrium is None else selection.equilibrium.sum(axis=1)
-    problem = TRAMProblem(weighted, selection.store, selection.ensemble_energies, guess, equilibrium, scale)
+    counted_fraction = counts.frames.sum() / (counts.frames.sum() + selection.left_over.sum())
+    problem = TRAMProblem(_weighted_counts(selection), selection.store, equilibrium, scale=counted_fraction)
 
-    def record(iteration: Iteration, point: Point) -> None:
-        if solver.callback is not None:
-            solver.callback(iteration, point)
-        if settings.watch is not None:
-            settings.watch(iteration, problem.evaluate(point))
-
-    solution = problem.solve(replace(solver, callback=record))
+    solution = problem.solve(_with_watch(settings, problem), selection.ensemble_energies, guess)
     fit = problem.evaluate(solution.point)
     if np.isnan(fit.cell_energies).any():
         raise ValueError(
             "A frame has an infinite bias in every ensemble that was counted in its state. This happens to a frame "
             "that is alone in its ensemble, and so joins the next. Mark that frame as unassigned."
         )
-    open_states, unlinked = problem.unlinked(fit, solution)
-    dropped = tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist())
-    shared = problem.frames.common_frames(solution.conditions.derivatives, problem.node_ensemble, counts.n_ensembles)
-    frames, effective = counts.frames.sum(axis=1) + equilibrium, fit.reweighted.effective_frames
-    report = replace(solution.report, dropped_states=dropped, undetermined_states=open_states)
-    report = with_support(report, shared, effective)
-    groups = "".join(
-        f"Unlinked group: ensembles {listing(ensembles)} in states {listing(states)}. "
-        for ensembles, states in unlinked
+
+    report, warnings = _assess(problem, solution, fit, frames=counts.frames.sum(axis=1) + equilibrium)
+    outcome = FitOutcome("TRAM", report, settings.solver, (*selection.warnings, *warnings))
+    return TRAMResult(tram_parts(selection, fit, report.overlap), outcome, selection, problem, solution, fit)
+
+
+def _weighted_counts(selection: Selection) -> CellCounts:
+    counts = selection.counts
+    if selection.weight == 1:
+        return counts
+    return CellCounts(selection.weight * counts.matrix, selection.weight * counts.frames)
+
+
+def _with_watch(settings: TRAMSettings, problem: TRAMProblem) -> Settings:
+    """The solver's settings, with a callback that serves ``watch`` too."""
+
+    def callback(iteration: Iteration, point: Point) -> None:
+        if settings.solver.callback is not None:
+            settings.solver.callback(iteration, point)
+        if settings.watch is not None:
+            settings.watch(iteration, problem.evaluate(point))
+
+    return replace(settings.solver, callback=callback)
+
+
+def _assess(
+    problem: TRAMProblem, solution: Solution, fit: TRAMFit, frames: Floats
+) -> tuple[SolverReport, list[Warning]]:
+    """The solver's report with what only TRAM can know, and the warnings. ``frames`` holds each ensemble's."""
+    undetermined, unlinked = problem.unlinked(fit, solution)
+    common = problem.frame_term.common_frames(solution.conditions.derivatives, problem.node_ensemble, frames.size)
+    support = Support(common, fit.reweighted.effective_frames, frames)
+    report = replace(
+        support.added_to(solution.report),
+        dropped_states=tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist()),
+        undetermined_states=undetermined,
     )
-    notices = undetermined(report, groups) if groups else doubts(shared, effective, frames > 0, frames.sum())
-    parts = replace(tram_parts(selection, fit), overlap=report.overlap)
-    verdict = Verdict("TRAM", report, solver, (*selection.notices, *notices))
-    return TRAMResult(parts, verdict, selection, problem, solution, fit)
+    if not unlinked:
+        return report, support.warnings()
+    # That they do not overlap would be the same news again.
+    detail = "".join(
+        f"Unlinked group: ensembles {listing(group.ensembles)} in states {listing(group.states)}. "
+        for group in unlinked
+    )
+    return report, undetermined_warnings(report, detail)

@@ -5,23 +5,31 @@ import numpy as np
 from ..biases.formulas import Columns
 from ..ensembles.frame_weights import NO_WEIGHT
 from ..ensembles.model import Energies, TRAMParts
-from ..numerics.arrays import Floats, Ints, on_cells
+from ..numerics.arrays import Floats, on_cells
 from .problem import TRAMFit
 from .selection import Selection
 
 
-def tram_energies(
-    selection: Selection, states: Floats, cells: Floats, modified: Floats, nodes: Ints, x: Floats
-) -> Energies:
-    """``x`` holds the multipliers of the cells ``nodes``."""
-    modified = np.where(selection.visited & np.isinf(states), NO_WEIGHT, modified)
-    return Energies(states, cells, on_cells(np.log(x), nodes, cells.shape, -np.inf), modified)
-
-
-def tram_parts(selection: Selection, fit: TRAMFit) -> TRAMParts:
-    lazy = not (isinstance(selection.biases.formula, Columns) and selection.biases.portable)
-    energies = tram_energies(
-        selection, fit.state_energies, fit.cell_energies, fit.log_modified_counts, fit.cells, fit.multipliers
+def tram_parts(selection: Selection, fit: TRAMFit, overlap: Floats | None) -> TRAMParts:
+    energies = tram_energies(selection, fit.state_energies, fit.cell_energies, fit.log_modified_counts, fit.multipliers)
+    are_plain_arrays = isinstance(selection.biases.formula, Columns) and selection.biases.portable
+    return TRAMParts(
+        energies=energies,
+        counts=selection.counts,
+        cells=fit.cells,
+        probabilities=fit.probabilities,
+        counting=selection.counting,
+        count_models=selection.count_models,
+        overlap=overlap,
+        lazy_biases=not are_plain_arrays,
     )
-    kinetics = selection.counts, fit.cells, fit.probabilities, selection.counting, selection.count_models
-    return TRAMParts(energies, *kinetics, lazy_biases=lazy)
+
+
+def tram_energies(
+    selection: Selection, states: Floats, cells: Floats, log_modified_counts: Floats, multipliers: Floats
+) -> Energies:
+    """``multipliers`` are those of the cells that have transitions."""
+    log_multipliers = on_cells(np.log(multipliers), selection.counts.active_cells, cells.shape, -np.inf)
+    # The user's trajectories still hold frames in dropped states, and those must get no weight.
+    was_dropped = selection.visited & np.isinf(states)
+    return Energies(states, cells, log_multipliers, np.where(was_dropped, NO_WEIGHT, log_modified_counts))

@@ -1,31 +1,55 @@
-"""TRAM: a ``y`` for each cell, shared by the cell's node in the transition term and its node in the frame term.
+"""TRAM as a program: both terms, joined by one ``y`` for each cell, which is minus the cell's free energy.
 
-Frames from equilibrium (TRAMMBAR) add one node and one ``y`` for each of their ensembles, common to all states.
+The symbols are those of ``solver/program.py``. A cell owns up to two nodes:
+
+- one in the transition term, if it has transitions. Its ``x`` is the cell's Lagrange multiplier.
+- one in the frame term, if it has frames. Its ``x`` is the cell's *modified count*, TRAM's ``R``: its frames, plus its
+  transitions out, less its multiplier.
+
+Frames from equilibrium (TRAMMBAR) add one ``y`` and one node of the frame term for each of their ensembles. That node
+is a slot of every state. These come last, after the cells, which are ordered by state.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
+from ..ensembles.model import ensemble_energies
 from ..likelihood.frames import FrameTerm
 from ..likelihood.reweighting import Reweighted, normalised, reweight
 from ..likelihood.tiles import Layout
 from ..likelihood.transitions import Probabilities, TransitionTerm
-from ..numerics.arrays import Floats, Ints, Mask, argmax_by, logsumexp, offsets, relabel, sum_by
+from ..numerics.arrays import TINY, Floats, Ints, Mask, argmax_by, logsumexp, offsets, relabel, sum_by
 from ..numerics.sparsity import reached
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program, Term
 
+# A start from an earlier model is nearly optimal, and needs only a little barrier.
+_WARM_BARRIER = 1e-6
+# Such a start is given up if it misplaces this fraction of the frames. The histograms are then better.
+_POOR_GUESS = 0.3
+# Its multipliers are kept below exp(50), and above this fraction of their counts.
+_LARGEST_LOG_MULTIPLIER = 50.0
+_LEAST_GUESSED_MULTIPLIER = 1e-6
+# Any start has its multipliers, and its modified counts, at these fractions of their counts or more.
+_LEAST_MULTIPLIER = 0.01
+_LEAST_MODIFIED_COUNT = 0.05
+# In kT. States that are left but never entered have their optimum at no population, and start this far down.
+_NEVER_ENTERED_DEPTH = 20.0
+# In kT. A cell that a sweep lowers by more than this is beyond what the frame term's exponentials resolve.
+_OUTLYING = -100.0
+# Stands in for the log modified count of a cell that another solver's model gives none.
+_NO_MODIFIED_COUNT = -1e6
+
 # A cell whose modified count is below this many frames has no say in any frame's weight.
 _IDLE = 1e-4
-_NEGLIGIBLE = 1e-3  # of the frames, and of the population, of an ensemble
-# States that are left but never entered have their optimum at no population. They start this many kT down.
-_SUNK = 20.0
-_OUTLYING = -100.0  # kT
-_POOR_GUESS = 0.3  # of the frames, shared out otherwise than it implies
+# An island that hangs on a transition is named only if it has this fraction of an ensemble's frames or population.
+_NEGLIGIBLE = 1e-3
+_MOST_NAMED_ISLANDS = 5
 
 
 @dataclass(frozen=True)
@@ -42,166 +66,226 @@ class TRAMFit:
     reweighted: Reweighted
 
 
+class Guess(NamedTuple):
+    """From an earlier model. Both are (ensembles, states)."""
+
+    cell_energies: Floats
+    log_multipliers: Floats
+
+
+class UnlinkedGroup(NamedTuple):
+    ensembles: Ints
+    states: Ints
+
+
 class TRAMProblem:
-    """The start is ``guess``, the cells' energies and log multipliers, or else comes from their histograms.
+    """``equilibrium`` holds each ensemble's number of frames from equilibrium, and ``scale`` weights all frames."""
 
-    ``ensemble_energies`` are rough. ``equilibrium`` holds each ensemble's number of equilibrium frames.
-    ``scale`` weights all frames.
-    """
+    def __init__(self, counts: CellCounts, store: FrameStore, equilibrium: Floats, scale: float = 1.0) -> None:
+        self.counts = counts
+        n_ensembles, n_states = counts.frames.shape
 
-    def __init__(
-        self,
-        counts: CellCounts,
-        store: FrameStore,
-        ensemble_energies: Floats,
-        guess: tuple[Floats, Floats] | None = None,
-        equilibrium: Floats | None = None,
-        scale: float = 1.0,
-    ) -> None:
-        n_ensembles, n_states = self.shape = counts.frames.shape
-        self.cells, self.transitions = counts.active_cells, TransitionTerm.from_matrix(counts.active_matrix)
-        # The y are ordered by state, as are the frame term's nodes, with those of equilibrium last.
-        state, ensemble = np.nonzero((counts.has_transitions | (counts.frames > 0)).T)
+        # 1. The y: the cells that have any data, and then the ensembles with frames from equilibrium.
+        self.y_state, self.y_ensemble = np.nonzero((counts.has_transitions | (counts.frames > 0)).T)
+        self.equilibrium_ensembles = np.flatnonzero(equilibrium)
+        n_cell_y = self.y_state.size
+        extra = np.arange(self.equilibrium_ensembles.size)
         y_of_cell = np.zeros(counts.frames.size, dtype=np.intp)
-        y_of_cell[ensemble * n_states + state] = np.arange(state.size)
-        sampled = np.flatnonzero(counts.frames[ensemble, state])
-        equilibrium = np.zeros(n_ensembles) if equilibrium is None else equilibrium
-        shared = np.flatnonzero(equilibrium)
-        self.node_state, self.node_ensemble = state[sampled], np.concatenate((ensemble[sampled], shared))
-        self.frame_counts = np.concatenate((counts.frames[ensemble, state][sampled], equilibrium[shared]))
-        frame_owner = np.concatenate((sampled, state.size + np.arange(shared.size)))
+        y_of_cell[self.y_ensemble * n_states + self.y_state] = np.arange(n_cell_y)
 
-        slot_state = np.concatenate((self.node_state, np.repeat(np.arange(n_states), shared.size)))
-        slot_node = np.concatenate((np.arange(sampled.size), sampled.size + np.tile(np.arange(shared.size), n_states)))
-        nodes = slot_node[np.argsort(slot_state, kind="stable")]
-        layout = Layout(offsets(np.bincount(slot_state, minlength=n_states)), nodes, self.node_ensemble[nodes])
-        self.frames = FrameTerm(store, layout, self.frame_counts, np.zeros(frame_owner.size), scale)
-        groups = relabel(np.concatenate((state, n_states + np.arange(shared.size))), n_states + shared.size)[1]
-        terms: list[Term] = [self.transitions, self.frames]
-        families = relabel(np.concatenate((ensemble, n_ensembles + shared)), 2 * n_ensembles)[1]
-        owner = np.concatenate((y_of_cell[self.cells], frame_owner))
+        # 2. The transition term.
+        self.cells = counts.active_cells
+        self.transition_term = TransitionTerm.from_matrix(counts.active_matrix)
+        self.transition_nodes = slice(self.cells.size)
+
+        # 3. The frame term. Its nodes of equilibrium have no entry in node_state.
+        y_frames = counts.frames[self.y_ensemble, self.y_state]
+        with_frames = np.flatnonzero(y_frames)
+        self.node_state = self.y_state[with_frames]
+        self.node_ensemble = np.concatenate((self.y_ensemble[with_frames], self.equilibrium_ensembles))
+        node_frames = np.concatenate((y_frames[with_frames], equilibrium[self.equilibrium_ensembles]))
+        self.frame_term = FrameTerm(store, self._layout(), node_frames, np.zeros(node_frames.size), scale)
+        self.frame_nodes = slice(self.cells.size, None)
+
+        # 4. The program. Each y of equilibrium is a group, and a family, of its own.
+        owner = np.concatenate((y_of_cell[self.cells], with_frames, n_cell_y + extra))
+        _, groups = relabel(np.concatenate((self.y_state, n_states + extra)), n_states + extra.size)
+        family_keys = np.concatenate((self.y_ensemble, n_ensembles + self.equilibrium_ensembles))
+        _, families = relabel(family_keys, 2 * n_ensembles)
+        terms: list[Term] = [self.transition_term, self.frame_term]
         self.program = Program(terms, owner, np.zeros(owner.size), groups.size, groups=groups, families=families)
 
-        sizes = np.maximum(counts.frames, 0.5 * (counts.incoming + counts.outgoing))
-        histograms = np.log(sizes[ensemble, state] / sizes.sum(axis=1)[ensemble]) - ensemble_energies[ensemble]
-        self._cold = np.concatenate((histograms, -ensemble_energies[shared]))
-        self._sinking = np.zeros(groups.size, dtype=bool) if shared.size else _never_entered(counts)[state]
-        self._warm = None
-        if guess is not None and np.isfinite(guess[0][ensemble, state]).all():
-            multipliers = np.exp(np.minimum(guess[1].ravel()[self.cells], 50.0))
-            levels = np.concatenate((-guess[0][ensemble, state], logsumexp(-guess[0])[shared]))
-            self._warm = levels, np.maximum(multipliers, 1e-6 * self.transitions.volume)
+    def _layout(self) -> Layout:
+        """A state's slots are its own cells, and then all ensembles of equilibrium."""
+        n_states = self.counts.n_states
+        n_own = self.node_state.size
+        n_extra = self.equilibrium_ensembles.size
+        slot_state = np.concatenate((self.node_state, np.repeat(np.arange(n_states), n_extra)))
+        slot_node = np.concatenate((np.arange(n_own), n_own + np.tile(np.arange(n_extra), n_states)))
+        nodes = slot_node[np.argsort(slot_state, kind="stable")]
+        return Layout(offsets(np.bincount(slot_state, minlength=n_states)), nodes, self.node_ensemble[nodes])
 
-    def solve(self, settings: Settings) -> Solution:
+    @property
+    def node_cells(self) -> tuple[Ints, Ints]:
+        """The ensemble and the state of each node of the frame term, but for those of equilibrium."""
+        return self.node_ensemble[: self.node_state.size], self.node_state
+
+    def frame_u(self, point: Point) -> Floats:
+        """The frame term's argument at a point."""
+        return self.program.argument(point.x, point.y)[self.frame_nodes]
+
+    # From the start to the optimum.
+
+    def solve(self, settings: Settings, rough_energies: Floats, guess: Guess | None = None) -> Solution:
+        """Start from the guess, or else from the histograms and the ensembles' rough free energies."""
         try:
-            start = self._warm_start()
-            return solve(self.program, start or self._cold_start(), settings, mu=1e-3 if start is None else 1e-6)
+            start = None if guess is None else self._start_from_guess(guess)
+            if start is not None:
+                return solve(self.program, start, settings, mu=_WARM_BARRIER)
+            return solve(self.program, self._start_from_histograms(rough_energies), settings)
         finally:
-            self.frames.release()
+            self.frame_term.release()
 
-    def _measure_from(self, levels: Floats) -> None:
+    def _measure_from(self, log_weights: Floats) -> None:
         """Make ``y = 0`` stand for these log weights, so that it keeps its digits however large they are."""
-        program, n_cells, ensembles = self.program, self.cells.size, self.cells // self.shape[1]
-        own, volume = levels[program.owner[:n_cells]], self.transitions.volume
-        program.offset[:n_cells] = own[argmax_by(ensembles, volume, self.shape[0])[ensembles]] - own
-        self.frames.base = -levels[program.owner[n_cells:]]
-        self.frames.release()
+        program = self.program
+        of_nodes = log_weights[program.owner]
+        of_cells = of_nodes[self.transition_nodes]
+        # The transition term ignores each ensemble's constant, so that is taken from its best sampled cell.
+        ensemble = self.cells // self.counts.n_states
+        best_sampled = argmax_by(ensemble, self.transition_term.volume, self.counts.n_ensembles)
+        program.offset[self.transition_nodes] = of_cells[best_sampled[ensemble]] - of_cells
+        self.frame_term.base = -of_nodes[self.frame_nodes]
+        self.frame_term.release()
 
-    def _warm_start(self) -> Point | None:
-        """None without a guess, or if it is so poor that the histograms are better."""
-        if self._warm is None:
+    def _start_from_guess(self, guess: Guess) -> Point | None:
+        """None if the guess lacks a cell, or is so poor that the histograms are better."""
+        of_cells = -guess.cell_energies[self.y_ensemble, self.y_state]
+        if not np.isfinite(of_cells).all():
             return None
-        self._measure_from(self._warm[0])
-        point = self._with_multipliers(self._warm[1], np.zeros(self.program.n_y))
-        nodes = slice(self.cells.size, None)
-        share = self.frames.derivatives(self.program.argument(point.x, point.y)[nodes], with_expected=True).expected
-        return point if np.abs(share - point.x[nodes]).sum() < _POOR_GUESS * self.frame_counts.sum() else None
+        of_equilibrium = logsumexp(-guess.cell_energies)[self.equilibrium_ensembles]
+        self._measure_from(np.concatenate((of_cells, of_equilibrium)))
+        multipliers = np.exp(np.minimum(guess.log_multipliers.ravel()[self.cells], _LARGEST_LOG_MULTIPLIER))
+        multipliers = np.maximum(multipliers, _LEAST_GUESSED_MULTIPLIER * self.transition_term.volume)
+        point = self._with_x(multipliers, np.zeros(self.program.n_y))
 
-    def _cold_start(self) -> Point:
-        """One sweep, which mends the cells whose few frames say little. Newton's method would take 1 kT a step."""
-        frames, owner, y = self.frames, self.program.owner[self.cells.size :], np.zeros(self.program.n_y)
-        self._measure_from(self._cold)
-        u = np.log(self.frame_counts)
-        y[owner] = np.log(np.maximum(frames.derivatives(u, with_expected=True).expected, 1e-300) / self.frame_counts)
-        if y.min() < _OUTLYING:  # a cell that holds only an outlying frame; its share is below what the term resolves
-            log_sums, own = (
-                reweight(frames.store, frames.layout, frames.slot_u(u)).log_sums,
-                owner[: self.node_state.size],
-            )
-            levels = self._cold + y
-            levels[own] = log_sums[self.node_state, self.node_ensemble[: own.size]]
-            self._measure_from(np.where(np.isfinite(levels), levels, self._cold))
-            y[:] = 0.0
-        y[self._sinking] -= _SUNK
-        return self._with_multipliers(self.transitions.volume, y)
+        expected = self.frame_term.derivatives(self.frame_u(point), with_expected=True).expected
+        misplaced = np.abs(expected - point.x[self.frame_nodes]).sum()
+        return point if misplaced < _POOR_GUESS * self.frame_term.counts.sum() else None
 
-    def _with_multipliers(self, multipliers: Floats, y: Floats) -> Point:
-        """One sweep of the transitions' ``x``. The frames' get what that leaves of each cell's counts."""
-        program, cells, nodes = self.program, slice(self.cells.size), slice(self.cells.size, None)
-        x = np.concatenate((multipliers, self.frame_counts))
-        share = self.transitions.derivatives(program.argument(x, y)[cells], with_expected=True).expected
-        x[cells] = np.maximum(share + self.transitions.self_counts, 0.01 * self.transitions.volume)
-        rest = program.sum_nodes(program.counts)
-        rest[program.owner[cells]] -= x[cells]
-        x[nodes] = np.maximum(rest[program.owner[nodes]], 0.05 * self.frame_counts)
-        return Point(x, y)
+    def _start_from_histograms(self, rough_energies: Floats) -> Point:
+        counts = self.counts
+        term = self.frame_term
+        sizes = np.maximum(counts.frames, 0.5 * (counts.incoming + counts.outgoing))
+        histograms = np.log(sizes[self.y_ensemble, self.y_state] / sizes.sum(axis=1)[self.y_ensemble])
+        of_cells = histograms - rough_energies[self.y_ensemble]
+        log_weights = np.concatenate((of_cells, -rough_energies[self.equilibrium_ensembles]))
+        self._measure_from(log_weights)
 
-    def point_of(self, log_multipliers: Floats, log_modified_counts: Floats) -> Point:
-        """A point that gives the frames the weights of some model, from its (ensembles, states) arrays."""
+        # One fixed-point sweep mends the cells whose few frames say little. Newton's method would take 1 kT a step.
+        owner = self.program.owner[self.frame_nodes]
+        u = np.log(term.counts)
         y = np.zeros(self.program.n_y)
-        u = np.maximum(log_modified_counts[self.node_ensemble, self.node_state] - self.frames.base, -1e6)
-        y[self.program.owner[self.cells.size :]] = -u
-        return Point(np.append(np.maximum(np.exp(log_multipliers.ravel()[self.cells]), 1e-300), np.ones(u.size)), y)
+        y[owner] = np.log(np.maximum(term.derivatives(u, with_expected=True).expected, TINY) / term.counts)
+        if y.min() < _OUTLYING:
+            # A cell holds only an outlying frame. The same sweep in logarithms resolves it.
+            ensemble, state = self.node_cells
+            swept = log_weights + y
+            swept[owner[: state.size]] = reweight(term.store, term.layout, term.slot_u(u)).log_sums[state, ensemble]
+            self._measure_from(np.where(np.isfinite(swept), swept, log_weights))
+            y[:] = 0.0
+
+        if not self.equilibrium_ensembles.size:  # frames from equilibrium need no way in
+            y[_never_entered(counts)[self.y_state]] -= _NEVER_ENTERED_DEPTH
+        return self._with_x(self.transition_term.volume, y)
+
+    def _with_x(self, multipliers: Floats, y: Floats) -> Point:
+        """One sweep of the multipliers. The modified counts are what that leaves of each cell's counts."""
+        program = self.program
+        term = self.transition_term
+        n_frames = self.frame_term.counts
+        u = program.argument(np.concatenate((multipliers, n_frames)), y)[self.transition_nodes]
+        swept = term.derivatives(u, with_expected=True).expected + term.self_counts
+        multipliers = np.maximum(swept, _LEAST_MULTIPLIER * term.volume)
+
+        left = program.sum_nodes(program.counts)
+        left[program.owner[self.transition_nodes]] -= multipliers
+        modified_counts = np.maximum(left[program.owner[self.frame_nodes]], _LEAST_MODIFIED_COUNT * n_frames)
+        return Point(np.concatenate((multipliers, modified_counts)), y)
+
+    # From a point to what the user reads.
 
     def evaluate(self, point: Point) -> TRAMFit:
         """Reweight the frames at a point, which gives every cell its energy, visited or not."""
-        n_cells, n_own = self.cells.size, self.node_state.size
-        u, frames = self.program.argument(point.x, point.y)[n_cells:], self.frames
-        reweighted = reweight(frames.store, frames.layout, frames.slot_u(u)).scaled(frames.scale)
+        term = self.frame_term
+        u = self.frame_u(point)
+        reweighted = reweight(term.store, term.layout, term.slot_u(u)).scaled(term.scale)
         states, cells, zero = normalised(reweighted.log_sums)
-        x, shared = point.x[:n_cells], self.node_ensemble[n_own:]
-        probabilities = self.transitions.fixed_probabilities(np.log(x) + cells.ravel()[self.cells], x)
-        node_energies = np.append(cells[self.node_ensemble[:n_own], self.node_state], -logsumexp(-cells[shared]))
-        likelihood = (
-            probabilities.log_likelihood() + self.frame_counts @ (node_energies - zero) + reweighted.log_likelihood
-        )
+        multipliers = point.x[self.transition_nodes]
+        transition_u = np.log(multipliers) + cells.ravel()[self.cells]
+        probabilities = self.transition_term.fixed_probabilities(transition_u, multipliers)
+
+        node_energies = np.append(cells[self.node_cells], ensemble_energies(cells[self.equilibrium_ensembles]))
+        of_normalisations = float(term.counts @ (node_energies - zero))
         return TRAMFit(
-            cells, states, self.log_modified_counts(u, zero), self.cells, x, probabilities, likelihood, reweighted
+            cell_energies=cells,
+            state_energies=states,
+            log_modified_counts=self.log_modified_counts(u, zero),
+            cells=self.cells,
+            multipliers=multipliers,
+            probabilities=probabilities,
+            log_likelihood=probabilities.log_likelihood() + of_normalisations + reweighted.log_likelihood,
+            reweighted=reweighted,
         )
 
     def log_modified_counts(self, u: Floats, zero: float) -> Floats:
-        """From the frame term's argument."""
-        n_own, modified, logs = self.node_state.size, np.full(self.shape, -np.inf), u + self.frames.base + zero
-        modified[self.node_ensemble[:n_own], self.node_state] = logs[:n_own]
-        shared = self.node_ensemble[n_own:]
-        modified[shared] = np.logaddexp(modified[shared], logs[n_own:, None])
-        return modified
+        """From the frame term's argument. A node of equilibrium adds to every cell of its ensemble."""
+        n_own = self.node_state.size
+        logs = u + self.frame_term.base + zero
+        result = np.full(self.counts.frames.shape, -np.inf)
+        result[self.node_cells] = logs[:n_own]
+        result[self.equilibrium_ensembles] = np.logaddexp(result[self.equilibrium_ensembles], logs[n_own:, None])
+        return result
 
-    def unlinked(self, fit: TRAMFit, solution: Solution) -> tuple[tuple[int, ...], list[tuple[Ints, Ints]]]:
-        """The undetermined states, and the ensembles and states of the heaviest groups that are not linked."""
-        point, islands = solution.point, solution.islands
-        nodes = slice(self.cells.size, self.cells.size + self.node_state.size)
-        island = np.where(point.x[nodes] > _IDLE * self.frames.unit, islands[self.program.owner[nodes]], 0)
+    def point_of(self, log_multipliers: Floats, log_modified_counts: Floats) -> Point:
+        """A point that gives the frames the weights of some model, from its (ensembles, states) arrays."""
+        multipliers = np.maximum(np.exp(log_multipliers.ravel()[self.cells]), TINY)
+        u = np.maximum(log_modified_counts[self.node_cells] - self.frame_term.base, _NO_MODIFIED_COUNT)
+        y = np.zeros(self.program.n_y)
+        y[self.program.owner[self.frame_nodes]] = -u
+        return Point(np.append(multipliers, np.ones(u.size)), y)
+
+    def unlinked(self, fit: TRAMFit, solution: Solution) -> tuple[tuple[int, ...], list[UnlinkedGroup]]:
+        """The undetermined states, and the heaviest islands that are worth a warning."""
+        ensemble, state = self.node_cells
+        islands = solution.islands[self.program.owner]
+        modified_counts = solution.point.x[self.frame_nodes][: state.size]
+        island = np.where(modified_counts > _IDLE * self.frame_term.unit, islands[self.frame_nodes][: state.size], 0)
         if not island.any():
             return (), []
-        ensembles, size = self.node_ensemble[: island.size], int(islands.max()) + 1
+
         # Nearly all real data have a few frames that hang on by one transition. They matter only if they carry weight.
-        graph, of_cell = self.transitions.graph, islands[self.program.owner[: self.cells.size]]
-        crossing = graph.differences(of_cell) != 0
-        hanging = np.isin(np.arange(size), (of_cell[graph.tail[crossing]], of_cell[graph.head[crossing]]))
-        frames = self.frame_counts[: island.size]
-        population = np.exp(-logsumexp(-fit.cell_energies)[ensembles] - fit.cell_energies[ensembles, self.node_state])
-        weight = sum_by(island, np.maximum(frames / sum_by(ensembles, frames, 1)[ensembles], population), size)
-        labels = np.unique(island[(island > 0) & (~hanging | (weight > _NEGLIGIBLE))[island]])
-        labels = labels[np.argsort(-weight[labels], kind="stable")]
-        unlinked = [(np.unique(ensembles[island == k]), np.unique(self.node_state[island == k])) for k in labels[:5]]
-        return tuple(np.unique(self.node_state[island > 0]).tolist()), unlinked
+        n_islands = int(solution.islands.max()) + 1
+        graph = self.transition_term.graph
+        crossing = islands[graph.tail] != islands[graph.head]
+        hangs_on = np.isin(np.arange(n_islands), (islands[graph.tail[crossing]], islands[graph.head[crossing]]))
+        frames = self.frame_term.counts[: state.size]
+        frame_fractions = frames / sum_by(ensemble, frames, 1)[ensemble]
+        populations = np.exp(ensemble_energies(fit.cell_energies)[ensemble] - fit.cell_energies[ensemble, state])
+        weight = sum_by(island, np.maximum(frame_fractions, populations), n_islands)
+        matters = ~hangs_on | (weight > _NEGLIGIBLE)
+
+        named = np.unique(island[(island > 0) & matters[island]])
+        named = named[np.argsort(-weight[named], kind="stable")][:_MOST_NAMED_ISLANDS]
+        groups = [UnlinkedGroup(np.unique(ensemble[island == k]), np.unique(state[island == k])) for k in named]
+        return tuple(np.unique(state[island > 0]).tolist()), groups
 
 
 def _never_entered(counts: CellCounts) -> Mask:
     """The states that lead to the best sampled one, but cannot be reached from it."""
-    summed, root = counts.summed(), int(counts.frames.sum(axis=0).argmax())
+    summed = counts.summed()
+    best_sampled = int(counts.frames.sum(axis=0).argmax())
     result = np.zeros(counts.n_states, dtype=bool)
-    result[reached(summed.T, root)] = True
-    result[reached(summed, root)] = False
+    result[reached(summed.T, best_sampled)] = True
+    result[reached(summed, best_sampled)] = False
     return result

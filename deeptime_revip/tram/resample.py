@@ -11,156 +11,206 @@ from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
 from ..counting.transitions import find_fragments
 from ..ensembles.model import Energies, TRAMParts
-from ..inputs.trajectories import Trajectories
+from ..inputs.trajectories import UNASSIGNED
 from ..likelihood.reweighting import normalised
 from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Mask
 from ..numerics.caching import cached_property
-from ..numerics.sparsity import Sparse, indicator, with_values
-from ..resampling.block_sums import frame_sums, resampled_sums, transition_sums
-from ..resampling.blocks import Blocks, factors, frame_shares, transition_shares
+from ..numerics.sparsity import Sparse, indicator
+from ..resampling.block_sums import frame_sums, resampled_log_sums, transition_sums
+from ..resampling.blocks import TimeBlocks, frame_fractions, transition_fractions, weighted, weighted_matrix
 from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames, ResampledTRAMModel
-from ..resampling.protocol import Fitted, Linear, Study
+from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from .fit import TRAMResult, TRAMSettings, fit_selection
 from .model import tram_energies
+from .problem import Guess
 from .selection import Selection
 from .trammbar import without
 
 
 @dataclass
-class TRAMStudy(Study):
-    select: Callable[[], Selection]
+class PreparedTRAM(PreparedFit):
+    select: Callable[[], Selection]  #: a call, since a comparison times it too
     settings: Settings
     category: type[Warning]  #: for a fit that does not converge
-    host_start: tuple[int, float] = (1000, 1e-8)  #: the limits of deeptime's MBAR start
-    flags: Mask | None = None  #: the trajectories that are from equilibrium
+    host_start: tuple[int, float] = (1000, 1e-8)  #: ``maxiter`` and ``maxerr`` of deeptime's MBAR start
+    from_equilibrium: Mask | None = None  #: flags such trajectories; None if there are none
 
     @cached_property
     def result(self) -> TRAMResult:
         result = fit_selection(self.select(), TRAMSettings(self.settings))
-        result.verdict.announce(self.category)
+        result.outcome.emit_warnings(self.category)
         return result
 
-    def frames(self) -> tuple[Trajectories, int, SolverOptions]:
-        return self.result.selection.trajectories, self.result.selection.counting.lagtime, self.settings.options
+    def timeseries(self) -> Timeseries:
+        selection = self.result.selection
+        return Timeseries(selection.trajectories, selection.counting.lagtime)
 
-    def resamples(self, blocks: Blocks) -> "_Resamples":
-        return _Resamples(self, blocks)
+    def resampler(self, blocks: TimeBlocks) -> "TRAMResampler":
+        return TRAMResampler(self, blocks)
 
 
-class _Resamples:
-    def __init__(self, study: TRAMStudy, blocks: Blocks) -> None:
-        self.settings, self.blocks, self.result = study.settings, blocks, study.result
-        selection = self.selection = study.result.selection
-        trajectories, flags = selection.trajectories, study.flags
-        kinetic = trajectories if flags is None else without(trajectories, flags)
-        self.shares = transition_shares(selection.counts, kinetic, selection.counting, blocks)
-        fragments = find_fragments(kinetic, selection.counting.join_lone)
-        self.left_over, states = (
-            fragments.left_over[: fragments.left_over.size * selection.left_over.any()],
-            kinetic.states,
-        )
-        if self.left_over.size:
-            states = states.copy()
-            states[self.left_over] = -1
-        self.frame_shares = frame_shares(replace(kinetic, states=states, ensembles=fragments.ensembles), blocks)
-        self.equilibrium_shares = (
-            frame_shares(without(trajectories, ~flags), blocks) if flags is not None and flags.any() else None
-        )
-        self.portable, self.noted = selection.biases.portable, ResampledFrames(trajectories, blocks)
-        self.fitted = self._fitted(self.result, self.noted)
+@dataclass(frozen=True)
+class _CountsByBlock:
+    """A selection's counts, and how they divide among the blocks."""
 
-    @staticmethod
-    def _fitted(result: TRAMResult, frames: ResampledFrames) -> Fitted:
-        model = ResampledTRAMModel(result.parts.energies, result.parts, frames)
-        model.overlap = result.parts.overlap
-        return Fitted(model, result.verdict.report.undetermined_states)
+    selection: Selection
+    transition_fractions: Sparse
+    frame_fractions: Sparse
 
-    def _counts(self, weights: Floats) -> CellCounts:
+    def weighted(self, weights: Floats) -> CellCounts:
         counts = self.selection.counts
-        frames = counts.frames * factors(self.frame_shares, weights).reshape(counts.frames.shape)
-        return CellCounts(with_values(counts.matrix, counts.matrix.data * factors(self.shares, weights)), frames)
+        matrix = weighted_matrix(counts.matrix, self.transition_fractions, weights)
+        return CellCounts(matrix, weighted(counts.frames, self.frame_fractions, weights))
+
+    def parts(self, weights: Floats, energies: Energies, multipliers: Floats) -> TRAMParts:
+        """Those of a resample's model."""
+        counts = self.weighted(weights)
+        cells = self.selection.counts.active_cells
+        term = TransitionTerm.from_matrix(self.selection.weight * counts.active_matrix)
+        probabilities = term.fixed_probabilities(np.log(multipliers) + energies.cells.ravel()[cells], multipliers)
+        return TRAMParts(energies, counts, cells, probabilities, self.selection.counting)
+
+
+class TRAMResampler:
+    """Every resample keeps the selection of the fit to all the data."""
+
+    def __init__(self, prepared: PreparedTRAM, blocks: TimeBlocks) -> None:
+        self.settings = prepared.settings
+        self.options = prepared.settings.options
+        self.result = prepared.result
+        self.selection = selection = prepared.result.selection
+        self.blocks = blocks
+        self.portable = selection.biases.portable
+
+        kinetic = selection.trajectories
+        self.equilibrium_fractions = None
+        if prepared.from_equilibrium is not None:
+            kinetic = without(selection.trajectories, prepared.from_equilibrium)
+            equilibrium = without(selection.trajectories, ~prepared.from_equilibrium)
+            self.equilibrium_fractions = frame_fractions(equilibrium, blocks)
+
+        # The frames as the fit counted them: lone ones in their fragments, and those left over in no cell.
+        fragments = find_fragments(kinetic, selection.counting.join_lone)
+        as_counted = replace(kinetic, ensembles=fragments.ensembles)
+        self.left_over = np.zeros(0, dtype=np.intp)
+        if selection.left_over.any():
+            self.left_over = fragments.left_over
+            as_counted = replace(as_counted, states=kinetic.states.copy())
+            as_counted.states[self.left_over] = UNASSIGNED
+        self.counts = _CountsByBlock(
+            selection,
+            transition_fractions(selection.counts, kinetic, selection.counting, blocks),
+            frame_fractions(as_counted, blocks),
+        )
+
+        self.all_frames = ResampledFrames(selection.trajectories, blocks)
+        self.fitted = _fitted(self.result, self.all_frames)
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
-        selection, settings, each = self.selection, replace(self.settings, options=options), self.blocks.spread(weights)
-        trajectories, left_over, equilibrium = (
-            selection.trajectories,
-            np.zeros(selection.left_over.shape),
-            selection.equilibrium,
-        )
-        np.add.at(
-            left_over,
-            (trajectories.ensembles[self.left_over], trajectories.states[self.left_over]),
-            each[self.left_over],
-        )
-        if equilibrium is not None and self.equilibrium_shares is not None:
-            equilibrium = equilibrium * factors(self.equilibrium_shares, weights).reshape(equilibrium.shape)
-        labels = replace(
-            trajectories.labels, weights=each if trajectories.weights is None else each * trajectories.weights
-        )
-        changed = {"store": selection.biases.open(labels, settings.threads), "counts": self._counts(weights)}
-        selection = replace(selection, **changed, left_over=left_over, equilibrium=equilibrium, count_models=None)  # type: ignore[arg-type]
+        settings = replace(self.settings, options=options)
         energies = self.result.parts.energies
-        result = fit_selection(selection, TRAMSettings(settings), (energies.cells, energies.log_multipliers))
-        result.verdict.announce()
-        return self._fitted(result, ResampledFrames(trajectories, self.blocks, weights))
+        guess = Guess(energies.cells, energies.log_multipliers)
+        result = fit_selection(self._weighted_selection(weights, settings.threads), TRAMSettings(settings), guess)
+        result.outcome.emit_warnings()
+        return _fitted(result, ResampledFrames(self.selection.trajectories, self.blocks, weights))
 
-    def _node_frames(self) -> Sparse:
+    def _weighted_selection(self, weights: Floats, threads: int) -> Selection:
+        selection = self.selection
+        trajectories = selection.trajectories
+        frame_weights = self.blocks.spread(weights)
+
+        left_over = np.zeros(selection.left_over.shape)
+        cells = (trajectories.ensembles[self.left_over], trajectories.states[self.left_over])
+        np.add.at(left_over, cells, frame_weights[self.left_over])
+        equilibrium = selection.equilibrium
+        if equilibrium is not None and self.equilibrium_fractions is not None:
+            equilibrium = weighted(equilibrium, self.equilibrium_fractions, weights)
+        if trajectories.weights is not None:
+            frame_weights = frame_weights * trajectories.weights
+        return replace(
+            selection,
+            store=selection.biases.open(replace(trajectories.labels, weights=frame_weights), threads),
+            counts=self.counts.weighted(weights),
+            left_over=left_over,
+            equilibrium=equilibrium,
+            count_models=None,
+        )
+
+    @cached_property
+    def _store_with_blocks(self) -> FrameStore:
+        labels = replace(self.selection.trajectories.labels, blocks=self.blocks.of_frames())
+        return self.selection.biases.open(labels, self.settings.threads)
+
+    def _frames_by_block(self) -> Sparse:
         """For each node of the frame term, its frames in each block."""
-        problem, selection, n = self.result.problem, self.selection, self.selection.counts.n_states
-        own, ensembles = problem.node_state.size, problem.node_ensemble
-        rows = [self.frame_shares[ensembles[:own] * n + problem.node_state].multiply(problem.frame_counts[:own, None])]
-        if selection.equilibrium is not None and self.equilibrium_shares is not None:
-            by_cell = self.equilibrium_shares.multiply(selection.equilibrium.reshape(-1, 1))
-            rows.append(
-                sparse.csr_array(indicator(np.arange(selection.equilibrium.size) // n) @ by_cell)[ensembles[own:]]
-            )
+        problem = self.result.problem
+        n_states = self.selection.counts.n_states
+        ensemble, state = problem.node_cells
+        fractions = self.counts.frame_fractions[ensemble * n_states + state]
+        rows = [fractions.multiply(problem.frame_term.counts[: state.size, None])]
+        equilibrium = self.selection.equilibrium
+        if equilibrium is not None and self.equilibrium_fractions is not None:
+            by_cell = self.equilibrium_fractions.multiply(equilibrium.reshape(-1, 1))
+            by_ensemble = sparse.csr_array(indicator(np.arange(equilibrium.size) // n_states) @ by_cell)
+            rows.append(by_ensemble[problem.equilibrium_ensembles])
         return sparse.csr_array(sparse.vstack(rows, format="csr"))
 
     @cached_property
-    def _store(self) -> FrameStore:
-        return self.selection.biases.open(
-            replace(self.selection.trajectories.labels, blocks=self.blocks.of_frames()), self.settings.threads
-        )
-
-    @cached_property
     def _linearisation(self) -> Linearisation:
-        problem, solution, selection = self.result.problem, self.result.solution, self.selection
-        u, n_cells = problem.program.argument(solution.point.x, solution.point.y), problem.cells.size
-        sums = transition_sums(selection.weight * selection.counts.active_matrix, self.shares, u[:n_cells])
-        frames = frame_sums(self._store, problem.frames.layout, problem.frames.slot_u(u[n_cells:]), self._node_frames())
-        return Linearisation(solution, sums.above(frames), self.settings.options)
+        problem = self.result.problem
+        solution = self.result.solution
+        term = problem.frame_term
+        counts = self.selection.weight * self.selection.counts.active_matrix
+        of_transitions = transition_sums(counts, self.counts.transition_fractions, solution.u[problem.transition_nodes])
+        slot_u = term.slot_u(problem.frame_u(solution.point))
+        of_frames = frame_sums(self._store_with_blocks, term.layout, slot_u, self._frames_by_block())
+        return Linearisation(solution, of_transitions.above(of_frames), self.options)
 
     def influences(self) -> Floats:
-        return np.vstack((self._linearisation.influences(), *self.noted.influences))
+        return np.vstack((self._linearisation.influences(), *self.all_frames.influences))
 
-    def linear(self, weights: Floats) -> Linear:
-        (points, doubt), problem, result = self._linearisation.points(weights), self.result.problem, self.result
-        n_cells, term, log_sums = problem.cells.size, problem.frames, result.fit.reweighted.log_sums
-        u, *moved = (problem.program.argument(point.x, point.y)[n_cells:] for point in (result.solution.point, *points))
-        changes = (np.array(moved) - u).T[term.layout.nodes]
-        growth = resampled_sums(
-            self._store, term.layout, term.slot_u(u), log_sums - np.log(term.scale), changes, weights, None
+    def linear(self, weights: Floats) -> LinearFits:
+        points, nonlinearity = self._linearisation.points(weights)
+        problem = self.result.problem
+        term = problem.frame_term
+        u = problem.frame_u(self.result.solution.point)
+        moved_u = np.array([problem.frame_u(point) for point in points])
+        slot_changes = (moved_u - u).T[term.layout.nodes]
+        log_sums = self.result.fit.reweighted.log_sums
+        unscaled = log_sums - np.log(term.scale)
+        log_growth = resampled_log_sums(
+            self._store_with_blocks, term.layout, term.slot_u(u), unscaled, slot_changes, weights, n_bins=None
         )
 
         def fitted(k: int) -> Fitted:
-            with np.errstate(divide="ignore"):
-                states, cells, zero = normalised(log_sums + np.log(growth[:, :, k]))
-            x = points[k].x[:n_cells]
-            energies = tram_energies(
-                self.selection, states, cells, problem.log_modified_counts(moved[k], zero), problem.cells, x
-            )
+            states, cells, zero = normalised(log_sums + log_growth[:, :, k])
+            multipliers = points[k].x[problem.transition_nodes]
+            log_modified_counts = problem.log_modified_counts(moved_u[k], zero)
+            energies = tram_energies(self.selection, states, cells, log_modified_counts, multipliers)
+            make_parts = partial(self.counts.parts, weights[:, k], energies, multipliers)
             frames = ResampledFrames(self.selection.trajectories, self.blocks, weights[:, k])
-            model = ResampledTRAMModel(energies, partial(self._parts, weights[:, k], energies, x), frames)
-            return Fitted(model, result.verdict.report.undetermined_states)
+            model = ResampledTRAMModel(energies, make_parts, frames)
+            return Fitted(model, self.result.outcome.report.undetermined_states)
 
-        return Linear(fitted, doubt)
+        return LinearFits(fitted, nonlinearity)
 
-    def _parts(self, weights: Floats, energies: Energies, x: Floats) -> TRAMParts:
-        counts, cells = self._counts(weights), self.result.parts.cells
-        term = TransitionTerm.from_matrix(self.selection.weight * counts.active_matrix)
-        probabilities = term.fixed_probabilities(np.log(x) + energies.cells.ravel()[cells], x)
-        return TRAMParts(energies, counts, cells, probabilities, self.selection.counting)
+
+def _fitted(result: TRAMResult, frames: ResampledFrames) -> Fitted:
+    model = ResampledTRAMModel(result.parts.energies, result.parts, frames)
+    model.overlap = result.parts.overlap
+    return Fitted(model, result.outcome.report.undetermined_states)
+
+
+class StoredResampler:
+    """Only in pickles of release 0.2.0, where a linear resample's model holds this method to make its parts."""
+
+    selection: Selection
+    shares: Sparse
+    frame_shares: Sparse
+
+    def _parts(self, weights: Floats, energies: Energies, multipliers: Floats) -> TRAMParts:
+        return _CountsByBlock(self.selection, self.shares, self.frame_shares).parts(weights, energies, multipliers)

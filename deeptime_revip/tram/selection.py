@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from deeptime.markov import TransitionCountModel
 
 from ..biases.matrices import Biases
@@ -9,13 +10,13 @@ from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_cells, connected_states
 from ..counting.transitions import Counting, count_frames
-from ..ensembles.support import check_biases, misplaced_windows
+from ..ensembles.support import check_biases, misplaced_window_warnings
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Mask
 from .cell_overlap import CellOverlap
 from .data import TRAMData
 
-MODES = (None, "summed_count_matrix", "reversible_pathways", "post_hoc_RE", "BAR_variance")
+CONNECTIVITY_MODES = (None, "summed_count_matrix", "reversible_pathways", "post_hoc_RE", "BAR_variance")
 
 
 @dataclass(frozen=True)
@@ -30,32 +31,52 @@ class Selection:
     left_over: Floats  #: frames that are reweighted, but counted in no cell
     visited: Mask  #: before any cell was dropped
     ensemble_energies: Floats  #: rough ones
-    count_models: list[TransitionCountModel] | None = None
+    count_models: list[TransitionCountModel] | None = None  #: those of a dataset
     equilibrium: Floats | None = None  #: frames that are samples from equilibrium, and are not in ``counts``
     weight: float = 1.0  #: of ``counts`` against those
-    notices: tuple[Warning, ...] = ()
+    warnings: tuple[Warning, ...] = ()
 
 
 def select(data: TRAMData, connectivity: str | None, threads: int) -> Selection:
-    check_mode(connectivity, MODES)
+    check_mode(connectivity, CONNECTIVITY_MODES)
     counts, left_over = data.count()
-    visited = counts.frames + left_over > 0
     store = data.biases.open(data.trajectories.labels, threads)
-    rough, notices = check_biases(store, data.trajectories, counts.frames.sum(axis=1)), tuple(misplaced_windows(store))
-    if connectivity is not None:
-        keep = connected(data, counts, store, connectivity)
-        if visited[:, ~keep].any():
-            data = replace(data, trajectories=data.trajectories.only(keep))
-            counts, left_over = data.count()
-            counts, store = counts.restricted(keep), data.biases.open(data.trajectories.labels, threads)
-            data = replace(data, count_models=None)
-    given = data.trajectories, data.biases, store, data.counting
-    return Selection(*given, counts, left_over, visited, rough, data.count_models, notices=notices)
+    everything = Selection(
+        trajectories=data.trajectories,
+        biases=data.biases,
+        store=store,
+        counting=data.counting,
+        counts=counts,
+        left_over=left_over,
+        visited=counts.frames + left_over > 0,
+        ensemble_energies=check_biases(store, data.trajectories, counts.frames.sum(axis=1)),
+        count_models=data.count_models,
+        warnings=tuple(misplaced_window_warnings(store)),
+    )
+    if connectivity is None:
+        return everything
+    keep = connected(data, counts, store, connectivity)
+    if not everything.visited[:, ~keep].any():
+        return everything
+
+    # The dropped frames split the trajectories, which at a longer lag loses more transitions. So count again.
+    data = replace(data, trajectories=data.trajectories.only(keep))
+    counts, left_over = data.count()
+    return replace(
+        everything,
+        trajectories=data.trajectories,
+        store=data.biases.open(data.trajectories.labels, threads),
+        counts=counts.restricted(keep),
+        left_over=left_over,
+        count_models=None,
+    )
 
 
 def connected(data: TRAMData, counts: CellCounts, store: FrameStore, mode: str) -> Mask:
-    if mode in ("post_hoc_RE", "BAR_variance"):
-        # Overlap is a matter of the ensemble in which a frame was sampled, whichever fragment it joined.
-        sampled = CellCounts(counts.matrix, count_frames(data.trajectories))
-        return connected_cells(sampled, CellOverlap(store, counts.n_states, mode)).max(axis=0)
-    return connected_states(counts, mode)
+    """The states of the largest connected set."""
+    if mode not in ("post_hoc_RE", "BAR_variance"):
+        return connected_states(counts, mode)
+    # Overlap is a matter of the ensemble in which a frame was sampled, whichever fragment it joined.
+    as_sampled = CellCounts(counts.matrix, count_frames(data.trajectories))
+    cells = connected_cells(as_sampled, CellOverlap(store, counts.n_states, mode))
+    return np.asarray(cells.any(axis=0))

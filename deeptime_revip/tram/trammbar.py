@@ -8,26 +8,27 @@ from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_cells, connected_states
 from ..counting.transitions import count, count_frames
-from ..ensembles.support import check_biases, misplaced_windows
+from ..ensembles.support import check_biases, misplaced_window_warnings
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Mask
 from .cell_overlap import CellOverlap
 from .data import TRAMData
-from .selection import MODES, Selection
+from .selection import CONNECTIVITY_MODES, Selection
 
 
 @dataclass(frozen=True)
 class Connectivity:
-    """Unlike deeptime, the modes that test overlap drop single cells, not only whole states."""
+    """PyEMMA's rule. Unlike in deeptime, the modes that test overlap drop single cells, not only whole states."""
 
     mode: str | None
     factor: float
     neighbours: int | None
 
     def cells(self, counts: CellCounts, equilibrium: Floats, store: FrameStore) -> Mask:
-        check_mode(self.mode, (*MODES, "neighbors"))
-        visited = counts.frames + equilibrium > 0
+        """The cells to keep."""
+        check_mode(self.mode, (*CONNECTIVITY_MODES, "neighbors"))
+        visited: Mask = counts.frames + equilibrium > 0
         if self.mode is None:
             return visited
         if self.mode in ("summed_count_matrix", "reversible_pathways"):
@@ -43,26 +44,40 @@ def without(trajectories: Trajectories, flags: Mask) -> Trajectories:
     """With all frames of the flagged trajectories unassigned."""
     if not flags.any():
         return trajectories
-    flagged = np.repeat(flags, np.diff(trajectories.bounds))
-    return replace(trajectories, states=np.where(flagged, np.int32(-1), trajectories.states))
+    return trajectories.unassigned(np.repeat(flags, trajectories.lengths))
 
 
-def select_mixed(data: TRAMData, flags: Mask, rule: Connectivity, weight: float, threads: int) -> Selection:
-    """``flags`` marks the trajectories that are from equilibrium, and ``weight`` is that of the others."""
+def select_mixed(data: TRAMData, from_equilibrium: Mask, rule: Connectivity, weight: float, threads: int) -> Selection:
+    """``from_equilibrium`` flags some trajectories, and ``weight`` is that of the others."""
     if not weight > 0:
         raise ValueError(f"overcounting_factor must be positive, not {weight!r}.")
     trajectories = data.trajectories
-    counts, left_over = count(without(trajectories, flags), data.counting)
-    frames = count_frames(trajectories) if flags.any() else counts.frames
+    counts, left_over = count(without(trajectories, from_equilibrium), data.counting)
+    all_frames = count_frames(trajectories) if from_equilibrium.any() else counts.frames
     store = data.biases.open(trajectories.labels, threads)
-    rough, notices = check_biases(store, trajectories, frames.sum(axis=1)), tuple(misplaced_windows(store))
-    kept = rule.cells(counts, frames - counts.frames, store)
-    counts = counts.restricted(kept)
+    rough_energies = check_biases(store, trajectories, all_frames.sum(axis=1))
+    warnings = misplaced_window_warnings(store)
+
+    keep = rule.cells(counts, all_frames - counts.frames, store)
+    counts = counts.restricted(keep)
     if not counts.matrix.nnz:
         raise ValueError(f"connectivity={rule.mode!r} leaves no transition.")
-    if weight != 1 or frames[~kept].any():
-        weights = None if weight == 1 else np.repeat(np.where(flags, 1.0, weight), np.diff(trajectories.bounds))
-        trajectories = replace(trajectories.only(kept), weights=weights)
+    if weight != 1 or all_frames[~keep].any():
+        trajectories = trajectories.only(keep)
+        if weight != 1:
+            weights = np.repeat(np.where(from_equilibrium, 1.0, weight), trajectories.lengths)
+            trajectories = replace(trajectories, weights=weights)
         store = data.biases.open(trajectories.labels, threads)
-    given = trajectories, data.biases, store, data.counting, counts, left_over
-    return Selection(*given, frames > 0, rough, None, frames * kept - counts.frames, weight, notices)
+    return Selection(
+        trajectories=trajectories,
+        biases=data.biases,
+        store=store,
+        counting=data.counting,
+        counts=counts,
+        left_over=left_over,
+        visited=all_frames > 0,
+        ensemble_energies=rough_energies,
+        equilibrium=all_frames * keep - counts.frames,
+        weight=weight,
+        warnings=tuple(warnings),
+    )

@@ -14,7 +14,7 @@ from deeptime.markov.msm import MaximumLikelihoodMSM
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import deeptime_revip as revip
-from deeptime_revip.comparison.sweeps import SweepContest
+from deeptime_revip.comparison.sweeps import SweepBenchmark
 from deeptime_revip.likelihood.transitions import TransitionTerm
 from tests.problems import random_counts, small_tram
 
@@ -26,14 +26,14 @@ def first_population():
 
 
 def test_compare_leaves_other_threads_registered(monkeypatch):
-    together, theirs, seen = threading.Barrier(3, timeout=60), SweepContest.theirs, []
+    together, theirs, seen = threading.Barrier(3, timeout=60), SweepBenchmark.run_deeptime, []
 
     def waiting(self, budget):
         together.wait()
         together.wait()
         return theirs(self, budget)
 
-    monkeypatch.setattr(SweepContest, "theirs", waiting)
+    monkeypatch.setattr(SweepBenchmark, "run_deeptime", waiting)
     revip.register()
     with ThreadPoolExecutor(2) as pool:
         calls = [pool.submit(revip.compare, MaximumLikelihoodMSM(), METASTABLE, 0.2) for _ in range(2)]

@@ -14,7 +14,8 @@ from deeptime.markov.tools.estimation import transition_matrix
 from scipy import sparse
 
 import deeptime_revip as revip
-from deeptime_revip.backend.deeptime_host import replacements
+from deeptime_revip.backend.deeptime_host import patches
+from deeptime_revip.backend.registry import Routed
 from tests import real_data
 from tests.host_plugin import forbid_sweeps
 from tests.problems import random_counts, small_tram
@@ -28,7 +29,10 @@ def python(*arguments, **keywords):
 
 
 def current():
-    return [vars(owner).get(name) for owner, name in replacements()]
+    return [
+        inspect.getattr_static(owner, name, None) if isinstance(owner, type) else getattr(owner, name, None)
+        for owner, name in patches()
+    ]
 
 
 def test_unregistering_restores_the_very_same_objects():
@@ -55,9 +59,9 @@ def test_replacements_and_subclasses_keep_deeptimes_signatures():
     def shape(function):
         return [(p.name, p.kind, p.default) for p in inspect.signature(function).parameters.values()]
 
-    for (owner, name), replacement in replacements().items():
-        if callable(replacement):
-            assert shape(replacement) == shape(getattr(owner, name))
+    for (owner, name), patch in patches().items():
+        if isinstance(patch, Routed):
+            assert shape(patch.function) == shape(getattr(owner, name))
     for ours, theirs in ((revip.MaximumLikelihoodMSM, host.MaximumLikelihoodMSM), (revip.TRAM, host.TRAM)):
         assert shape(ours)[: len(shape(theirs))] == shape(theirs)
 

@@ -5,6 +5,7 @@ import pytest
 from deeptime.markov import TransitionCountEstimator, TransitionCountModel
 from deeptime.markov import msm as host
 from deeptime.markov.tools.estimation import tmatrix_sampler
+from deeptime.markov.tools.estimation.dense.tmat_sampling.sampler_rev import SamplerRev
 from deeptime.util.validation import implied_timescales
 from scipy import sparse, stats
 from threadpoolctl import threadpool_limits
@@ -131,7 +132,9 @@ def test_other_posteriors_stay_with_deeptime(keywords):
     assert (estimator.report, len(estimator.model.samples)) == (None, 5)
 
 
-def test_compare_shows_both_samplers():
+def test_compare_shows_both_samplers(monkeypatch):
+    unseeded = SamplerRev.__init__  # deeptime's estimator has no argument for its seed
+    monkeypatch.setattr(SamplerRev, "__init__", lambda self, counts, P0, seed: unseeded(self, counts, P0, 1))
     result = revip.compare(revip.BayesianMSM(200, seed=0), bottleneck_counts())
     assert result.revip.populations.std() > 1.5 * result.deeptime.populations.std()
     assert result.revip.effective_sample_size > 3 * result.deeptime.effective_sample_size

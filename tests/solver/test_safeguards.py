@@ -51,7 +51,7 @@ def far_dtram(seed):
     start = 300 * np.random.default_rng(seed).normal(size=bias.shape[1])
     result = dtram.fit_cells(read_count_data(counts, bias, Counting(1)), dtram.DTRAMSettings(SETTINGS, None), start)
     assert dtram_violation(counts, tram_model(result.parts)) < 2e-8
-    return result.verdict.report
+    return result.outcome.report
 
 
 def far_mbar(seed):
@@ -59,7 +59,7 @@ def far_mbar(seed):
     starts = None, 300 * np.random.default_rng(seed).normal(size=data.biases.n_ensembles)
     near, far = (mbar.fit_frames(data, SETTINGS, start) for start in starts)
     np.testing.assert_allclose(far.energies.states, near.energies.states, atol=2e-8)
-    return far.verdict.report
+    return far.outcome.report
 
 
 def far_tram(seed):
