@@ -6,12 +6,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._messages import describe
 from .._public import public
 from ..numerics.arrays import Floats
 
 
 @public
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SolverRun:
     """One solver's side of a :class:`Comparison`.
 
@@ -48,6 +49,9 @@ class SolverRun:
     note: str
     history: Floats = field(repr=False)
 
+    def __repr__(self) -> str:
+        return _describe_run(self)
+
     def cells(self) -> dict[str, str]:
         """Its row of the table.
 
@@ -70,7 +74,7 @@ class SolverRun:
 
 
 @public
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SamplerRun:
     """One sampler's side of a :class:`Comparison`.
 
@@ -97,6 +101,9 @@ class SamplerRun:
     effective_sample_size: float
     note: str
 
+    def __repr__(self) -> str:
+        return _describe_run(self)
+
     def cells(self) -> dict[str, str]:
         """Its row of the table.
 
@@ -122,6 +129,11 @@ class SamplerRun:
 
 
 Run: TypeAlias = SolverRun | SamplerRun
+
+
+def _describe_run(run: Run) -> str:
+    _, *columns = run.cells().items()  # the first is the name
+    return describe(f"{type(run).__name__} of {run.name}", *(f"{heading}: {text}" for heading, text in columns if text))
 
 
 @public

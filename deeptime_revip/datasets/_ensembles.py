@@ -80,12 +80,13 @@ class EnsembleData:
 
 def _energy(x: Floats) -> Floats:
     square = x * x
-    return square * (0.25 * square - 5.0) - x
+    energy: Floats = square * (0.25 * square - 5.0) - x
+    return energy
 
 
 def _umbrella_bias(x: Floats, centres: Floats) -> Floats:
-    offsets: Floats = x - centres
-    return 15.0 * offsets**2
+    bias: Floats = 15.0 * (x - centres) ** 2
+    return bias
 
 
 def _temperature_bias(x: Floats, temperatures: Floats) -> Floats:
