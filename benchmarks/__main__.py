@@ -6,7 +6,7 @@ import os
 import warnings
 from pathlib import Path
 
-from . import bayesian, calibration, constraints, dtram, figures, large, limits, msm, scale, tasks, tram
+from . import bayesian, calibration, constraints, dtram, figures, large, limits, msm, safeguards, scale, tasks, tram
 from .measure import Run
 
 SECTIONS = {
@@ -15,6 +15,7 @@ SECTIONS = {
     "dtram": dtram.table,
     "solvers": dtram.solvers,
     "robustness": dtram.robustness,
+    "safeguards": safeguards.table,
     "tram": tram.table,
     "reweighting": tram.around,
     "constraints": constraints.table,

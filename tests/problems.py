@@ -2,7 +2,7 @@
 
 import numpy as np
 from deeptime.markov import hmm
-from scipy import signal
+from scipy import signal, sparse
 from scipy.sparse import csgraph
 from scipy.special import logsumexp
 
@@ -197,6 +197,24 @@ def torus(side, n_frames, n_bins=None, seed=0):
     angles = (metropolis(energy, centres, n_frames, 0.12, np.random.default_rng(seed)) + np.pi) % (2 * np.pi)
     bins = (angles * (n_bins / (2 * np.pi))).astype(np.int32) % n_bins
     return list(angles - np.pi), list(n_bins * bins[..., 0] + bins[..., 1]), centres, constant
+
+
+def lattice_counts(side, n_dimensions, decades=1.7):
+    """Counts between neighbours on a periodic lattice, which differ at random over so many decades."""
+    states = np.arange(side**n_dimensions)
+    first = np.tile(states, n_dimensions)
+    second = np.concatenate([(states + side**axis) % states.size for axis in range(n_dimensions)])
+    counts = np.round(10 ** np.random.default_rng(0).uniform(0, decades, 2 * first.size))
+    return sparse.csr_array((counts, (np.append(first, second), np.append(second, first))))
+
+
+def branched_counts(size, seed=0, decades=1.7):
+    """Counts on a random tree with a few more edges, whose band is wide in any order."""
+    rng = np.random.default_rng(seed)
+    first = np.append(np.arange(1, size), rng.integers(0, size, size // 100))
+    second = np.append(rng.integers(0, np.arange(1, size)), rng.integers(0, size, size // 100))
+    counts = np.round(10 ** rng.uniform(0, decades, 2 * first.size))
+    return sparse.csr_array((counts, (np.append(first, second), np.append(second, first))))
 
 
 def bottleneck_counts():

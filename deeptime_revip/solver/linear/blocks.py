@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 
 
 class BlockInverse:
-    """Plans the factorisation once. Its costs are in the seconds of :class:`Factoriser`."""
+    """Plans the factorisation once. Its cost is in the seconds of :class:`Factoriser`."""
 
     def __init__(self, program: Program, n_threads: int) -> None:
         graph = program.graph
@@ -47,7 +47,6 @@ class BlockInverse:
 
         factorisers = [batch.factoriser for batch in self.batches]
         self.cost = sum(factoriser.cost for factoriser in factorisers)
-        self.solve_cost = sum(factoriser.solve_cost for factoriser in factorisers)
         self.feasible = all(factoriser.feasible for factoriser in factorisers)
         # SuperLU lets go of the interpreter lock. SciPy's banded Cholesky does not, so threads gain nothing there.
         parallel_costs = [factoriser.cost for factoriser in factorisers if factoriser.scheme == "sparse"]

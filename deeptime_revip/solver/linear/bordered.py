@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ...exceptions import NegativeCurvatureError, NotSolvedError
+from ...exceptions import NotSolvedError
 from ...numerics.arrays import Floats, Operator
 from .blocks import BlockInverse
 from .iterative import Complement
@@ -127,15 +127,7 @@ class Bordered:
         start = np.concatenate((np.zeros(n_nodes), -inverses.on_y(b_y)))
         # On an indefinite matrix, only every other iteration makes progress.
         step, iterations = minres(matrix, inverses.on_both(system), b, accuracy, 2 * self.limit, start)
-        dy = step[n_nodes:]
-        if not convex and _curvature_along(dy, system, border) < 0:
-            raise NegativeCurvatureError
-        return LinearStep(step[:n_nodes], dy, iterations)
-
-
-def _curvature_along(dy: Floats, system: NewtonSystem, border: Border) -> float:
-    """A lower bound on that of the Schur complement: it leaves out the part through ``A``."""
-    return float(dy @ (system.to_owners(dy[system.program.owner]) + border.multiply(dy, convex=False)))
+        return LinearStep(step[:n_nodes], step[n_nodes:], iterations)
 
 
 def _with_columns(inverse: Operator, vectors: Floats, compliances: Floats) -> Operator:

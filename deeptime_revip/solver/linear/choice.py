@@ -15,7 +15,6 @@ from ...numerics.graph import Graph
 from ..options import SolverOptions
 from ..program import Program
 from .krylov import Accuracy
-from .laplacian import ALWAYS_FACTORISED
 from .recipes import (
     AssembleComplement,
     Effort,
@@ -92,20 +91,15 @@ _ASKED = {
 
 # In seconds: what setting up any iteration costs. A factorisation below this always wins.
 _SET_UP_COST = 3e-4
-# In products with the Newton matrix: the cost up to which factorising the whole system beats iterating. With
-# constraints, an iteration needs more products.
+# In products with the Newton matrix: the cost up to which factorising the whole system beats iterating.
 _CHEAP_DIRECT = 12
-_CHEAP_DIRECT_WITH_BORDER = 60
-# The same for A, with the solves that one iteration on the complement usually takes.
+# The same for A.
 _CHEAP_BLOCKS = 22
-_USUAL_BLOCK_SOLVES = 8
 # With more edges than two for each node and these, even planning the whole factorisation is not worth its time.
 _THIN_EDGES = 2000
 
-# The more edges a node has, the closer A is to its diagonal. A small graph needs more of them, as its factor is cheap.
+# The more edges a node has, the closer A is to its diagonal.
 _MANY_EDGES = 2
-_MANY_EDGES_IF_SMALL = 20
-_SMALL_GRAPH = 250
 
 # The response to a resample needs three digits, which usually take so many iterations.
 _REPEATED_ACCURACY = Accuracy(floor=1e-6, scale=1e-3)
@@ -132,22 +126,18 @@ def classify(parts: SharedParts) -> Kind:
 
 
 def _has_many_neighbours(graph: Graph) -> bool:
-    many = _MANY_EDGES if graph.size > _SMALL_GRAPH else _MANY_EDGES_IF_SMALL
-    return graph.size > ALWAYS_FACTORISED and graph.n_edges > many * graph.size
+    return graph.n_edges > _MANY_EDGES * graph.size
 
 
 def _whole_is_cheap(parts: SharedParts) -> bool:
     graph = parts.program.graph
     if graph.n_edges >= _THIN_EDGES + 2 * graph.size:
         return False
-    products = _CHEAP_DIRECT_WITH_BORDER if parts.constrained else _CHEAP_DIRECT
-    return parts.direct.factoriser.cost < _SET_UP_COST + products * parts.product_cost
+    return parts.direct.factoriser.cost < _SET_UP_COST + _CHEAP_DIRECT * parts.product_cost
 
 
 def _blocks_are_cheap(parts: SharedParts) -> bool:
-    blocks = parts.blocks
-    cost = blocks.cost + _USUAL_BLOCK_SOLVES * blocks.solve_cost
-    return blocks.feasible and cost < _CHEAP_BLOCKS * parts.product_cost
+    return parts.blocks.feasible and parts.blocks.cost < _CHEAP_BLOCKS * parts.product_cost
 
 
 class LinearSolver:

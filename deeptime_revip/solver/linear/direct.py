@@ -41,17 +41,7 @@ class Direct:
         weights = system.weights
         diagonal = np.concatenate((system.x_diagonal, -system.y_diagonal()))
         entries = np.concatenate((weights, -weights, -weights, system.degree, system.y_weights))
-        scale, scaled_diagonal = _equilibrated(diagonal)
-        entries *= scale[self.rows]
-        entries *= scale[self.columns]
-        solve_scaled = self.factoriser.factor(scaled_diagonal, entries)
-
-        def solve(b: Floats) -> Floats:
-            by_row = scale if b.ndim == 1 else scale[:, None]
-            step: Floats = by_row * solve_scaled(by_row * b)
-            return step
-
-        return solve
+        return self.factoriser.factor(diagonal, entries)
 
     def schur_inverse(self, system: NewtonSystem) -> Operator:
         """The inverse of the Schur complement on ``y``."""
@@ -71,11 +61,3 @@ class Direct:
             return LinearStep(step[: b_x.size], step[b_x.size :], 0)
 
         return solve
-
-
-def _equilibrated(diagonal: Floats) -> tuple[Floats, Floats]:
-    """A factor for each row and column, and the diagonal after it.
-
-    Pivoting compares entries, so rows whose counts differ by decades are first brought to one scale.
-    """
-    return 1.0 / np.sqrt(np.abs(diagonal)), np.sign(diagonal)

@@ -38,7 +38,6 @@ class _Cost(NamedTuple):
 
 _PRODUCT = _Cost(call=2.5e-5, per_unknown=6e-9, per_entry=1.6e-9)
 _ORDERING = _Cost(call=2e-4, per_entry=6e-8)
-_ASSEMBLY = _Cost(per_entry=4e-9)
 _DENSE = _Cost(per_entry=3e-9, per_flop=4e-11)
 _BAND = _Cost(per_unknown=3e-8, per_entry=4e-9, per_flop=4e-11)
 _SPARSE = _Cost(call=2e-4, per_unknown=5e-7, per_entry=1.5e-8, per_flop=1.6e-10)
@@ -55,8 +54,6 @@ _LONG_CALL = 0.1
 # A dense Cholesky factorisation of more than so many panels of columns runs a panel at a time, for the same reason.
 _PANEL = 256
 _MOST_PANELS_AT_ONCE = 12
-# From so many unknowns on, two triangular solves beat LAPACK's own solver, which repacks the factor.
-_REPACKING_SHOWS = 100
 # SuperLU swaps rows of an indefinite matrix only if the diagonal is below this fraction of its column.
 _PIVOT_THRESHOLD = 1e-4
 
@@ -69,11 +66,7 @@ def product_cost(graph: Graph) -> float:
 def solve_cholesky(lower: Floats, b: Floats) -> Floats:
     """Solve with a factor from :func:`cholesky`."""
     x: Floats
-    if b.ndim > 1 or b.size < _REPACKING_SHOWS:
-        x, _ = lapack.dpotrs(lower, b, lower=1)
-    else:
-        x = blas.dtrsv(lower, b, lower=1)
-        x = blas.dtrsv(lower, x, lower=1, trans=1, overwrite_x=1)
+    x, _ = lapack.dpotrs(lower, b, lower=1)
     return x
 
 
@@ -137,7 +130,7 @@ class Factoriser:
             "sparse": _SPARSE.of(unknowns=size, entries=self.fill, flops=core**3),
         }
         self.scheme = min(costs, key=costs.__getitem__)
-        self.cost = costs[self.scheme] + _ASSEMBLY.of(entries=rows.size)
+        self.cost = costs[self.scheme]
         self.solve_cost = _SOLVE.of(unknowns=size, entries=self._factor_entries())
         self.feasible = self._factor_entries() <= MAX_FILL
 

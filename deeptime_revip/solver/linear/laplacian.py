@@ -14,11 +14,8 @@ from ...numerics.arrays import EPS, Floats, Ints, Operator, argmax_by, relabel, 
 from ...numerics.graph import Graph
 from .factor import Factoriser, product_cost
 
-#: Up to so many nodes, a factorisation costs less than any iteration's set-up.
-ALWAYS_FACTORISED = 100
-# Over a whole fit, the multilevel inverse takes about so many iterations, and so many seconds to set up...
+# Over a whole fit, the multilevel inverse takes about so many iterations...
 _MULTILEVEL_ITERATIONS = 45
-_MULTILEVEL_SET_UP = 5e-4
 # ...and a factor is solved with about so many times.
 _FACTOR_SOLVES = 10
 # With more edges for each node, a better ordering seldom helps, and the search costs as much as half a fit.
@@ -38,8 +35,6 @@ _MAX_ELIMINATION = 3000
 # A matrix that is singular to rounding gets this fraction more on its diagonal.
 _RETRY_RIDGE = 1e3 * EPS
 
-# Jacobi's method acts on the smooth modes too, so the coarse matrix is stiffened by this factor.
-_COARSE_STIFFENING = 2.0
 # A node whose excess is so many times its degree is held fast, and does not move with its aggregate.
 _HELD_FAST = 10.0
 
@@ -67,8 +62,8 @@ class LaplacianInverse:
         self.graph = graph
         self._factoriser = Factoriser.of_graph(graph, search=graph.n_edges < _EDGES_WORTH_ORDERING * graph.size)
         factorising = self._factoriser.cost + _FACTOR_SOLVES * self._factoriser.solve_cost
-        iterating = _MULTILEVEL_SET_UP + effort * _MULTILEVEL_ITERATIONS * product_cost(graph)
-        self.factorised = graph.size <= ALWAYS_FACTORISED or factorising < iterating
+        iterating = effort * _MULTILEVEL_ITERATIONS * product_cost(graph)
+        self.factorised = factorising < iterating
         self.exact = False
         self._coarsening: Coarsening | None = None
         self._kept: _KeptInverse | None = None
@@ -119,13 +114,12 @@ class LaplacianInverse:
             self._coarsening = _coarsen(self.graph, weights, degree)
         aggregate = self._coarsening.aggregate
         size = self._coarsening.laplacian.graph.size
-        weights = _COARSE_STIFFENING * weights
         if not (excess > _HELD_FAST * degree).any():
-            inverse = self._coarsening.inverse(weights, _COARSE_STIFFENING * excess)
+            inverse = self._coarsening.inverse(weights, excess)
             return lambda r: inverse(sum_by(aggregate, r, size))[aggregate]
         # How far each node follows a shift of its aggregate.
         mobility = 1.0 - excess / diagonal
-        inverse = self._coarsening.inverse(weights, _COARSE_STIFFENING * np.maximum(mobility, EPS) * excess)
+        inverse = self._coarsening.inverse(weights, np.maximum(mobility, EPS) * excess)
         return lambda r: mobility * inverse(sum_by(aggregate, mobility * r, size))[aggregate]
 
 
