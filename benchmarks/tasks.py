@@ -49,7 +49,35 @@ def _by_hand(data, lag, count):
         TRAM(lag, maxiter=10**6).fit(resample, model=start)
 
 
+def study(dtrajs, lag):
+    """What goes into a paper, in deeptime's names only. Returns the prior's timescales."""
+    posteriors = [BayesianMSM(100, lagtime=multiple * lag).fit_fetch(dtrajs) for multiple in (1, 2, 3, 4)]
+    implied_timescales(posteriors, n_its=5)
+    posterior = posteriors[0]
+    posterior.ck_test(posteriors, 3)
+    _, source, target = sorted(posterior.prior.pcca(3).sets, key=len)
+    for sample in posterior.samples:
+        sample.mfpt(source, target)
+        sample.reactive_flux(source, target)
+        sample.eigenvectors_right(3)
+    return posterior.prior.timescales(5)
+
+
+def studies(run):
+    systems = [
+        ("three wells", revip.datasets.three_well(n_bins, 200_000, 10).dtrajs, 2) for n_bins in run.sizes(11, 18)
+    ]
+    if run.data and run.full:
+        systems.insert(0, ("alanine", *real_data.alanine(run.data)))
+    for name, dtrajs, lag in systems:
+        (seconds, ours), (theirs, found) = both_ways(partial(study, dtrajs, lag))
+        np.testing.assert_allclose(ours, found, rtol=1e-3)
+        n_states = MaximumLikelihoodMSM(lagtime=lag).fit_fetch(dtrajs).n_states
+        yield _row(f"A Bayesian study, {name}, {n_states} states", seconds, "deeptime", theirs)
+
+
 def table(run):
+    yield from studies(run)
     counts = revip.datasets.three_well(60 if run.full else 20).counts
     (seconds, ours), (theirs, found) = both_ways(
         lambda: MaximumLikelihoodMSM(sparse=True).fit_fetch(TransitionCountModel(counts))
@@ -94,7 +122,7 @@ def _number(text):
 def charts(run):
     """From the tables that are in the output folder."""
     rows = sorted((row for row in _read(run, "tasks") if row["ratio"]), key=lambda row: _number(row["ratio"]))
-    page = Figure(figsize=(9, 3), layout="constrained")
+    page = Figure(figsize=(9, 1 + len(rows) / 3), layout="constrained")
     ax = page.subplots()
     for shift, column, label, colour in (
         (0.2, "its s", "deeptime or PyEMMA", "0.7"),

@@ -41,6 +41,10 @@ class BootstrapWarning(UserWarning):
     """The error bars rest on few blocks, on steps too long to be linear, or on resamples that lost states or failed."""
 
 
+class PrecisionWarning(RuntimeWarning):
+    """Double precision cannot give some of what was asked of a model, such as a timescale beyond 1e12 lag times."""
+
+
 class ConvergenceError(RuntimeError):
     """A fit did not converge under ``SolverOptions(on_failure="raise")``.
 

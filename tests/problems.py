@@ -217,6 +217,23 @@ def branched_counts(size, seed=0, decades=1.7):
     return sparse.csr_array((counts, (np.append(first, second), np.append(second, first))))
 
 
+def drifting_chain(size):
+    """Counts of a chain whose populations fall ninefold from each state to the next."""
+    return np.diag([10.0] * size) + np.diag([1.0] * (size - 1), 1) + np.diag([9.0] * (size - 1), -1)
+
+
+def rough_network(seed, size, decades):
+    """A reversible matrix with cycles, whose populations and barriers span so many decades, and its distribution."""
+    rng = np.random.default_rng(seed)
+    logs = np.log(10) * decades * rng.random(size)
+    linked = np.triu(rng.random((size, size)) < 2 / size, 1) | np.eye(size, k=1, dtype=bool)
+    barriers = np.maximum(logs[:, None], logs) + rng.exponential(1 + decades / 10, (size, size))
+    fluxes = np.where(linked, np.exp(-barriers), 0.0) / size
+    fluxes += fluxes.T
+    fluxes += np.diag(np.exp(-logs) - fluxes.sum(axis=1))
+    return fluxes / np.exp(-logs)[:, None], np.exp(-logs) / np.exp(-logs).sum()
+
+
 def bottleneck_counts():
     """A chain of 20 states whose halves exchange only 5 counts each way."""
     counts = 500.0 * np.eye(20) + 400.0 * (np.eye(20, k=1) + np.eye(20, k=-1))

@@ -17,7 +17,7 @@ from ..posterior import estimator as bayesian
 from ..resampling.protocol import prepare_host_fit
 from ..tram import estimator as tram
 from . import deeptime_functions as functions
-from . import deeptime_sampler, hidden_models
+from . import deeptime_kinetics, deeptime_sampler, hidden_models
 from .registry import Patches, Routed, current_options
 
 _HOST_TRAM_FIT = TRAM.fit
@@ -97,6 +97,7 @@ _REPLACEMENTS: dict[tuple[object, str], Callable[..., object]] = {
 }
 _PATCHES: Patches = {
     **{place: Routed(function) for place, function in _REPLACEMENTS.items()},
+    **deeptime_kinetics.PATCHES,
     **hidden_models.PATCHES,
     (MaximumLikelihoodMSM, "stationary_distribution_constraint"): msm.distribution_property,
     (BayesianMSM, "stationary_distribution_constraint"): msm.distribution_property,

@@ -7,7 +7,8 @@ ensemble a frame came from. Its MSMs reach us through deeptime.
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from numbers import Integral
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +26,8 @@ from ..estimation.arguments import make_settings
 from ..estimation.outcome import FitOutcome
 from ..exceptions import Stop
 from ..inputs.checks import real_array
+from ..kinetics.network import is_stochastic
+from ..kinetics.propagation import propagated
 from ..mbar import fit as mbar
 from ..numerics.arrays import Floats, Ints, on_cells
 from ..solver.loop import Settings
@@ -261,7 +264,21 @@ _ESTIMATES: dict[str, Callable[..., Estimates]] = {
 }
 
 
+def _propagate(self: Any, p0: ArrayLike, k: int) -> Floats | None:
+    """Of PyEMMA's ``MSM``, which would sum over eigenvectors."""
+    start = np.asarray(p0)
+    is_usual = isinstance(k, Integral) and k > 0 and start.shape == (self.nstates,) and start.dtype.kind in "iuf"
+    if not is_usual or not self.reversible or not is_stochastic(self.transition_matrix):
+        return None
+    distribution = propagated(self.transition_matrix, start, int(k))
+    return distribution / float(distribution.sum())
+
+
 def patches() -> Patches:
-    """For those of the compiled modules that have been imported."""
+    """For those of its modules that have been imported."""
     modules = {sys.modules.get(_EXTENSIONS + name): function for name, function in _ESTIMATES.items()}
-    return {(module, "estimate"): Routed(function) for module, function in modules.items() if module is not None}
+    found: Patches = {(module, "estimate"): Routed(ours) for module, ours in modules.items() if module is not None}
+    markov_model = getattr(sys.modules.get("pyemma.msm.models.msm"), "MSM", None)
+    if markov_model is not None:
+        found[markov_model, "propagate"] = Routed(_propagate, may_decline=True)
+    return found

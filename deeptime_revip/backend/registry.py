@@ -36,13 +36,17 @@ class Routed(NamedTuple):
     """A patch that runs our function, but the host's own within :func:`unregistered` or after :func:`unregister`."""
 
     function: Callable[..., object]
+    may_decline: bool = False  #: whether it returns None for calls that it leaves to the host
 
     def around(self, original: Callable[..., object]) -> Callable[..., object]:
         @functools.wraps(original)
         def route(*args: object, **kwargs: object) -> object:
             if _options is None or _bypassed.get():
                 return original(*args, **kwargs)
-            return self.function(*args, **kwargs)
+            result = self.function(*args, **kwargs)
+            if result is None and self.may_decline:
+                return original(*args, **kwargs)
+            return result
 
         return route
 

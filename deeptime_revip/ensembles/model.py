@@ -20,6 +20,7 @@ from ..counting.transitions import Counting
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import host_sparse, whole_number
 from ..inputs.trajectories import read_trajectories
+from ..kinetics.attachment import attach_kinetics
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints, distribution_of, logsumexp, sum_by
 from ..numerics.caching import cached_property
@@ -154,7 +155,8 @@ class SparseTRAMModel(FrameMethods, TRAMModel):  # type: ignore[misc]  # deeptim
             else:
                 matrices.append(submatrix(matrix, states))
             distributions.append(_distribution(self._biased_conf_energies[k, states]))
-        return MarkovStateModelCollection(matrices, distributions, True, self._count_models, _ROW_SUM_TOLERANCE)
+        collection = MarkovStateModelCollection(matrices, distributions, True, self._count_models, _ROW_SUM_TOLERANCE)
+        return attach_kinetics(collection)
 
     def compute_log_likelihood(self, dtrajs: PerTrajectory, bias_matrices: FrameValues) -> float:
         """The same number as :meth:`deeptime.markov.msm.TRAMModel.compute_log_likelihood` gives on dense arrays."""
@@ -228,9 +230,10 @@ def ensemble_msm(model: TRAMModel, k: int) -> MarkovStateModel:
     states = np.flatnonzero(label == largest_set)
     symbols = np.asarray(count_model.state_symbols)[states]
     matrix = sparse.csr_array(submatrix(model._transition_matrices[ensemble], symbols))
-    return MarkovStateModel(
+    markov_model = MarkovStateModel(
         matrix.toarray() if states.size**2 <= _DENSE_ON_DEMAND else host_sparse(matrix),
         _distribution(model.biased_conf_energies[ensemble, symbols]),
         reversible=True,
         count_model=count_model.submodel(states),
     )
+    return attach_kinetics(markov_model)

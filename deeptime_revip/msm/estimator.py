@@ -21,11 +21,12 @@ from ..counting.transitions import Counting
 from ..estimation.arguments import Extras, make_settings, refuse_recounting, refuse_unused, showing_progress
 from ..estimation.printing import describe_estimator, fit_status
 from ..estimation.reports import attach_report
-from ..estimation.subclasses import overridden_fit, overrides, unfitted_copy
+from ..estimation.subclasses import is_ours, overridden_fit, overrides, unfitted_copy
 from ..inputs.aliases import PerTrajectory, Progress
 from ..inputs.checks import clean_distribution
 from ..inputs.containers import scalar
 from ..inputs.trajectories import Trajectories
+from ..kinetics.attachment import attach_kinetics
 from ..numerics.arrays import Floats
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
@@ -160,6 +161,10 @@ class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):  # type: ignore[misc]  # 
         self.unassigned = unassigned
         self.report: SolverReport | None = None
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        attach_kinetics(self._model)
+
     def __repr__(self) -> str:
         return describe_estimator(self, fit_status(self))
 
@@ -271,6 +276,8 @@ def fit_from_counts(
     attach_report(self, result.outcome.report)
     result.outcome.emit_warnings()
     self._model = markov_model(result.parts)
+    if is_ours(self):
+        attach_kinetics(self._model)
     return self
 
 

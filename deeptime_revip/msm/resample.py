@@ -12,6 +12,7 @@ from ..counting.cells import CellCounts
 from ..counting.count_matrices import Counts, as_model, counts_densely
 from ..counting.transitions import Counting, count
 from ..inputs.trajectories import Trajectories
+from ..kinetics.attachment import attach_kinetics
 from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Ints
 from ..numerics.caching import cached_property
@@ -151,4 +152,4 @@ class MSMResampler:
 
 
 def _fitted(result: MarkovResult) -> Fitted:
-    return Fitted(markov_model(result.parts), result.outcome.report.undetermined_states)
+    return Fitted(attach_kinetics(markov_model(result.parts)), result.outcome.report.undetermined_states)

@@ -28,7 +28,8 @@ from ..estimation.printing import describe_estimator, fit_status
 from ..estimation.reports import attach_report
 from ..estimation.subclasses import is_ours, overrides, unfitted_copy
 from ..inputs.aliases import PerTrajectory, Progress
-from ..inputs.checks import clean_counts, whole_number
+from ..inputs.checks import clean_counts, host_sparse, whole_number
+from ..kinetics.attachment import attach_kinetics
 from ..msm import estimator as msm
 from ..msm.data import MarkovInput, holds_counts, is_count_data, read_timeseries
 from ..msm.model import largest_submodel
@@ -63,7 +64,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
     stationary_distribution_constraint : (states,) array_like, optional
         A stationary distribution that all samples have. With it, too, the sampler is deeptime's own.
     sparse : bool, default=False
-        Whether the counts are sparse, and with them the samples of a large model.
+        Whether the counts are sparse, and with them samples that would be too large as dense ones.
     maxiter : int, default=1000000
         The most Newton iterations for the most likely model, which deeptime calls the prior.
     maxerr : float, default=1e-8
@@ -112,6 +113,12 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         self.seed = seed
         self.progress = progress
         self.report: SamplerReport | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        if self.has_model:
+            for model in (self._model.prior, *self._model.samples):
+                attach_kinetics(model)
 
     def __repr__(self) -> str:
         return describe_estimator(self, fit_status(self))
@@ -230,7 +237,8 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         -------
         list of deeptime.markov.msm.MarkovStateModel
         """
-        return sample(self, prior, n_samples, n_steps, callback, self._revip_extras())
+        samples = sample(self, prior, n_samples, n_steps, callback, self._revip_extras())
+        return [attach_kinetics(model) for model in samples]
 
     def _revip_extras(self) -> Extras:
         return Extras(SolverOptions(), progress=self.progress, seed=self.seed)
@@ -284,7 +292,9 @@ def fit_from_counts(
     counts = read_counts(data)
     if not (self.sparse and sparse.issparse(counts.model.count_matrix)):
         _check_dense_size(self, counts.matrix)
-    estimator = msm.MaximumLikelihoodMSM(
+    # The class decides whether the prior carries our kinetics, or gets them from registration.
+    kind = msm.MaximumLikelihoodMSM if is_ours(self) else host.MaximumLikelihoodMSM
+    estimator = kind(
         reversible=self.reversible,
         stationary_distribution_constraint=self.stationary_distribution_constraint,
         sparse=self.sparse,
@@ -328,13 +338,15 @@ def sample(
             attach_report(self, None)
             samples = _HOST_SAMPLE(self, prior, n_samples, n_steps, after_sample)
             return samples
-        if not samples_are_sparse(prior):
+        is_sparse = samples_are_sparse(prior, n_samples)
+        if not is_sparse:
             check_dense_samples(prior.n_states, n_samples)
         most_moves = MOST_MOVES if n_steps is None else max(whole_number(n_steps, "n_steps", 0), 1)
         counts = clean_counts(prior.count_model.count_matrix)
         posterior = Posterior(counts, most_moves, np.random.default_rng(extras.seed))
         for probabilities, stationary in posterior.samples(n_samples):
-            samples.append(posterior_sample(prior, probabilities, stationary, samples[0] if samples else None))
+            matrix = host_sparse(probabilities.sparse()) if is_sparse else probabilities.dense()
+            samples.append(posterior_sample(prior, matrix, stationary, samples[0] if samples else None))
             after_sample()
 
     report = posterior.report(n_samples)

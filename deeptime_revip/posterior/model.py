@@ -4,13 +4,13 @@ import copy
 
 from deeptime.markov.msm import MarkovStateModel
 
-from ..inputs.checks import host_sparse
-from ..likelihood.transitions import Probabilities
-from ..msm.model import CHECKED_DENSELY
 from ..numerics.arrays import Floats
+from ..numerics.sparsity import Matrix
 
 #: The most memory that dense samples may take together.
 MAX_DENSE_BYTES = 8e9
+# Beyond so many states, one dense sample of sparse counts takes over 100 MB, and its spectrum takes seconds.
+_MOST_DENSE_STATES = 4000
 
 
 def check_dense_samples(
@@ -24,16 +24,16 @@ def check_dense_samples(
         )
 
 
-def samples_are_sparse(prior: MarkovStateModel) -> bool:
-    """deeptime's samples are always dense, and small ones stay so: sparse models offer less."""
-    return bool(prior.sparse and prior.n_states > CHECKED_DENSELY)
+def samples_are_sparse(prior: MarkovStateModel, n_samples: int) -> bool:
+    """deeptime's samples are always dense, and sparse models offer less. So ours are dense too where they can be."""
+    is_large = prior.n_states > _MOST_DENSE_STATES or 8.0 * n_samples * prior.n_states**2 > MAX_DENSE_BYTES
+    return bool(prior.sparse and is_large)
 
 
 def posterior_sample(
-    prior: MarkovStateModel, probabilities: Probabilities, stationary: Floats, earlier: MarkovStateModel | None
+    prior: MarkovStateModel, matrix: Matrix, stationary: Floats, earlier: MarkovStateModel | None
 ) -> MarkovStateModel:
     """``earlier`` is an unused sample of the same posterior, whose copy saves the constructor's checks."""
-    matrix = host_sparse(probabilities.sparse()) if samples_are_sparse(prior) else probabilities.dense()
     if earlier is None:
         tolerance = prior.transition_matrix_tolerance
         return MarkovStateModel(

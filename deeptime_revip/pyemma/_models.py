@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from .._messages import FEW_LABELS, describe, listing
 from .._public import public_in
 from ..inputs.aliases import MatrixLike, States
+from ..kinetics.attachment import attach_kinetics
+from ..kinetics.methods import network_of, set_stationary
 from ..numerics.arrays import Floats, Ints, logsumexp
 from ..numerics.caching import cached_property
-from ..numerics.sparsity import Matrix, to_dense
+from ..numerics.sparsity import Matrix
 from ._arguments import TimeText, TimeUnit, global_seed
 from ._storage import Saveable
 
@@ -137,6 +139,9 @@ class MSM(_Distribution):
         ncv: int | None = None,
     ) -> None:
         model = MarkovStateModel(P, pi, reversible, neig, ncv)
+        set_stationary(model)
+        if reversible is None and network_of(model) is not None:
+            model._is_reversible = True  # deeptime's own test would take pi from an eigenvector
         self._wrap(model, np.arange(model.n_states), model.n_states, TimeUnit.parse(dt_model))
 
     @classmethod
@@ -163,7 +168,7 @@ class MSM(_Distribution):
         return wrapper
 
     def _wrap(self, model: MarkovStateModel, active_set: Ints, nstates_full: int, timestep: TimeUnit) -> None:
-        self.deeptime_model = model
+        self.deeptime_model = attach_kinetics(model)
         self.active_set = active_set
         self.nstates_full = nstates_full
         self._dt = timestep.dt  # deeptime's times are in frames
@@ -174,6 +179,10 @@ class MSM(_Distribution):
 
     def __repr__(self) -> str:
         return describe("MSM", self._summary())
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        attach_kinetics(state.get("deeptime_model"))
 
     def _summary(self) -> str:
         kind = "reversible" if self.is_reversible else "not reversible"
@@ -505,10 +514,7 @@ class MSM(_Distribution):
         -------
         PCCA
         """
-        model = self.deeptime_model
-        if model.sparse:
-            model = MarkovStateModel(to_dense(self.P), self.pi, model.reversible)
-        result = PCCA(model.pcca(m))
+        result = PCCA(self.deeptime_model.pcca(m))
         self.n_metastable = m
         self.metastable_memberships = result.memberships
         self.metastable_distributions = result.output_probabilities

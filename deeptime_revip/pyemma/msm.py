@@ -9,6 +9,7 @@ from deeptime.markov.msm import MarkovStateModel
 from numpy.typing import ArrayLike
 
 from ..inputs.aliases import MatrixLike, PerTrajectory, States
+from ..kinetics.attachment import attach_kinetics
 from ._arguments import left_out, require
 from ._flux import ReactiveFlux
 from ._markov_estimators import BayesianMSM, MaximumLikelihoodMSM
@@ -87,7 +88,7 @@ def tpt(msmobj: MSM, A: States, B: States) -> ReactiveFlux:
     ReactiveFlux
         Its rates are per unit of the model's time.
     """
-    model = MarkovStateModel(msmobj.transition_matrix, msmobj.stationary_distribution)
+    model = attach_kinetics(MarkovStateModel(msmobj.transition_matrix, msmobj.stationary_distribution))
     return ReactiveFlux(model.reactive_flux(A, B), msmobj.dt_model)
 
 

@@ -12,6 +12,7 @@ import pytest
 
 import deeptime_revip as revip
 from deeptime_revip.pyemma import msm
+from tests.problems import drifting_chain
 from tests.pyemma_reference import cases
 from tests.pyemma_reference.record import import_pyemma
 
@@ -63,3 +64,14 @@ import pyemma
 print(hasattr(pyemma.thermo.extensions.dtram.estimate, "__wrapped__"))"""
     assert "PYEMMA_CFG_DIR" in os.environ
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split()[-1] == "True"
+
+
+def test_pyemmas_own_models_get_our_kinetics(pyemma):
+    counts = drifting_chain(25)
+    matrix = counts / counts.sum(axis=1, keepdims=True)
+    with revip.registered():
+        model = pyemma.msm.markov_model(matrix)
+        assert model.mfpt([0], [24]) == pytest.approx(1.3460587269222e23, rel=1e-9)
+        assert pyemma.msm.tpt(model, [24], [0]).mfpt == pytest.approx(59.5625, rel=1e-9)
+        np.testing.assert_allclose(model.propagate(np.eye(25)[-1], 5), np.linalg.matrix_power(matrix, 5)[-1], rtol=1e-9)
+        np.testing.assert_allclose(model.eigenvectors_left() @ model.eigenvectors_right(), np.eye(25), atol=1e-9)

@@ -289,7 +289,8 @@ def test_real_alanine_with_a_given_distribution(data_folder):
 def test_a_dense_model_is_the_one_that_deeptime_would_build(size):
     counts = random_counts(np.random.default_rng(0), size, density=0.05)
     ours, theirs = revip.MaximumLikelihoodMSM().fit_fetch(counts), MaximumLikelihoodMSM().fit_fetch(counts)
-    for mine, other in ((ours, theirs), (ours.count_model, theirs.count_model)):
+    stored = pickle.loads(pickle.dumps(ours))  # without the methods that ours carries
+    for mine, other in ((stored, theirs), (ours.count_model, theirs.count_model)):
         assert {k: type(v) for k, v in vars(mine).items()} == {k: type(v) for k, v in vars(other).items()}
     np.testing.assert_array_equal(ours.count_model.count_matrix, counts)
     assert not np.shares_memory(ours.count_model.count_matrix, counts)

@@ -1,0 +1,45 @@
+"""What :func:`register` replaces in deeptime's analysis. PyEMMA's models call the same functions."""
+
+from collections.abc import Callable
+from types import FunctionType
+
+from deeptime.markov import _reactive_flux
+from deeptime.markov.msm import MarkovStateModel
+from deeptime.markov.tools import analysis
+
+from ..kinetics import functions, methods
+from .in_place import wrapping_in_place
+from .registry import Patches, Routed
+
+_FUNCTIONS: dict[FunctionType, Callable[..., object]] = {
+    analysis.stationary_distribution: functions.stationary_distribution,
+    analysis.eigenvalues: functions.eigenvalues,
+    analysis.timescales: functions.timescales,
+    analysis.eigenvectors: functions.eigenvectors,
+    analysis.rdl_decomposition: functions.rdl_decomposition,
+    analysis.mfpt: functions.mfpt,
+    analysis.committor: functions.committor,
+    analysis.correlation: functions.correlation,
+    analysis.relaxation: functions.relaxation,
+    analysis.fingerprint_correlation: functions.fingerprint_correlation,
+    analysis.fingerprint_relaxation: functions.fingerprint_relaxation,
+    _reactive_flux.reactive_flux: functions.reactive_flux,
+}
+_HOST_IS_REAL = MarkovStateModel.is_real
+
+
+def _is_real(self: MarkovStateModel) -> bool:
+    """The CK test asks this of every sample, and deeptime would compute all eigenvectors to answer."""
+    return bool(self._is_reversible or _HOST_IS_REAL.fget(self))
+
+
+def _patches() -> Patches:
+    patches: Patches = {(MarkovStateModel, ours.__name__): Routed(ours, may_decline=True) for ours in methods.METHODS}
+    # Of deeptime's own kind, whose cache it clears when a model changes.
+    patches[MarkovStateModel, "is_real"] = type(_HOST_IS_REAL)(_is_real)
+    for theirs, ours in _FUNCTIONS.items():
+        patches.update(wrapping_in_place(theirs, Routed(ours, may_decline=True).around))
+    return patches
+
+
+PATCHES = _patches()

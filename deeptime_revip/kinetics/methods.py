@@ -1,0 +1,192 @@
+"""Our versions of the methods of deeptime's ``MarkovStateModel``. :data:`METHODS` at the end lists them.
+
+Each returns None where it has nothing better than deeptime's own, which then runs. Nothing is kept between calls, so
+a model whose matrix is changed in place gets the answers of the new one.
+"""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+
+import numpy as np
+from deeptime.markov import PCCAModel, ReactiveFlux
+from deeptime.markov.msm import MarkovStateModel
+from deeptime.util.types import ensure_array
+from numpy.typing import ArrayLike
+
+from .._messages import warn
+from ..exceptions import PrecisionWarning
+from ..inputs.aliases import States
+from ..numerics.arrays import Floats, Ints
+from ..numerics.sparsity import Matrix
+from . import functions, propagation
+from .metastable import metastable_sets
+from .network import Network, reversible_network
+from .passage import mean_passage_time, read_states
+
+# Without a longest time, deeptime follows a relaxation for so many times the slowest timescale.
+_DEFAULT_SPAN = 5
+_HOST_POWER = MarkovStateModel._transition_matrix_power
+
+
+def _given_stationary(self: MarkovStateModel) -> Floats | None:
+    """The one that the model was made with. Asking for the attribute would have deeptime compute one."""
+    given: Floats | None = self._stationary_distribution
+    return given
+
+
+def _declared_reversible(self: MarkovStateModel) -> bool:
+    """A model that was made with ``reversible=False`` keeps deeptime's normalisation and types."""
+    return self._is_reversible is None or bool(self._is_reversible)
+
+
+def network_of(self: MarkovStateModel) -> Network | None:
+    if not _declared_reversible(self):
+        return None
+    return reversible_network(self.transition_matrix, _given_stationary(self))
+
+
+def _compute_eigenvalues(self: MarkovStateModel, neig: int) -> bool | None:
+    if not _declared_reversible(self):
+        return None
+    values = functions.eigenvalues(self.transition_matrix, neig, reversible=True, mu=_given_stationary(self))
+    if values is None:
+        return None
+    self._eigenvalues = values
+    return True
+
+
+def _compute_eigendecomposition(self: MarkovStateModel, n_eigenvalues: int) -> functions.Decomposition | None:
+    if not _declared_reversible(self):
+        return None
+    return functions.rdl_decomposition(self.transition_matrix, n_eigenvalues, mu=_given_stationary(self))
+
+
+def _whole_steps(self: MarkovStateModel, steps: float) -> int | None:
+    """None for a fraction, and for a model that is not ours. deeptime's CK test passes whole numbers as floats."""
+    is_whole = isinstance(steps, Real) and steps >= 1 and float(steps).is_integer()
+    if not is_whole or self.transition_matrix.dtype != np.float64:
+        return None
+    return int(steps) if self._is_reversible or network_of(self) is not None else None
+
+
+def _transition_matrix_power(self: MarkovStateModel, power: float) -> Matrix | None:
+    steps = _whole_steps(self, power)
+    if steps is None:
+        return None
+    if self.sparse:
+        return _HOST_POWER(self, steps)
+    return propagation.matrix_power(self.transition_matrix, steps)
+
+
+def propagate(self: MarkovStateModel, p0: ArrayLike, k: int) -> Floats | None:
+    start = ensure_array(p0, ndim=1, size=self.n_states)
+    steps = _whole_steps(self, k)
+    if steps is not None:
+        distribution = propagation.propagated(self.transition_matrix, np.asarray(start), steps)
+        distribution /= distribution.sum()
+        return distribution
+    # A fraction of a step is defined only through the eigenvectors.
+    network = network_of(self) if k > 0 else None
+    if network is not None and not propagation.can_use_modes(network, start):
+        message = f"From such rare states, double precision cannot give {k} steps accurately. Take a whole number."
+        warn(PrecisionWarning(message))
+    return None
+
+
+def mfpt(self: MarkovStateModel, A: States, B: States) -> np.float64 | None:
+    network = reversible_network(self.transition_matrix, _given_stationary(self))
+    if network is None:
+        return None
+    origin = read_states(A, "A", self.n_states)
+    target = read_states(B, "B", self.n_states)
+    return np.float64(self.lagtime * mean_passage_time(network, target, origin))
+
+
+def committor_forward(self: MarkovStateModel, A: States, B: States) -> Floats | None:
+    return functions.committor(self.transition_matrix, A, B, forward=True, mu=_given_stationary(self))
+
+
+def committor_backward(self: MarkovStateModel, A: States, B: States) -> Floats | None:
+    return functions.committor(self.transition_matrix, A, B, forward=False, mu=_given_stationary(self))
+
+
+def reactive_flux(self: MarkovStateModel, source_states: States, target_states: States) -> ReactiveFlux | None:
+    return functions.reactive_flux(self.transition_matrix, source_states, target_states, _given_stationary(self))
+
+
+def _steps_up_to(self: MarkovStateModel, maxtime: float | None) -> Ints:
+    if maxtime is None:
+        maxtime = _DEFAULT_SPAN * self.timescales()[0]
+    return np.arange(math.ceil(maxtime / self.lagtime))
+
+
+def correlation(
+    self: MarkovStateModel,
+    a: ArrayLike,
+    b: ArrayLike | None = None,
+    maxtime: float | None = None,
+    k: int | None = None,
+    ncv: int | None = None,
+) -> tuple[Ints, Floats] | None:
+    steps = _steps_up_to(self, maxtime)
+    values = functions.correlation(self.transition_matrix, a, b, steps, k)
+    return None if values is None else (steps * self.lagtime, values)
+
+
+def relaxation(
+    self: MarkovStateModel,
+    p0: ArrayLike,
+    a: ArrayLike,
+    maxtime: float | None = None,
+    k: int | None = None,
+    ncv: int | None = None,
+) -> tuple[Ints, Floats] | None:
+    steps = _steps_up_to(self, maxtime)
+    values = functions.relaxation(self.transition_matrix, p0, a, steps, k)
+    return None if values is None else (steps * self.lagtime, values)
+
+
+def fingerprint_correlation(
+    self: MarkovStateModel, a: ArrayLike, b: ArrayLike | None = None, k: int | None = None, ncv: int | None = None
+) -> functions.Fingerprint | None:
+    return functions.fingerprint_correlation(self.transition_matrix, a, b, self.lagtime, k)
+
+
+def fingerprint_relaxation(
+    self: MarkovStateModel, p0: ArrayLike, a: ArrayLike, k: int | None = None, ncv: int | None = None
+) -> functions.Fingerprint | None:
+    return functions.fingerprint_relaxation(self.transition_matrix, p0, a, self.lagtime, k)
+
+
+def pcca(self: MarkovStateModel, n_metastable_sets: int) -> PCCAModel | None:
+    network = network_of(self)
+    is_usual = isinstance(n_metastable_sets, Integral) and 1 < n_metastable_sets <= self.n_states
+    if network is None or not network.is_connected or not is_usual:
+        return None
+    return metastable_sets(self.transition_matrix, network, int(n_metastable_sets))
+
+
+def set_stationary(model: MarkovStateModel) -> None:
+    """Give a model that has no stationary distribution ours, which is accurate on its rarest states too."""
+    if _given_stationary(model) is None:
+        stationary = functions.stationary_distribution(model.transition_matrix)
+        if stationary is not None:
+            model.update_stationary_distribution(stationary)
+
+
+METHODS: tuple[Callable[..., object], ...] = (
+    _compute_eigenvalues,
+    _compute_eigendecomposition,
+    _transition_matrix_power,
+    propagate,
+    mfpt,
+    committor_forward,
+    committor_backward,
+    reactive_flux,
+    correlation,
+    relaxation,
+    fingerprint_correlation,
+    fingerprint_relaxation,
+    pcca,
+)
