@@ -23,7 +23,7 @@ from ..solver.linear.factor import Factoriser
 from ..solver.linear.krylov import Accuracy, conjugate_gradients
 from ..solver.linear.laplacian import LaplacianInverse
 from .elimination import solve_by_elimination
-from .network import UNDERFLOW, Network
+from .network import UNDERFLOW, Network, suitable_threads
 
 # The relative error that is wanted of each entry, well below the 1e-8 that the manual promises.
 _TOLERANCE = 1e-10
@@ -56,7 +56,7 @@ class Transient:
         if not self.states.size:
             return sources
         # What overflows or divides by zero fails the tests of accuracy, or is reported by the caller.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), suitable_threads(self.states.size):
             if (self.stationary * self.leaving).min() > UNDERFLOW:
                 factoriser = Factoriser.of_graph(self.graph)
                 methods = [self._by_iteration] if factoriser.cost > _COSTLY_FACTOR else []

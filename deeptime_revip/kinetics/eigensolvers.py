@@ -18,10 +18,10 @@ from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse
 from ..solver.linear.factor import Factoriser
 from .absorption import iterated_inverse
-from .network import UNDERFLOW, Network
+from .network import UNDERFLOW, Network, suitable_threads
 
 # The dense solver is quicker up to so many states, or for more than this fraction of the eigenvalues...
-_FEW_STATES = 200
+_FEW_STATES = 300
 _MANY_WANTED = 0.05
 # ...and up to so many it is the fallback wherever the Lanczos method could miss one.
 _DENSE_AFFORDABLE = 3000
@@ -61,10 +61,11 @@ class Symmetrised:
         if count == 0:
             return Eigenpairs(np.empty(0), np.empty((self.size, 0)))
         found = None
-        if self.size > _FEW_STATES and count < _MANY_WANTED * self.size:
-            found = self._iterated(count, with_vectors)
-        if found is None:
-            found = self._dense(with_vectors)
+        with suitable_threads(self.size):
+            if self.size > _FEW_STATES and count < _MANY_WANTED * self.size:
+                found = self._iterated(count, with_vectors)
+            if found is None:
+                found = self._dense(with_vectors)
         values = np.clip(found.values, -1.0, 1.0)
         # Of two eigenvalues of equal magnitude, the positive one comes first.
         order = np.lexsort((-values, -np.abs(values)))[:count]

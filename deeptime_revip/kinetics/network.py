@@ -4,6 +4,8 @@ The fluxes ``pi_i P_ij`` are then the weights of a graph Laplacian, ``diag(pi) (
 diagonal are kept: ``1 - P_ii`` would lose the digits of a state that is rarely left.
 """
 
+import functools
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import cast
 
@@ -15,6 +17,7 @@ from ..numerics.arrays import Floats, Ints, largest, logsumexp, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 from ..numerics.sparsity import Matrix, for_csgraph, sum_to_root, to_sparse
+from ..numerics.threads import serial_blas
 
 # Rows must sum to 1 this closely, or the matrix is left to the host.
 _ROW_SUM_TOLERANCE = 1e-10
@@ -23,6 +26,8 @@ _GIVEN_BALANCE = 1e-11
 _TREE_BALANCE = 1e-9
 #: Populations and fluxes below this have lost their digits to underflow.
 UNDERFLOW = 1e-280
+# Up to so many states, starting and stopping BLAS's threads takes longer than they save.
+_SERIAL_STATES = 1000
 
 
 @dataclass(frozen=True)
@@ -44,8 +49,7 @@ class Network:
     @cached_property
     def component(self) -> Ints:
         """The connected set of each state, from 0 on."""
-        _, label = self.graph.components()
-        return label
+        return _components_of(self.graph)
 
     @property
     def is_connected(self) -> bool:
@@ -78,13 +82,18 @@ def reversible_network(matrix: object, stationary: object = None) -> Network | N
     return network
 
 
+def suitable_threads(size: int) -> AbstractContextManager[None]:
+    """Hold BLAS at one thread, unless a model of so many states has enough work for more."""
+    return serial_blas() if size <= _SERIAL_STATES else nullcontext()
+
+
 def is_stochastic(matrix: object) -> bool:
     is_plain = type(matrix) is np.ndarray or sparse.issparse(matrix)
     rows = cast(Matrix, matrix)
     if not is_plain or rows.dtype != np.float64 or rows.ndim != 2 or not 1 < rows.shape[0] == rows.shape[1]:
         return False
     values = rows if isinstance(rows, np.ndarray) else to_sparse(rows).data
-    row_sums = rows @ np.ones(rows.shape[0])
+    row_sums = np.asarray(rows.sum(axis=1))
     return bool(values.min(initial=0.0) >= 0 and np.abs(row_sums - 1.0).max() <= _ROW_SUM_TOLERANCE)
 
 
@@ -100,10 +109,7 @@ def _edges(matrix: Matrix) -> tuple[Graph, Floats, Floats]:
     """The pairs of states with a transition in either direction, and both probabilities."""
     size = matrix.shape[0]
     if isinstance(matrix, np.ndarray):
-        linked = matrix > 0
-        rows, columns = np.divmod(np.flatnonzero(linked | linked.T), size)
-        upper = rows < columns
-        graph = Graph(size, rows[upper], columns[upper])
+        graph = _graph_of(np.packbits(matrix > 0).tobytes(), size)
         return graph, matrix[graph.tail, graph.head], matrix[graph.head, graph.tail]
 
     entries = sparse.coo_array(matrix)
@@ -114,6 +120,20 @@ def _edges(matrix: Matrix) -> tuple[Graph, Floats, Floats]:
     forward = sum_by(edge, np.where(rows < columns, entries.data[kept], 0.0), graph.n_edges)
     backward = sum_by(edge, np.where(rows > columns, entries.data[kept], 0.0), graph.n_edges)
     return graph, forward, backward
+
+
+# The samples of a posterior have one pattern, so the last graph and what is known of it are kept.
+@functools.lru_cache(maxsize=1)
+def _graph_of(packed_pattern: bytes, size: int) -> Graph:
+    linked = np.unpackbits(np.frombuffer(packed_pattern, np.uint8), count=size * size).reshape(size, size)
+    tail, head = np.nonzero(np.triu(linked | linked.T, 1))
+    return Graph(size, np.ascontiguousarray(tail), np.ascontiguousarray(head))
+
+
+@functools.lru_cache(maxsize=1)
+def _components_of(graph: Graph) -> Ints:
+    _, label = graph.components()
+    return label
 
 
 def _log_stationary(graph: Graph, forward: Floats, backward: Floats) -> Floats | None:
