@@ -132,32 +132,6 @@ class TransitionTerm:
             net_rest += graph.outflows(coarse)
         return net, net_rest + graph.outflows(rest)
 
-    def gradient_and_values(self, u: Floats, n_copies: int = 0) -> tuple[Floats, Floats]:
-        """For the sampler: the gradient, and the term's value on each of so many equal copies of a graph, if any.
-
-        It takes one exponential for each node, not each edge, unless ``u`` spreads too far for that.
-        """
-        graph = self.graph
-        leaving = self.counts - self.self_counts
-        log_sums = _NOT_ASKED
-        if np.abs(u).max() < 0.5 * MAX_EXPONENT:
-            exponentials = np.exp(u)
-            sums = exponentials.take(graph.tail, mode="clip")
-            sums += exponentials.take(graph.head, mode="clip")
-            if n_copies:
-                log_sums = np.log(sums)
-            expected = exponentials * graph.degrees(np.divide(self.both, sums, out=sums))
-        else:
-            along, against = self._fractions(u)
-            if n_copies:
-                log_sums = np.logaddexp(u[graph.tail], u[graph.head])
-            expected = graph.gather(self.both * along, self.both * against)
-        if not n_copies:
-            return expected - leaving, _NOT_ASKED
-        on_edges = (self.both * log_sums).reshape(n_copies, -1).sum(axis=1)
-        on_nodes = (leaving * u).reshape(n_copies, -1).sum(axis=1)
-        return expected - leaving, on_edges - on_nodes
-
     def free_probabilities(self, u: Floats) -> tuple["Probabilities", Floats]:
         """Normalise each row of the symmetric flux at ``u``. Also returns its unnormalised log stationary vector."""
         along, against = self._fractions(u)

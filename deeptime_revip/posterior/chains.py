@@ -1,7 +1,7 @@
 """Several Markov chains on ``u``, which tune themselves.
 
 Bridges are drawn exactly, so the chains move only within the parts that the other edges connect. One move is two
-Gibbs steps and a Hamiltonian path. All chains move at once, as one graph with a copy of the counts for each.
+Gibbs steps and a Hamiltonian path. All chains move at once, with ``u`` as (states, chains).
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..numerics.graph import Graph
 from .diagnostics import mixing, slow_sides
 from .gibbs import Bridges, ClusterShift, bridges
 from .hamiltonian import Mass, leapfrog
+from .problem import Potential
 
 _FEWEST_CHAINS = 4
 _MOST_CHAINS = 10
@@ -19,8 +20,8 @@ _MOST_CHAINS = 10
 _EDGES_OF_ALL_CHAINS = 12_000
 
 # The step size starts at this times states^(-1/4), the law for a Gaussian, and is tuned in so many moves.
-_FIRST_STEP = 0.9
-_TUNING_MOVES = 12
+_FIRST_STEP = 1.5
+_TUNING_MOVES = 8
 _TARGET_ACCEPTANCE = 0.8
 # Move m changes the logarithm of the step size by gain / (1 + m)^decay times the excess acceptance.
 _TUNING_GAIN = 2.0
@@ -51,8 +52,8 @@ class Chains:
         curvature = term.derivatives(mode, False, with_net=False).weights
         self.rng = rng
         self.n_chains = int(np.clip(_EDGES_OF_ALL_CHAINS // graph.n_edges, _FEWEST_CHAINS, _MOST_CHAINS))
-        self.u = np.tile(mode, (self.n_chains, 1))
-        self.step_size = _FIRST_STEP * graph.size**-0.25
+        self.u = np.repeat(mode[:, None], self.n_chains, axis=1)
+        self.step_size = min(_FIRST_STEP * graph.size**-0.25, 1.0)
         self.spacing = 1  #: the moves from one sample to the next
         self.accepted = [1.0]  #: the fraction of the chains, in each move
         self.sides = slow_sides(term, curvature)
@@ -66,10 +67,12 @@ class Chains:
         if not on_cycle.any():
             return
 
-        cyclic = Graph(graph.size, graph.tail[on_cycle], graph.head[on_cycle])
+        cyclic = graph.subgraph(on_cycle)
         curvature = curvature[on_cycle]
-        self.term = _side_by_side(cyclic, term.forward[on_cycle], term.backward[on_cycle], self.n_chains)
-        self.shifts = [self._cluster_shift(cyclic, within) for within in _edges_within_clusters(cyclic, curvature)]
+        cyclic_term = TransitionTerm(cyclic, term.forward[on_cycle], term.backward[on_cycle], np.zeros(graph.size))
+        self.potential = Potential(cyclic_term)
+        clusterings = [cyclic.components(within)[1] for within in _edges_within_clusters(cyclic, curvature)]
+        self.shifts = [ClusterShift(cyclic_term, cluster, self.n_chains) for cluster in clusterings]
 
         # The level of each part is free, so its heaviest state is its anchor.
         largest_curvature = 0.25 * term.both[on_cycle]
@@ -81,53 +84,54 @@ class Chains:
         self.anchor = anchors[part]
         self.mass = Mass(cyclic, edge_masses, anchor_masses)
         # A random velocity is a draw from the Gaussian around the mode.
-        self.u = self.u + self.mass.velocity(self.mass.draw(self.n_chains, rng))
-
-    def _cluster_shift(self, graph: Graph, within: Mask) -> ClusterShift:
-        n_clusters, cluster = graph.components(within)
-        in_each_chain = cluster + n_clusters * np.arange(self.n_chains)[:, None]
-        return ClusterShift(self.term, in_each_chain.ravel())
+        self.u = self.u + self.mass.draw_velocity(self.n_chains, rng)
 
     def _move(self) -> float:
         """Returns the mean probability of acceptance."""
         assert self.mass is not None
-        joined = self.u.ravel()
+        u = self.u
         for shift in self.shifts:
-            joined = shift(joined, self.rng)
-        u = joined.reshape(self.u.shape)
+            u = shift(u, self.rng)
 
         n_steps = min(int(np.ceil(_DURATION / self.step_size)), _MOST_STEPS)
-        move = leapfrog(self.term, self.mass, u - u[:, self.anchor], self.step_size, n_steps, self.rng)
+        move = leapfrog(self.potential, self.mass, u - u[self.anchor], self.step_size, n_steps, self.rng)
         self.u = move.u
         self.accepted.append(float(move.accepted.mean()))
         return float(move.probability.mean())
 
-    def warm_up(self, most_moves: int) -> None:
-        """Tune the step size, and then the moves between samples. Both then stay fixed, so the chains are exact."""
+    def warm_up(self, most_moves: int) -> list[Floats]:
+        """Tune the step size, and then the moves between samples. Both then stay fixed, so the chains are exact.
+
+        Returns the pilot draws if they show that the chains forget their past at once, since they are then samples.
+        """
         if self.mass is None:
-            return
+            return []
         for move in range(_TUNING_MOVES):
             excess = self._move() - _TARGET_ACCEPTANCE
             factor = np.exp(excess * _TUNING_GAIN / (1 + move) ** _TUNING_DECAY)
             self.step_size = min(self.step_size * factor, 1.0)
 
+        standard_error = 1.0 / np.sqrt(_PILOT_DRAWS * self.n_chains)
+        self.accepted = []
         while self.spacing < most_moves:
-            pilot = np.array([self.slow_populations(self.advance()) for _ in range(_PILOT_DRAWS)])
-            autocorrelation = min(mixing(pilot).autocorrelation, _HIGHEST_MEASURABLE)
-            if autocorrelation > _TARGET_AUTOCORRELATION:
-                needed = self.spacing * np.log(_TARGET_AUTOCORRELATION) / np.log(autocorrelation)
-                self.spacing = min(int(np.ceil(needed)), most_moves)
+            pilot = [self.advance() for _ in range(_PILOT_DRAWS)]
+            traces = np.array([self.slow_populations(u) for u in pilot])
+            autocorrelation = min(mixing(traces).autocorrelation, _HIGHEST_MEASURABLE)
+            if autocorrelation < _TARGET_AUTOCORRELATION + standard_error:
+                return pilot
+            needed = self.spacing * np.log(_TARGET_AUTOCORRELATION) / np.log(autocorrelation)
+            self.spacing = min(int(np.ceil(needed)), most_moves)
             # A higher one is measured again, as the chains may still be spreading.
             if autocorrelation < 2 * _TARGET_AUTOCORRELATION:
                 break
-        self.accepted = []
+        return []
 
     def advance(self) -> Floats:
-        """The next ``u`` of each chain."""
+        """The next ``u``, as (chains, states)."""
         if self.mass is not None:
             for _ in range(self.spacing):
                 self._move()
-        return self.bridges.join(self.u.T, self.rng).T
+        return self.bridges.join(self.u, self.rng).T
 
     def slow_populations(self, u: Floats) -> Floats:
         """For each chain and slow process, the log ratio of the populations of its two sides."""
@@ -140,9 +144,3 @@ def _edges_within_clusters(graph: Graph, curvature: Floats) -> tuple[Mask, Mask]
     is_rare = graph.degrees(curvature) < _RARE_STATE
     touches_rare = is_rare[graph.tail] | is_rare[graph.head]
     return ~touches_rare, curvature > _FIRM_EDGE
-
-
-def _side_by_side(graph: Graph, forward: Floats, backward: Floats, copies: int) -> TransitionTerm:
-    offsets = graph.size * np.arange(copies)[:, None]
-    joined = Graph(graph.size * copies, (graph.tail + offsets).ravel(), (graph.head + offsets).ravel())
-    return TransitionTerm(joined, np.tile(forward, copies), np.tile(backward, copies), np.zeros(joined.size))

@@ -16,7 +16,7 @@ from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport
 from .chains import Chains
 from .diagnostics import mixing
-from .problem import draw_matrix
+from .problem import Matrices
 
 #: The default limit on the moves of a chain from one sample to the next.
 MOST_MOVES = 20
@@ -41,6 +41,7 @@ class Posterior:
                 f"The counts are not connected: they fall into {n_sets} strong sets. Restrict them to one."
             )
         self.term = TransitionTerm.from_matrix(counts)
+        self._matrices = Matrices(self.term)
         self._rng = rng
         self._chains: Chains | None = None  #: None for a single state
         self._unused_draws: list[Floats] = []
@@ -51,13 +52,16 @@ class Posterior:
             mode = np.log(solution.point.x) - solution.point.y
             with serial_blas(), np.errstate(all="ignore"):
                 self._chains = Chains(self.term, mode, rng)
-                self._chains.warm_up(most_moves)
+                for u in self._chains.warm_up(most_moves):
+                    self._keep(self._chains, u)
 
-    def _advance(self, chains: Chains) -> Floats:
+    def _advance(self, chains: Chains) -> None:
         with serial_blas(), np.errstate(all="ignore"):
-            u = chains.advance()
+            self._keep(chains, chains.advance())
+
+    def _keep(self, chains: Chains, u: Floats) -> None:
+        self._unused_draws.extend(u)
         self._traces = [*self._traces[-_KEPT_DRAWS:], chains.slow_populations(u)]
-        return u
 
     def samples(self, count: int) -> Iterator[tuple[Probabilities, Floats]]:
         """Transition matrices with their stationary distributions."""
@@ -66,8 +70,8 @@ class Posterior:
                 yield Probabilities.of_one_state(self.term), np.ones(1)
                 continue
             if not self._unused_draws:
-                self._unused_draws = list(self._advance(self._chains))
-            yield draw_matrix(self.term, self._unused_draws.pop(0), self._rng)
+                self._advance(self._chains)
+            yield self._matrices.draw(self._unused_draws.pop(0), self._rng)
 
     def report(self, n_samples: int) -> SamplerReport:
         """On the samples so far. If they are few, the chains run on to be judged."""

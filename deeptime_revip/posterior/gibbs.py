@@ -7,7 +7,7 @@ from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Ints, Mask, sum_by
 from ..numerics.graph import Graph
 from ..numerics.sparsity import spanning_parents, sum_over_subtrees, sum_to_root
-from .problem import log_gamma, log_scaled_fluxes, log_totals
+from .problem import Fluxes, log_gamma
 
 # The whole numbers that a float holds exactly, with a bit to spare.
 _EXACT_IN_FLOATS = 2**52
@@ -20,29 +20,38 @@ class ClusterShift:
     it. The step jumps across the long tail of a cluster that is rarely left, where a Hamiltonian move would crawl.
     """
 
-    def __init__(self, term: TransitionTerm, cluster: Ints) -> None:
+    def __init__(self, term: TransitionTerm, cluster: Ints, n_chains: int) -> None:
         graph = term.graph
         crossing = np.flatnonzero(graph.differences(cluster))
-        self.tail = graph.tail[crossing]
-        self.head = graph.head[crossing]
-        self.edge_counts = term.both[crossing]
-
-        cluster_of_end = np.concatenate((cluster[self.tail], cluster[self.head]))
+        tail = graph.tail[crossing]
+        head = graph.head[crossing]
+        cluster_of_end = cluster[np.append(tail, head)]
         counts_from_end = np.append(term.forward[crossing], term.backward[crossing])
         leaving = sum_by(cluster_of_end, counts_from_end, int(cluster.max()) + 1)
         # Only the clusters that are ever left can shift. They are numbered anew, and the others get -1.
         number = np.where(leaving > 0, np.cumsum(leaving > 0) - 1, -1)
-        self.cluster_of_end = number[cluster_of_end]
         self.cluster_of_state = number[cluster]
-        self.leaving = leaving[leaving > 0]
+        self.leaving = np.repeat(leaving[leaving > 0], n_chains)
+
+        def in_each_chain(rows: Ints) -> Ints:
+            """The flat positions of some rows, in an array with a column for each chain."""
+            positions: Ints = n_chains * rows[:, None] + np.arange(n_chains)
+            return positions.ravel()
+
+        counts = np.repeat(term.both[crossing], n_chains)
+        group_of_end = in_each_chain(number[cluster_of_end])
+        self.fluxes = Fluxes(in_each_chain(tail), in_each_chain(head), counts, group_of_end, self.leaving.size)
 
     def __call__(self, u: Floats, rng: np.random.Generator) -> Floats:
+        """``u`` is (states, chains)."""
         if not self.leaving.size:
             return u
-        fluxes = log_scaled_fluxes(self.edge_counts, u[self.head] - u[self.tail], rng)
-        shift = log_gamma(self.leaving, rng) - log_totals(self.cluster_of_end, fluxes, self.leaving.size)
-        shift_of_state: Floats = np.append(shift, 0.0)[self.cluster_of_state]
-        return u + shift_of_state
+        n_chains = u.shape[1]
+        _, log_totals = self.fluxes.draw(u.ravel(), rng)
+        shift = log_gamma(self.leaving, rng) - log_totals
+        shift_of_cluster = np.append(shift, np.zeros(n_chains)).reshape(-1, n_chains)
+        shifted: Floats = u + shift_of_cluster[self.cluster_of_state]
+        return shifted
 
 
 def bridges(graph: Graph) -> Mask:

@@ -1,20 +1,24 @@
 """Hamiltonian Monte Carlo on ``u``, whose potential energy is the transition term ``G``.
 
 The Hessian of ``G`` is a graph Laplacian. With that as the mass matrix, slow and fast processes swing at the same
-rate, so that one short path moves them all. Arrays are (chains, states), but momenta are (entries, chains).
+rate, so that one short path moves them all. Arrays are (states, chains).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky, lapack
 
-from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Mask, Operator, sum_by
 from ..numerics.graph import Graph
 from ..numerics.sparsity import Sparse, indicator
 from ..solver.linear.factor import Factoriser, product_cost
 from ..solver.linear.laplacian import aggregate_nodes
+from .problem import Potential
 
+# Up to so many states, the inverse of the mass matrix is quickest as a dense one.
+_FEW_STATES = 500
 # What a factorised mass matrix may cost, in products with the Laplacian: in each step, and once.
 _SOLVE_PRODUCTS = 12
 _FACTOR_PRODUCTS = 3000
@@ -31,9 +35,8 @@ class _Level(NamedTuple):
 
     restrict: Sparse | None  #: from forces on the states to forces on its nodes; None if those are the states
     solve: Operator  #: its inverse mass
-    graph: Graph | None  #: None if the mass is diagonal
-    edge_roots: Floats  #: the square roots of the mass on the edges
-    diagonal_roots: Floats  #: and of the rest of its diagonal
+    #: For a number of chains, random velocities whose covariance is the inverse mass.
+    draw: Callable[[int, np.random.Generator], Floats]
 
 
 class Mass:
@@ -45,6 +48,9 @@ class Mass:
 
     def __init__(self, graph: Graph, weights: Floats, excess: Floats) -> None:
         self.levels: list[_Level] = []
+        if graph.size <= _FEW_STATES:
+            self.levels.append(_dense_level(graph, weights, excess))
+            return
         product = product_cost(graph)
         node_of_state = np.arange(graph.size)
         while True:
@@ -65,45 +71,64 @@ class Mass:
             excess = sum_by(aggregate, excess, n_aggregates)
             node_of_state = aggregate[node_of_state]
 
-        excess = excess + _RIDGE * degree
-        solve = factoriser.factor(degree + excess, -weights)
-        self.levels.append(_Level(restrict, solve, graph, np.sqrt(weights), np.sqrt(excess)))
+        self.levels.append(_factorised_level(restrict, factoriser, graph, weights, excess))
 
-    def draw(self, n_chains: int, rng: np.random.Generator) -> list[Floats]:
-        """Momenta for each level, whose covariance is its mass: a Laplacian is the covariance of random flows."""
-        momenta = []
+    def draw_velocity(self, n_chains: int, rng: np.random.Generator) -> Floats:
+        velocity = self.levels[0].draw(n_chains, rng)
         for level in self.levels:
-            momentum = level.diagonal_roots * rng.standard_normal((n_chains, level.diagonal_roots.size))
-            if level.graph is not None:
-                flows = level.edge_roots * rng.standard_normal((n_chains, level.graph.n_edges))
-                for chain in range(n_chains):
-                    momentum[chain] += level.graph.outflows(flows[chain])
-            momenta.append(momentum.T)
-        return momenta
-
-    def push(self, momenta: list[Floats], impulse: Floats) -> None:
-        """Add an impulse on the states to the momenta, in place."""
-        for level, momentum in zip(self.levels, momenta, strict=True):
-            momentum += impulse.T if level.restrict is None else level.restrict @ impulse.T
-
-    def velocity(self, momenta: list[Floats]) -> Floats:
-        velocity = self.levels[0].solve(momenta[0])
-        for level, momentum in zip(self.levels, momenta, strict=True):
             if level.restrict is not None:
-                velocity = velocity + level.restrict.T @ level.solve(momentum)
-        return velocity.T
+                velocity = velocity + level.restrict.T @ level.draw(n_chains, rng)
+        return velocity
 
-    def kinetic_energy(self, momenta: list[Floats]) -> Floats:
-        """Of each chain."""
-        twice = np.zeros(momenta[0].shape[1])
-        for level, momentum in zip(self.levels, momenta, strict=True):
-            twice += np.einsum("ic,ic->c", level.solve(momentum), momentum)
-        return 0.5 * twice
+    def velocity_from(self, impulse: Floats) -> Floats:
+        velocity = self.levels[0].solve(impulse)
+        for level in self.levels:
+            if level.restrict is not None:
+                velocity = velocity + level.restrict.T @ level.solve(level.restrict @ impulse)
+        return velocity
 
 
 def _diagonal_level(restrict: Sparse | None, diagonal: Floats) -> _Level:
     inverse = (1.0 / diagonal)[:, None]
-    return _Level(restrict, lambda momentum: inverse * momentum, None, np.empty(0), np.sqrt(diagonal))
+    roots = np.sqrt(inverse)
+    return _Level(
+        restrict,
+        solve=lambda impulse: inverse * impulse,
+        draw=lambda n_chains, rng: roots * rng.standard_normal((diagonal.size, n_chains)),
+    )
+
+
+def _dense_level(graph: Graph, weights: Floats, excess: Floats) -> _Level:
+    """With the mass ``L L.T``, the root of its inverse is the inverse of ``L.T``."""
+    mass = np.diag((1.0 + _RIDGE) * graph.degrees(weights) + excess)
+    mass[graph.head, graph.tail] = -weights
+    inverse_factor, _ = lapack.dtrtri(cholesky(mass, lower=True, check_finite=False), lower=1)
+    root = inverse_factor.T
+    inverse = root @ root.T
+    return _Level(
+        None,
+        solve=lambda impulse: inverse @ impulse,
+        draw=lambda n_chains, rng: root @ rng.standard_normal((graph.size, n_chains)),
+    )
+
+
+def _factorised_level(
+    restrict: Sparse | None, factoriser: Factoriser, graph: Graph, weights: Floats, excess: Floats
+) -> _Level:
+    degree = graph.degrees(weights)
+    excess = excess + _RIDGE * degree
+    solve = factoriser.factor(degree + excess, -weights)
+    edge_roots = np.sqrt(weights)
+    diagonal_roots = np.sqrt(excess)
+
+    def draw(n_chains: int, rng: np.random.Generator) -> Floats:
+        """The covariance of a momentum is the mass, and a Laplacian is the covariance of random flows."""
+        momenta = diagonal_roots * rng.standard_normal((n_chains, graph.size))
+        for momentum in momenta:
+            momentum += graph.outflows(edge_roots * rng.standard_normal(graph.n_edges))
+        return solve(momenta.T)
+
+    return _Level(restrict, solve, draw)
 
 
 class Move(NamedTuple):
@@ -113,26 +138,27 @@ class Move(NamedTuple):
 
 
 def leapfrog(
-    term: TransitionTerm, mass: Mass, u: Floats, step_size: float, n_steps: int, rng: np.random.Generator
+    potential: Potential, mass: Mass, u: Floats, step_size: float, n_steps: int, rng: np.random.Generator
 ) -> Move:
-    """One move of all chains, whose copies of the counts are side by side in ``term``."""
-    n_chains = len(u)
-    momenta = mass.draw(n_chains, rng)
-    steps = step_size * rng.uniform(*_JITTER, (n_chains, 1))
-    gradient, potential_before = term.gradient_and_values(u.ravel(), n_chains)
-    kinetic_before = mass.kinetic_energy(momenta)
+    """One move of all chains."""
+    n_chains = u.shape[1]
+    steps = step_size * rng.uniform(*_JITTER, n_chains)
+    velocity = mass.draw_velocity(n_chains, rng)
+    kinetic_gain = np.zeros(n_chains)
 
     moved = u
-    for step in range(n_steps):
-        kick = 0.5 if step == 0 else 1.0
-        mass.push(momenta, -kick * steps * gradient.reshape(u.shape))
-        moved = moved + steps * mass.velocity(momenta)
-        n_values = n_chains if step == n_steps - 1 else 0  # only the end of the path needs the potential
-        gradient, potential_after = term.gradient_and_values(moved.ravel(), n_values)
-    mass.push(momenta, -0.5 * steps * gradient.reshape(u.shape))
+    for step in range(n_steps + 1):
+        is_end = step in (0, n_steps)
+        impulse = (0.5 * steps if is_end else steps) * potential.force(moved)
+        after_kick = velocity + mass.velocity_from(impulse)
+        # The work of an impulse is its product with the mean velocity.
+        kinetic_gain += 0.5 * np.einsum("sc,sc->c", impulse, velocity + after_kick)
+        velocity = after_kick
+        if step < n_steps:
+            moved = moved + steps * velocity
 
     # The Metropolis test. A path that overflowed is rejected.
-    energy_lost = potential_before - potential_after + kinetic_before - mass.kinetic_energy(momenta)
-    probability = np.exp(np.minimum(np.nan_to_num(energy_lost, nan=-np.inf), 0.0))
+    energy_gain = potential.change(u, moved) + kinetic_gain
+    probability = np.where(np.isfinite(energy_gain), np.exp(-np.maximum(energy_gain, 0.0)), 0.0)
     accepted = rng.random(n_chains) < probability
-    return Move(np.where(accepted[:, None], moved, u), probability, accepted)
+    return Move(np.where(accepted, moved, u), probability, accepted)

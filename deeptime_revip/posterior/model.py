@@ -13,10 +13,14 @@ MAX_DENSE_BYTES = 8e9
 _MOST_DENSE_STATES = 4000
 
 
+def _dense_bytes(n_states: int, n_samples: int) -> float:
+    return 8.0 * n_samples * n_states**2
+
+
 def check_dense_samples(
     n_states: int, n_samples: int, remedy: str = "Pass sparse=True, or take fewer samples."
 ) -> None:
-    n_bytes = 8.0 * n_samples * n_states**2
+    n_bytes = _dense_bytes(n_states, n_samples)
     if n_bytes > MAX_DENSE_BYTES:
         raise ValueError(
             f"{n_samples:,} dense samples of {n_states:,} states would take {1e-9 * n_bytes:,.0f} GB; "
@@ -26,7 +30,7 @@ def check_dense_samples(
 
 def samples_are_sparse(prior: MarkovStateModel, n_samples: int) -> bool:
     """deeptime's samples are always dense, and sparse models offer less. So ours are dense too where they can be."""
-    is_large = prior.n_states > _MOST_DENSE_STATES or 8.0 * n_samples * prior.n_states**2 > MAX_DENSE_BYTES
+    is_large = prior.n_states > _MOST_DENSE_STATES or _dense_bytes(prior.n_states, n_samples) > MAX_DENSE_BYTES
     return bool(prior.sparse and is_large)
 
 

@@ -14,12 +14,15 @@ So the Markov chains move only ``u``, and each sample draws its fluxes exactly.
 """
 
 import numpy as np
+from scipy import sparse
+from scipy.special import expit
 
 from ..likelihood.transitions import Probabilities, TransitionTerm
-from ..numerics.arrays import Floats, Ints, logsumexp_by, sum_by
+from ..numerics.arrays import Floats, Ints, largest, logsumexp_by, sum_by
 
-# Sums of exponentials below this have lost digits, and are taken again in logarithms.
-_SMALLEST_SUM = 1e-250
+# While ``u`` spreads less than this, and sums of fluxes are above that, neither needs logarithms.
+_WIDEST_SPREAD = 200.0
+_SMALLEST_SUM = 1e-30
 # deeptime's eigenvalues divide by the populations.
 _SMALLEST_POPULATION = 1e-300
 
@@ -32,39 +35,110 @@ def log_gamma(shapes: Floats, rng: np.random.Generator) -> Floats:
     return np.log(rng.standard_gamma(shapes + 1.0)) - rng.standard_exponential(shapes.shape) / shapes
 
 
-def log_totals(index: Ints, logs: Floats, size: int) -> Floats:
-    """For each value of the index, the logarithm of the sum of ``exp(logs)``."""
-    totals = sum_by(index, np.exp(logs), size)
-    if totals.min() > _SMALLEST_SUM:
-        return np.log(totals)
-    return logsumexp_by(index, logs, size)
+class Fluxes:
+    """The fluxes on some edges, with ``c_ij + c_ji`` as their ``counts``. An edge from ``i`` to itself has ``c_ii``.
 
-
-def log_scaled_fluxes(counts: Floats, rise: Floats, rng: np.random.Generator) -> Floats:
-    """Draw the fluxes of some edges, and give ``log(x_ij exp(u_i))`` at all tails and then at all heads.
-
-    ``counts`` are ``c_ij + c_ji``, and ``rise`` is ``u`` at the head less ``u`` at the tail.
+    Each end of an edge holds ``x_ij exp(u_i)``, and belongs to a group. All tails come first, and then all heads.
     """
-    at_higher_end = log_gamma(counts, rng) - np.log1p(np.exp(-np.abs(rise)))
-    at_tails = at_higher_end - np.maximum(rise, 0.0)
-    at_heads = at_higher_end + np.minimum(rise, 0.0)
-    return np.concatenate((at_tails, at_heads))
+
+    def __init__(self, tail: Ints, head: Ints, counts: Floats, group_of_end: Ints, n_groups: int) -> None:
+        self.ends = np.array([tail, head])
+        self.group_of_end = group_of_end
+        self.n_groups = n_groups
+        self.small = np.flatnonzero(counts < 1.0)  #: the edges that are drawn as in :func:`log_gamma`
+        self.small_counts = counts[self.small]
+        self.shapes = counts + (counts < 1.0)
+
+    def draw(self, u: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Each end's share of its group, and the logarithm of each group's total."""
+        gammas = rng.standard_gamma(self.shapes)
+        log_factors = -rng.standard_exponential(self.small.size) / self.small_counts
+        if np.ptp(u) < _WIDEST_SPREAD:
+            at_ends = np.exp(u - u.max()).take(self.ends)
+            fluxes = gammas / (at_ends[0] + at_ends[1])
+            fluxes[self.small] *= np.exp(log_factors)
+            at_ends *= fluxes
+            totals = sum_by(self.group_of_end, at_ends.ravel(), self.n_groups)
+            if totals.min() > _SMALLEST_SUM:
+                return at_ends.ravel() / totals.take(self.group_of_end), np.log(totals)
+
+        # The same draw in logarithms. A new one would favour those that need none.
+        log_gammas = np.log(gammas)
+        log_gammas[self.small] += log_factors
+        u_at_ends = u[self.ends]
+        logs = (log_gammas - np.logaddexp(0.0, u_at_ends[::-1] - u_at_ends)).ravel()
+        log_totals = logsumexp_by(self.group_of_end, logs, self.n_groups)
+        return np.exp(logs - log_totals[self.group_of_end]), log_totals
 
 
-def draw_matrix(term: TransitionTerm, u: Floats, rng: np.random.Generator) -> tuple[Probabilities, Floats]:
-    """A transition matrix given ``u``, and its stationary distribution."""
-    graph = term.graph
-    staying = np.flatnonzero(term.self_counts)
-    rows = np.concatenate((graph.tail, graph.head, staying))
-    between_states = log_scaled_fluxes(term.both, graph.differences(u), rng)
-    logs = np.append(between_states, log_gamma(term.self_counts[staying], rng))
+class Matrices:
+    """The transition matrices of a term, given ``u``."""
 
-    # The factor exp(u_i) is common to a row, and so drops out of its probabilities.
-    log_row_sums = log_totals(rows, logs, graph.size)
-    entries = np.exp(logs - log_row_sums[rows])
-    along, against, diagonal = np.split(entries, [graph.n_edges, 2 * graph.n_edges])
-    probabilities = Probabilities(term, along, against, sum_by(staying, diagonal, graph.size))
+    def __init__(self, term: TransitionTerm) -> None:
+        self.term = term
+        self.staying = np.flatnonzero(term.self_counts)
+        tail = np.append(term.graph.tail, self.staying)
+        head = np.append(term.graph.head, self.staying)
+        counts = np.append(term.both, term.self_counts[self.staying])
+        self.fluxes = Fluxes(tail, head, counts, np.append(tail, head), term.graph.size)
 
-    log_populations = log_row_sums - u
-    populations = np.exp(log_populations - log_populations.max())
-    return probabilities, np.maximum(populations / populations.sum(), _SMALLEST_POPULATION)
+    def draw(self, u: Floats, rng: np.random.Generator) -> tuple[Probabilities, Floats]:
+        """One matrix, and its stationary distribution."""
+        graph = self.term.graph
+        # The factor exp(u_i) is common to a row, and so drops out of its probabilities.
+        shares, log_row_sums = self.fluxes.draw(u, rng)
+        from_tails, from_heads = shares.reshape(2, -1)
+        stay = np.zeros(graph.size)
+        stay[self.staying] = from_tails[graph.n_edges :] + from_heads[graph.n_edges :]
+        probabilities = Probabilities(self.term, from_tails[: graph.n_edges], from_heads[: graph.n_edges], stay)
+
+        log_populations = log_row_sums - u
+        populations = np.exp(log_populations - log_populations.max())
+        return probabilities, np.maximum(populations / populations.sum(), _SMALLEST_POPULATION)
+
+
+class Potential:
+    """``G(u) = sum_edges s_ij log(exp(u_i) + exp(u_j)) - sum_i c_i u_i``, for ``u`` as (states, chains).
+
+    It takes one exponential for each state, not each edge, unless ``u`` spreads too far for that.
+    """
+
+    def __init__(self, term: TransitionTerm) -> None:
+        graph = term.graph
+        self.tail = graph.tail
+        self.head = graph.head
+        self.edge_counts = term.both
+        self.leaving = graph.gather(term.forward, term.backward)
+        edges = np.arange(graph.n_edges)
+        shape = (graph.size, graph.n_edges)
+        # These two add up, for each state, the counts times some value on each edge.
+        self.at_tails = sparse.csr_array((term.both, (graph.tail, edges)), shape=shape)
+        self.at_heads = sparse.csr_array((term.both, (graph.head, edges)), shape=shape)
+        self.at_both_ends = sparse.csc_array(self.at_tails + self.at_heads)
+
+    def force(self, u: Floats) -> Floats:
+        """Minus the gradient."""
+        if largest(u) < _WIDEST_SPREAD:
+            exponentials = np.exp(u)
+            sums = self._edge_sums(exponentials)
+            expected = exponentials * (self.at_both_ends @ np.reciprocal(sums, out=sums))
+        else:
+            rise = u[self.head] - u[self.tail]
+            expected = self.at_tails @ expit(-rise) + self.at_heads @ expit(rise)
+        force: Floats = self.leaving[:, None] - expected
+        return force
+
+    def change(self, before: Floats, after: Floats) -> Floats:
+        """``G(after) - G(before)`` of each chain."""
+        if max(largest(before), largest(after)) < _WIDEST_SPREAD:
+            log_ratios = np.log(self._edge_sums(np.exp(after)) / self._edge_sums(np.exp(before)))
+        else:
+            log_ratios = np.logaddexp(after[self.tail], after[self.head])
+            log_ratios -= np.logaddexp(before[self.tail], before[self.head])
+        change: Floats = self.edge_counts @ log_ratios - self.leaving @ (after - before)
+        return change
+
+    def _edge_sums(self, values: Floats) -> Floats:
+        sums = values.take(self.tail, axis=0, mode="clip")
+        sums += values.take(self.head, axis=0, mode="clip")
+        return sums
