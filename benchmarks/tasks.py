@@ -68,7 +68,7 @@ def studies(run):
         ("three wells", revip.datasets.three_well(n_bins, 200_000, 10).dtrajs, 2) for n_bins in run.sizes(11, 18)
     ]
     if run.data and run.full:
-        systems.insert(0, ("alanine", *real_data.alanine(run.data)))
+        systems = [("alanine", *real_data.alanine(run.data, bins)) for bins in (None, 26)] + systems
     for name, dtrajs, lag in systems:
         (seconds, ours), (theirs, found) = both_ways(partial(study, dtrajs, lag))
         np.testing.assert_allclose(ours, found, rtol=1e-3)

@@ -19,11 +19,12 @@ from ..exceptions import NotSolvedError
 from ..numerics.arrays import EPS, Floats, Mask, Operator
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
+from ..numerics.threads import suitable_threads
 from ..solver.linear.factor import Factoriser
 from ..solver.linear.krylov import Accuracy, conjugate_gradients
 from ..solver.linear.laplacian import LaplacianInverse
 from .elimination import solve_by_elimination
-from .network import UNDERFLOW, Network, suitable_threads
+from .network import UNDERFLOW, Network
 
 # The relative error that is wanted of each entry, well below the 1e-8 that the manual promises.
 _TOLERANCE = 1e-10
@@ -59,7 +60,7 @@ class Transient:
         with np.errstate(all="ignore"), suitable_threads(self.states.size):
             if (self.stationary * self.leaving).min() > UNDERFLOW:
                 factoriser = Factoriser.of_graph(self.graph)
-                methods = [self._by_iteration] if factoriser.cost > _COSTLY_FACTOR else []
+                methods = [] if is_cheap(factoriser) else [self._by_iteration]
                 if factoriser.feasible:
                     methods.append(partial(self._by_factor, factoriser))
                 for method in methods:
@@ -119,6 +120,10 @@ class Transient:
             if _is_within(correction, x, _TOLERANCE):
                 return x
         raise NotSolvedError
+
+
+def is_cheap(factoriser: Factoriser) -> bool:
+    return factoriser.feasible and factoriser.cost < _COSTLY_FACTOR
 
 
 def iterated_inverse(graph: Graph, weights: Floats, excess: Floats, digits: float) -> Operator:

@@ -11,7 +11,6 @@ from deeptime.markov import ReactiveFlux
 from deeptime.markov.tools.analysis import timescales_from_eigenvalues
 from deeptime.util.types import ensure_array
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from ..inputs.aliases import States
 from ..numerics.arrays import Floats
@@ -41,10 +40,17 @@ def _n_modes(T: Matrix, k: object) -> int | None:
     return int(k) if isinstance(k, int | np.integer) and 1 <= k <= most else None
 
 
-def _modes(T: Matrix, k: object, mu: object = None) -> modes.Modes | None:
+def _eigenproblem(T: Matrix, k: object, mu: object) -> tuple[Network, int] | None:
     network = _connected(T, mu)
-    count = None if network is None else _n_modes(T, k)
-    return None if network is None or count is None else modes.modes(network, count)
+    if network is None:
+        return None
+    count = _n_modes(T, k)
+    return None if count is None else (network, count)
+
+
+def _modes(T: Matrix, k: object, mu: object = None) -> modes.Modes | None:
+    problem = _eigenproblem(T, k, mu)
+    return None if problem is None else modes.modes(*problem)
 
 
 def stationary_distribution(
@@ -57,11 +63,10 @@ def stationary_distribution(
 def eigenvalues(
     T: Matrix, k: int | None = None, ncv: int | None = None, reversible: bool = False, mu: Floats | None = None
 ) -> np.ndarray | None:
-    network = _connected(T, mu)
-    count = None if network is None else _n_modes(T, k)
-    if network is None or count is None:
+    problem = _eigenproblem(T, k, mu)
+    if problem is None:
         return None
-    values = modes.eigenvalues(network, count)
+    values = modes.eigenvalues(*problem)
     return values if reversible else values.astype(complex)
 
 
@@ -172,7 +177,7 @@ def _flux_matrix(graph: Graph, along: Floats, against: Floats, like: Matrix) -> 
         matrix[graph.tail, graph.head] = along
         matrix[graph.head, graph.tail] = against
         return matrix
-    container = sparse.csr_array if type(like).__name__.endswith("_array") else sparse.csr_matrix
+    container = type(like.tocsr())  # a sparse matrix or a sparse array
     return container(graph.upper_triangle(along) + graph.lower_triangle(against))
 
 

@@ -1,7 +1,7 @@
 """Our versions of the methods of deeptime's ``MarkovStateModel``. :data:`METHODS` at the end lists them.
 
-Each returns None where it has nothing better than deeptime's own, which then runs. Nothing is kept between calls, so
-a model whose matrix is changed in place gets the answers of the new one.
+Each returns None where it has nothing better than deeptime's own, which then runs. Each reads the matrix anew, so that
+one that was changed in place gives new answers. Only the eigenvalues and vectors are kept, by deeptime itself.
 """
 
 import math

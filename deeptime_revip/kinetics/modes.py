@@ -14,8 +14,9 @@ from .._messages import listing, warn
 from ..exceptions import PrecisionWarning
 from ..numerics.arrays import EPS, TINY, Floats, largest
 from ..numerics.sparsity import for_csgraph
-from .eigensolvers import Symmetrised
+from .eigensolvers import relaxing
 from .network import UNDERFLOW, Network
+from .symmetrised import Symmetrised
 
 # An eigenvalue is known to about 1e-16, so closer to 1 than this its timescale has fewer than four digits.
 _UNRESOLVED_GAP = 1e-12
@@ -38,14 +39,14 @@ class Modes(NamedTuple):
 
 
 def eigenvalues(network: Network, count: int) -> Floats:
-    values, _ = Symmetrised(network).relaxing(count - 1, with_vectors=False)
+    values, _ = relaxing(Symmetrised(network), count - 1, with_vectors=False)
     _warn_if_rounded_to_one(values)
     return np.append(1.0, values)
 
 
 def modes(network: Network, count: int) -> Modes:
     symmetrised = Symmetrised(network)
-    values, vectors = symmetrised.relaxing(count - 1, with_vectors=True)
+    values, vectors = relaxing(symmetrised, count - 1, with_vectors=True)
     _warn_if_rounded_to_one(values)
     if network.stationary.min() < UNDERFLOW:
         rare = listing(np.flatnonzero(network.stationary < UNDERFLOW))

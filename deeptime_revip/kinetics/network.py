@@ -5,7 +5,6 @@ diagonal are kept: ``1 - P_ii`` would lose the digits of a state that is rarely 
 """
 
 import functools
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import cast
 
@@ -17,7 +16,6 @@ from ..numerics.arrays import Floats, Ints, largest, logsumexp, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 from ..numerics.sparsity import Matrix, for_csgraph, sum_to_root, to_sparse
-from ..numerics.threads import serial_blas
 
 # Rows must sum to 1 this closely, or the matrix is left to the host.
 _ROW_SUM_TOLERANCE = 1e-10
@@ -26,8 +24,6 @@ _GIVEN_BALANCE = 1e-11
 _TREE_BALANCE = 1e-9
 #: Populations and fluxes below this have lost their digits to underflow.
 UNDERFLOW = 1e-280
-# Up to so many states, starting and stopping BLAS's threads takes longer than they save.
-_SERIAL_STATES = 1000
 
 
 @dataclass(frozen=True)
@@ -82,15 +78,12 @@ def reversible_network(matrix: object, stationary: object = None) -> Network | N
     return network
 
 
-def suitable_threads(size: int) -> AbstractContextManager[None]:
-    """Hold BLAS at one thread, unless a model of so many states has enough work for more."""
-    return serial_blas() if size <= _SERIAL_STATES else nullcontext()
-
-
 def is_stochastic(matrix: object) -> bool:
-    is_plain = type(matrix) is np.ndarray or sparse.issparse(matrix)
+    if type(matrix) is not np.ndarray and not sparse.issparse(matrix):
+        return False
     rows = cast(Matrix, matrix)
-    if not is_plain or rows.dtype != np.float64 or rows.ndim != 2 or not 1 < rows.shape[0] == rows.shape[1]:
+    is_square = rows.ndim == 2 and rows.shape[0] == rows.shape[1]
+    if not is_square or rows.shape[0] < 2 or rows.dtype != np.float64:
         return False
     values = rows if isinstance(rows, np.ndarray) else to_sparse(rows).data
     row_sums = np.asarray(rows.sum(axis=1))

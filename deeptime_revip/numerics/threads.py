@@ -7,7 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
 
@@ -16,6 +16,9 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# For a matrix of up to so many rows, starting and stopping BLAS's threads takes longer than they save.
+_SERIAL_ROWS = 1000
 
 
 @cache
@@ -45,6 +48,11 @@ def serial_blas() -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
             stack.enter_context(_one_blas_thread())
         yield
+
+
+def suitable_threads(n_rows: int) -> AbstractContextManager[None]:
+    """Hold BLAS at one thread, unless a matrix of so many rows has enough work for more."""
+    return serial_blas() if n_rows <= _SERIAL_ROWS else nullcontext()
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import deeptime_revip as revip
 from deeptime_revip.exceptions import PrecisionWarning
-from deeptime_revip.kinetics import absorption, eigensolvers
+from deeptime_revip.kinetics import absorption, arpack, eigensolvers
 from tests.oracles import dense
 from tests.problems import drifting_chain, lattice_counts, rough_network
 
@@ -144,15 +144,33 @@ def test_a_relaxation_from_the_rarest_state():
     np.testing.assert_allclose(model.relaxation(start, position, 500)[1], exact, rtol=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("affordable", "seconds"), [(3000, 5), (100, 5), (100, 0)], ids=["small", "factor", "iteration"]
-)
+@pytest.fixture(params=["lanczos", "products", "factor", "iteration"])
+def eigensolver(request, monkeypatch):
+    if request.param == "products":
+        monkeypatch.setattr(eigensolvers, "_DENSE_PRODUCTS", 100)
+    if request.param in ("factor", "iteration"):
+        monkeypatch.setattr(eigensolvers, "_DENSE_AFFORDABLE", 100)
+    if request.param == "iteration":
+        monkeypatch.setattr(absorption, "_COSTLY_FACTOR", 0)
+        monkeypatch.setattr(arpack, "_RESTARTS", 1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_identical_branches_give_their_slow_process_once_each(eigensolver, seed):
+    rng = np.random.default_rng(seed)
+    branch = sparse.diags([[50.0, 20.0, 50.0 / 2**seed], [0.5, 0.3]], [0, 1])
+    fluxes = sparse.block_diag([rng.random((300, 300)) * (rng.random((300, 300)) < 0.05)] + 4 * [branch]).tolil()
+    fluxes[0, 300::3] = 0.2
+    matrix = normalised(sparse.csr_array(fluxes + fluxes.T))
+    exact = np.sort(np.abs(np.linalg.eigvals(matrix.toarray())))[::-1]
+    for count in (4, 5, 7):
+        np.testing.assert_allclose(np.abs(MarkovStateModel(matrix).eigenvalues(count)), exact[:count], atol=1e-12)
+        assert_modes(MarkovStateModel(matrix), count)
+
+
 @pytest.mark.parametrize("kind", ["rough", "bipartite", "ring"])
-def test_a_few_eigenvalues_of_a_large_model(monkeypatch, kind, affordable, seconds):
+def test_a_few_eigenvalues_of_a_large_model(eigensolver, kind):
     """The ring's come in pairs, and half of the bipartite lattice's are negative."""
-    monkeypatch.setattr(eigensolvers, "_DENSE_AFFORDABLE", affordable)
-    monkeypatch.setattr(eigensolvers, "_COSTLY_FACTOR", seconds)
-    monkeypatch.setattr(eigensolvers, "_RESTARTS", 30 if seconds else 1)
     counts = lattice_counts(400, 1, 0) if kind == "ring" else lattice_counts(20, 2)
     if kind == "bipartite":
         counts = counts.multiply(np.add.outer(*[np.arange(400) % 2 + np.arange(400) // 20] * 2) % 2)
