@@ -2,6 +2,7 @@
 
 import numpy as np
 from deeptime.markov import hmm
+from deeptime.markov.msm import MarkovStateModel
 from scipy import signal, sparse
 from scipy.sparse import csgraph
 from scipy.special import logsumexp
@@ -176,6 +177,50 @@ def slow_windows(rng, n_frames=20_000, time=100.0):
     """Four unit harmonic windows one apart, of equal free energy: the coordinates and the bias matrices."""
     x = np.arange(4.0)[:, None] + autoregressive(rng, (4, n_frames), time)
     return list(x), list(0.5 * (x[:, :, None] - np.arange(4.0)) ** 2)
+
+
+def unlike_windows(rng):
+    """Five unit harmonic windows one apart, of equal free energy, as data for MBAR. The middle one is long and slow."""
+    x = [k + (autoregressive(rng, (20_000,), 200.0) if k == 2 else rng.normal(size=500)) for k in range(5)]
+    return [np.zeros(each.size, int) for each in x], [0.5 * (each[:, None] - np.arange(5.0)) ** 2 for each in x]
+
+
+def expanded_ensembles(rng, n_runs=50):
+    """Independent runs that hop between two ensembles but hardly ever between two states, which are 0.5 kT apart."""
+    states = (rng.integers(0, 2, (n_runs, 1)) + np.cumsum(rng.random((n_runs, 1000)) < 1e-4, axis=1)) % 2
+    bias = np.array([[0, 0.5], [0, -0.5]])
+    ensembles = (rng.random((n_runs, 1000)) < 1 / (1 + np.exp(bias[states, 1]))).astype(int)
+    return list(states), list(bias[states]), list(ensembles)
+
+
+def replica_exchange(rng, n_replicas=16, n_frames=1000, flip=3e-4, swap_every=1):
+    """Tempering of a fast harmonic bath and of two slow states, which are 1 kT apart in the coldest ensemble."""
+    beta = np.geomspace(1.0, 0.25, n_replicas)
+    replica = rng.permutation(n_replicas)  # in each ensemble
+    state = np.empty(n_replicas, int)
+    state[replica] = rng.random(n_replicas) < 1 / (1 + np.exp(beta))
+    states, energies, ensembles = np.empty((3, n_replicas, n_frames))
+    for frame in range(n_frames):
+        ensemble = np.argsort(replica)
+        state ^= rng.random(n_replicas) < flip * np.exp(-beta[ensemble] * (1 - state))
+        energy = state + rng.gamma(5.0, 1 / beta[ensemble])
+        states[:, frame], energies[:, frame], ensembles[:, frame] = state, energy, ensemble
+        cold = np.arange(frame // swap_every % 2, (n_replicas - 1) * ((frame + 1) % swap_every == 0), 2)
+        gain = (beta[cold] - beta[cold + 1]) * (energy[replica[cold]] - energy[replica[cold + 1]])
+        cold = cold[np.log(rng.random(cold.size)) < gain]
+        replica[cold], replica[cold + 1] = replica[cold + 1], replica[cold]
+    return list(states.astype(int)), list(energies[:, :, None] * (beta - 1.0)), list(ensembles.astype(int))
+
+
+def double_well_matrix():
+    """A Metropolis walk to nearest neighbours over a barrier of 4 kT, between two halves of 15 states."""
+    energies = 4 * (np.linspace(-1.4, 1.4, 30) ** 2 - 1) ** 2
+    matrix = 0.5 * (np.eye(30, k=1) + np.eye(30, k=-1)) * np.minimum(np.exp(energies[:, None] - energies), 1.0)
+    return matrix + np.diag(1.0 - matrix.sum(axis=1))
+
+
+def double_well_walk(seed, n_frames=100_000):
+    return MarkovStateModel(double_well_matrix()).simulate(n_frames, seed=seed)
 
 
 def two_states(rng, n_frames, rates=(0.05, 0.1)):

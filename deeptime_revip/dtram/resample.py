@@ -71,7 +71,7 @@ class DTRAMResampler:
         settings = replace(self.settings, solver=replace(self.settings.solver, options=options), connectivity=None)
         result = fit_cells(self._weighted_data(weights), settings, guess=self.result.fit.energies)
         result.outcome.emit_warnings()
-        return _fitted(result.parts, ResampledFrames(self.trajectories, self.blocks, weights), result.outcome.report)
+        return _fitted(result.parts, self.all_frames.weighted(weights), result.outcome.report)
 
     @cached_property
     def _linearisation(self) -> Linearisation:
@@ -88,7 +88,7 @@ class DTRAMResampler:
         def fitted(k: int) -> Fitted:
             data = self._weighted_data(weights[:, k])
             parts = dtram_parts(data, fit_at(self.result.fit, data.counts, points[k]))
-            frames = ResampledFrames(self.trajectories, self.blocks, weights[:, k])
+            frames = self.all_frames.weighted(weights[:, k])
             return _fitted(parts, frames, self.result.outcome.report)
 
         return LinearFits(fitted, nonlinearity)

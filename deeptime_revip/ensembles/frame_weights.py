@@ -7,20 +7,22 @@ and as formulas, and they give the frames of a resample their weights.
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from deeptime.markov.msm import TRAMModel
 
-from ..biases.matrices import FrameValues, read_biases
+from ..biases.matrices import Biases, FrameValues, read_biases
 from ..inputs.aliases import PerTrajectory
-from ..inputs.containers import items_of, loaded
+from ..inputs.containers import is_groupby, items_of, loaded
 from ..inputs.trajectories import Trajectories, read_trajectories
 from ..likelihood.reweighting import frame_log_weights
 from ..likelihood.tiles import Layout
-from ..numerics.arrays import HUGE, Floats, logsumexp, logsumexp_by, offsets
+from ..numerics.arrays import HUGE, Floats, Ints, logsumexp, logsumexp_by, offsets
 from ..numerics.threads import thread_count
 
 #: ``modified_state_counts_log`` of a dropped state. deeptime's weights are zero with this, and NaN with +inf.
@@ -30,11 +32,23 @@ NO_WEIGHT = HUGE
 class Resample(Protocol):
     """What a resample's model knows about the frames."""
 
-    def log_weights(self, trajectories: Trajectories) -> Floats | float:
-        """The logarithm of how often the resample counts each of these frames."""
+    def blocks_of(self, trajectories: Trajectories, biases: Biases) -> Ints:
+        """The block of each of these frames. It raises ``ValueError`` unless they are whole fitted trajectories."""
 
-    def record_influences(self, trajectories: Trajectories, logs: Floats, values: np.ndarray, binned: bool) -> None:
+    def log_weights(self, blocks: Ints) -> Floats | float:
+        """The logarithm of how often the resample counts the frames in these blocks."""
+
+    def record_influences(self, blocks: Ints, logs: Floats, values: np.ndarray, binned: bool) -> None:
         """Hear of values that are averaged, or binned, with these log weights."""
+
+
+class _Frames(NamedTuple):
+    """Those that a method was given."""
+
+    trajectories: Trajectories
+    logs: Floats  #: of their weights, which sum to 1
+    #: Tells a resample of values that are averaged or binned; see :meth:`Resample.record_influences`.
+    record: Callable[[Floats, np.ndarray, bool], None]
 
 
 class FrameMethods:
@@ -62,8 +76,8 @@ class FrameMethods:
         list of (frames,) ndarray
             For each trajectory. It is -inf for a frame that is unassigned or in a dropped state.
         """
-        trajectories, logs = _normalised_log_weights(self, dtrajs, bias_matrices, therm_state)
-        return trajectories.split(logs)
+        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state)
+        return frames.trajectories.split(frames.logs)
 
     def compute_observable(
         self, observable_values: PerTrajectory, dtrajs: PerTrajectory, bias_matrices: FrameValues, therm_state: int = -1
@@ -73,7 +87,8 @@ class FrameMethods:
         Parameters
         ----------
         observable_values : list of array_like
-            For each trajectory, (frames,) or (frames, components).
+            For each trajectory, (frames,) or (frames, components). Masked values are left out, and the weights of
+            the others renormalised.
         dtrajs, bias_matrices, therm_state
             As for :meth:`compute_sample_weights_log`.
 
@@ -82,13 +97,14 @@ class FrameMethods:
         float or (components,) ndarray
             In the unit of the values.
         """
-        trajectories, logs = _normalised_log_weights(self, dtrajs, bias_matrices, therm_state)
-        values = _joined_values(observable_values, "observable_values", trajectories)
-        resample = resample_of(self)
-        if resample is not None:
-            resample.record_influences(trajectories, logs, values, binned=False)
-        has_weight = logs > -np.inf  # the others' values may be NaN
-        mean: float | Floats = np.exp(logs[has_weight]) @ values[has_weight]
+        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state)
+        values = _joined_values(observable_values, "observable_values", frames.trajectories)
+        if not np.ma.is_masked(values):
+            return _mean(frames, frames.logs, values)
+        # Each component has a mask of its own.
+        components = values.reshape(len(values), -1).T
+        means = [_mean(frames, _unmasked(frames.logs, each, "observable_values"), each) for each in components]
+        mean: float | Floats = np.array(means).reshape(values.shape[1:])[()]
         return mean
 
     def compute_PMF(
@@ -106,7 +122,8 @@ class FrameMethods:
         dtrajs, bias_matrices, therm_state
             As for :meth:`compute_sample_weights_log`.
         bin_indices : list of (frames,) array_like
-            The bin of each frame. A frame with a negative bin is in none.
+            The bin of each frame. A frame with a negative bin is in none, but keeps its weight. One with a masked
+            bin is left out, and the weights of the others renormalised.
         n_bins : int, optional
             The default is one more than the highest index.
 
@@ -115,14 +132,14 @@ class FrameMethods:
         (n_bins,) ndarray
             Minus the logarithm of each bin's probability, in kT, or +inf for an empty bin.
         """
-        trajectories, logs = _normalised_log_weights(self, dtrajs, bias_matrices, therm_state)
-        bins = _joined_values(bin_indices, "bin_indices", trajectories).astype(np.intp).ravel()
+        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state)
+        given = _joined_values(bin_indices, "bin_indices", frames.trajectories).ravel()
+        logs = _unmasked(frames.logs, given, "bin_indices")
+        bins = np.ma.filled(given, 0).astype(np.intp)
         if n_bins is None:
             n_bins = int(bins.max()) + 1
         bins[(bins < 0) | (bins >= n_bins)] = n_bins  # one more bin takes the frames that are in none
-        resample = resample_of(self)
-        if resample is not None:
-            resample.record_influences(trajectories, logs, bins, binned=True)
+        frames.record(logs, bins, True)
         return -logsumexp_by(bins, logs, n_bins + 1)[:n_bins]
 
 
@@ -133,10 +150,9 @@ def resample_of(model: object) -> Resample | None:
 
 
 def log_weights(
-    log_modified_counts: Floats, trajectories: Trajectories, bias_matrices: FrameValues, ensemble: int | None
+    log_modified_counts: Floats, trajectories: Trajectories, biases: Biases, ensemble: int | None
 ) -> Floats:
     """Each frame's, not normalised. The first argument is (ensembles, states), or a single column for all states."""
-    biases, trajectories = read_biases(bias_matrices, trajectories)
     n_ensembles, n_states = log_modified_counts.shape
     if biases.n_ensembles != n_ensembles or (n_states > 1 and trajectories.n_states > n_states):
         raise ValueError(
@@ -159,28 +175,63 @@ def log_weights(
     return result
 
 
-def _normalised_log_weights(
+def _weighted_frames(
     model: FrameMethods, dtrajs: PerTrajectory, bias_matrices: FrameValues, therm_state: int
-) -> tuple[Trajectories, Floats]:
-    trajectories = read_trajectories(dtrajs, one_ensemble=True)
+) -> _Frames:
+    biases, trajectories = read_biases(bias_matrices, read_trajectories(dtrajs, one_ensemble=True))
     ensemble = None if therm_state == -1 else therm_state
-    logs = log_weights(model._modified_state_counts_log, trajectories, bias_matrices, ensemble)
+    logs = log_weights(model._modified_state_counts_log, trajectories, biases, ensemble)
     resample = resample_of(model)
-    if resample is not None:
-        logs += resample.log_weights(trajectories)
-    logs -= logs.max()  # first, so that a large constant does not take the digits of the normalisation
-    return trajectories, logs - logsumexp(logs)
+    if resample is None:
+        return _Frames(trajectories, _normalised(logs), record=lambda *_: None)
+    blocks = resample.blocks_of(trajectories, biases)
+    logs += resample.log_weights(blocks)
+    return _Frames(trajectories, _normalised(logs), partial(resample.record_influences, blocks))
+
+
+def _normalised(logs: Floats) -> Floats:
+    # The largest goes first, so that a large constant does not take the digits of the normalisation.
+    shifted: Floats = logs - logs.max()
+    shifted -= logsumexp(shifted)
+    return shifted
+
+
+def _unmasked(logs: Floats, values: np.ndarray, name: str) -> Floats:
+    """The log weights of only the frames whose value is not masked."""
+    if not np.ma.is_masked(values):
+        return logs
+    logs = np.where(np.ma.getmaskarray(values), -np.inf, logs)
+    if logs.max() == -np.inf:
+        raise ValueError(f"{name} is masked in every frame that has any weight.")
+    return _normalised(logs)
+
+
+def _mean(frames: _Frames, logs: Floats, values: np.ndarray) -> float | Floats:
+    values = np.ma.getdata(values)
+    frames.record(logs, values, False)
+    has_weight = logs > -np.inf  # the others' values may be NaN
+    mean: float | Floats = np.exp(logs[has_weight]) @ values[has_weight]
+    return mean
 
 
 def _joined_values(values: PerTrajectory, name: str, trajectories: Trajectories) -> np.ndarray:
-    items = items_of(values, name)
-    if items and np.isscalar(items[0]):
-        all_values = np.asarray(items)
+    """From values for each trajectory, or for all frames in one array. The result keeps their masks."""
+    n_frames = trajectories.states.size
+    collection: Any = values
+    is_array = hasattr(collection, "shape") and not is_groupby(collection)
+    items = collection if is_array else items_of(collection, name)
+    # A list with an item for each frame holds numbers or vectors, unless each trajectory is a single frame.
+    has_item_for_each_frame = len(items) == n_frames > trajectories.lengths.size
+    if has_item_for_each_frame or (len(items) and np.ndim(next(iter(items))) == 0):
+        joined = loaded(items)
     else:
-        all_values = np.concatenate([loaded(item) for item in items])
-    if len(all_values) != trajectories.states.size:
-        raise ValueError(f"{name} covers {len(all_values)} frames, but dtrajs has {trajectories.states.size}.")
-    return all_values
+        parts = [loaded(item) for item in items]
+        joined = np.concatenate([np.ma.getdata(part) for part in parts])
+        if any(map(np.ma.is_masked, parts)):
+            joined = np.ma.masked_array(joined, np.concatenate([np.ma.getmaskarray(part) for part in parts]))
+    if len(joined) != n_frames:
+        raise ValueError(f"{name} covers {len(joined)} frames, but dtrajs has {n_frames}.")
+    return joined
 
 
 class _BoundOverride(partial[object]):
@@ -189,8 +240,11 @@ class _BoundOverride(partial[object]):
     def __reduce__(self) -> tuple[Any, ...]:
         return partial, (getattr(TRAMModel, self.func.__name__), *self.args)
 
+    def __deepcopy__(self, memo: dict[int, object]) -> _BoundOverride:
+        return _BoundOverride(self.func, *copy.deepcopy(self.args, memo))
+
 
 def override_frame_methods(model: TRAMModel) -> None:
-    """On this one model, so that it never loads its biases whole."""
+    """On this one model, so that it heeds masks, and never loads its biases whole."""
     for method in (FrameMethods.compute_sample_weights_log, FrameMethods.compute_observable, FrameMethods.compute_PMF):
         setattr(model, method.__name__, _BoundOverride(method, model))

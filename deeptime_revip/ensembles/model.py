@@ -14,7 +14,7 @@ from deeptime.markov.msm import MarkovStateModel, MarkovStateModelCollection, TR
 from scipy import sparse
 
 from .._public import public
-from ..biases.matrices import FrameValues
+from ..biases.matrices import FrameValues, read_biases
 from ..counting.cells import CellCounts, diagonal_block
 from ..counting.transitions import Counting
 from ..inputs.aliases import PerTrajectory
@@ -61,7 +61,6 @@ class TRAMParts:
     counting: Counting
     count_models: list[TransitionCountModel] | None = None  #: in place of those that would be built
     overlap: Floats | None = None
-    lazy_biases: bool = False  #: whether the biases were such that deeptime's methods should not load them whole
 
     def matrix(self) -> Sparse:
         """The transition matrices of all ensembles, as one block-diagonal matrix. Cells without counts absorb."""
@@ -82,8 +81,7 @@ def tram_model(parts: TRAMParts) -> TRAMModel:
     model: TRAMModel = SparseTRAMModel(parts)
     if parts.counts.frames.size * parts.counts.n_states <= _DENSE_MODEL:
         model = model.as_dense()
-        if parts.lazy_biases:
-            override_frame_methods(model)
+        override_frame_methods(model)
     if parts.overlap is not None:
         model.overlap = parts.overlap
     return model
@@ -165,7 +163,8 @@ class SparseTRAMModel(FrameMethods, TRAMModel):  # type: ignore[misc]  # deeptim
         visited = self._frames > 0
         of_cells = self._frames[visited] @ self._biased_conf_energies[visited]
         trajectories = read_trajectories(dtrajs, one_ensemble=True)
-        weights = log_weights(self._modified_state_counts_log, trajectories, bias_matrices, None)
+        biases, trajectories = read_biases(bias_matrices, trajectories)
+        weights = log_weights(self._modified_state_counts_log, trajectories, biases, None)
         return float(of_transitions + of_cells + logsumexp(weights))
 
     def as_dense(self) -> TRAMModel:

@@ -15,7 +15,7 @@ def is_potentials(data: object) -> bool:
     """Whether a pair is ``(u_kn, N_k)``, whose second part holds numbers, and not ``(dtrajs, bias_matrices)``."""
     if not isinstance(data, tuple | list) or len(data) != 2:
         return False
-    second = data[1]
+    second = unlabelled(data[1])
     return isinstance(second, list | tuple | np.ndarray) and len(second) > 0 and np.isscalar(second[0])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..biases.stores.chunks import FrameStore
+from ..counting.transitions import count_frames
 from ..ensembles.data import FrameData
 from ..ensembles.model import Energies
 from ..inputs.trajectories import Trajectories
@@ -22,6 +23,9 @@ from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
 from .fit import MBARResult, fit_frames
 from .model import MBARModel, mbar_energies
+
+# So many random functions of the state stand for all populations.
+_STATE_PROBES = 4
 
 
 @dataclass
@@ -50,7 +54,7 @@ class MBARResampler:
         self.result = prepared.result
         self.blocks = blocks
         self.portable = self.data.biases.portable
-        self.all_frames = ResampledFrames(self.data.trajectories, blocks)
+        self.all_frames = ResampledFrames(self.data.trajectories, blocks, self.data.biases)
         self.fitted = _fitted(self.result.energies, self.result.outcome.report, self.all_frames)
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
@@ -63,7 +67,7 @@ class MBARResampler:
         data = replace(self.data, trajectories=replace(trajectories, weights=self.blocks.spread(weights)))
         result = fit_frames(data, replace(self.settings, options=options), start)
         result.outcome.emit_warnings()
-        return _fitted(result.energies, result.outcome.report, ResampledFrames(trajectories, self.blocks, weights))
+        return _fitted(result.energies, result.outcome.report, self.all_frames.weighted(weights))
 
     def _store_with_blocks(self, trajectories: Trajectories) -> FrameStore:
         labels = replace(trajectories.labels, blocks=self.blocks.of_frames())
@@ -82,7 +86,19 @@ class MBARResampler:
         return Linearisation(solution, sums, self.options)
 
     def influences(self) -> Floats:
-        return np.vstack((self._linearisation.influences(), *self.all_frames.influences))
+        return np.vstack((self._linearisation.influences(), self._state_influences(), *self.all_frames.influences))
+
+    def _state_influences(self) -> Floats:
+        """The states are not among MBAR's unknowns, but their populations are in its model, and may be slow."""
+        trajectories = self.data.trajectories
+        if trajectories.n_states == 1:
+            return np.zeros((0, self.blocks.size))
+        frames = count_frames(trajectories)
+        values = np.random.default_rng(0).standard_normal((_STATE_PROBES, 1, trajectories.n_states))
+        means = (values * frames).sum(axis=2) / np.maximum(frames.sum(axis=1), 1.0)  # in each ensemble
+        of_cells = ((values - means[:, :, None]) * frames).reshape(_STATE_PROBES, -1)
+        influences: Floats = (frame_fractions(trajectories, self.blocks).T @ of_cells.T).T
+        return influences
 
     def linear(self, weights: Floats) -> LinearFits:
         points, nonlinearity = self._linearisation.points(weights)
@@ -100,7 +116,7 @@ class MBARResampler:
         def fitted(k: int) -> Fitted:
             states, cells, zero = normalised(log_sums + log_growth[:, :, k])
             energies = mbar_energies(states, cells, problem.log_modified_counts(moved_u[k], zero))
-            frames = ResampledFrames(trajectories, self.blocks, weights[:, k])
+            frames = self.all_frames.weighted(weights[:, k])
             return _fitted(energies, self.result.outcome.report, frames)
 
         return LinearFits(fitted, nonlinearity)

@@ -16,6 +16,7 @@ from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModel, TRAMModel
 from numpy.typing import ArrayLike
 
+from ..biases.matrices import read_biases
 from ..biases.stores.chunks import RowSource
 from ..counting.cells import CellCounts
 from ..ensembles.data import read_binned
@@ -200,11 +201,11 @@ class ByFrame(MultiEnsemble):
 
     def _pointwise(self, ensemble: int | None) -> list[Floats]:
         trajectories = read_trajectories([dtraj for dtraj, _ in self._frames], one_ensemble=True)
-        matrices = [matrix for _, matrix in self._frames]
-        logs = log_weights(self._log_modified_counts, trajectories, matrices, ensemble)
+        biases, trajectories = read_biases([matrix for _, matrix in self._frames], trajectories)
+        logs = log_weights(self._log_modified_counts, trajectories, biases, ensemble)
         resample = resample_of(self.deeptime_model)
         if resample is not None:
-            logs = logs + resample.log_weights(trajectories)
+            logs = logs + resample.log_weights(resample.blocks_of(trajectories, biases))
         return trajectories.split(-logs)
 
 

@@ -1,88 +1,166 @@
-"""How long the blocks of a bootstrap must be, read from the influence of short ones on the estimate.
+"""How long the blocks of each stratum must be.
 
 Blocks are resampled as if they were independent. A correlation ``r`` between neighbouring blocks leaves the variance
 short by ``2 r``. Longer blocks are less correlated, but fewer, and few blocks make the error bars rough.
+
+Replicas that exchange depend on each other, and so share the weight of each stretch of time. That needs many stretches
+that are longer than the memory. Without them each replica has blocks of its own, up to its whole length, since a slow
+state shows only in the scatter between replicas.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import TINY, Floats
+from ..numerics.arrays import TINY, Floats, Ints, Mask
+from ..numerics.caching import cached_property
 from ..numerics.sparsity import indicator
-from .blocks import TimeBlocks, strata
+from .blocks import Strata, TimeBlocks
+from .memory import Influences, certain_correlations, chance_of_scatter, likely_correlations, memory
 
-#: With fewer blocks in any ensemble there is a warning.
+#: With fewer blocks in any stratum there is a warning.
 FEW_BLOCKS = 10
-# A typical ensemble is cut into so many short blocks, and into no fewer than so many final ones.
+# A stratum, or each replica, is cut into so many short blocks, but all replicas together into no more than so many.
 _SHORT_BLOCKS = 128
+_MOST_SHORT_BLOCKS = 2048
+# A stratum is cut into no fewer than so many final blocks, unless those are its whole trajectories.
 _FEWEST_BLOCKS = 5
-# A correlation counts if it is so many standard errors from zero.
-_SIGNIFICANT = 3.0
 # The correlation, and the length in lags, that blocks should have, and that they must have.
 _WANTED_CORRELATION = 0.03
 _TOLERATED_CORRELATION = 0.15
 _WANTED_LAGS = 25.0
 _TOLERATED_LAGS = 10.0
+# Blocks of a given length get a warning from this correlation on.
+_HIGH_CORRELATION = 0.3
+# Trajectories differ if their scatter has a smaller chance than the first of these. That costs little if they are
+# many. If they are few it brings a warning, and must be as certain as the second, for all strata together.
+_LIKELY_SCATTER = 0.02
+_CERTAIN_SCATTER = 5e-4
 
 
-def short_length(trajectories: Trajectories, lagtime: int) -> int:
-    """That of the blocks whose influences are read. The default length is a multiple of it."""
-    return max(int(_typical_frames(trajectories)) // _SHORT_BLOCKS, lagtime + 1)
+@dataclass(frozen=True)
+class Blocking:
+    """The blocks that get weights. The arrays have an entry for each stratum."""
+
+    influences: Influences
+    lengths: Ints
+    shared: bool  #: whether the replicas share their weights
+    inflation: Floats  #: the factor on the variance that makes up for the correlation that is left
+    is_correlated: Mask  #: whether blocks of a given length are clearly too short
+
+    @property
+    def strata(self) -> Strata:
+        return self.influences.strata
+
+    @cached_property
+    def blocks(self) -> TimeBlocks:
+        return self.strata.cut(self.lengths, self.shared)
+
+    @property
+    def n_blocks(self) -> Ints:
+        return np.rint(self.blocks.worth).astype(np.intp)
+
+    def on_short_blocks(self, weights: Floats) -> Floats:
+        on_short: Floats = weights[self.influences.short.within(self.blocks)]
+        return on_short
+
+    def degrees_of_freedom(self) -> float:
+        """Of a standard error, after Welch and Satterthwaite.
+
+        A statistic may draw on one stratum or on all, so this is the geometric mean of the two cases. It may draw on
+        them as the influences do, or on all alike, and the worse of those counts.
+        """
+        of_each = self._degrees_of_each()
+        variances = indicator(self.blocks.stratum) @ self.influences.on(self.blocks) ** 2
+        as_influences = (variances / np.maximum(variances.sum(axis=0), TINY)).sum(axis=1) + TINY
+        shares = np.array([as_influences / as_influences.sum(), np.full(of_each.size, 1.0 / of_each.size)])
+        of_one = 1.0 / (shares / of_each).sum(axis=1)
+        of_all = 1.0 / (shares**2 / of_each).sum(axis=1)
+        return float(np.sqrt(of_one * of_all).min())
+
+    def _degrees_of_each(self) -> Floats:
+        """Heavy tails make a stratum's variance less certain than its number of blocks says, by up to a half."""
+        short = self.influences.short
+        by_stratum = indicator(short.stratum)
+        squares = self.influences.on(short) ** 2
+        squares /= np.maximum(by_stratum @ squares, TINY)[short.stratum]
+        # The excess kurtosis over the number of blocks, which is the same for short and long ones.
+        excess = (by_stratum @ squares**2).sum(axis=1) / max(squares.shape[1], 1) - 3.0 / short.worth
+        normal = np.maximum(self.blocks.worth - 1.0, 1.0)
+        degrees = 2.0 / (2.0 / normal + np.clip(excess, 0.0, 2.0 / normal))
+        return np.asarray(np.maximum(degrees, 1.0))
+
+    def doubts(self) -> list[str]:
+        """Why error bars from these blocks may be too small."""
+        doubts = []
+        fewest = int(self.n_blocks.argmin())
+        if self.n_blocks[fewest] < FEW_BLOCKS:
+            doubts.append(
+                f"Too few blocks remain: {self.strata.name(fewest)} make only {self.n_blocks[fewest]}, of up to "
+                f"{self.lengths[fewest]:,} frames. So the error bars are rough, and may be too small. Simulate for "
+                "longer, or add independent runs."
+            )
+        if self.is_correlated.any():
+            first = int(self.is_correlated.argmax())
+            doubts.append(
+                f"In blocks of {self.lengths[first]:,} frames, {self.strata.name(first)} are still correlated, so the "
+                "error bars are too small. Pass a longer block_length, or leave it out."
+            )
+        return doubts
 
 
-def default_length(trajectories: Trajectories, lagtime: int, short: TimeBlocks, influences: Floats) -> int:
+def short_lengths(strata: Strata, lagtime: int, given: int | None = None) -> Ints:
+    """Those of the blocks whose influences are read. The final lengths are multiples of them."""
+    if given is not None:
+        # A single block has no scatter, so it is cut in halves.
+        lengths = np.minimum(given, strata.longest).astype(np.intp)
+        is_single = np.bincount(strata.cut(lengths).stratum) == 1
+        return np.where(is_single, np.maximum(strata.longest // 2, 1), lengths).astype(np.intp)
+    of_replicas = np.maximum(strata.longest // _SHORT_BLOCKS, strata.frames // _MOST_SHORT_BLOCKS)
+    lengths = np.where(strata.holds_replicas, of_replicas, strata.frames // _SHORT_BLOCKS)
+    shortest = np.clip(strata.frames // 2, 1, lagtime + 1)
+    return np.asarray(np.maximum(lengths, shortest), dtype=np.intp)
+
+
+def given_blocking(influences: Influences) -> Blocking:
+    """The short blocks themselves, whose length the user chose."""
+    strata, lengths, short, _ = influences
+    correlations = certain_correlations(short, influences.on(short), short.stratum).max(axis=1)
+    chance = chance_of_scatter(influences, short)
+    is_correlated = (correlations > _HIGH_CORRELATION) | (chance < _CERTAIN_SCATTER / strata.size)
+    can_share = (strata.longest >= FEW_BLOCKS * lengths) & ~is_correlated
+    shared = bool((can_share & strata.holds_replicas).any())
+    return Blocking(influences, lengths, shared, np.ones(strata.size), is_correlated)
+
+
+def default_blocking(influences: Influences, lagtime: int) -> Blocking:
     """Long enough for the slowest influence and for the lag, or less if that leaves too few blocks."""
-    typical = _typical_frames(trajectories)
-    memory = _memory(trajectories, short, influences)
-    for_lag = min(_WANTED_LAGS * lagtime, typical / (2 * FEW_BLOCKS))
-    for_memory = min(memory / _WANTED_CORRELATION, typical / FEW_BLOCKS)
-    needed = max(memory / _TOLERATED_CORRELATION, _TOLERATED_LAGS * lagtime)
-    length = max(for_lag, for_memory, min(needed, typical / _FEWEST_BLOCKS))
-    return short.length * max(int(length // short.length), 1)
+    strata = influences.strata
+    longest_judged = np.minimum(strata.frames / _FEWEST_BLOCKS, strata.longest / 2)
+    # A likely memory lengthens the blocks. Only a certain one may leave so few that there is a warning.
+    certain = memory(influences, longest_judged, certain_correlations)
+    likely = memory(influences, longest_judged, likely_correlations)
+    likely += memory(influences, longest_judged, likely_correlations, together=likely == 0)
+    needed = np.maximum(certain / _TOLERATED_CORRELATION, _TOLERATED_LAGS * lagtime)
 
+    # 1. The time that a stratum's blocks divide. Replicas that share them run side by side.
+    can_share = strata.holds_replicas & (FEW_BLOCKS * needed <= strata.longest)
+    span = np.where(can_share, strata.longest, strata.frames)
+    for_lag = np.minimum(_WANTED_LAGS * lagtime, span / (2 * FEW_BLOCKS))
+    for_memory = np.minimum(np.maximum(certain, likely) / _WANTED_CORRELATION, span / FEW_BLOCKS)
+    lengths = np.max([for_lag, for_memory, np.minimum(needed, span / _FEWEST_BLOCKS)], axis=0)
+    lengths = influences.lengths * np.maximum(lengths // influences.lengths, 1).astype(np.intp)
 
-def _typical_frames(trajectories: Trajectories) -> float:
-    """The median length of an ensemble's data in time. Replicas run side by side, and count as their longest."""
-    lengths = trajectories.lengths
-    stratum = strata(trajectories)
-    is_replica = stratum == trajectories.n_ensembles
-    frames = np.append(np.bincount(stratum[~is_replica], lengths[~is_replica]), lengths[is_replica].max(initial=0))
-    return float(np.median(frames[frames > 0]))
+    # 2. Trajectories that differ by more than such blocks explain are one block each.
+    whole_runs = strata.longest.astype(np.intp)
+    are_many = strata.cut(whole_runs).worth >= FEW_BLOCKS - 0.5
+    chance = chance_of_scatter(influences, strata.cut(lengths))
+    runs_differ = chance < np.where(are_many, _LIKELY_SCATTER, _CERTAIN_SCATTER / strata.size)
+    lengths = np.where(runs_differ, whole_runs, np.minimum(lengths, whole_runs))
+    shared = bool((can_share & ~runs_differ).any())
 
-
-def _memory(trajectories: Trajectories, short: TimeBlocks, influences: Floats) -> float:
-    """The correlation between the influences of neighbouring blocks times their length, for the slowest quantity.
-
-    Once blocks are longer than the correlation time, that product no longer changes, and is half of that time. So it
-    is read from the longest blocks on which the correlation is still clear.
-    """
-    longest = _typical_frames(trajectories) / _FEWEST_BLOCKS
-    memory = 0.0
-    length = short.length
-    while influences.size and length <= longest:
-        blocks = TimeBlocks.cut(trajectories, length)
-        of_blocks = indicator(short.within(blocks), blocks.size) @ influences.T
-        memory = max(memory, length * _clear_correlation(blocks, of_blocks))
-        length *= 2
-    return memory
-
-
-def _clear_correlation(blocks: TimeBlocks, influences: Floats) -> float:
-    """From (blocks, quantities): the largest significant correlation between neighbouring blocks, or 0."""
-    by_stratum = indicator(blocks.stratum)
-    mean_per_frame = (by_stratum @ influences) / (by_stratum @ blocks.frames)[:, None]
-    deviations = influences - blocks.frames[:, None] * mean_per_frame[blocks.stratum]
-    deviations /= np.maximum(np.sqrt((deviations**2).sum(axis=0)), TINY)
-
-    # Removing the mean of n blocks leaves a correlation of about -1 / n among them, which is added back.
-    n_blocks = np.bincount(blocks.stratum)[blocks.stratum]
-    correction = deviations**2 / np.maximum(n_blocks - 1, 1)[:, None]
-    has_next = np.flatnonzero(np.diff(blocks.run) == 0)
-    products = deviations[has_next] * deviations[has_next + 1] + correction[has_next]
-    # The mean over the quantities may be clear where no single one is.
-    products = np.column_stack((products, products.mean(axis=1)))
-    products = products * blocks.size / max(has_next.size, 1)
-
-    correlations = np.abs(products.sum(axis=0))
-    standard_errors = np.sqrt((products**2).sum(axis=0))
-    return float(correlations[correlations > _SIGNIFICANT * standard_errors].max(initial=0.0))
+    # 3. Only blocks that have a neighbour miss any correlation.
+    correlation = np.minimum(likely / lengths, _HIGH_CORRELATION)
+    with_neighbour = 1.0 - np.bincount(strata.cut(whole_runs).stratum) / np.bincount(strata.cut(lengths).stratum)
+    inflation = 1.0 + 2.0 * correlation * with_neighbour
+    return Blocking(influences, lengths, shared, inflation, is_correlated=np.zeros(strata.size, dtype=bool))

@@ -14,7 +14,7 @@ from ..biases.formulas import floored_exp
 from ..biases.stores.chunks import Chunk, FrameStore, joined
 from ..likelihood.responsibilities import responsibilities
 from ..likelihood.tiles import Layout
-from ..numerics.arrays import TINY, Floats, Ints
+from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Sparse, row_indices
 
 # In kT. A larger change of u is beyond a linear step anyway, and would overflow.
@@ -22,16 +22,33 @@ _LARGEST_CHANGE = 100.0
 
 
 class BlockSums(NamedTuple):
-    """Both are (nodes, blocks)."""
+    """The matrices are (nodes, blocks). Both lack ``outer(spread, excess)``, which would make them dense."""
 
     totals: Sparse  #: each block's part of ``Q``
     nets: Sparse  #: and of ``Q - counts``
+    spread: Floats | None = None  #: for each node
+    excess: Floats | None = None  #: for each block
 
     def above(self, other: "BlockSums") -> "BlockSums":
-        """With the nodes of the next term below."""
+        """With the nodes of the frame term below."""
+        assert other.spread is not None
         totals = sparse.csr_array(sparse.vstack((self.totals, other.totals), format="csr"))
         nets = sparse.csr_array(sparse.vstack((self.nets, other.nets), format="csr"))
-        return BlockSums(totals, nets)
+        return BlockSums(totals, nets, np.append(np.zeros(self.totals.shape[0]), other.spread), other.excess)
+
+    def under(self, changes: Floats) -> tuple[Floats, Floats]:
+        """The changes of the totals and of the nets, from those of the weights as (blocks, columns)."""
+        if self.spread is None or self.excess is None:
+            return self.totals @ changes, self.nets @ changes
+        common = np.outer(self.spread, self.excess @ changes)
+        return self.totals @ changes + common, self.nets @ changes + common
+
+    def effects(self, by_total: Floats, by_net: Floats) -> Floats:
+        """(quantities, blocks), from how much each node's total and net move some quantities."""
+        effects: Floats = (self.totals.T @ by_total.T + self.nets.T @ by_net.T).T
+        if self.spread is not None and self.excess is not None:
+            effects += np.outer((by_total + by_net) @ self.spread, self.excess)
+        return effects
 
 
 def transition_sums(counts: Sparse, fractions: Sparse, u: Floats) -> BlockSums:
@@ -52,10 +69,11 @@ def frame_sums(store: FrameStore, layout: Layout, slot_u: Floats, counts: Sparse
     parts = store.reduce(_summed_responsibilities, joined, layout, slot_u)
     values, nodes, blocks = map(np.concatenate, zip(*parts, strict=True))
     totals = sparse.csr_array((values, (nodes, blocks)), shape=counts.shape)
-    # Frames that are counted in no cell make room for themselves in their block, as they do in the whole fit.
+    # The fit scales all frames alike, to make room for those that are counted in no cell. A weight changes that scale.
+    totals.data *= counts.sum() / totals.sum()
     ones = np.ones(counts.shape[0])
-    totals.data *= ((ones @ counts) / np.maximum(ones @ totals, TINY))[totals.indices]
-    return BlockSums(totals, totals - counts)
+    spread = (totals @ np.ones(counts.shape[1])) / totals.sum()
+    return BlockSums(totals, totals - counts, spread, excess=ones @ counts - ones @ totals)
 
 
 def _summed_responsibilities(chunk: Chunk, layout: Layout, slot_u: Floats) -> list[tuple[Floats, Ints, Ints]]:

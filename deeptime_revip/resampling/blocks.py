@@ -2,7 +2,7 @@
 
 A resample gives each block a positive weight instead of drawing it a whole number of times (Rubin's Bayesian
 bootstrap). So no state is ever lost, and every resample has the same pattern of counts. Weights are drawn within
-*strata*: each ensemble is one, and all replicas that exchange are one together.
+*strata*, each of which keeps its number of frames.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from scipy import sparse
 from ..counting.cells import CellCounts
 from ..counting.transitions import Counting, find_fragments, frame_batches, tally_all, transition_batches
 from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import Floats, Ints, changes_of, places_in_runs, sum_by
+from ..numerics.arrays import Floats, Ints, Mask, changes_of, max_by, places_in_runs, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse, indicator, with_values
 
@@ -23,19 +23,59 @@ _SMALLEST_WEIGHT = 1e-4
 _SMALLEST_SHAPE = 0.25
 
 
-def strata(trajectories: Trajectories) -> Ints:
-    """For each trajectory: its ensemble, or ``n_ensembles`` if it is one of the replicas that exchange."""
-    bounds = trajectories.bounds
-    ensembles = trajectories.ensembles
-    first_frames = np.minimum(bounds[:-1], ensembles.size - 1)  # the last trajectory may be empty
-    stratum = ensembles[first_frames].astype(np.intp)
-    if trajectories.has_ttrajs:
-        exchanges = np.setdiff1d(changes_of(ensembles), bounds)
-        exchanging = np.unique(np.searchsorted(bounds, exchanges, "right") - 1)
-        # A replica that never swapped is known by its length, and still belongs with the others.
-        is_replica = np.isin(trajectories.lengths, trajectories.lengths[exchanging])
-        stratum[is_replica] = trajectories.n_ensembles
-    return stratum
+class Strata:
+    """The trajectories of each ensemble are a stratum, and all *replicas*, which change ensemble, are one together."""
+
+    def __init__(self, trajectories: Trajectories) -> None:
+        self.bounds = trajectories.bounds
+        self.lengths = trajectories.lengths
+        self.is_replica = _is_replica(trajectories)
+        has_frames = self.lengths > 0
+        label = np.where(self.is_replica, -1, trajectories.ensembles[self.bounds[:-1] * has_frames])
+        self.labels = np.unique(label[has_frames])  #: for each stratum its ensemble, or -1 for the replicas
+        self.of_trajectory = np.searchsorted(self.labels, label) * has_frames
+        self.size = self.labels.size
+        self.frames = sum_by(self.of_trajectory, self.lengths, self.size)
+        self.longest = max_by(self.of_trajectory, self.lengths, self.size)  #: the frames of its longest trajectory
+        self.holds_replicas: Mask = self.labels < 0
+
+    def name(self, stratum: int) -> str:
+        """For a message."""
+        if self.holds_replicas[stratum]:
+            return "the trajectories that change ensemble"
+        return "the trajectories" if self.size == 1 else f"the frames of ensemble {self.labels[stratum]}"
+
+    def cut(self, lengths: Ints, shared: bool = False) -> "TimeBlocks":
+        """With a length for each stratum. If ``shared``, the pieces of all replicas at one time are one block."""
+        length = lengths[self.of_trajectory]
+        shares = self.is_replica & shared
+
+        # 1. The pieces. Those that share are cut like the longest. A rest of under half a block joins the last one.
+        span = np.where(shares, self.lengths[shares].max(initial=0), self.lengths)
+        n_pieces = np.maximum((span + length // 2) // length, 1)
+        trajectory = np.repeat(np.arange(self.lengths.size), n_pieces)
+        place = places_in_runs(n_pieces)
+        offset = place * length[trajectory]
+        # A piece is a block of its own, unless it shares a number with the others at its place.
+        number = np.where(shares[trajectory], place.size + place, np.arange(place.size))
+
+        # 2. Only those that hold frames, and their blocks.
+        has_frames = offset < self.lengths[trajectory]
+        trajectory = trajectory[has_frames]
+        piece_bounds = np.append(self.bounds[trajectory] + offset[has_frames], self.bounds[-1])
+        _, first_piece, block_of_piece = np.unique(number[has_frames], return_index=True, return_inverse=True)
+        of_block = trajectory[first_piece]
+        run = np.where(shares[of_block], -1, of_block)
+        return TimeBlocks(piece_bounds, block_of_piece, self.of_trajectory[of_block], run)
+
+
+def _is_replica(trajectories: Trajectories) -> Mask:
+    if not trajectories.has_ttrajs:
+        return np.zeros(trajectories.lengths.size, dtype=bool)
+    exchanges = np.setdiff1d(changes_of(trajectories.ensembles), trajectories.bounds)
+    exchanging = np.unique(np.searchsorted(trajectories.bounds, exchanges, "right") - 1)
+    # A replica that never swapped is known by its length, and still belongs with the others.
+    return np.isin(trajectories.lengths, trajectories.lengths[exchanging])
 
 
 @dataclass(frozen=True)
@@ -45,35 +85,10 @@ class TimeBlocks:
     Cuts lie at multiples of the length, so blocks of a multiple of that length are unions of these.
     """
 
-    length: int
     piece_bounds: Ints  #: among all trajectories joined
     block_of_piece: Ints
     stratum: Ints  #: of each block
-    run: Ints  #: of each block: equal for those that follow each other in time
-
-    @classmethod
-    def cut(cls, trajectories: Trajectories, length: int) -> "TimeBlocks":
-        lengths = trajectories.lengths
-        stratum = strata(trajectories)
-        is_replica = stratum == trajectories.n_ensembles
-
-        # 1. The pieces. All replicas are cut like the longest. A rest of under half a block joins the last one.
-        span = np.where(is_replica, lengths[is_replica].max(initial=0), lengths)
-        n_pieces = np.maximum((span + length // 2) // length, 1)
-        trajectory = np.repeat(np.arange(lengths.size), n_pieces)
-        place = places_in_runs(n_pieces)
-        # A piece is a block of its own, but the replicas' pieces share a number for each place.
-        number = np.where(is_replica[trajectory], place.size + place, np.arange(place.size))
-
-        # 2. Only those that hold frames, and their blocks.
-        has_frames = place * length < lengths[trajectory]
-        trajectory = trajectory[has_frames]
-        starts = trajectories.bounds[trajectory] + place[has_frames] * length
-        _, first_piece, block_of_piece = np.unique(number[has_frames], return_index=True, return_inverse=True)
-        of_block = trajectory[first_piece]
-        _, block_stratum = np.unique(stratum[of_block], return_inverse=True)
-        run = np.where(is_replica[of_block], -1, of_block)
-        return cls(length, np.append(starts, trajectories.bounds[-1]), block_of_piece, block_stratum, run)
+    run: Ints  #: of each block: its trajectory, or -1 if the replicas share it
 
     @property
     def size(self) -> int:
@@ -83,6 +98,12 @@ class TimeBlocks:
     def frames(self) -> Floats:
         """The number in each block."""
         return sum_by(self.block_of_piece, np.diff(self.piece_bounds), self.size)
+
+    @cached_property
+    def worth(self) -> Floats:
+        """For each stratum, as how many blocks of equal size its own count."""
+        worth: Floats = np.bincount(self.stratum, self.frames) ** 2 / np.bincount(self.stratum, self.frames**2)
+        return worth
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A value for each block as one for each frame."""
@@ -99,19 +120,37 @@ class TimeBlocks:
         result[self.block_of_piece] = coarse.block_of_piece[coarse_piece]
         return result
 
-    def draw(self, rng: np.random.Generator, n_resamples: int) -> Floats:
-        """(blocks, resamples): positive weights under which each stratum keeps its number of frames."""
-        n_blocks = np.bincount(self.stratum)[self.stratum]
-        # This shape gives a weighted mean the unbiased variance.
-        shape = np.maximum(1.0 - 2.0 / n_blocks, _SMALLEST_SHAPE)
-        drawn = rng.standard_gamma(shape, (n_resamples, self.size)).T
-        drawn = np.maximum(drawn, _SMALLEST_WEIGHT)
+    def deviations(self, values: Floats, group: Ints) -> Floats:
+        """From (blocks, quantities): each value less its part of its group's total, in proportion to its frames."""
+        by_group = indicator(group)
+        per_frame = (by_group @ values) / np.maximum(by_group @ self.frames, 1.0)[:, None]
+        deviations: Floats = values - self.frames[:, None] * per_frame[group]
+        return deviations
 
+    def draw(self, rng: np.random.Generator, n_resamples: int, inflation: Floats) -> Floats:
+        """(blocks, resamples): gamma weights. ``inflation`` is each stratum's factor on the variance."""
+        # This shape gives a weighted mean the unbiased variance, times that factor.
+        shape = np.maximum(((self.worth - 1.0) / inflation - 1.0) / self.worth, _SMALLEST_SHAPE)
+        drawn = rng.standard_gamma(shape[self.stratum], (n_resamples, self.size)).T
+        return self.normalised(np.maximum(drawn, _SMALLEST_WEIGHT))
+
+    def draw_bounded(self, rng: np.random.Generator, n_resamples: int, inflation: Floats) -> Floats:
+        """The same with two values, ``a`` and ``1 / a``, which cannot cut a link that only one block holds.
+
+        Their mean is 1, and their variance ``(a - 1)^2 / a``. For a variance of 1 they are Mammen's, 2.618 and 0.382.
+        """
+        variance = inflation * self.worth / np.maximum(self.worth - 1.0, 1.0)
+        high = (1.0 + 0.5 * variance + np.sqrt(variance + 0.25 * variance**2))[self.stratum]
+        is_high = rng.random((n_resamples, self.size)) < 1.0 / (1.0 + high)
+        return self.normalised(np.where(is_high, high, 1.0 / high).T)
+
+    def normalised(self, weights: Floats) -> Floats:
+        """From (blocks, resamples): the weights under which each stratum keeps its number of frames."""
         by_stratum = indicator(self.stratum)
         frames = self.frames[:, None]
-        correction = (by_stratum @ frames) / (by_stratum @ (drawn * frames))
-        weights: Floats = drawn * correction[self.stratum]
-        return weights
+        correction = (by_stratum @ frames) / (by_stratum @ (weights * frames))
+        normalised: Floats = weights * correction[self.stratum]
+        return normalised
 
 
 def transition_fractions(

@@ -6,37 +6,32 @@ length is known, are simply runs of short ones with equal weights, so the data a
 
 from __future__ import annotations
 
-import math
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
-import joblib
 import numpy as np
 from deeptime.base import Estimator
 from deeptime.util.callbacks import ProgressCallback
 from numpy.typing import ArrayLike
 
-from .._messages import listing, quiet, warn
+from .._messages import listing, warn
 from .._public import public
 from ..ensembles.data import BinnedInput, FrameInput
 from ..estimation.free_energies import free_energies
 from ..exceptions import BootstrapWarning
 from ..inputs.aliases import PerTrajectory, Progress
 from ..inputs.checks import whole_number
-from ..numerics.arrays import Floats, Ints
-from ..solver.options import SolverOptions
-from .block_length import FEW_BLOCKS, default_length, short_length
-from .blocks import TimeBlocks
-from .protocol import Fitted, LinearFits, Resampler, prepare_fit
+from ..numerics.arrays import Floats
+from .block_length import default_blocking, given_blocking, short_lengths
+from .blocks import Strata
+from .contributions import Trials
+from .linearity import statistic_nonlinearity
+from .measurements import Measurement, Statistic, linear_steps, refits, stacked
+from .memory import Influences
+from .protocol import Resampler, prepare_fit
 from .result import BootstrapResult
-
-# Each worker gets its resamples in so many rounds. The progress bar moves between them.
-_ROUNDS = 10
-# What a resample's fit or statistic may raise without ending the bootstrap.
-_RESAMPLE_ERRORS = (ValueError, ArithmeticError, LookupError, RuntimeError, AssertionError)
 
 
 @public
@@ -50,11 +45,12 @@ def bootstrap(
     seed: int | None = None,
     progress: Progress = None,
     method: str = "refit",
+    contributions: bool = False,
 ) -> BootstrapResult:
     """Error bars for any function of a model, from random weights on blocks of trajectory.
 
-    The weights are positive, so no resample loses a state. Each ensemble keeps its number of frames, and replicas that
-    exchange share the weight of each stretch of time.
+    The weights are positive, so no resample loses a state. Each ensemble that has trajectories of its own keeps its
+    number of frames. Pass trajectories that change ensemble as continuous replicas.
 
     Parameters
     ----------
@@ -68,9 +64,10 @@ def bootstrap(
     statistic : callable, optional
         From a model to a number or an array. The default is each state's free energy in kT, over all labels.
         Every model that it gets has the states of the full fit, in the same order. Its ``compute_PMF`` and
-        ``compute_observable`` give the frames the resample's weights.
+        ``compute_observable`` give the frames the resample's weights. They take only whole fitted trajectories; mask
+        the values to leave out.
     block_length : int, optional
-        In frames. The default follows the slowest of all that enters the estimate.
+        In frames. By default each ensemble gets its own, from the slowest of all that enters the estimate.
     n_jobs : int, optional
         For refits, as for ``joblib.Parallel``, whose backend may be a Dask cluster. Biases in HDF5, Zarr or Dask arrays
         are served by threads.
@@ -80,7 +77,9 @@ def bootstrap(
         A progress bar class such as ``tqdm``.
     method : str, default="refit"
         ``"refit"`` solves each resample. ``"linear"`` takes one Newton step from the fit to all the data, and warns if
-        those steps are too long.
+        those steps are too long, or if refits of the most extreme resamples give another statistic.
+    contributions : bool, default=False
+        Whether the result also gives each trajectory's share of the variance. That at most doubles the cost.
 
     Returns
     -------
@@ -105,140 +104,106 @@ def bootstrap(
         block_length = whole_number(block_length, "block_length, which must exceed the lag,", lagtime + 1)
 
     # 1. The fit to all the data, and its statistic.
-    short = TimeBlocks.cut(trajectories, block_length or short_length(trajectories, lagtime))
+    strata = Strata(trajectories)
+    lengths = short_lengths(strata, lagtime, block_length)
+    short = strata.cut(lengths)
+    if short.size == strata.size:
+        raise ValueError("Each ensemble has a single frame, which shows no scatter and so gives no error bar.")
     resampler = prepared.resampler(short)
     model, undetermined = resampler.fitted
     prepared.check_reference(model)
     determined = np.setdiff1d(np.flatnonzero(np.isfinite(free_energies(model))), undetermined)
-    measure = _Statistic(statistic, prepared.present, determined)
-    estimate = measure.value(model, free_energies(model))
+    measurer = _Measurer(resampler, Statistic(statistic, prepared.present, determined), method, n_jobs)
+    estimate = measurer.statistic.value(model, free_energies(model))
 
     # 2. The blocks and their weights. The statistic had to run first, since what it averages has a memory too.
-    blocks = short
-    if block_length is None:
-        blocks = TimeBlocks.cut(trajectories, default_length(trajectories, lagtime, short, resampler.influences()))
-    blocks_per_stratum = np.bincount(blocks.stratum)
-    _warn_of_few_blocks(int(blocks_per_stratum.min()), blocks.length)
-    weights = blocks.draw(np.random.default_rng(seed), n_samples)[short.within(blocks)]
+    influences = Influences(strata, lengths, short, np.nan_to_num(resampler.influences().T, posinf=0.0, neginf=0.0))
+    blocking = default_blocking(influences, lagtime) if block_length is None else given_blocking(influences)
+    for doubt in blocking.doubts():
+        warn(BootstrapWarning(doubt))
+    rng = np.random.default_rng(seed)
+    weights = blocking.on_short_blocks(blocking.blocks.draw(rng, n_samples, blocking.inflation))
+    trials = Trials(blocking, n_samples, rng) if contributions else None
 
-    # 3. The statistic of each resample.
-    measurements: list[_Measurement] = []
-    nonlinearity = ""
-    with ProgressCallback(progress, "Bootstrap", n_samples) as bar:
-        if method == "linear":
-            fits = resampler.linear(weights)
-            nonlinearity = fits.nonlinearity
-            batches = _linear_steps(fits, measure, n_samples)
-        else:
-            batches = _refits(resampler, measure, weights, n_jobs)
-        for batch in batches:
-            measurements += batch
-            bar(len(batch))
+    # 3. The statistic of each resample, and of each trial.
+    shares = None
+    n_trials = 0 if trials is None else trials.weights.shape[1]
+    with ProgressCallback(progress, "Bootstrap", n_samples + n_trials) as bar:
+        measurements, nonlinearity = measurer.measure(weights, bar)
+        if trials is not None:
+            of_trials, _ = measurer.measure(trials.weights, bar)
+            shares = _contributions(trials, of_trials, estimate)
 
-    samples, failures = _stacked(measurements, estimate.shape)
+    samples, failures = stacked(measurements, estimate.shape)
     lost_states = Counter(state for measurement in measurements for state in measurement.lost.tolist())
     result = BootstrapResult(
         estimate=estimate[()],
         samples=samples,
-        block_length=blocks.length,
-        n_blocks=int(blocks_per_stratum.min()),
+        block_length=int(blocking.lengths.max()),
+        n_blocks=int(blocking.n_blocks.min()),
         lost_states=dict(sorted(lost_states.items())),
         failures=failures,
-        degrees_of_freedom=_degrees_of_freedom(blocks_per_stratum),
+        degrees_of_freedom=blocking.degrees_of_freedom(),
         nonlinearity=nonlinearity,
+        block_lengths=blocking.lengths[strata.of_trajectory],
+        blocks_correlated=bool(blocking.is_correlated.any()),
+        contributions=shares,
     )
+    if method == "linear":
+        result = _checked_by_refits(result, measurer, weights)
     _warn_of_losses(result, n_with_losses=sum(measurement.lost.size > 0 for measurement in measurements))
     return result
 
 
-class _Measurement(NamedTuple):
-    """Of one resample."""
+class _Measurer:
+    """The statistic under weights on the short blocks, by one of the two methods."""
 
-    value: Floats | None  #: None if it failed
-    lost: Ints  #: the states that it leaves undetermined, although all the data do not
-    failure: str = ""
+    def __init__(self, resampler: Resampler, statistic: Statistic, method: str, n_jobs: int | None) -> None:
+        self.resampler = resampler
+        self.statistic = statistic
+        self.method = method
+        self.n_jobs = n_jobs
 
-
-@dataclass(frozen=True)
-class _Statistic:
-    function: Callable[[Any], ArrayLike] | None
-    present: Callable[[Any], object]
-    determined: Ints  #: the states whose free energy the fit to all the data fixes
-
-    def value(self, model: object, energies: Floats) -> Floats:
-        found = energies if self.function is None else self.function(self.present(model))
-        return np.array(found, dtype=np.float64)
-
-    def measure(self, fit: Callable[[], Fitted]) -> _Measurement:
-        lost = np.zeros(0, dtype=np.intp)
-        try:
-            with quiet():
-                model, undetermined = fit()
-                energies = free_energies(model).copy()
-                if undetermined:
-                    energies[np.intersect1d(undetermined, self.determined)] = np.nan
-                lost = self.determined[~np.isfinite(energies[self.determined])]
-                return _Measurement(self.value(model, energies), lost)
-        except _RESAMPLE_ERRORS as error:
-            return _Measurement(None, lost, f"{type(error).__name__}: {error}")
-
-
-def _linear_steps(fits: LinearFits, statistic: _Statistic, n_samples: int) -> Iterator[list[_Measurement]]:
-    if fits.nonlinearity:
-        message = f"The steps to the resamples are too long to be linear: {fits.nonlinearity}. Use method='refit'."
-        warn(BootstrapWarning(message))
-    for index in range(n_samples):
-        yield [statistic.measure(partial(fits.fit, index))]
-
-
-def _refits(
-    resampler: Resampler, statistic: _Statistic, weights: Floats, n_jobs: int | None
-) -> Iterator[list[_Measurement]]:
-    n_workers = joblib.effective_n_jobs(n_jobs)
-    n_samples = weights.shape[1]
-    options = replace(resampler.options, on_failure="raise")
-    batch_size = 1
-    if n_workers > 1:
-        options = replace(options, n_threads=1)
-        batch_size = math.ceil(n_samples / (_ROUNDS * n_workers))
-    batches = [weights[:, first : first + batch_size] for first in range(0, n_samples, batch_size)]
-    with joblib.Parallel(n_jobs, require=None if resampler.portable else "sharedmem") as parallel:
-        for first in range(0, len(batches), n_workers):
-            one_round = batches[first : first + n_workers]
-            yield from parallel(joblib.delayed(_refit)(resampler, statistic, batch, options) for batch in one_round)
-
-
-def _refit(resampler: Resampler, statistic: _Statistic, weights: Floats, options: SolverOptions) -> list[_Measurement]:
-    return [statistic.measure(partial(resampler.refit, column, options)) for column in weights.T]
-
-
-def _stacked(measurements: list[_Measurement], shape: tuple[int, ...]) -> tuple[Floats, dict[int, str]]:
-    """The samples, and why each one that is NaN failed."""
-    samples = np.full((len(measurements), *shape), np.nan)
-    failures = {}
-    for index, (value, _, failure) in enumerate(measurements):
-        if value is None:
-            failures[index] = failure
-        elif value.shape != shape:
-            failures[index] = f"The statistic has the shape {value.shape}."
+    def measure(self, weights: Floats, advance: Callable[[int], object]) -> tuple[list[Measurement], str]:
+        """For each column of weights. Also returns why linear steps to them are too long, if they are."""
+        nonlinearity = ""
+        if self.method == "linear":
+            fits = self.resampler.linear(weights)
+            nonlinearity = fits.nonlinearity
+            batches = linear_steps(fits, self.statistic, weights.shape[1])
         else:
-            samples[index] = value
-    return samples, failures
+            batches = refits(self.resampler, self.statistic, weights, self.n_jobs)
+        measurements: list[Measurement] = []
+        for batch in batches:
+            measurements += batch
+            advance(len(batch))
+        return measurements, nonlinearity
 
 
-def _degrees_of_freedom(blocks_per_stratum: Ints) -> float:
-    """A statistic may draw on one ensemble or on all, so this is the geometric mean of the two cases."""
-    of_each = blocks_per_stratum - 1
-    return max(float(np.sqrt(of_each.sum() * np.median(of_each))), 1.0)
+def _checked_by_refits(result: BootstrapResult, measurer: _Measurer, weights: Floats) -> BootstrapResult:
+    def refit(index: int) -> Floats:
+        (batch,) = refits(measurer.resampler, measurer.statistic, weights[:, [index]], n_jobs=1)
+        values, _ = stacked(batch, np.shape(result.estimate))
+        return values
+
+    reason = result.nonlinearity or statistic_nonlinearity(result.estimate, result.samples, result.std, refit)
+    if reason:
+        warn(BootstrapWarning(f"The steps to the resamples are too long to be linear: {reason}. Use method='refit'."))
+    return replace(result, nonlinearity=reason)
 
 
-def _warn_of_few_blocks(n_blocks: int, length: int) -> None:
-    if n_blocks < FEW_BLOCKS:
+def _contributions(trials: Trials, measurements: list[Measurement], estimate: Floats) -> Floats:
+    values, failures = stacked(measurements, estimate.shape)
+    if failures:
+        message = f"The contributions are NaN, since a fit or statistic failed with: {next(iter(failures.values()))}"
+        warn(BootstrapWarning(message))
+    if trials.are_pooled:
         message = (
-            f"Too few blocks remain: an ensemble has only {n_blocks} of {length} frames, so the error bars will be "
-            "rough, and may be too small. Simulate for longer, or pass a shorter block_length."
+            f"There are {trials.n_trajectories:,} trajectories but only {len(values):,} resamples, so the smaller "
+            "contributions are those of groups of trajectories, divided by estimate. Raise n_samples to that number."
         )
         warn(BootstrapWarning(message))
+    return trials.shares(estimate, values)
 
 
 def _warn_of_losses(result: BootstrapResult, n_with_losses: int) -> None:

@@ -24,8 +24,7 @@ class Linearisation:
     def influences(self) -> Floats:
         """(averages, blocks): how much each block moves some random averages of the unknowns."""
         by_total, by_net = Response(self.solution, self.options, _PROBES).probes(_PROBES)
-        by_block: Floats = self.sums.totals.T @ by_total.T + self.sums.nets.T @ by_net.T
-        return by_block.T
+        return self.sums.effects(by_total, by_net)
 
     def points(self, weights: Floats) -> tuple[list[Point], str]:
         """From (blocks, resamples): the optimum of each resample, and why those steps are too long, if they are."""
@@ -44,5 +43,5 @@ class Linearisation:
 
     def _steps(self, changes: Floats) -> tuple[Response, Floats, Floats]:
         response = Response(self.solution, self.options, changes.shape[1])
-        xi, dy = response.steps(self.sums.totals @ changes, self.sums.nets @ changes)
+        xi, dy = response.steps(*self.sums.under(changes))
         return response, xi, dy

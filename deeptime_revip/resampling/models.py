@@ -1,15 +1,18 @@
 """The models of resamples. Most statistics read a few energies, so the rest is built only if it is asked for."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
 
+from ..biases.matrices import Biases
 from ..ensembles.model import Energies, SparseTRAMModel, TRAMParts
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse
 from .blocks import TimeBlocks
+from .recognition import BiasHeads, recognise
 
 # So many random combinations stand for the bins of a profile, or the components of an observable.
 _PROBES = 4
@@ -22,24 +25,38 @@ class ResampledFrames:
     must be longer than the memory of that too.
     """
 
-    def __init__(self, trajectories: Trajectories, blocks: TimeBlocks, weights: Floats | None = None) -> None:
+    heads: BiasHeads | None = None  #: None if the fit had no biases for its frames
+
+    def __init__(self, trajectories: Trajectories, blocks: TimeBlocks, biases: Biases | None = None) -> None:
         self.trajectories = trajectories
         self.blocks = blocks
-        self.weights = weights
+        self.heads = None if biases is None else BiasHeads(biases)
+        self.weights: Floats | None = None
         self.influences: list[Floats] = []  #: of each block, on each recorded average
 
-    def log_weights(self, trajectories: Trajectories) -> Floats | float:
+    def weighted(self, weights: Floats) -> "ResampledFrames":
+        """The frames of the resample with these weights on the blocks."""
+        frames = copy.copy(self)
+        frames.weights = weights
+        frames.influences = []
+        return frames
+
+    def blocks_of(self, trajectories: Trajectories, biases: Biases) -> Ints:
+        own_blocks = self.trajectories.split(self.blocks.of_frames())
+        origins = recognise(trajectories, biases, self.trajectories, self.heads)
+        return np.concatenate([own_blocks[origin] for origin in origins])
+
+    def log_weights(self, blocks: Ints) -> Floats | float:
         if self.weights is None:
             return 0.0
-        logs: Floats = np.log(np.append(self.weights, 1.0))  # the last is for frames in no block
-        return logs[self._blocks_of(trajectories)]
+        logs: Floats = np.log(self.weights)[blocks]
+        return logs
 
-    def record_influences(self, trajectories: Trajectories, logs: Floats, values: np.ndarray, binned: bool) -> None:
+    def record_influences(self, blocks: Ints, logs: Floats, values: np.ndarray, binned: bool) -> None:
         if self.weights is not None:
             return
         rng = np.random.default_rng(0)
         used = np.flatnonzero(logs > -np.inf)
-        blocks = self._blocks_of(trajectories)[used]
         weights = np.exp(logs[used])
         values = values[used]
         for _ in range(_PROBES if binned or values.ndim > 1 else 1):
@@ -48,28 +65,7 @@ class ResampledFrames:
             else:
                 series = values.reshape(used.size, -1) @ rng.standard_normal(values[0].size)
             influences = weights * (series - weights @ series)
-            self.influences.append(np.bincount(blocks + 1, influences, self.blocks.size + 1)[1:])
-
-    def _blocks_of(self, given: Trajectories) -> Ints:
-        """For each frame. The given trajectories may be some of ours in any order; a foreign one gets -1."""
-        own = self.trajectories
-        own_blocks = self.blocks.of_frames()
-        only_lengths_tell = min(given.n_states, own.n_states) == 1
-
-        def is_same(path: Ints, own_path: Ints) -> bool:
-            if path.size != own_path.size:
-                return False
-            # The fit may have unassigned some frames.
-            return only_lengths_tell or bool(((path == own_path) | (own_path < 0)).all())
-
-        if is_same(given.states, own.states):
-            return own_blocks
-        candidates = list(zip(own.split(own.states), own.split(own_blocks), strict=True))
-        found = []
-        for path in given.split(given.states):
-            matches = (blocks for own_path, blocks in candidates if is_same(path, own_path))
-            found.append(next(matches, np.full(path.size, -1)))
-        return np.concatenate(found)
+            self.influences.append(np.bincount(blocks[used], influences, self.blocks.size))
 
 
 class ResampledTRAMModel(SparseTRAMModel):

@@ -31,9 +31,9 @@ class BootstrapResult:
     samples : ndarray
         The statistic of each resample, along the first axis. A failed resample is all NaN.
     block_length : int
-        In frames.
+        In frames. If the ensembles have different ones, it is the longest.
     n_blocks : int
-        The fewest blocks among which an ensemble's data were drawn.
+        The fewest blocks among which an ensemble's data were drawn. Blocks of unequal length count as fewer.
     lost_states : dict
         For each state of the full fit that a resample left undetermined, how many did.
     failures : dict
@@ -42,6 +42,13 @@ class BootstrapResult:
         Of the standard error, from the number of blocks. Few of them widen the interval.
     nonlinearity : str
         Under ``method="linear"``, why the steps were too long to be linear. It is empty if they were not.
+    block_lengths : (trajectories,) ndarray
+        The block length in each trajectory.
+    blocks_correlated : bool
+        Whether blocks of the given ``block_length`` were clearly too short, which makes the errors too small.
+    contributions : (trajectories, ...) ndarray or None
+        Under ``contributions=True``, each trajectory's share of the variance of each entry of the statistic. The
+        shares sum to 1, but are NaN for an entry that is constant or not finite.
     """
 
     estimate: Floats
@@ -52,6 +59,9 @@ class BootstrapResult:
     failures: dict[int, str]
     degrees_of_freedom: float = np.inf
     nonlinearity: str = ""
+    block_lengths: Ints | None = None
+    blocks_correlated: bool = False
+    contributions: Floats | None = None
 
     @property
     def n_failed(self) -> int:
@@ -100,7 +110,8 @@ class BootstrapResult:
 
     def __repr__(self) -> str:
         lines = [self._figures(), *self._caveats()]
-        head = f"BootstrapResult of {len(self.samples):,} resamples, in blocks of {self.block_length:,} frames"
+        up_to = "up to " if self.block_lengths is not None and np.ptp(self.block_lengths) else ""
+        head = f"BootstrapResult of {len(self.samples):,} resamples, in blocks of {up_to}{self.block_length:,} frames"
         return "\n".join([head, textwrap.indent("\n".join(lines), "  ")])
 
     def _figures(self) -> str:
@@ -117,6 +128,8 @@ class BootstrapResult:
         caveats = []
         if self.n_blocks < FEW_BLOCKS:
             caveats.append(f"ROUGH: an ensemble has only {self.n_blocks} blocks, so the errors may be too small")
+        if self.blocks_correlated:
+            caveats.append("TOO SMALL: the blocks are still correlated")
         if self.nonlinearity:
             caveats.append(f"NOT LINEAR: {self.nonlinearity}")
         if self.failures:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..biases.formulas import Columns
 from ..ensembles.frame_weights import NO_WEIGHT
 from ..ensembles.model import Energies, TRAMParts
 from ..numerics.arrays import Floats, on_cells
@@ -12,7 +11,6 @@ from .selection import Selection
 
 def tram_parts(selection: Selection, fit: TRAMFit, overlap: Floats | None) -> TRAMParts:
     energies = tram_energies(selection, fit.state_energies, fit.cell_energies, fit.log_modified_counts, fit.multipliers)
-    are_plain_arrays = isinstance(selection.biases.formula, Columns) and selection.biases.portable
     return TRAMParts(
         energies=energies,
         counts=selection.counts,
@@ -21,7 +19,6 @@ def tram_parts(selection: Selection, fit: TRAMFit, overlap: Floats | None) -> TR
         counting=selection.counting,
         count_models=selection.count_models,
         overlap=overlap,
-        lazy_biases=not are_plain_arrays,
     )
 
 

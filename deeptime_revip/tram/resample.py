@@ -107,7 +107,7 @@ class TRAMResampler:
             frame_fractions(as_counted, blocks),
         )
 
-        self.all_frames = ResampledFrames(selection.trajectories, blocks)
+        self.all_frames = ResampledFrames(selection.trajectories, blocks, selection.biases)
         self.fitted = _fitted(self.result, self.all_frames)
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
@@ -116,7 +116,7 @@ class TRAMResampler:
         guess = Guess(energies.cells, energies.log_multipliers)
         result = fit_selection(self._weighted_selection(weights, settings.threads), TRAMSettings(settings), guess)
         result.outcome.emit_warnings()
-        return _fitted(result, ResampledFrames(self.selection.trajectories, self.blocks, weights))
+        return _fitted(result, self.all_frames.weighted(weights))
 
     def _weighted_selection(self, weights: Floats, threads: int) -> Selection:
         selection = self.selection
@@ -192,7 +192,7 @@ class TRAMResampler:
             log_modified_counts = problem.log_modified_counts(moved_u[k], zero)
             energies = tram_energies(self.selection, states, cells, log_modified_counts, multipliers)
             make_parts = partial(self.counts.parts, weights[:, k], energies, multipliers)
-            frames = ResampledFrames(self.selection.trajectories, self.blocks, weights[:, k])
+            frames = self.all_frames.weighted(weights[:, k])
             model = ResampledTRAMModel(energies, make_parts, frames)
             return Fitted(model, self.result.outcome.report.undetermined_states)
 

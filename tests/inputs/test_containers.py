@@ -45,6 +45,7 @@ CALLS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:In blocks of 20 frames")  # each trajectory is from another ensemble
 @pytest.mark.parametrize("form", FORMS)
 def test_trajectories_in_any_container(form):
     revip.register()

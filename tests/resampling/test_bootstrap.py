@@ -15,7 +15,7 @@ from tqdm import tqdm
 import deeptime_revip as revip
 from deeptime_revip.inputs.trajectories import read_trajectories
 from deeptime_revip.pyemma import msm, thermo
-from deeptime_revip.resampling.blocks import TimeBlocks
+from deeptime_revip.resampling.blocks import Strata, TimeBlocks
 from tests import real_data
 from tests.problems import slow_windows, small_tram, two_states
 
@@ -93,11 +93,11 @@ def test_a_seed_gives_the_same_samples_for_any_number_of_workers(name, capsys):
 
 def test_weights_keep_each_ensembles_frames_and_replicas_share_them():
     rng = np.random.default_rng(2)
-    blocks = TimeBlocks.cut(read_trajectories([np.arange(100) % 7, np.arange(60) % 7]), 10)
-    weights = blocks.spread(blocks.draw(rng, 1)[:, 0])
+    blocks = Strata(read_trajectories([np.arange(100) % 7, np.arange(60) % 7])).cut(np.array([10, 6]))
+    weights = blocks.spread(blocks.draw(rng, 1, np.ones(2))[:, 0])
     np.testing.assert_allclose([weights[:100].sum(), weights[100:].sum()], [100, 60])
-    blocks = TimeBlocks.cut(read_trajectories(DTRAJS, TTRAJS), 100)
-    weights = blocks.spread(blocks.draw(rng, 1)[:, 0]).reshape(3, -1)
+    blocks = Strata(read_trajectories(DTRAJS, TTRAJS)).cut(np.array([100]), shared=True)
+    weights = blocks.spread(blocks.draw(rng, 1, np.ones(1))[:, 0]).reshape(3, -1)
     assert (weights == weights[0]).all()
     assert len(set(weights[0])) == 15
 
@@ -105,7 +105,7 @@ def test_weights_keep_each_ensembles_frames_and_replicas_share_them():
 @pytest.mark.parametrize("estimator", [revip.MBAR(), revip.TRAM(2)])
 def test_a_resample_equals_a_fit_to_repeated_trajectories(estimator, monkeypatch):
     data, times = small_tram(2, n_frames=400), np.array([1, 3, 2])
-    monkeypatch.setattr(TimeBlocks, "draw", lambda self, rng, count: np.tile(times[:, None], count) * 1.0)
+    monkeypatch.setattr(TimeBlocks, "draw", lambda self, rng, count, _: np.tile(times[self.run, None], count) * 1.0)
     with pytest.warns(revip.BootstrapWarning, match="Too few blocks"):
         result = revip.bootstrap(estimator, data, 2, block_length=400)
     repeated = tuple([paths[k] for k in np.repeat(np.arange(3), times)] for paths in data)

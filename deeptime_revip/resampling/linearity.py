@@ -1,0 +1,48 @@
+"""Whether linear steps give the statistic that refits would, judged by refitting the most extreme resamples."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._messages import FEW_LABELS, listing
+from ..numerics.arrays import EPS, Floats
+
+# An extreme resample may be off by this many standard errors. An interval is four wide, and its ends are off by less.
+_TOLERATED_MISS = 0.8
+# So much of a long array may be off. The farthest bins of any profile hold only a few frames.
+_STRAY_ENTRIES = 0.05
+# One refit is enough if it is off by less than this. Otherwise there are up to so many.
+_SMALL_MISS = 0.2
+_MOST_REFITS = 3
+# In relative terms, a fit and its statistic are no more accurate than this.
+_FIT_NOISE = np.sqrt(EPS) * 100
+
+
+def statistic_nonlinearity(estimate: Floats, samples: Floats, std: Floats, refit: Callable[[int], Floats]) -> str:
+    """Why the ``samples`` of linear steps are not right, or an empty string. ``refit`` gives one that is."""
+    values = samples.reshape(len(samples), -1)
+    estimate = np.ravel(estimate)
+    with np.errstate(all="ignore"):  # entries that are constant or not finite are not judged
+        scale = np.where(np.ravel(std) > _FIT_NOISE * np.abs(estimate), np.ravel(std), np.nan)
+        distances = np.nan_to_num((values - estimate) / scale, posinf=0.0, neginf=0.0)
+
+    worst = np.zeros(estimate.size)
+    for _ in range(_MOST_REFITS):
+        if not distances.any():
+            break
+        resample, entry = np.unravel_index(np.abs(distances).argmax(), distances.shape)
+        refitted = np.ravel(refit(int(resample)))
+        with np.errstate(all="ignore"):
+            misses = np.nan_to_num(np.abs(refitted - values[resample]) / scale, posinf=0.0)
+        worst = np.maximum(worst, misses)
+        is_off = worst > _TOLERATED_MISS
+        if is_off.sum() > _STRAY_ENTRIES * np.isfinite(scale).sum():
+            entries = listing(np.flatnonzero(is_off), FEW_LABELS)
+            subject = "the statistic" if estimate.size == 1 else f"the statistic's entries {entries}"
+            return f"a refit differs by {worst.max():.1f} standard errors in {subject}"
+        if np.count_nonzero(misses > _SMALL_MISS) <= _STRAY_ENTRIES * np.isfinite(scale).sum():
+            break
+        # The next one is extreme in another entry, or on the other side.
+        distances[np.sign(distances[:, entry]) == np.sign(distances[resample, entry]), entry] = 0.0
+        distances[resample] = 0.0
+    return ""
