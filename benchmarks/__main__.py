@@ -27,6 +27,7 @@ SECTIONS = {
     "formulas": large.formulas,
     "bayesian": bayesian.table,
     "calibration": calibration.table,
+    "posterior": calibration.posterior,
     "resampling": calibration.cost,
     "tasks": tasks.table,
     "charts": tasks.charts,

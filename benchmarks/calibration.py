@@ -1,21 +1,32 @@
-"""Whether the bootstrap's error bars mean what they say, over independent simulations, and what they cost."""
+"""Whether the error bars mean what they say, over independent simulations, and what they cost."""
 
 import warnings
 from functools import partial
+from time import perf_counter
 
 import joblib
 import numpy as np
+from deeptime.util.stats import confidence_interval
 from scipy.special import logsumexp, ndtr
 
 import deeptime_revip as revip
 from deeptime_revip.estimation.free_energies import free_energies
 from tests import real_data
-from tests.problems import slow_windows, two_states
+from tests.problems import (
+    autoregressive,
+    double_well_matrix,
+    double_well_walk,
+    expanded_ensembles,
+    replica_exchange,
+    slow_windows,
+    two_states,
+    unlike_windows,
+)
 
 from .measure import figure, timed
 
 METHODS = "refit", "linear"
-RESAMPLES = 50
+RESAMPLES = 100
 
 
 def between_halves(middle, model):
@@ -76,6 +87,35 @@ def timescale(seed):
     return revip.MaximumLikelihoodMSM(lagtime=5), dtraj, lambda model: model.timescales(1)[0], -1 / np.log(0.97)
 
 
+def between_states(model):
+    return np.diff(free_energies(model))[0]
+
+
+def unlike(seed):
+    return revip.MBAR(), unlike_windows(np.random.default_rng(seed)), between_ends, 0.0
+
+
+def expanded(seed):
+    return revip.MBAR(), expanded_ensembles(np.random.default_rng(seed)), between_states, 0.5
+
+
+def slow_exchange(seed):
+    return revip.MBAR(), replica_exchange(np.random.default_rng(seed)), between_states, 1.0
+
+
+def unequal_trajectories(seed):
+    rng = np.random.default_rng(seed)
+    dtrajs = [two_states(rng, 2000 + length, (0.01, 0.02))[:length] for length in [15_000, 2000] + 100 * [30]]
+    return revip.MaximumLikelihoodMSM(lagtime=5), dtrajs, between_states, np.log(2)
+
+
+def unequal_windows(seed):
+    rng = np.random.default_rng(seed)
+    x = [k + autoregressive(rng, (length,), 10.0) for k, length in enumerate([600, 30_000, 2000, 10_000])]
+    data = [np.zeros(each.size, int) for each in x], [0.5 * (each[:, None] - np.arange(4.0)) ** 2 for each in x]
+    return revip.MBAR(), data, between_ends, 0.0
+
+
 SYSTEMS = {
     "umbrella sampling, TRAM": umbrella,
     "temperatures, dTRAM": temperatures,
@@ -84,6 +124,11 @@ SYSTEMS = {
     "harmonic windows, MBAR": windows,
     "a bin of a PMF, MBAR": profile,
     "a timescale, MSM": timescale,
+    "one slow window among fast ones, MBAR": unlike,
+    "expanded ensembles with a slow state, MBAR": expanded,
+    "replica exchange with a slow state, MBAR": slow_exchange,
+    "trajectories of 30 to 15,000 frames, MSM": unequal_trajectories,
+    "windows of 600 to 30,000 frames, MBAR": unequal_windows,
 }
 
 
@@ -103,6 +148,38 @@ def table(run):
             row[f"{method}: covered"] = f"{covered.mean():.1%}"
             row[f"{method}: error / scatter"] = f"{errors.mean() / misses.std(ddof=1):.2f}"
         yield row
+
+
+def one_walk(seed, lag):
+    """For each way of sampling: whether the two intervals hold the truth, the overconfidence, and the seconds."""
+    warnings.simplefilter("ignore")
+    dtraj = double_well_walk(seed + 1)
+    exact = [0.0, -1 / np.log(np.sort(np.linalg.eigvals(double_well_matrix()).real)[-2])]
+    outcomes = []
+    for sampling in ("counts", "blocks"):
+        began = perf_counter()
+        estimator = revip.BayesianMSM(lagtime=lag, seed=seed, sampling=sampling).fit(dtraj)
+        seconds = perf_counter() - began
+        values = [(between_halves(15, sample), sample.timescales(1)[0]) for sample in estimator.model.samples]
+        low, high = confidence_interval(np.array(values), 0.95)
+        outcomes.append([*((low <= exact) & (exact <= high)), estimator.report.overconfidence, seconds])
+    return outcomes
+
+
+def posterior(run):
+    """Both ways of sampling a Bayesian MSM, on a walk over a barrier."""
+    for lag in (1, 10, 100):
+        walks = joblib.Parallel(-1)(joblib.delayed(one_walk)(seed, lag) for seed in range(200 if run.full else 6))
+        counts, blocks = np.mean(walks, axis=0)
+        yield {
+            "lag": lag,
+            "counts: population": f"{counts[0]:.1%}",
+            "counts: timescale": f"{counts[1]:.1%}",
+            "overconfidence": f"{counts[2]:.1f}",
+            "blocks: population": f"{blocks[0]:.1%}",
+            "blocks: timescale": f"{blocks[1]:.1%}",
+            "time of blocks / counts": f"{blocks[3] / counts[3]:.1f}",
+        }
 
 
 def cost(run):

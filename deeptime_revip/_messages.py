@@ -26,9 +26,13 @@ def quiet() -> Iterator[None]:
         _muted.reset(token)
 
 
+def is_quiet() -> bool:
+    return _muted.get()
+
+
 def warn(warning: Warning) -> None:
     """Warn at the first caller outside this package and deeptime."""
-    if _muted.get():
+    if is_quiet():
         return
     package_files = (getattr(sys.modules.get(name), "__file__", None) for name in ("deeptime_revip", "deeptime"))
     folders = tuple(os.path.dirname(file) + os.sep for file in package_files if file)

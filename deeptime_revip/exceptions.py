@@ -34,11 +34,11 @@ class ConstraintWarning(UserWarning):
 
 
 class SamplingWarning(UserWarning):
-    """The posterior's samples are correlated, or its chains disagree."""
+    """A Bayesian MSM's error bars may be too small: its counts overstate the evidence, or its samples are poor."""
 
 
 class BootstrapWarning(UserWarning):
-    """The error bars rest on few blocks, on steps too long to be linear, or on resamples that lost states or failed."""
+    """The error bars rest on few or correlated blocks, on steps that are not linear, or on resamples that failed."""
 
 
 class PrecisionWarning(RuntimeWarning):

@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Mask
+from ..numerics.graph import Graph
 from ..solver.linear.laplacian import LaplacianInverse
 
 _SLOW_PROCESSES = 3
@@ -41,20 +42,29 @@ def mixing(traces: Floats) -> Mixing:
 
 
 def slow_sides(term: TransitionTerm, weights: Floats) -> list[Mask]:
-    """Where each of the slowest eigenvectors is positive, by inverse iteration with the Laplacian of these weights."""
-    graph = term.graph
-    population = term.counts / term.counts.sum()
+    """Where each of the slowest eigenvectors is positive."""
+    size = term.graph.size
+    vectors = slow_vectors(term.graph, weights, term.counts, min(_SLOW_PROCESSES, size - 1), _SUBSPACE_ITERATIONS)
+    sides = [side for side in vectors.T > 0 if 0 < side.sum() < size]
+    return sides or [np.arange(size) == 0]
+
+
+def slow_vectors(graph: Graph, weights: Floats, sizes: Floats, count: int, n_iterations: int) -> Floats:
+    """Roughly the slowest right eigenvectors, as columns, by inverse iteration with the Laplacian of these weights.
+
+    ``sizes`` are in proportion to the populations of the states.
+    """
+    population = sizes / sizes.sum()
     weights = np.maximum(weights, _WEAKEST_EDGE * weights.max())
     degree = graph.degrees(weights)
     is_anchor = np.arange(graph.size) == population.argmax()
     inverse = LaplacianInverse(graph).prepare(weights, degree * is_anchor + _RIDGE * degree, degree)
 
     roots = np.sqrt(population)[:, None]
-    vectors = np.random.default_rng(0).standard_normal((graph.size, min(_SLOW_PROCESSES, graph.size - 1)))
-    for _ in range(_SUBSPACE_ITERATIONS):
+    vectors = np.random.default_rng(0).standard_normal((graph.size, count))
+    for _ in range(n_iterations):
         # Taking off the mean removes the stationary process, and the QR step keeps the others apart.
         vectors = np.array([inverse(population * (vector - population @ vector)) for vector in vectors.T]).T
         orthonormal, _ = np.linalg.qr(roots * (vectors - population @ vectors))
         vectors = orthonormal / roots
-    sides = [side for side in vectors.T > 0 if 0 < side.sum() < side.size]
-    return sides or [np.arange(graph.size) == 0]
+    return vectors

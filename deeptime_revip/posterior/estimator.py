@@ -8,12 +8,15 @@ deeptime, each step calls the next through the estimator, so that a subclass can
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 from deeptime.base import Estimator
+from deeptime.markov import TransitionCountModel
 from deeptime.markov import msm as host
 from deeptime.util.callbacks import ProgressCallback
 from numpy.typing import ArrayLike
@@ -22,13 +25,14 @@ from scipy import sparse
 from .._messages import quiet
 from .._public import public
 from ..counting.count_matrices import CountsLike, as_model, read_counts
-from ..counting.transitions import count
+from ..counting.transitions import Counting, count
 from ..estimation.arguments import Extras, refuse_recounting, refuse_unused
 from ..estimation.printing import describe_estimator, fit_status
 from ..estimation.reports import attach_report
 from ..estimation.subclasses import is_ours, overrides, unfitted_copy
 from ..inputs.aliases import PerTrajectory, Progress
-from ..inputs.checks import clean_counts, host_sparse, whole_number
+from ..inputs.checks import clean_counts, whole_number
+from ..inputs.trajectories import Trajectories
 from ..kinetics.attachment import attach_kinetics
 from ..msm import estimator as msm
 from ..msm.data import MarkovInput, holds_counts, is_count_data, read_timeseries
@@ -36,8 +40,10 @@ from ..msm.model import largest_submodel
 from ..numerics.sparsity import Matrix, components
 from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport
+from .block_samples import BlockSamples
 from .fit import MOST_MOVES, Posterior, warn_unless_mixed
-from .model import check_dense_samples, posterior_sample, samples_are_sparse
+from .model import check_dense_samples, check_samples, posterior_samples
+from .overconfidence import overconfidence, warn_if_overconfident
 from .resample import PreparedPosterior
 
 #: Called without arguments after each sample.
@@ -75,11 +81,15 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         One seed gives the same samples on any number of threads.
     progress : callable, optional
         A progress bar class such as ``tqdm``.
+    sampling : str, default="counts"
+        ``"counts"`` samples deeptime's posterior, which is too narrow for slow processes at lags beyond a few frames.
+        ``"blocks"`` refits the trajectories under random weights on blocks of time, which is right at any lag. It needs
+        trajectories, takes any ``count_mode``, and has no use for ``n_steps``.
 
     Attributes
     ----------
     report : SamplerReport or None
-        How well the last run of our sampler mixed.
+        Whether the last samples can be trusted.
 
     Examples
     --------
@@ -106,16 +116,18 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         lagtime: int | None = None,
         seed: int | np.random.Generator | None = None,
         progress: Progress = None,
+        sampling: str = "counts",
     ) -> None:
         super().__init__(
             n_samples, n_steps, reversible, stationary_distribution_constraint, sparse, maxiter, maxerr, lagtime
         )
         self.seed = seed
         self.progress = progress
+        self.sampling = sampling
         self.report: SamplerReport | None = None
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"sampling": "counts", **state})
         if self.has_model:
             for model in (self._model.prior, *self._model.samples):
                 attach_kinetics(model)
@@ -176,7 +188,12 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         BayesianMSM
             This estimator.
         """
-        fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, callback, kw)
+        if uses_blocks(self.sampling):
+            refuse_unused(self, [name for name in kw if name != "ignore_counting_mode"])
+            lagtime = self.lagtime if lagtime is None else lagtime
+            _fit_blocks(self, *read_timeseries(discrete_timeseries, lagtime, count_mode, None), callback)
+        else:
+            fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, callback, kw)
         return self
 
     def fit_from_counts(self, counts: CountsLike, callback: Callback = None, **kw: object) -> BayesianMSM:
@@ -194,6 +211,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         BayesianMSM
             This estimator.
         """
+        _refuse_counts_for_blocks(self)
         fit_from_counts(self, counts, callback, kw, self._revip_extras())
         return self
 
@@ -216,6 +234,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
             This estimator.
         """
         refuse_unused(self, [name for name in kw if name != "ignore_counting_mode"])
+        _refuse_counts_for_blocks(self)
         super().fit_from_msm(msm, callback, **kw)
         return self
 
@@ -237,6 +256,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         -------
         list of deeptime.markov.msm.MarkovStateModel
         """
+        _refuse_counts_for_blocks(self)
         samples = sample(self, prior, n_samples, n_steps, callback, self._revip_extras())
         return [attach_kinetics(model) for model in samples]
 
@@ -244,6 +264,8 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         return Extras(SolverOptions(), progress=self.progress, seed=self.seed)
 
     def _revip_prepare(self, data: MarkovInput) -> PreparedPosterior:
+        if uses_blocks(self.sampling):
+            raise ValueError('sampling="blocks" is a bootstrap already, and deeptime has none to compare it with.')
         return prepare(self, data, self._revip_extras())
 
 
@@ -279,16 +301,30 @@ def fit_from_timeseries(
     kw: dict[str, object],
 ) -> host.BayesianMSM:
     trajectories, counting = read_timeseries(dtrajs, self.lagtime if lagtime is None else lagtime, count_mode, None)
+    return self.fit_from_counts(_connected_counts(self, trajectories, counting), callback=callback, **kw)
+
+
+def _fit_blocks(self: BayesianMSM, trajectories: Trajectories, counting: Counting, callback: Callback) -> None:
+    if overrides(self, "fit_from_counts", "fit_from_msm", "sample"):
+        raise TypeError('sampling="blocks" would pass over this subclass\'s own steps from counts to samples.')
+    prior = _most_likely(self, _connected_counts(self, trajectories, counting), self._revip_extras())
+    self._model = host.BayesianMSMPosterior(prior, sample_blocks(self, prior, trajectories, counting, callback))
+
+
+def _connected_counts(self: host.BayesianMSM, trajectories: Trajectories, counting: Counting) -> TransitionCountModel:
     cells, _ = count(trajectories, counting)
     if not self.sparse:
         _check_dense_size(self, cells.matrix)
-    counts = as_model(cells, counting, dense=not self.sparse)
-    return self.fit_from_counts(largest_submodel(counts), callback=callback, **kw)
+    return largest_submodel(as_model(cells, counting, dense=not self.sparse))
 
 
 def fit_from_counts(
     self: host.BayesianMSM, data: CountsLike, callback: Callback, kw: dict[str, object], extras: Extras
 ) -> host.BayesianMSM:
+    return self.fit_from_msm(_most_likely(self, data, extras), callback=callback, **kw)
+
+
+def _most_likely(self: host.BayesianMSM, data: CountsLike, extras: Extras) -> host.MarkovStateModel:
     counts = read_counts(data)
     if not (self.sparse and sparse.issparse(counts.model.count_matrix)):
         _check_dense_size(self, counts.matrix)
@@ -301,8 +337,7 @@ def fit_from_counts(
         maxiter=self.maxiter,
         maxerr=self.maxerr,
     )
-    prior = msm.fit_from_counts(estimator, counts, Extras(extras.solver)).fetch_model()
-    return self.fit_from_msm(prior, callback=callback, **kw)
+    return msm.fit_from_counts(estimator, counts, Extras(extras.solver)).fetch_model()
 
 
 def _uses_our_sampler(self: host.BayesianMSM) -> bool:
@@ -326,33 +361,70 @@ def sample(
     extras: Extras,
 ) -> list[host.MarkovStateModel]:
     n_samples = whole_number(n_samples, "n_samples", 1)
-    samples: list[host.MarkovStateModel] = []
-    with ProgressCallback(extras.progress, "Posterior samples", n_samples) as bar:
+    report = None
+    with _announcing(n_samples, callback, extras.progress) as after_sample:
+        if _uses_our_sampler(self):
+            most_moves = MOST_MOVES if n_steps is None else max(whole_number(n_steps, "n_steps", 0), 1)
+            counts = clean_counts(prior.count_model.count_matrix)
+            check_samples(prior, n_samples)
+            posterior = Posterior(counts, most_moves, np.random.default_rng(extras.seed))
+            samples = posterior_samples(prior, posterior.samples(n_samples), n_samples, after_sample)
+            report = posterior.report(n_samples)
+        else:
+            samples = _HOST_SAMPLE(self, prior, n_samples, n_steps, after_sample)
+
+    factor = overconfidence(prior)
+    attach_report(self, None if report is None else replace(report, overconfidence=factor))
+    if report is not None:
+        warn_unless_mixed(report)
+    if n_samples > 1:  # a single sample gives no interval
+        warn_if_overconfident(factor, prior.count_model)
+    return samples
+
+
+def sample_blocks(
+    self: BayesianMSM,
+    prior: host.MarkovStateModel,
+    trajectories: Trajectories,
+    counting: Counting,
+    callback: Callback = None,
+) -> list[host.MarkovStateModel]:
+    """The samples under ``sampling="blocks"``, for the model that was fitted to these trajectories."""
+    n_samples = whole_number(self.n_samples, "n_samples", 1)
+    check_samples(prior, n_samples)
+    refits = BlockSamples(prior, trajectories, counting, is_fixed=self.stationary_distribution_constraint is not None)
+    draw = refits.samples if self.reversible else refits.non_reversible_samples
+    with _announcing(n_samples, callback, self.progress) as after_sample:
+        samples = posterior_samples(prior, draw(n_samples, np.random.default_rng(self.seed)), n_samples, after_sample)
+    attach_report(self, refits.report(n_samples))
+    return [attach_kinetics(model) for model in samples]
+
+
+@contextmanager
+def _announcing(n_samples: int, callback: Callback, progress: Progress) -> Iterator[Callable[[], None]]:
+    """Gives what is to be called after each sample."""
+    with ProgressCallback(progress, "Posterior samples", n_samples) as bar:
 
         def after_sample() -> None:
             bar(1)
             if callback is not None:
                 callback()
 
-        if not _uses_our_sampler(self):
-            attach_report(self, None)
-            samples = _HOST_SAMPLE(self, prior, n_samples, n_steps, after_sample)
-            return samples
-        is_sparse = samples_are_sparse(prior, n_samples)
-        if not is_sparse:
-            check_dense_samples(prior.n_states, n_samples)
-        most_moves = MOST_MOVES if n_steps is None else max(whole_number(n_steps, "n_steps", 0), 1)
-        counts = clean_counts(prior.count_model.count_matrix)
-        posterior = Posterior(counts, most_moves, np.random.default_rng(extras.seed))
-        for probabilities, stationary in posterior.samples(n_samples):
-            matrix = host_sparse(probabilities.sparse()) if is_sparse else probabilities.dense()
-            samples.append(posterior_sample(prior, matrix, stationary, samples[0] if samples else None))
-            after_sample()
+        yield after_sample
 
-    report = posterior.report(n_samples)
-    attach_report(self, report)
-    warn_unless_mixed(report)
-    return samples
+
+def uses_blocks(sampling: object) -> bool:
+    if sampling not in ("counts", "blocks"):
+        raise ValueError(f"sampling must be 'counts' or 'blocks', not {sampling!r}.")
+    return sampling == "blocks"
+
+
+def _refuse_counts_for_blocks(self: BayesianMSM) -> None:
+    if uses_blocks(self.sampling):
+        raise ValueError(
+            'sampling="blocks" gives weights to stretches of time, and counts or a model no longer know when a '
+            'transition took place. Pass the discrete trajectories with a lagtime, or use sampling="counts".'
+        )
 
 
 @quiet()

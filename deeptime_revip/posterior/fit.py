@@ -13,7 +13,7 @@ from ..numerics.sparsity import Matrix, components
 from ..numerics.threads import serial_blas
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
-from ..solver.report import SamplerReport
+from ..solver.report import SamplerReport, independent_report
 from .chains import Chains
 from .diagnostics import mixing
 from .problem import Matrices
@@ -77,7 +77,7 @@ class Posterior:
         """On the samples so far. If they are few, the chains run on to be judged."""
         chains = self._chains
         if chains is None:
-            return _exact_report(n_samples)
+            return independent_report(n_samples)
         while len(self._traces) < _FEWEST_DRAWS:
             self._advance(chains)
         autocorrelation, r_hat = mixing(np.array(self._traces))
@@ -100,20 +100,6 @@ def independent_samples(n_samples: int, autocorrelation: float) -> float:
     """What the samples of a process of first order are worth."""
     autocorrelation = max(autocorrelation, 0.0)
     return n_samples * (1.0 - autocorrelation) / (1.0 + autocorrelation)
-
-
-def _exact_report(n_samples: int) -> SamplerReport:
-    return SamplerReport(
-        converged=True,
-        acceptance_rate=1.0,
-        effective_sample_size=float(n_samples),
-        r_hat=1.0,
-        autocorrelation=0.0,
-        n_samples=n_samples,
-        n_chains=1,
-        n_steps=0,
-        step_size=0.0,
-    )
 
 
 def warn_unless_mixed(report: SamplerReport) -> None:

@@ -1,9 +1,12 @@
 """deeptime's models out of the samples of a posterior."""
 
 import copy
+from collections.abc import Callable, Iterable
 
 from deeptime.markov.msm import MarkovStateModel
 
+from ..inputs.checks import host_sparse
+from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix
 
@@ -28,20 +31,45 @@ def check_dense_samples(
         )
 
 
-def samples_are_sparse(prior: MarkovStateModel, n_samples: int) -> bool:
+def _are_sparse(prior: MarkovStateModel, n_samples: int) -> bool:
     """deeptime's samples are always dense, and sparse models offer less. So ours are dense too where they can be."""
     is_large = prior.n_states > _MOST_DENSE_STATES or _dense_bytes(prior.n_states, n_samples) > MAX_DENSE_BYTES
     return bool(prior.sparse and is_large)
 
 
-def posterior_sample(
-    prior: MarkovStateModel, matrix: Matrix, stationary: Floats, earlier: MarkovStateModel | None
+def check_samples(prior: MarkovStateModel, n_samples: int) -> None:
+    if not _are_sparse(prior, n_samples):
+        check_dense_samples(prior.n_states, n_samples)
+
+
+def posterior_samples(
+    prior: MarkovStateModel,
+    draws: Iterable[tuple[Probabilities, Floats | None]],
+    n_samples: int,
+    after_sample: Callable[[], None],
+) -> list[MarkovStateModel]:
+    """From transition probabilities with their stationary distributions."""
+    is_sparse = _are_sparse(prior, n_samples)
+    samples: list[MarkovStateModel] = []
+    for probabilities, stationary in draws:
+        matrix = host_sparse(probabilities.sparse()) if is_sparse else probabilities.dense()
+        samples.append(_sample(prior, matrix, stationary, samples[0] if samples else None))
+        after_sample()
+    return samples
+
+
+def _sample(
+    prior: MarkovStateModel, matrix: Matrix, stationary: Floats | None, earlier: MarkovStateModel | None
 ) -> MarkovStateModel:
-    """``earlier`` is an unused sample of the same posterior, whose copy saves the constructor's checks."""
+    """``earlier`` is an unused sample of the same posterior, whose copy saves the constructor's checks.
+
+    A sample without a ``stationary`` distribution is not reversible.
+    """
     if earlier is None:
         tolerance = prior.transition_matrix_tolerance
+        is_reversible = stationary is not None
         return MarkovStateModel(
-            matrix, stationary, True, count_model=prior.count_model, transition_matrix_tolerance=tolerance
+            matrix, stationary, is_reversible, count_model=prior.count_model, transition_matrix_tolerance=tolerance
         )
     model = copy.copy(earlier)
     model._transition_matrix = matrix

@@ -430,7 +430,7 @@ class BayesianMSM(Sampled, MaximumLikelihoodMSM):
         The most moves of the sampler from one sample to the next; the default is 20.
     statdist_constraint : (states,) array_like, optional
         The stationary distribution, if it is known.
-    nsamples, reversible, count_mode, sparse, connectivity, dt_traj, conf, show_progress
+    nsamples, reversible, count_mode, sparse, connectivity, dt_traj, conf, show_progress, sampling
         As for :func:`bayesian_markov_model`.
     mincount_connectivity, core_set, milestoning_method
         As for :func:`estimate_markov_model`.
@@ -442,6 +442,8 @@ class BayesianMSM(Sampled, MaximumLikelihoodMSM):
     sampler_report : SamplerReport or None
         Whether the samples can be trusted.
     """
+
+    sampling = "counts"  # for one that was stored without it
 
     def __init__(
         self,
@@ -459,6 +461,7 @@ class BayesianMSM(Sampled, MaximumLikelihoodMSM):
         mincount_connectivity: float | str = "1/n",
         core_set: CoreSet = None,
         milestoning_method: str = "last_core",
+        sampling: str = "counts",
     ) -> None:
         super().__init__(
             lag=lag,
@@ -476,15 +479,23 @@ class BayesianMSM(Sampled, MaximumLikelihoodMSM):
         self.nsteps = nsteps
         self.conf = conf
         self.show_progress = show_progress
+        self.sampling = sampling
 
     def _sampler(self) -> bayesian.BayesianMSM:
         fixed = None if self.statdist_constraint is None else self.pi
-        return bayesian.BayesianMSM(self.nsamples, self.nsteps, self.reversible, fixed, seed=global_seed())
+        return bayesian.BayesianMSM(
+            self.nsamples, self.nsteps, self.reversible, fixed, seed=global_seed(), sampling=self.sampling
+        )
 
     def _estimate(self, dtrajs: PerTrajectory | Milestones) -> None:
         super()._estimate(dtrajs)
         sampler = self._sampler()
-        models = sampler.sample(self.deeptime_model, self.nsamples, self.nsteps)
+        if bayesian.uses_blocks(self.sampling):
+            trajectories = read_trajectories(self.dtrajs_full, one_ensemble=True)
+            counting = Counting(int(self.lag), self.deeptime_model.count_model.counting_mode)
+            models = bayesian.sample_blocks(sampler, self.deeptime_model, trajectories, counting)
+        else:
+            models = sampler.sample(self.deeptime_model, self.nsamples, self.nsteps)
         self.samples = [MSM.around(model, self.active_set, self.nstates_full, self.timestep_traj) for model in models]
         self.sampler_report = sampler.report
 

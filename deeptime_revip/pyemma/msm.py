@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..inputs.aliases import MatrixLike, PerTrajectory, States
 from ..kinetics.attachment import attach_kinetics
+from ..posterior.estimator import uses_blocks
 from ._arguments import left_out, require
 from ._flux import ReactiveFlux
 from ._markov_estimators import BayesianMSM, MaximumLikelihoodMSM
@@ -193,6 +194,7 @@ def bayesian_markov_model(
     mincount_connectivity: float | str = "1/n",
     core_set: CoreSet = None,
     milestoning_method: str = "last_core",
+    sampling: str = "counts",
 ) -> BayesianMSM:
     """The most likely Markov state model, with samples of its posterior. They follow ``np.random.seed``.
 
@@ -226,6 +228,9 @@ def bayesian_markov_model(
         The states that are cores. A frame outside them takes the last core that its trajectory visited.
     milestoning_method : str, default="last_core"
         Any other is refused.
+    sampling : str, default="counts"
+        PyEMMA's posterior, or ``"blocks"`` for refits under random weights on blocks of trajectory. Only those give the
+        right error bars at lags beyond a few frames. PyEMMA has no such argument.
 
     Returns
     -------
@@ -246,6 +251,7 @@ def bayesian_markov_model(
         mincount_connectivity=mincount_connectivity,
         core_set=core_set,
         milestoning_method=milestoning_method,
+        sampling=sampling,
     )
     return estimator.estimate(dtrajs)
 
@@ -265,6 +271,7 @@ def its(
     only_timescales: bool = False,
     core_set: CoreSet = None,
     milestoning_method: str = "last_core",
+    sampling: str = "counts",
 ) -> ImpliedTimescales:
     """Implied timescales at several lags. Choose a lag from which on they no longer change.
 
@@ -297,6 +304,8 @@ def its(
         The states that are cores. A frame outside them takes the last core that its trajectory visited.
     milestoning_method : str, default="last_core"
         Any other is refused.
+    sampling : str, default="counts"
+        With ``errors="bayes"``, as for :func:`bayesian_markov_model`.
 
     Returns
     -------
@@ -312,7 +321,9 @@ def its(
     _check_weights(weights)
     require("errors", errors, None, "bayes")
     require("connected", bool(connected), True)
-    estimator = MaximumLikelihoodMSM() if errors is None else BayesianMSM(nsamples=nsamples)
+    if uses_blocks(sampling) and errors is None:
+        raise ValueError('sampling="blocks" chooses how the error bars are made, and so needs errors="bayes".')
+    estimator = MaximumLikelihoodMSM() if errors is None else BayesianMSM(nsamples=nsamples, sampling=sampling)
     estimator.set_params(
         reversible=reversible,
         mincount_connectivity=mincount_connectivity,

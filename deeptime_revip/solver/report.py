@@ -8,6 +8,9 @@ from .._public import public
 from ..exceptions import ConvergenceError  # noqa: F401  # stored pickles name it in this module
 from ..numerics.arrays import Floats
 
+#: A posterior whose intervals are so many times too narrow gets a warning. One of 95 % then holds about 80 %.
+OVERCONFIDENT = 1.5
+
 
 class Status(str, Enum):
     """How a fit ended. Members compare equal to their strings."""
@@ -135,7 +138,8 @@ class SamplerReport:
     Attributes
     ----------
     converged : bool
-        Whether all the figures below are sound. If not, there was a :class:`SamplingWarning`.
+        Whether the chains have mixed, or under ``sampling="blocks"`` whether there were enough blocks and all refits
+        converged. If not, there was a :class:`SamplingWarning`.
     acceptance_rate : float
         The fraction of the Hamiltonian moves that passed the Metropolis test.
     effective_sample_size : float
@@ -150,6 +154,12 @@ class SamplerReport:
         The moves from one sample of a chain to the next.
     step_size : float
         Of the leapfrog integrator, in standard deviations.
+    overconfidence : float or None
+        About how many times too narrow the intervals of the slowest process are, because the counts overstate the
+        evidence. From 1.5 on there is a :class:`SamplingWarning`. It is None for bare counts, which do not know their
+        frames, and 1 under ``sampling="blocks"``.
+    block_length, n_blocks : int or None
+        Under ``sampling="blocks"``, the frames of a block and the number of blocks. The samples are then independent.
     """
 
     converged: bool
@@ -161,6 +171,9 @@ class SamplerReport:
     n_chains: int
     n_steps: int
     step_size: float
+    overconfidence: float | None = None
+    block_length: int | None = None
+    n_blocks: int | None = None
 
     def summary(self) -> str:
         """Whether the samples can be trusted, in one line.
@@ -169,12 +182,35 @@ class SamplerReport:
         -------
         str
         """
+        if self.n_blocks is not None:
+            verdict = "" if self.converged else "NOT reliable: "
+            return f"{verdict}{self.n_samples:,} refits, with weights on {self.n_blocks:,} blocks of trajectory"
         ending = "the chains have mixed" if self.converged else "the chains have NOT mixed"
-        return f"{ending}: {self.n_samples:,} samples are worth {self.effective_sample_size:,.0f} independent ones"
+        line = f"{ending}: {self.n_samples:,} samples are worth {self.effective_sample_size:,.0f} independent ones"
+        if self.overconfidence is not None and self.overconfidence >= OVERCONFIDENT:
+            line += f"; intervals are {self.overconfidence:.1f} times TOO NARROW"
+        return line
 
     def __repr__(self) -> str:
+        if self.block_length is not None:
+            return describe("SamplerReport", self.summary(), f"block_length {self.block_length:,}")
         figures = (
             f"r_hat {self.r_hat:.2f}, autocorrelation {self.autocorrelation:.2f}, "
             f"acceptance_rate {self.acceptance_rate:.2f}"
         )
         return describe("SamplerReport", self.summary(), figures)
+
+
+def independent_report(n_samples: int) -> SamplerReport:
+    """For samples that need no chains."""
+    return SamplerReport(
+        converged=True,
+        acceptance_rate=1.0,
+        effective_sample_size=float(n_samples),
+        r_hat=1.0,
+        autocorrelation=0.0,
+        n_samples=n_samples,
+        n_chains=1,
+        n_steps=0,
+        step_size=0.0,
+    )

@@ -58,6 +58,7 @@ def test_pipelines_still_work(name):
     assert make().fit(data, y=None).has_model
 
 
+@pytest.mark.filterwarnings("ignore:The posterior's intervals")
 def test_the_keywords_that_deeptime_uses_are_used():
     counts = revip.MaximumLikelihoodMSM().fit_fetch(DTRAJS, lagtime=3, count_mode="sample").count_model
     assert (counts.lagtime, counts.counting_mode) == (3, "sample")

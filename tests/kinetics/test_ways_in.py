@@ -160,6 +160,7 @@ def test_the_functions_keep_deeptimes_normalisation(reversible):
             np.testing.assert_allclose(np.abs(ours), np.abs(theirs), atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:The posterior's intervals")
 def test_the_ck_test_is_deeptimes():
     rng = np.random.default_rng(0)
     dtraj = 2 * two_states(rng, 5000) + rng.integers(0, 2, 5000)
