@@ -19,6 +19,7 @@ SECTIONS = {
     "tram": tram.table,
     "reweighting": tram.around,
     "constraints": constraints.table,
+    "requests": constraints.real,
     "figures": figures.draw,
     "scale": scale.table,
     "refusals": limits.refusals,

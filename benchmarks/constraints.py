@@ -3,9 +3,12 @@
 from functools import partial
 
 import numpy as np
+from scipy import sparse
+from scipy.special import expit, logit
 
 import deeptime_revip as revip
 from deeptime_revip import Population
+from tests import real_data
 
 from .measure import figure, timed
 from .scale import grid_counts
@@ -20,10 +23,59 @@ def cases(pi, rng):
     yield "upper bound on half the states", [Population(half, upper=pi[half].sum() / 2)]
 
 
-def table(run):
-    def markov(counts, constraints=()):
-        return revip.MaximumLikelihoodMSM(sparse=True, constraints=constraints).fit(counts)
+def markov(counts, constraints=()):
+    return revip.MaximumLikelihoodMSM(sparse=sparse.issparse(counts), constraints=constraints).fit(counts)
 
+
+def proteins(run):
+    """Counts on their largest connected set."""
+    sources = [real_data.alanine(run.data, bins) for bins in run.sizes(18, 26, None, 56)]
+    if run.full:
+        sources += [(real_data.alanine(run.data, 26)[0], 100), real_data.alanine_given_pi(run.data)[:2]]
+    for dtrajs, lag in sources:
+        yield revip.MaximumLikelihoodMSM(lagtime=lag).fit_fetch(dtrajs).count_model.count_matrix
+
+
+def basin_requests(model):
+    """Each set of PCCA+ with two and with three sets, moved by 0.3 and by 1 kT either way."""
+    for states in (model.pcca(2).sets[0], *model.pcca(3).sets):
+        log_odds = logit(model.stationary_distribution[states].sum())
+        for shift in (-1, -0.3, 0.3, 1) if states.size else ():
+            yield [Population(states, expit(log_odds + shift))]
+
+
+def noisy_requests(model):
+    """Bounds of 10 % around populations that are off by 1 kT."""
+    for seed in range(6):
+        near = model.stationary_distribution * np.exp(np.random.default_rng(seed).normal(size=model.n_states))
+        near /= near.sum()
+        yield [Population(state, lower=0.9 * p, upper=1.1 * p) for state, p in enumerate(near)]
+
+
+def real(run):
+    """Many requests of each kind, on real proteins."""
+    kinds = {"a basin moved by 0.3 or 1 kT": basin_requests, "noisy bounds on every state": noisy_requests}
+    for kind, requests in kinds.items() if run.data else ():
+        ratios, converged, rises = [], [], []
+        for counts in proteins(run):
+            free, estimator = timed(partial(markov, counts))
+            for constraints in requests(estimator.model):
+                seconds, constrained = timed(partial(markov, counts, constraints), 2)
+                ratios.append(seconds / free)
+                converged.append(constrained.report.converged)
+                rises.append(
+                    np.max(constrained.model.stationary_distribution / estimator.model.stationary_distribution)
+                )
+        yield {
+            "request": kind,
+            "converged": f"{sum(converged)} of {len(converged)}",
+            "median, in free fits": figure(np.median(ratios)),
+            "worst": figure(max(ratios)),
+            "largest rise of a state": figure(max(rises)),
+        }
+
+
+def table(run):
     def dtram(data, constraints=()):
         return revip.DTRAM(constraints=constraints).fit_from_counts(data.count_matrices, data.bias_energies)
 
@@ -51,7 +103,6 @@ def table(run):
                 "free ms": figure(1e3 * free),
                 "ms": figure(1e3 * seconds),
                 "in free fits": figure(seconds / free),
-                "steps": report.iterations,
                 "status": report.status,
                 "certified": report.global_optimum,
             }

@@ -1,11 +1,13 @@
-"""Keeping deeptime's hidden Markov models on deeptime's own solvers.
+"""Keeping deeptime's hidden and augmented Markov models on deeptime's own solvers.
 
-Their counts are often nearly one-way. The exact optimum then has probabilities like 1e-290, which the later steps of
-those fits cannot handle, and with a handful of states there is no time to gain. So each way into them is wrapped in
-``unregistered()``.
+The counts of hidden models are often nearly one-way. The exact optimum then has probabilities like 1e-290, which the
+later steps of those fits cannot handle, and with a handful of states there is no time to gain. An augmented model's
+outer iteration can oscillate, and then turns the least change of its start into another answer. So each way into them
+is wrapped in ``unregistered()``.
 """
 
 from deeptime.markov.hmm import BayesianHMM, MaximumLikelihoodHMM, _maximum_likelihood_hmm, init
+from deeptime.markov.msm import AugmentedMSMEstimator
 
 from .deeptime_functions import estimate_p
 from .in_place import wrapping_in_place
@@ -17,6 +19,7 @@ _METHODS = (
     (MaximumLikelihoodHMM, "_update_model"),
     (BayesianHMM, "fit"),
     (BayesianHMM, "_update"),
+    (AugmentedMSMEstimator, "fit"),
 )
 _FUNCTIONS = (init.discrete.metastable_from_data, init.discrete.metastable_from_msm, init.gaussian.from_data)
 

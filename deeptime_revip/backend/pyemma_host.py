@@ -36,7 +36,7 @@ from ..solver.report import Iteration
 from ..tram import fit as tram
 from ..tram.problem import TRAMFit
 from ..tram.selection import Selection
-from .registry import Patches, Routed, current_options
+from .registry import Patches, Routed, current_options, unregistered
 
 #: PyEMMA's, which takes keywords only.
 Callback: TypeAlias = Callable[..., object] | None
@@ -281,4 +281,8 @@ def patches() -> Patches:
     markov_model = getattr(sys.modules.get("pyemma.msm.models.msm"), "MSM", None)
     if markov_model is not None:
         found[markov_model, "propagate"] = Routed(_propagate, may_decline=True)
+    # As in deeptime, an augmented model stays the host's; ``hidden_models.py`` says why.
+    augmented = getattr(sys.modules.get("pyemma.msm.estimators.augmented_msm"), "AugmentedMarkovModel", None)
+    if augmented is not None:
+        found[augmented, "_estimate"] = unregistered()(augmented._estimate)
     return found

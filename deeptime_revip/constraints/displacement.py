@@ -1,7 +1,7 @@
 """Whether constraints were met by moving population into single states.
 
-The cheapest way to give a set more population is often to slow the exits of one rarely left state. That is the most
-likely model, and rarely what the user meant.
+The cheapest way to give a set more population is often to slow the exits of one rarely left state. A search finds such
+models, and a large shift can lead to one even from the free fit. They are rarely what the user meant.
 """
 
 from collections.abc import Sequence
@@ -41,8 +41,9 @@ def displacement_warnings(
     message = (
         f"The constraints are met by moving the states {listing(labels[states], _SHOWN_STATES)} by up to "
         f"{np.abs(against_group[displaced]).max():.1f} kT against the rest of their set; state {labels[worst]} goes "
-        f"from {before[worst]:.2g} to {after[worst]:.2g} of it. That is the most likely model, and rarely what is "
-        "meant. Bound their populations too, for example with Population(state, upper=...)."
+        f"from {before[worst]:.2g} to {after[worst]:.2g} of it. That is an optimum, but rarely what is meant: the "
+        "simulation disagrees too much with the constraints. Bound these states' populations too, for example with "
+        "Population(state, upper=...), or sample them better."
     )
     return [ConstraintWarning(message)]
 

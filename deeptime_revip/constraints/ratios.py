@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, Mask
+from ..numerics.arrays import EPS, Floats, Ints, Mask
 from ..numerics.caching import cached_property
 from ..solver.constraints import Constraints
 
@@ -41,6 +41,29 @@ class Ratios:
     #: are divided by this.
     complement: Floats
     names: list[object]  #: what to call each entry in an error
+    #: What to add to an entry's difference of levels for the logarithm of its population. NaN if it is no population.
+    offset: Floats
+
+    @property
+    def is_population(self) -> Mask:
+        is_population: Mask = ~np.isnan(self.offset)
+        return is_population
+
+    def values(self, y: Floats) -> Floats:
+        """Each entry's difference of levels."""
+        levels = self.constraints(np.ones(self.n_y), 1.0).levels(y)
+        values: Floats = levels[self.top] - levels[self.bottom]
+        return values
+
+    def complement_at(self, values: Floats) -> Floats:
+        """1 less each population at these values, or 1."""
+        log_populations = np.minimum(values + self.offset, -EPS)
+        return np.where(self.is_population, -np.expm1(log_populations), 1.0)
+
+    def in_kt(self, values: Floats) -> Floats:
+        """Each value as a free-energy difference, but for a constant. That of a population is its log odds."""
+        energies: Floats = values - np.log(self.complement_at(values))
+        return energies
 
     @cached_property
     def rows(self) -> Rows:

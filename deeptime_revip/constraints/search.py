@@ -1,7 +1,7 @@
-"""A fit under constraints: one solve, and a search from further starts unless the multipliers certify it.
+"""The search for the most likely model under constraints, for ``SolverOptions(search=True)`` and for a fit that stalls.
 
-A constraint that pushes a set's population up makes the problem non-concave. Its local optima differ in where the
-added population goes, so the further starts put it into one state each, or into one region each.
+Local optima differ in where the population goes that a constraint adds to a set. So the distant starts put it into one
+state each, or into one region each.
 """
 
 from collections.abc import Iterable, Iterator
@@ -17,8 +17,6 @@ from ..solver.linear.laplacian import LaplacianInverse
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
-from .feasibility import check_feasible
-from .ratios import Ratios
 
 # The further starts have about so many edges together, so large problems get fewer of them...
 _SEARCH_EDGES = 15_000
@@ -52,38 +50,24 @@ _LEAST_CURVATURE = 1e-6
 _NO_SPREAD = 1e-9
 
 
-def solve_constrained(program: Program, start: Point, ratios: Ratios, settings: Settings) -> Solution:
-    """Maximise the likelihood of a program of one transition term. ``start`` is its optimum without constraints."""
-    infeasibility_error = check_feasible(ratios)
-    constraints = ratios.constraints(program.y_volume, program.unit)
-    program = replace(program, links=constraints.links)
-    best = solve(program, Point(start.x, constraints.clipped(start.y)), settings, constraints)
-    if _is_certified(best, constraints) or (best.report.converged and _leaves_no_freedom(constraints)):
-        return best
-
-    ran_out_of_iterations = not best.report.converged and best.report.iterations >= settings.maxiter
-    if not ran_out_of_iterations:
-        best = _search(program, constraints, settings, start, best)
-    if infeasibility_error is not None and not best.report.converged:
-        raise infeasibility_error
-    return replace(best, report=replace(best.report, global_optimum=_is_certified(best, constraints)))
-
-
-def _is_certified(solution: Solution, constraints: Constraints) -> bool:
+def is_certified(solution: Solution, constraints: Constraints) -> bool:
     return solution.report.converged and constraints.certifies(solution.point.nu)
 
 
-def _leaves_no_freedom(constraints: Constraints) -> bool:
-    """Whether the population of every state but one is fixed, which leaves one feasible point."""
-    n_y = constraints.n_y
-    if not constraints.sets:
-        return False
-    gauge_members, _ = constraints.sets[constraints.gauge - n_y]
-    fixes_a_state = constraints.equality & (constraints.minus == constraints.gauge) & (constraints.plus < n_y)
-    return gauge_members.size == n_y and np.unique(constraints.plus[fixes_a_state]).size >= n_y - 1
+def log_likelihood(program: Program, point: Point) -> float:
+    return _transitions(program).fixed_probabilities(program.argument(point.x, point.y), point.x).log_likelihood()
 
 
-def _search(program: Program, constraints: Constraints, settings: Settings, free: Point, best: Solution) -> Solution:
+def more_likely(program: Program, best: Solution, found: Solution) -> Solution:
+    """``best``, unless the other has converged and is clearly better."""
+    gain = log_likelihood(program, found.point) - log_likelihood(program, best.point)
+    is_better = not best.report.converged or gain > _LEAST_GAIN * program.volume.sum()
+    return found if found.report.converged and is_better else best
+
+
+def best_of_distant_starts(program: Program, constraints: Constraints, settings: Settings, free: Point) -> Solution:
+    """For a program of one transition term, whose optimum without constraints is ``free``."""
+    best = solve(program, Point(free.x, constraints.clipped(free.y)), settings, constraints)
     limit = _SEARCH_ITERATIONS
     if best.report.converged and program.graph.n_edges >= _LARGE_PROBLEM:
         limit = best.report.iterations + _EXTRA_ITERATIONS
@@ -104,12 +88,10 @@ def _best_of(
     program: Program, constraints: Constraints, settings: Settings, best: Solution, starts: Iterable[Point]
 ) -> Solution:
     for start in starts:
-        if _is_certified(best, constraints):
+        if is_certified(best, constraints):
             break
         found = solve(program, replace(start, y=constraints.clipped(start.y)), settings, constraints)
-        gain = _log_likelihood(program, found.point) - _log_likelihood(program, best.point)
-        if found.report.converged and (not best.report.converged or gain > _LEAST_GAIN * program.volume.sum()):
-            best = found
+        best = more_likely(program, best, found)
     return best
 
 
@@ -117,10 +99,6 @@ def _transitions(program: Program) -> TransitionTerm:
     (term,) = program.terms
     assert isinstance(term, TransitionTerm)
     return term
-
-
-def _log_likelihood(program: Program, point: Point) -> float:
-    return _transitions(program).fixed_probabilities(program.argument(point.x, point.y), point.x).log_likelihood()
 
 
 def _n_starts(program: Program, limits: tuple[int, int]) -> int:
@@ -143,7 +121,7 @@ def _single_state_starts(program: Program, free: Point, best: Solution, on_best:
 
     best_loss = np.inf
     if best.report.converged:
-        best_loss = abs(_log_likelihood(program, free) - _log_likelihood(program, best.point))
+        best_loss = abs(log_likelihood(program, free) - log_likelihood(program, best.point))
     candidates = np.argsort(losses, kind="stable")[: _n_starts(program, _SINGLE_STATE_STARTS)]
     candidates = candidates[losses[candidates] < min(_MAX_LOSS_RATIO * best_loss, HUGE)]
 

@@ -125,4 +125,5 @@ def to_ratios(constraints: Sequence[Constraint], labels: Ints, n_labels: int, bi
         upper=upper[keep] - constant[keep],
         complement=complement[keep],
         names=[constraints[k] for k in keep.tolist()],
+        offset=np.where(is_population, constant, np.nan)[keep],
     )

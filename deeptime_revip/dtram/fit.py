@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..constraints.continuation import Branch
 from ..constraints.definitions import Constraint
 from ..constraints.displacement import displacement_warnings
 from ..counting.cells import CellCounts
@@ -33,10 +34,12 @@ class DTRAMResult:
     fit: DTRAMFit
 
 
-def fit_cells(data: CountData, settings: DTRAMSettings, guess: Floats | None = None) -> DTRAMResult:
-    """``guess`` is a start for the states' free energies."""
+def fit_cells(
+    data: CountData, settings: DTRAMSettings, guess: Floats | None = None, branch: Branch | None = None
+) -> DTRAMResult:
+    """The last two arguments are those of :func:`solve_dtram`."""
     data = replace(data, counts=_connected_counts(data.counts, settings.connectivity))
-    fit = solve_dtram(data.counts, data.bias, settings.solver, settings.constraints, guess)
+    fit = solve_dtram(data.counts, data.bias, settings.solver, settings.constraints, guess, branch)
 
     is_kept = np.isfinite(fit.energies)
     report = replace(fit.report, dropped_states=tuple(np.flatnonzero(~is_kept).tolist()))

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..constraints.continuation import Branch, ConstrainedProblem
 from ..constraints.definitions import Constraint
-from ..constraints.search import solve_constrained
+from ..constraints.search import log_likelihood
 from ..constraints.translation import to_ratios
 from ..counting.cells import CellCounts
 from ..exceptions import NotSolvedError
@@ -30,8 +31,6 @@ _START_EFFORT = 5.0
 # If it is found by iteration, it needs only three digits.
 _START_ACCURACY = Accuracy(floor=1e-3, scale=0.1)
 _START_ITERATIONS = 5000
-# A constrained fit starts with each x at this fraction of its counts or more, well inside its bound.
-_LEAST_START_X = 1e-3
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,10 @@ class DTRAMFit:
     solution: Solution
     shift: Floats | None = None  #: how far constraints moved the ``log pi`` of each state that has transitions
 
+    @property
+    def branch(self) -> Branch | None:
+        return None if self.shift is None else Branch(self.shift, self.solution.point.nu)
+
 
 def solve_dtram(
     counts: CellCounts,
@@ -51,8 +54,12 @@ def solve_dtram(
     settings: Settings,
     constraints: Sequence[Constraint] = (),
     guess: Floats | None = None,
+    branch: Branch | None = None,
 ) -> DTRAMFit:
-    """``guess`` is a start for the states' energies."""
+    """``guess`` is a start for the states' energies.
+
+    ``branch`` is that of a fit of similar counts under the same constraints, and this one stays on it.
+    """
     cells = counts.active_cells
     ensemble, state = np.divmod(cells, counts.n_states)
     states, owner = relabel(state, counts.n_states)
@@ -69,19 +76,22 @@ def solve_dtram(
         start = _histogram_start(program, term)
     solution = solve(program, Point(term.volume, start), settings)
     shift = None
+    cost = None if ratios is None else 0.0
     if ratios is not None and not ratios.hold(solution.point.y):
         free = solution.point
-        x = np.maximum(free.x, _LEAST_START_X * term.volume)
-        solution = solve_constrained(program, Point(x, free.y), ratios, settings)
+        problem = ConstrainedProblem(program, ratios, settings)
+        solution = problem.solve(free) if branch is None else problem.solve_on(branch, free)
         shift = solution.point.y - free.y
+        cost = max(log_likelihood(program, free) - log_likelihood(program, solution.point), 0.0)
 
     point = solution.point
+    undetermined = tuple(states[solution.islands > 0].tolist())
     return DTRAMFit(
         energies=on_cells(logsumexp(point.y) - point.y, states, (counts.n_states,), np.inf),
         cells=cells,
         multipliers=point.x,
         probabilities=term.fixed_probabilities(solution.u, point.x),
-        report=replace(solution.report, undetermined_states=tuple(states[solution.islands > 0].tolist())),
+        report=replace(solution.report, undetermined_states=undetermined, log_likelihood_cost=cost),
         solution=solution,
         shift=shift,
     )

@@ -69,7 +69,7 @@ class DTRAMResampler:
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
         settings = replace(self.settings, solver=replace(self.settings.solver, options=options), connectivity=None)
-        result = fit_cells(self._weighted_data(weights), settings, guess=self.result.fit.energies)
+        result = fit_cells(self._weighted_data(weights), settings, self.result.fit.energies, self.result.fit.branch)
         result.outcome.emit_warnings()
         return _fitted(result.parts, self.all_frames.weighted(weights), result.outcome.report)
 

@@ -63,8 +63,10 @@ def combine_reports(reports: Sequence[SolverReport]) -> SolverReport:
         return reports[0]
     longest = max(reports, key=lambda report: report.iterations)
     failures = [report.status for report in reports if not report.converged]
+    costs = [report.log_likelihood_cost for report in reports if report.log_likelihood_cost is not None]
     return replace(
         longest,
+        log_likelihood_cost=sum(costs) if costs else None,
         converged=not failures,
         status=failures[0] if failures else Status.CONVERGED,
         residual=max(report.residual for report in reports),

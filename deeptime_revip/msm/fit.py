@@ -118,8 +118,8 @@ def _fit_each_connected_set(
     warnings = []
     constraints_by_set = distribute(constraints, sets, labels, counts.model.n_states_full)
     for index, (states, own_constraints) in enumerate(zip(sets, constraints_by_set, strict=True)):
-        start = None if earlier is None else earlier.parts.distributions[index]
-        fit = _fit_set(counts, states, known, own_constraints, tied, start, settings.solver)
+        earlier_fit = earlier.fits[index] if earlier is not None and earlier.fits else None
+        fit = _fit_set(counts, states, known, own_constraints, tied, earlier_fit, settings.solver)
         fits.append(fit)
         undetermined = labels[states[list(fit.report.undetermined_states)]]
         reports.append(replace(fit.report, undetermined_states=tuple(undetermined.tolist())))
@@ -137,7 +137,7 @@ def _fit_set(
     known: _Known,
     constraints: list[Constraint],
     tied: bool,
-    start: Floats | None,
+    earlier: ReversibleFit | None,
     settings: Settings,
 ) -> ReversibleFit:
     """``tied`` says that the set may be strongly connected only through states of known population."""
@@ -146,11 +146,12 @@ def _fit_set(
         only_those_populations = len(constraints) in (0, states.size)
         if only_those_populations:
             return fit_fixed(term, known.populations[states], settings)
-    guess = np.log(start) if start is not None and start.all() else None
+    guess = np.log(earlier.stationary) if earlier is not None and earlier.stationary.all() else None
     if not constraints:
         return fit_free(term, settings, guess)
     ratios = to_ratios(constraints, counts.labels[states], counts.model.n_states_full)
-    return fit_constrained(term, ratios, settings, strongly_connected=not tied, guess=guess)
+    branch = None if earlier is None else earlier.branch
+    return fit_constrained(term, ratios, settings, strongly_connected=not tied, guess=guess, branch=branch)
 
 
 def _keeps_sparse(counts: Counts, settings: MarkovSettings, n_states: int) -> bool:

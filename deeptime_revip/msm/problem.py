@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..constraints.continuation import Branch, ConstrainedProblem
 from ..constraints.ratios import Ratios
-from ..constraints.search import solve_constrained
 from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..numerics.arrays import TINY, Floats, distribution_of
 from ..solver.loop import ROUND_OFF, Settings, Solution, solve
@@ -31,6 +31,10 @@ class ReversibleFit:
     report: SolverReport
     solution: Solution | None = None  #: None for a single state
     shift: Floats | None = None  #: how far constraints moved each ``log pi``
+
+    @property
+    def branch(self) -> Branch | None:
+        return None if self.shift is None or self.solution is None else Branch(self.shift, self.solution.point.nu)
 
 
 def fit_free(term: TransitionTerm, settings: Settings, guess: Floats | None = None) -> ReversibleFit:
@@ -57,23 +61,39 @@ def fit_fixed(term: TransitionTerm, stationary: Floats, settings: Settings) -> R
 
 
 def fit_constrained(
-    term: TransitionTerm, ratios: Ratios, settings: Settings, strongly_connected: bool, guess: Floats | None = None
+    term: TransitionTerm,
+    ratios: Ratios,
+    settings: Settings,
+    strongly_connected: bool,
+    guess: Floats | None = None,
+    branch: Branch | None = None,
 ) -> ReversibleFit:
-    """For counts that are strongly connected, or that become so through states of known population."""
+    """For counts that are strongly connected, or that become so through states of known population.
+
+    ``branch`` is that of a fit of similar counts under the same constraints, and this one stays on it.
+    """
+    free = None
+    start = Point(term.volume, np.log(term.volume))  # without a free optimum
     if strongly_connected:
         free = fit_free(term, settings, guess)
         start = Point(term.counts, np.log(np.maximum(free.stationary, TINY)))
-        if ratios.hold(start.y):
-            return free
-    else:  # there is no free optimum to start from
-        start = Point(term.volume, np.log(term.volume))
+    if free is not None and ratios.hold(start.y):
+        return replace(free, report=replace(free.report, log_likelihood_cost=0.0))
 
-    solution = solve_constrained(_program(term, definite=False), start, ratios, _exact_where_needed(term, settings))
+    exact = _exact_where_needed(term, settings)
+    problem = ConstrainedProblem(_program(term, definite=False), ratios, settings, exact, is_markov=strongly_connected)
+    if branch is None:
+        solution = problem.solve(start, is_free_optimum=strongly_connected)
+    else:
+        solution = problem.solve_on(branch, start)
     point = solution.point
+    probabilities = term.fixed_probabilities(solution.u, point.x)
+    cost = None if free is None else max(free.probabilities.log_likelihood() - probabilities.log_likelihood(), 0.0)
+    undetermined = tuple(np.flatnonzero(solution.islands).tolist())
     return ReversibleFit(
-        probabilities=term.fixed_probabilities(solution.u, point.x),
+        probabilities=probabilities,
         stationary=distribution_of(point.y),
-        report=replace(solution.report, undetermined_states=tuple(np.flatnonzero(solution.islands).tolist())),
+        report=replace(solution.report, undetermined_states=undetermined, log_likelihood_cost=cost),
         solution=solution,
         shift=point.y - start.y if strongly_connected else None,
     )

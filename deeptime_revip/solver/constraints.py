@@ -32,6 +32,10 @@ _PENALTY = 0.1
 _STIFFEST = 1e7
 # Rows soften by this much for the square of the worst violation.
 _SOFTENING = 0.3
+# In kT. An interior solve starts each multiplier as if its row had at least this slack.
+_FIRST_SLACK = 0.1
+# Below this barrier its scale fades from the counts to one observation, so that it ends as low as in any solve.
+_FADING_BARRIER = 1e-12
 # The most rows in the dense border of a Newton system. Each costs one solve in every step.
 _MAX_COLUMNS = 300
 # Rows between two sets have no sparse stand-in, so this factor ranks them before all others for the border.
@@ -50,6 +54,7 @@ class Constraints:
     equality: Mask
     y_volume: Floats  #: as in the program
     unit: float  #: likewise
+    interior: bool = False  #: whether the multipliers of the inequalities stay positive; see :class:`Linearised`
 
     @property
     def n_y(self) -> int:
@@ -109,6 +114,27 @@ class Constraints:
         on_sets = self.level_forces(nu)[self.n_y :]
         return bool((on_sets >= -_NEGLIGIBLE_FORCE * self.unit).all())
 
+    def seems_concave(self, y: Floats) -> bool:
+        """Whether the rows that ``y`` violates would all put forces on the levels that :meth:`certifies` accepts."""
+        h = self.values(self.levels(y))
+        pushed_up = np.where(h > 0, self.minus, np.where(self.equality, self.plus, 0))
+        return bool((pushed_up < self.n_y).all())
+
+    def _gauge_is_everything(self) -> bool:
+        return bool(self.sets) and self.sets[self.gauge - self.n_y][0].size == self.n_y
+
+    def leaves_no_freedom(self) -> bool:
+        """Whether the population of every state but one is fixed, which leaves one feasible point."""
+        fixes_a_state = self.equality & (self.minus == self.gauge) & (self.plus < self.n_y)
+        return self._gauge_is_everything() and np.unique(self.plus[fixes_a_state]).size >= self.n_y - 1
+
+    def widest_bounds(self) -> float:
+        """In kT, the most room that the bounds on single populations leave to any state."""
+        if not self._gauge_is_everything():
+            return np.inf
+        lower, upper = self._bounds_against_gauge()
+        return 0.0 if self.leaves_no_freedom() else float((upper - lower).max())
+
     def clipped(self, y: Floats) -> Floats:
         """A start near ``y`` within the bounds on single ``y`` against the gauge, where that is a set."""
         if not self.sets:
@@ -145,6 +171,9 @@ class Linearised:
     Each inequality's slack and multiplier are first projected onto the central path, along the direction of an
     augmented Lagrangian. So a step may overrun a bound or a multiplier's zero, and the row then changes sides at once.
     With the multipliers eliminated, each row acts on ``y`` as a spring of some ``stiffness``.
+
+    Hundreds of narrow bounds can flip from side to side for ever in that way. Under ``Constraints.interior`` the
+    multipliers stay positive instead, behind a barrier as strong as the counts. That takes more steps, but is safe.
     """
 
     def __init__(self, constraints: Constraints, point: Point, mu: float) -> None:
@@ -157,21 +186,23 @@ class Linearised:
             for (members, shift), level in zip(constraints.sets, levels[constraints.n_y :], strict=True)
         ]
 
-        # Solve nu - penalty * slack = pressure with nu * slack = target. Each sign of the pressure has its own form
-        # of the root that is free of cancellation.
-        penalty = _PENALTY * constraints.unit
-        target = mu * constraints.unit
-        pressure = point.nu + penalty * self.h
-        larger_root = 0.5 * (np.abs(pressure) + np.sqrt(pressure**2 + 4.0 * penalty * target))
-        projected = np.where(pressure > 0, larger_root, penalty * target / larger_root)
-        self.nu = np.where(constraints.equality, point.nu, projected)
-        self.slack = np.where(constraints.equality, 0.0, target / self.nu)
+        if constraints.interior:
+            target = mu * (constraints.unit + constraints.volume * min(mu / _FADING_BARRIER, 1.0))
+            positive = np.where(point.nu > 0, point.nu, target / np.maximum(np.abs(self.h), _FIRST_SLACK))
+            is_pressed = self.h > 0
+        else:
+            target = np.full(self.h.size, mu * constraints.unit)
+            positive, is_pressed = _projected(point.nu, self.h, _PENALTY * constraints.unit, target)
+        self.nu = np.where(constraints.equality, point.nu, positive)
+        self.slack = np.where(constraints.equality, 0.0, target / positive)
         self.set_forces = constraints.level_forces(self.nu)[constraints.n_y :]
 
         # Far from feasible, the linearised rows may contradict each other, so they are only as stiff as the counts.
-        worst_violation = largest(np.where(constraints.equality | (pressure > 0), self.h, 0.0))
+        worst_violation = largest(np.where(constraints.equality | is_pressed, self.h, 0.0))
         softness = np.clip(_SOFTENING * worst_violation**2, 1.0 / _STIFFEST, 1.0)
-        compliance = np.where(constraints.equality, 0.0, self.slack / self.nu)
+        # An interior multiplier falls only step by step, and must not hold a row that is far from its bound meanwhile.
+        room = np.maximum(self.slack, -self.h) if constraints.interior else self.slack
+        compliance = np.where(constraints.equality, 0.0, room / positive)
         self.stiffness: Floats = 1.0 / (compliance + softness / constraints.volume)
 
     def _set_changes(self, dy: Floats) -> list[float]:
@@ -286,3 +317,13 @@ class Linearised:
         ties, _ = Graph.from_pairs(count, main_island[plus], partner)
         count, merged = ties.components()
         return count, merged[label]
+
+
+def _projected(nu: Floats, h: Floats, penalty: float, target: Floats) -> tuple[Floats, Mask]:
+    """Solve ``nu - penalty * slack = pressure`` with ``nu * slack = target``. Also returns where the pressure is up.
+
+    Each sign of the pressure has its own form of the root that is free of cancellation.
+    """
+    pressure = nu + penalty * h
+    larger_root = 0.5 * (np.abs(pressure) + np.sqrt(pressure**2 + 4.0 * penalty * target))
+    return np.where(pressure > 0, larger_root, penalty * target / larger_root), pressure > 0

@@ -38,6 +38,12 @@ _RESTART_BARRIER = 1e-2
 _BARRIER_TRACE = 1e-5
 # Down to this barrier, lowering it counts as progress of safe steps.
 _MEANINGFUL_BARRIER = 1e-14
+# Down to this barrier, an interior solve lowers it by only this factor, after a step of less than so many kT.
+_SLOW_BARRIER = 1e-9
+_SLOW_FALL = 0.2
+_NEAR_CENTRAL_PATH = 1.0
+# In kT, the most by which a step of an interior solve may overrun an inequality.
+_OVERRUN = 0.2
 
 # In kT. A link's curvature changes by a factor e for each kT, so a quadratic model holds over only a few.
 _FIRST_RADIUS = 3.0
@@ -112,10 +118,15 @@ class StepControl:
         self.blocked = length < (_UNBLOCKED_LENGTH if self.blocked else _BLOCKED_LENGTH)
         if self.safe:
             length = min(length, _length_inside_bounds(conditions.point, step.change))
+        if _is_interior(conditions):
+            length = min(length, _length_near_rows(conditions, step.change))
 
         moved = self._moved(conditions, step.change, length)
         if length > self._pace.nearly_full:
-            self._lower_barrier(step.error)
+            if _is_interior(conditions) and self.mu > _SLOW_BARRIER:
+                self._lower_barrier_slowly(step)
+            else:
+                self._lower_barrier(step.error)
         return moved, length
 
     def restart(self, conditions: Conditions) -> Point:
@@ -180,7 +191,16 @@ class StepControl:
         if full_fast_step and conditions.linearised is None and largest(change.y) > _SHORTEST_TAIL_STEP:
             y = y + self._tails.extension(conditions.islands, change.y)
         lam = np.maximum(point.lam + length * change.lam, kept * point.lam)
-        return Point(x, y, lam, point.nu + length * change.nu)
+        nu = point.nu + length * change.nu
+        if conditions.linearised is not None and _is_interior(conditions):
+            nu = np.where(conditions.linearised.constraints.equality, nu, np.maximum(nu, kept * point.nu))
+        return Point(x, y, lam, nu)
+
+    def _lower_barrier_slowly(self, step: NewtonStep) -> None:
+        """Only near the central path, so that the rows find their sides while they are still soft."""
+        if np.ptp(step.change.y) < _NEAR_CENTRAL_PATH:
+            self.mu *= _SLOW_FALL
+            self.idle = 0
 
     def _lower_barrier(self, error: float) -> None:
         """It falls by a factor at first, and superlinearly later, as in Fiacco and McCormick's rule."""
@@ -196,6 +216,10 @@ class StepControl:
         self.mu = max(lower, self._least_mu)
 
 
+def _is_interior(conditions: Conditions) -> bool:
+    return conditions.linearised is not None and conditions.linearised.constraints.interior
+
+
 def _least_barrier(program: Program, tolerance: float) -> float:
     """A trace of barrier lets a drifting island feel a bound before it hits it. Without ``y`` there are no islands."""
     if not program.vary_y:
@@ -209,3 +233,12 @@ def _length_inside_bounds(point: Point, change: Point) -> float:
     x_fall = -change.x.min(initial=-0.5)
     lam_fall = -(change.lam / point.lam).min(initial=-0.5)
     return float(_TO_BOUNDARY / max(x_fall, lam_fall))
+
+
+def _length_near_rows(conditions: Conditions, change: Point) -> float:
+    """The length at which the first inequality is overrun as far as it may be. A weak multiplier would not stop it."""
+    rows = conditions.linearised
+    assert rows is not None
+    allowed = np.maximum(-rows.h, 0.0) + _OVERRUN
+    used = np.where(rows.constraints.equality, 0.0, rows.change(change.y) / allowed)
+    return 1.0 / float(used.max(initial=1.0))

@@ -30,6 +30,8 @@ ROUND_OFF = 2e-13
 COLD_BARRIER = 1e-3
 # Only a short Newton step measures the distance from the optimum, so a larger maxerr counts as this.
 _LOOSEST_TOLERANCE = 1e-3
+# In observations, about where the barrier of a converged fit ends.
+_FINAL_BARRIER = 1e-13
 # Up to so many nodes BLAS starts no threads, and limiting them would cost more than a step.
 _TINY_PROGRAM = 32
 # After so many iterations without progress, what is left of the error may be rounding noise.
@@ -144,6 +146,19 @@ def _iterate(
 
     report = _report(status, conditions.residual, error, history, linear)
     return Solution(point, report, conditions.islands.labels(), conditions)
+
+
+def converged_at(program: Program, constraints: Constraints, point: Point, history: list[Iteration]) -> Solution:
+    """An optimum that another method has found, with this loop's own conditions and their residual."""
+    mu = _FINAL_BARRIER * program.least_count / program.volume.max()
+    lam = np.maximum(program.self_counts, mu * program.volume) / point.x
+    with np.errstate(all="ignore"):
+        conditions = Conditions(program, constraints, replace(point, lam=lam), mu)
+    last = history[-1]
+    report = SolverReport(
+        True, Status.CONVERGED, len(history), conditions.residual, last.error, tuple(history), last.linear_solver
+    )
+    return Solution(conditions.point, report, conditions.islands.labels(), conditions)
 
 
 def _callback_stops(settings: Settings, iteration: Iteration, point: Point) -> bool:

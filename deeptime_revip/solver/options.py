@@ -17,7 +17,7 @@ _CHOICES = {
 class SolverOptions:
     """How Newton systems are solved, and what happens when a fit does not converge.
 
-    No option changes the optimum. Pass the options to an estimator or to :func:`register` as ``solver=``.
+    Only ``search`` can change the optimum. Pass the options to an estimator or to :func:`register` as ``solver=``.
 
     Parameters
     ----------
@@ -33,6 +33,9 @@ class SolverOptions:
     on_failure : str, default="warn"
         ``"warn"`` returns the best model found, with deeptime's warning. ``"raise"`` raises
         :class:`ConvergenceError`.
+    search : bool, default=False
+        Under constraints, a fit returns the optimum that is connected to the free fit. With True it also tries distant
+        starts and keeps the most likely, which often has the population of a set in one rarely visited state.
 
     Examples
     --------
@@ -45,6 +48,7 @@ class SolverOptions:
     preconditioner: str = "auto"
     n_threads: int | None = None
     on_failure: str = "warn"
+    search: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -52,6 +56,8 @@ class SolverOptions:
                 raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
         if self.linear_solver == "minres" and self.preconditioner == "probing":
             raise ValueError("preconditioner='probing' probes the Schur complement: use linear_solver='schur'.")
+        if self.search not in (True, False):
+            raise ValueError(f"search must be True or False, not {self.search!r}.")
         threads = self.n_threads
         is_count = isinstance(threads, Integral) and not isinstance(threads, bool) and threads >= 1
         if threads is not None and not is_count:

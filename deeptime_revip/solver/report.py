@@ -71,7 +71,7 @@ class SolverReport:
     status : Status
         ``"converged"``, ``"iteration_limit"``, ``"stalled"`` or ``"numerical_error"``.
     iterations : int
-        The number of Newton iterations.
+        The number of Newton iterations. A fit under constraints may take several solves, and these are the last one's.
     residual : float
         The largest violation of an optimality condition at the result, relative to the counts that enter it.
     error : float
@@ -91,6 +91,9 @@ class SolverReport:
         It is 0 for an ensemble without data.
     effective_frames : (ensembles,) ndarray or None
         For the same: how many equally weighted frames each ensemble's reweighted average is worth.
+    log_likelihood_cost : float or None
+        Under constraints, the log-likelihood of the free fit less that of this one. It is 0 if the free fit meets them,
+        and large if they disagree with the simulation. It is None without constraints, or without a free fit.
     """
 
     converged: bool
@@ -105,6 +108,7 @@ class SolverReport:
     global_optimum: bool = False
     overlap: Floats | None = field(default=None, repr=False, compare=False)
     effective_frames: Floats | None = field(default=None, repr=False, compare=False)
+    log_likelihood_cost: float | None = None
 
     def summary(self) -> str:
         """Whether the fit can be trusted, in a line for each thing to know.
@@ -115,6 +119,8 @@ class SolverReport:
         """
         ending = "converged" if self.converged else f"NOT converged ({self.status})"
         lines = [f"{ending} after {self.iterations} iteration(s), error {self.error:.1e} kT"]
+        if self.log_likelihood_cost is not None:
+            lines.append(f"the constraints cost {self.log_likelihood_cost:.3g} of the log-likelihood")
         if self.converged and not self.global_optimum:
             lines.append("the constraints may allow a more likely model")
         if self.dropped_states:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import deeptime_revip as revip
+from deeptime_revip.msm import problem
 from deeptime_revip.pyemma import msm
 from tests.problems import drifting_chain
 from tests.pyemma_reference import cases
@@ -75,3 +76,18 @@ def test_pyemmas_own_models_get_our_kinetics(pyemma):
         assert pyemma.msm.tpt(model, [24], [0]).mfpt == pytest.approx(59.5625, rel=1e-9)
         np.testing.assert_allclose(model.propagate(np.eye(25)[-1], 5), np.linalg.matrix_power(matrix, 5)[-1], rtol=1e-9)
         np.testing.assert_allclose(model.eigenvectors_left() @ model.eigenvectors_right(), np.eye(25), atol=1e-9)
+
+
+def test_its_augmented_model_stays_its_own(pyemma, monkeypatch):
+    dtraj = np.random.default_rng(0).integers(0, 4, 2000)
+
+    def estimate():
+        arguments = {"E": np.arange(4.0)[:, None], "m": np.array([1.4]), "w": np.array([5.0]), "maxiter": 20}
+        estimator = pyemma.msm.AugmentedMarkovModel(**arguments)
+        estimator.max_iter = 20  # PyEMMA reads this misspelt name when it reaches the limit
+        return estimator.estimate(dtraj).P
+
+    plain = estimate()
+    revip.register()
+    monkeypatch.setattr(problem, "solve", None)
+    np.testing.assert_array_equal(estimate(), plain)

@@ -86,10 +86,15 @@ def test_transition_matrix_refuses_what_has_no_estimate():
         transition_matrix(COUNTS, reversible=True, mu=np.arange(12.0))
 
 
-def augmented():
-    estimator = host.AugmentedMSMEstimator(np.arange(12.0)[:, None], np.array([5.0]), np.array([1.0]), maxiter=3)
-    estimator.max_iter = estimator.maxiter  # deeptime 0.4.5 reads this misspelt name when it reaches the limit
-    return estimator.fit_fetch(COUNTS)
+def test_augmented_models_stay_deeptimes_to_the_last_digit():
+    def augmented():
+        estimator = host.AugmentedMSMEstimator(np.arange(12.0)[:, None], np.array([5.0]), np.array([1.0]), maxiter=3)
+        estimator.max_iter = estimator.maxiter  # deeptime 0.4.5 reads this misspelt name when it reaches the limit
+        return estimator.fit_fetch(COUNTS)
+
+    plain = augmented()
+    revip.register()
+    np.testing.assert_array_equal(augmented().transition_matrix, plain.transition_matrix)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +104,6 @@ def augmented():
         lambda: (
             host.BayesianMSM(3, stationary_distribution_constraint=np.ones(6) / 6, lagtime=1).fit_fetch(DTRAJS).prior
         ),
-        augmented,
     ],
 )
 def test_other_estimators_never_reach_the_sweeps(fit, monkeypatch):

@@ -13,6 +13,7 @@ from tests.problems import SOLVERS, constrained_case, solver_name
 
 FOUR = np.array([[50, 4, 1, 0], [3, 30, 2, 1], [0, 3, 40, 5], [1, 0, 6, 20]])
 STAR = np.array([[90, 2, 2], [2, 40, 0], [2, 0, 50]])
+SEARCH = revip.SolverOptions(search=True)
 
 
 def fit(counts, constraints, **keywords):
@@ -56,10 +57,10 @@ def test_known_optima(options, counts, constraints, likelihood, pi, certified):
 def test_random_cases_against_a_general_optimiser(seed):
     counts, bias, constraints = constrained_case(seed, 1 + seed % 2)
     if seed % 2:
-        model = revip.DTRAM(constraints=constraints).fit_from_counts(counts, bias).fetch_model()
+        model = revip.DTRAM(constraints=constraints, solver=SEARCH).fit_from_counts(counts, bias).fetch_model()
         matrices, log_pi = model._transition_matrices, -model.markov_state_energies
     else:
-        model, _ = fit(counts[0], constraints)
+        model, _ = fit(counts[0], constraints, solver=SEARCH)
         matrices, log_pi = [model.transition_matrix], np.log(model.stationary_distribution)
     assert_met(constraints, log_pi, bias)
     for matrix, shift in zip(matrices, bias, strict=True):
@@ -184,7 +185,7 @@ def test_many_bounds_and_large_sets():
 @pytest.mark.parametrize("seed", [249, 279, 585])
 def test_a_state_that_only_a_constraint_holds(seed):
     counts, bias, constraints = constrained_case(seed, 1)
-    model, report = fit(counts[0], constraints)
+    model, report = fit(counts[0], constraints, solver=SEARCH)
     assert report.converged
     assert_met(constraints, np.log(model.stationary_distribution))
     reference = primal_optimum(counts, bias, constraints, np.random.default_rng(seed), starts=2)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import deeptime_revip as revip
-from deeptime_revip.constraints import search as constrained
+from deeptime_revip.constraints.continuation import ConstrainedProblem
 from deeptime_revip.counting.transitions import Counting
 from deeptime_revip.dtram import fit as dtram
 from deeptime_revip.dtram.data import read_count_data
@@ -75,9 +75,10 @@ def far_tram(seed):
 
 
 def one_constrained_solve(seed):
+    """Straight from the free fit, however far that is."""
     counts, _, constraints = problems.constrained_case(seed, 1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(constrained, "_best_of", lambda program, limits, settings, best, starts: best)
+        patch.setattr(ConstrainedProblem, "_connected", ConstrainedProblem._at_once)
         return revip.MaximumLikelihoodMSM(constraints=constraints).fit(counts[0]).report
 
 
@@ -188,7 +189,10 @@ SLOW_TO_LEAVE = np.array(
 
 def constrained_likelihood(counts, *constraints):
     return log_likelihood(
-        counts, revip.MaximumLikelihoodMSM(constraints=constraints).fit_fetch(counts).transition_matrix
+        counts,
+        revip.MaximumLikelihoodMSM(constraints=constraints, solver=revip.SolverOptions(search=True))
+        .fit_fetch(counts)
+        .transition_matrix,
     )
 
 

@@ -28,6 +28,11 @@ _STALE = 2.0
 # ...unless a new factor costs less than so many iterations with the old one.
 _CHEAP_REFACTORING = 3
 
+# The larger the graph, the more the aggregates understate its slowest modes. Beyond so many nodes an iteration
+# therefore goes further, in proportion and down to this factor.
+_TRUSTED_NODES = 1000
+_STRICTEST = 0.05
+
 # A link below this fraction of the largest diagonal entry is lost in the rounding of a Cholesky factorisation.
 _UNRESOLVED = 1e-13
 # The most nodes for the elimination that keeps such links. It is dense, and has a Python loop.
@@ -55,6 +60,8 @@ class LaplacianInverse:
         Which of the two it does.
     exact : bool
         Whether the last inverse from :meth:`prepare` is exact, and so needs no iteration around it.
+    safety : float
+        The factor on the tolerance of such an iteration.
     """
 
     def __init__(self, graph: Graph, effort: float = 1.0) -> None:
@@ -65,6 +72,7 @@ class LaplacianInverse:
         iterating = effort * _MULTILEVEL_ITERATIONS * product_cost(graph)
         self.factorised = factorising < iterating
         self.exact = False
+        self.safety = min(1.0, max(_TRUSTED_NODES / graph.size, _STRICTEST))
         self._coarsening: Coarsening | None = None
         self._kept: _KeptInverse | None = None
 

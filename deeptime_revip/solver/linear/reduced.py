@@ -14,10 +14,6 @@ _NO_STEP = np.empty(0)
 # Conjugate gradients get so many iterations before the Laplacian is factorised, and so many where it cannot be.
 _LIMIT = 150
 _LAST_LIMIT = 15_000
-# The larger the graph, the more the aggregates understate its slowest modes. Beyond so many nodes the iteration
-# therefore goes further, in proportion and down to this factor.
-_TRUSTED_NODES = 1000
-_STRICTEST = 0.05
 
 
 class LaplacianSolver:
@@ -36,7 +32,7 @@ class LaplacianSolver:
         if self.inverse.exact:
             return lambda b_x, b_y, accuracy: LinearStep(_NO_STEP, inverse(-b_y), 0)
         diagonal = system.degree + system.y_excess
-        safety = min(1.0, max(_TRUSTED_NODES / diagonal.size, _STRICTEST))
+        safety = self.inverse.safety
 
         def matrix(v: Floats) -> Floats:
             product: Floats = diagonal * v - system.adjacency(v)
