@@ -15,6 +15,8 @@ from .blocks import Strata, TimeBlocks
 
 # A correlation counts if it is so many standard errors from zero.
 _SIGNIFICANT = 3.0
+# Trajectories that count as fewer than this are one long one with some scraps, and show no scatter.
+_FEWEST_RUNS = 1.5
 # A relative deviation below this is none.
 _ROUNDING = 1e-10
 
@@ -134,7 +136,7 @@ def chance_of_scatter(influences: Influences, blocks: TimeBlocks) -> Floats:
     in_within = 1.0 - np.bincount(blocks.stratum, blocks.frames**2 / run_frames) / strata.frames
 
     free_within = np.bincount(blocks.stratum) - np.bincount(runs.stratum)
-    can_tell = (runs.worth > 1.0) & (free_within > 0)
+    can_tell = (runs.worth >= _FEWEST_RUNS) & (free_within > 0)
     # A quantity that a stratum does not move has no ratio.
     with np.errstate(all="ignore"):
         ratios = (between / in_between[:, None]) / (within / in_within[:, None])

@@ -200,3 +200,9 @@ def test_the_far_tail_of_a_profile_does_not_condemn_the_linear_method():
 def test_many_windows_give_no_false_alarm(data_folder):
     data, lag = real_data.lysozyme(data_folder)
     assert revip.bootstrap(revip.TRAM(lag), data, 2, seed=0).n_blocks >= 10
+
+
+def test_an_odd_scrap_of_trajectory_does_not_make_the_long_one_a_single_block():
+    dtrajs = [np.random.default_rng(0).integers(0, 2, 10_000), np.ones(40, int)]
+    result = revip.bootstrap(revip.MBAR(), one_ensemble(dtrajs), 100, between_states, seed=0, method="linear")
+    assert result.std == pytest.approx(0.026, rel=0.3)
