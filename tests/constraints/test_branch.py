@@ -1,6 +1,7 @@
 """The optimum that is connected to the free fit."""
 
 import pickle
+import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -13,7 +14,7 @@ from deeptime_revip import Population
 from deeptime_revip.constraints import continuation
 from tests import real_data
 from tests.oracles import assert_reversible, log_likelihood
-from tests.problems import double_well_walk
+from tests.problems import constrained_case, double_well_walk
 
 pytestmark = pytest.mark.filterwarnings("error::deeptime_revip.ConstraintWarning")
 SEARCH = revip.SolverOptions(search=True)
@@ -91,6 +92,18 @@ def test_the_branch_is_that_of_a_slow_continuation_and_search_leaves_it(seed):
     with pytest.warns(revip.ConstraintWarning, match=r"states \[2\].*Bound these"):
         searched = fit(counts, wanted, solver=SEARCH)
     assert searched.report.log_likelihood_cost < connected.report.log_likelihood_cost
+
+
+@pytest.mark.parametrize("seed", [150, 220, 390, 496])
+def test_long_strides_stay_on_the_branch_of_short_ones(seed, monkeypatch):
+    """A solve straight from the free fit ends in another optimum in each of these."""
+    counts, _, constraints = constrained_case(seed, 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", revip.ConstraintWarning)
+        found = fit(counts[0], *constraints).model.stationary_distribution
+        monkeypatch.setattr(continuation, "_FIRST_STRIDE", 0.1)
+        monkeypatch.setattr(continuation, "_STRIDE_FACTOR", 1.0)
+        np.testing.assert_allclose(found, fit(counts[0], *constraints).model.stationary_distribution, rtol=1e-6)
 
 
 def test_a_branch_that_ends_goes_on_in_one_state_and_says_so():
