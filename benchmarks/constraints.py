@@ -56,22 +56,18 @@ def real(run):
     """Many requests of each kind, on real proteins."""
     kinds = {"a basin moved by 0.3 or 1 kT": basin_requests, "noisy bounds on every state": noisy_requests}
     for kind, requests in kinds.items() if run.data else ():
-        ratios, converged, rises = [], [], []
+        ratios, converged = [], []
         for counts in proteins(run):
             free, estimator = timed(partial(markov, counts))
             for constraints in requests(estimator.model):
                 seconds, constrained = timed(partial(markov, counts, constraints), 2)
                 ratios.append(seconds / free)
                 converged.append(constrained.report.converged)
-                rises.append(
-                    np.max(constrained.model.stationary_distribution / estimator.model.stationary_distribution)
-                )
         yield {
             "request": kind,
             "converged": f"{sum(converged)} of {len(converged)}",
             "median, in free fits": figure(np.median(ratios)),
             "worst": figure(max(ratios)),
-            "largest rise of a state": figure(max(rises)),
         }
 
 
