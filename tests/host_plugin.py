@@ -20,14 +20,17 @@ EXCLUDED = {
     "test_mlmsm.py::test_mixed_zero_probability_states_rejected": "such states are left out, with a warning",
     "test_msm.py::test_transition_matrix": "fails without us too, since deeptime 0.5 returns sparse arrays",
 }
+#: Parts of the names of the modules that fit hidden and augmented models.
+LEFT_TO_THE_HOST = "markov.hmm", "augmented_msm"
 
 
 def forbid_sweeps(monkeypatch):
-    """Make deeptime's own solvers raise outside hidden models, or agreement with its tests would prove nothing."""
+    """Make deeptime's own solvers raise where ours should run, or agreement with its tests would prove nothing."""
 
     def guarded(sweeps):
         def call(*arguments, **keywords):
-            if not any("markov.hmm" in frame.f_globals["__name__"] for frame, _ in traceback.walk_stack(None)):
+            callers = [frame.f_globals["__name__"] for frame, _ in traceback.walk_stack(None)]
+            if not any(name in caller for caller in callers for name in LEFT_TO_THE_HOST):
                 raise RuntimeError("deeptime's sweeps were reached")
             return sweeps(*arguments, **keywords)
 
