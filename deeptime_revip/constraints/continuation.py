@@ -137,7 +137,7 @@ class ConstrainedProblem:
         position = START
         stride = _FIRST_STRIDE
         for attempt in range(_MOST_STRIDES):
-            if attempt == 1:
+            if attempt == 1:  # most requests end with the first stride, and need no check
                 self._check_feasible()
             target = path.ahead(position, stride)
             distance = path.distance(position, target)

@@ -52,7 +52,9 @@ def solve_reduced(program: Program, start: Point, ratios: Ratios, settings: Sett
     """For a program with a node for each ``y``, from a start near its optimum."""
     constraints = ratios.constraints(program.y_volume, program.unit)
     nu = start.nu if start.nu.size else np.zeros(constraints.bound.size)
-    is_active = constraints.equality | (constraints.values(constraints.levels(start.y)) * program.unit + nu > 0)
+    # An inequality is taken to be active if the start violates it, or if it bears a force there.
+    h = constraints.values(constraints.levels(start.y))
+    is_active = constraints.equality | (h * program.unit + nu > 0)
     is_wanted = settings.options.linear_solver == "auto" and settings.callback is None
     if not (is_wanted and 0 < is_active.sum() <= _MOST_ROWS and settings.maxerr >= _TIGHTEST_TOLERANCE):
         return None
@@ -65,8 +67,12 @@ def solve_reduced(program: Program, start: Point, ratios: Ratios, settings: Sett
 
     nu = np.zeros(is_active.size)
     nu[is_active] = point.nu
-    has_right_rows = (nu[~constraints.equality] >= 0).all() and (constraints.violations(point.y)[~is_active] <= 0).all()
-    return converged_at(program, constraints, replace(point, nu=nu), history) if has_right_rows else None
+    # That guess was right if no multiplier has turned negative, and all other rows hold.
+    has_right_signs = (nu[~constraints.equality] >= 0).all()
+    others_hold = (constraints.violations(point.y)[~is_active] <= 0).all()
+    if not (has_right_signs and others_hold):
+        return None
+    return converged_at(program, constraints, replace(point, nu=nu), history)
 
 
 class _Rows:
@@ -123,7 +129,17 @@ def _iterate(
         error = float(np.ptp(step.w))
         residual = max(largest(left_over / program.y_volume), largest(rows.h))
         name = "laplacian-direct" if laplacian.factorised else "laplacian-cg"
-        history.append(Iteration(error, residual, 0.0, 1.0, False, name, step.iterations, perf_counter() - began))
+        iteration = Iteration(
+            error=error,
+            residual=residual,
+            barrier=0.0,
+            step_length=1.0,
+            safeguarded=False,
+            linear_solver=name,
+            linear_iterations=step.iterations,
+            seconds=perf_counter() - began,
+        )
+        history.append(iteration)
         if not (error < _CONTRACTION * error_before and len(history) <= settings.maxiter):
             raise NotSolvedError
 

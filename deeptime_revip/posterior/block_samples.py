@@ -47,6 +47,7 @@ class BlockSamples:
 
     def __init__(self, prior: MarkovStateModel, trajectories: Trajectories, counting: Counting, is_fixed: bool) -> None:
         self.stationary = prior.stationary_distribution
+        self.guess = np.log(np.maximum(self.stationary, TINY))  #: the start of every free refit
         self.is_fixed = is_fixed
         self.counts = to_sparse(clean_counts(prior.count_model.count_matrix)).sorted_indices()
         self.term = TransitionTerm.from_matrix(self.counts)
@@ -73,7 +74,7 @@ class BlockSamples:
     def _fit(self, term: TransitionTerm) -> ReversibleFit:
         if self.is_fixed:
             return fit_fixed(term, self.stationary, _REFIT)
-        return fit_free(term, _REFIT, np.log(np.maximum(self.stationary, TINY)))
+        return fit_free(term, _REFIT, self.guess)
 
     def _weighted_terms(self, count: int, rng: np.random.Generator) -> Iterator[TransitionTerm]:
         blocks = self.blocking.blocks
@@ -98,7 +99,7 @@ class BlockSamples:
         return [(fit.probabilities, fit.stationary) for fit in fits]
 
     def _fit_together(self, terms: list[TransitionTerm]) -> list[tuple[Probabilities, Floats]]:
-        guess = np.tile(np.log(np.maximum(self.stationary, TINY)), len(terms))
+        guess = np.tile(self.guess, len(terms))
         solution = fit_free(_in_a_row(terms), _REFIT, guess).solution
         if solution is None or not solution.report.converged:
             return self._fit_each(terms)

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from ..likelihood.transitions import Probabilities, TransitionTerm
-from ..numerics.arrays import Floats, Ints, largest, logsumexp_by, sum_by
+from ..numerics.arrays import Floats, Ints, distribution_of, largest, logsumexp_by, sum_by
 
 # While ``u`` spreads less than this, and sums of fluxes are above that, neither needs logarithms.
 _WIDEST_SPREAD = 200.0
@@ -93,8 +93,7 @@ class Matrices:
         probabilities = Probabilities(self.term, from_tails[: graph.n_edges], from_heads[: graph.n_edges], stay)
 
         log_populations = log_row_sums - u
-        populations = np.exp(log_populations - log_populations.max())
-        return probabilities, np.maximum(populations / populations.sum(), _SMALLEST_POPULATION)
+        return probabilities, np.maximum(distribution_of(log_populations), _SMALLEST_POPULATION)
 
 
 class Potential:

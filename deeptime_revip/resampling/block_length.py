@@ -153,7 +153,8 @@ def default_blocking(influences: Influences, lagtime: int) -> Blocking:
 
     # 2. Trajectories that differ by more than such blocks explain are one block each.
     whole_runs = strata.longest.astype(np.intp)
-    are_many = strata.cut(whole_runs).worth >= FEW_BLOCKS - 0.5
+    runs = strata.cut(whole_runs)
+    are_many = runs.worth >= FEW_BLOCKS - 0.5  # the warning rounds this number
     chance = chance_of_scatter(influences, strata.cut(lengths))
     runs_differ = chance < np.where(are_many, _LIKELY_SCATTER, _CERTAIN_SCATTER / strata.size)
     lengths = np.where(runs_differ, whole_runs, np.minimum(lengths, whole_runs))
@@ -161,6 +162,6 @@ def default_blocking(influences: Influences, lagtime: int) -> Blocking:
 
     # 3. Only blocks that have a neighbour miss any correlation.
     correlation = np.minimum(likely / lengths, _HIGH_CORRELATION)
-    with_neighbour = 1.0 - np.bincount(strata.cut(whole_runs).stratum) / np.bincount(strata.cut(lengths).stratum)
+    with_neighbour = 1.0 - np.bincount(runs.stratum) / np.bincount(strata.cut(lengths).stratum)
     inflation = 1.0 + 2.0 * correlation * with_neighbour
     return Blocking(influences, lengths, shared, inflation, is_correlated=np.zeros(strata.size, dtype=bool))

@@ -101,7 +101,7 @@ class TimeBlocks:
 
     @cached_property
     def worth(self) -> Floats:
-        """For each stratum, as how many blocks of equal size its own count."""
+        """The effective number of blocks in each stratum, after Kish. Blocks of unequal size count as fewer."""
         worth: Floats = np.bincount(self.stratum, self.frames) ** 2 / np.bincount(self.stratum, self.frames**2)
         return worth
 

@@ -26,6 +26,7 @@ def statistic_nonlinearity(estimate: Floats, samples: Floats, std: Floats, refit
         scale = np.where(np.ravel(std) > _FIT_NOISE * np.abs(estimate), np.ravel(std), np.nan)
         distances = np.nan_to_num((values - estimate) / scale, posinf=0.0, neginf=0.0)
 
+    n_tolerated = _STRAY_ENTRIES * np.isfinite(scale).sum()
     worst = np.zeros(estimate.size)
     for _ in range(_MOST_REFITS):
         if not distances.any():
@@ -36,13 +37,14 @@ def statistic_nonlinearity(estimate: Floats, samples: Floats, std: Floats, refit
             misses = np.nan_to_num(np.abs(refitted - values[resample]) / scale, posinf=0.0)
         worst = np.maximum(worst, misses)
         is_off = worst > _TOLERATED_MISS
-        if is_off.sum() > _STRAY_ENTRIES * np.isfinite(scale).sum():
+        if is_off.sum() > n_tolerated:
             entries = listing(np.flatnonzero(is_off), FEW_LABELS)
             subject = "the statistic" if estimate.size == 1 else f"the statistic's entries {entries}"
             return f"a refit differs by {worst.max():.1f} standard errors in {subject}"
-        if np.count_nonzero(misses > _SMALL_MISS) <= _STRAY_ENTRIES * np.isfinite(scale).sum():
+        if np.count_nonzero(misses > _SMALL_MISS) <= n_tolerated:
             break
         # The next one is extreme in another entry, or on the other side.
-        distances[np.sign(distances[:, entry]) == np.sign(distances[resample, entry]), entry] = 0.0
+        on_same_side = np.sign(distances[:, entry]) == np.sign(distances[resample, entry])
+        distances[on_same_side, entry] = 0.0
         distances[resample] = 0.0
     return ""

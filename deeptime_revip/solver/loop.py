@@ -156,7 +156,13 @@ def converged_at(program: Program, constraints: Constraints, point: Point, histo
         conditions = Conditions(program, constraints, replace(point, lam=lam), mu)
     last = history[-1]
     report = SolverReport(
-        True, Status.CONVERGED, len(history), conditions.residual, last.error, tuple(history), last.linear_solver
+        converged=True,
+        status=Status.CONVERGED,
+        iterations=len(history),
+        residual=conditions.residual,
+        error=last.error,
+        history=tuple(history),
+        linear_solver=last.linear_solver,
     )
     return Solution(conditions.point, report, conditions.islands.labels(), conditions)
 
