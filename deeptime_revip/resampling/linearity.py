@@ -33,6 +33,9 @@ def statistic_nonlinearity(estimate: Floats, samples: Floats, std: Floats, refit
             break
         resample, entry = np.unravel_index(np.abs(distances).argmax(), distances.shape)
         refitted = np.ravel(refit(int(resample)))
+        is_lost = np.isfinite(scale + values[resample]) & ~np.isfinite(refitted)
+        if is_lost.sum() > n_tolerated:
+            return "the refit of an extreme resample fails, or its statistic is not finite"
         with np.errstate(all="ignore"):
             misses = np.nan_to_num(np.abs(refitted - values[resample]) / scale, posinf=0.0)
         worst = np.maximum(worst, misses)

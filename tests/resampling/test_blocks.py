@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import deeptime_revip as revip
+from deeptime_revip.resampling.linearity import statistic_nonlinearity
 from tests import real_data
 from tests.problems import (
     autoregressive,
@@ -206,3 +207,10 @@ def test_an_odd_scrap_of_trajectory_does_not_make_the_long_one_a_single_block():
     dtrajs = [np.random.default_rng(0).integers(0, 2, 10_000), np.ones(40, int)]
     result = revip.bootstrap(revip.MBAR(), one_ensemble(dtrajs), 100, between_states, seed=0, method="linear")
     assert result.std == pytest.approx(0.026, rel=0.3)
+
+
+def test_a_check_refit_that_fails_does_not_vouch_for_the_linear_steps():
+    samples = np.random.default_rng(0).normal(size=(20, 3))
+    estimate, std = np.zeros(3), samples.std(axis=0)
+    assert not statistic_nonlinearity(estimate, samples, std, lambda index: samples[index])
+    assert "fails" in statistic_nonlinearity(estimate, samples, std, lambda index: np.full(3, np.nan))
