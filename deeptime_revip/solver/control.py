@@ -114,7 +114,7 @@ class StepControl:
 
         length = 1.0
         if self.program.vary_y:
-            length = self._length_in_trust_region(conditions, step.change.y)
+            length = self._length_in_trust_region(step.change.y)
         self.blocked = length < (_UNBLOCKED_LENGTH if self.blocked else _BLOCKED_LENGTH)
         if self.safe:
             length = min(length, _length_inside_bounds(conditions.point, step.change))
@@ -147,16 +147,13 @@ class StepControl:
         self._best_measures[improved] = measures[improved]
         self.idle = 0 if improved.any() else self.idle + 1
 
-    def _length_in_trust_region(self, conditions: Conditions, dy: Floats) -> float:
+    def _length_in_trust_region(self, dy: Floats) -> float:
         """The radius widens while long steps keep their direction, and narrows when they turn back."""
         if dy.max() - dy.min() < 0.5 * self.radius:
             self._last_direction = None
             return 1.0
         direction = self.program.y_graph.differences(dy)
-        if self.safe and conditions.linearised is not None:
-            reach = float(np.ptp(dy))  # constraints join states that no edge does
-        else:
-            reach = largest(direction)
+        reach = largest(direction)
 
         if self._last_direction is not None and reach > 0.5 * self.radius:
             if direction @ self._last_direction < 0:

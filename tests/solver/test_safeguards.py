@@ -96,7 +96,6 @@ NEEDED = {
     "damping of saturated links": (far_mbar, 3, 42),
     "restarts with safe steps": (far_mbar, 9, 100),
     "soft constraints while far from feasible": (one_constrained_solve, 46, 15),
-    "safe constrained steps are bounded as a whole": (one_constrained_solve, 36, 400),
 }
 
 

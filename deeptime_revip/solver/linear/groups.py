@@ -16,7 +16,7 @@ from ...numerics.sparsity import indicator
 from ..program import Program
 from .factor import cholesky, solve_cholesky
 from .laplacian import Coarsening, LaplacianInverse
-from .patches import RIDGE, Hardness, Patches
+from .patches import Hardness, Patches
 from .preconditioners import Inverses
 from .system import NewtonSystem
 
@@ -24,7 +24,6 @@ from .system import NewtonSystem
 _PADDING = 4
 # Diagonals are raised by this fraction, which keeps the matrices of flat directions definite.
 _ROUNDING = 1e-13
-_PATCH_ROUNDING = 1e-10
 # The Laplacian of the groups is small beside the program, so its factorisation may take this much more time.
 _COARSE_EFFORT = 20.0
 # The most families, and the most hard nodes, for which a dense matrix is factorised in every step.
@@ -137,7 +136,7 @@ class Groups:
         a = matrices.identity.copy()
         a[matrices.above] = a[matrices.below] = system.weights[self.edges]
         laplacian = -a
-        a[matrices.diagonal] = system.x_diagonal[self.nodes] * (1.0 + RIDGE)
+        a[matrices.diagonal] = system.x_diagonal[self.nodes]
         laplacian[matrices.diagonal] = system.degree[self.nodes]
         complements = laplacian + 2.0 * matrices.identity  # which leaves the padding's diagonal positive
         complements[matrices.diagonal] = y_diagonal[self.owner]
@@ -192,7 +191,6 @@ class Groups:
         capacitance = ((coupling @ self.within_groups + coupling * jacobi) @ transposed).toarray()
         capacitance += on_groups.T @ between_groups(on_groups.toarray())
         capacitance += patches.block()
-        capacitance.flat[:: nodes.size + 1] *= 1.0 + _PATCH_ROUNDING
         lower, info = cholesky(capacitance.T)
         if info != 0:
             return plain

@@ -15,8 +15,8 @@ from ...numerics.sparsity import Sparse
 from .factor import Factoriser
 from .system import NewtonSystem
 
-#: Preconditioners add this much of its diagonal to ``A``. Stiffer ties would drown the weak links in rounding.
-RIDGE = 1e-7
+# This much of its diagonal is added to ``A``. Stiffer ties would drown the weak links in rounding.
+_RIDGE = 1e-7
 # The most entries of the patches' inverse, for each edge and beyond. If they are more, the hard nodes are not few.
 _ENTRIES_PER_EDGE = 30
 _FREE_ENTRIES = 10_000
@@ -69,7 +69,7 @@ class Patches:
 
         inside = at_tail[place[graph.head[at_tail]] >= 0]
         self.graph = Graph(nodes.size, place[graph.tail[inside]], place[graph.head[inside]])
-        self.diagonal = system.x_diagonal[nodes] * (1.0 + RIDGE)
+        self.diagonal = system.x_diagonal[nodes] * (1.0 + _RIDGE)
         self.weights = system.weights[inside]
         self._most_entries = _ENTRIES_PER_EDGE * graph.n_edges + _FREE_ENTRIES
 
