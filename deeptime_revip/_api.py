@@ -8,7 +8,7 @@ from .backend import (
     registered,
     unregister,
 )
-from .biases.definitions import HarmonicBias, TemperatureBias
+from .biases.definitions import FunctionBias, HarmonicBias, TemperatureBias
 from .comparison.compare import compare
 from .comparison.result import Comparison, SamplerRun, SolverRun
 from .constraints.definitions import FreeEnergyDifference, Population
@@ -48,6 +48,7 @@ __all__ = [
     "ConvergenceError",
     "DroppedStatesWarning",
     "FreeEnergyDifference",
+    "FunctionBias",
     "HarmonicBias",
     "InputWarning",
     "Iteration",

@@ -97,5 +97,9 @@ class NegativeCurvatureError(NotSolvedError):
     """Conjugate gradients found that the matrix is not positive definite."""
 
 
+class FunctionFault(Exception):
+    """What went wrong in a call of a ``FunctionBias``'s function. Its cause, if any, is what the function raised."""
+
+
 class Stop(Exception):
     """A callback raises this to end the fit where it is, as if at the iteration limit."""

@@ -95,7 +95,9 @@ def plot_free_energy(
     coordinate = np.arange(np.size(energies)) if x is None else np.asarray(x)
     if np.ndim(energies) != 1 or coordinate.shape != energies.shape:
         raise ValueError(
-            f"A profile needs one coordinate for each value, not {coordinate.shape} and {np.shape(energies)}."
+            f"A profile needs one coordinate for each value, not {coordinate.shape} and {np.shape(energies)}. Pass "
+            "the bins' centres, not their edges. If the last bins are empty, state the number of bins: as n_states "
+            "to the estimator, or as n_bins to compute_PMF."
         )
     ax = _axes(ax)
     (line,) = ax.plot(coordinate, np.where(np.isfinite(energies), energies, np.nan), **kwargs)

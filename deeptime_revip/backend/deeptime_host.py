@@ -9,6 +9,7 @@ from deeptime.markov.msm import TRAM, BayesianMSM, MarkovStateModel, MaximumLike
 
 from ..counting.count_matrices import CountsLike
 from ..ensembles.data import FrameInput
+from ..ensembles.frame_weights import FRAME_METHODS
 from ..estimation.arguments import Extras
 from ..estimation.subclasses import overrides
 from ..inputs.aliases import PerTrajectory
@@ -94,6 +95,8 @@ _REPLACEMENTS: dict[tuple[object, str], Callable[..., object]] = {
     (BayesianMSM, "fit_from_counts"): _bayesian_from_counts,
     (BayesianMSM, "sample"): _bayesian_sample,
     (TRAM, "fit"): _tram_fit,
+    # A fit gives its own model these. On the class they also serve one that comes back from a pickle.
+    **{(TRAMModel, method.__name__): method for method in FRAME_METHODS},
 }
 _PATCHES: Patches = {
     **{place: Routed(function) for place, function in _REPLACEMENTS.items()},

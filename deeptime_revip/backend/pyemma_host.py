@@ -19,15 +19,15 @@ from ..counting.transitions import Counting
 from ..dtram import fit as dtram
 from ..dtram.data import CountMatrices, read_count_data
 from ..dtram.problem import fit_at
-from ..ensembles.data import FrameData, read_frames
+from ..ensembles.data import FrameData, checked_sample, read_frames
 from ..ensembles.model import ensemble_energies
-from ..ensembles.support import check_unlabelled_biases
 from ..estimation.arguments import make_settings
 from ..estimation.outcome import FitOutcome
 from ..exceptions import Stop
 from ..inputs.checks import real_array
 from ..kinetics.network import is_stochastic
 from ..kinetics.propagation import propagated
+from ..likelihood.survey import least_biases
 from ..mbar import fit as mbar
 from ..numerics.arrays import Floats, Ints, on_cells
 from ..solver.loop import Settings
@@ -220,7 +220,8 @@ def _trammbar(
         trajectories = replace(trajectories, weights=np.where(is_kinetic, weight, 1.0))
 
     store = data.biases.open(trajectories.labels, monitor.settings.threads)
-    start = check_unlabelled_biases(store, trajectories)
+    n_frames = np.array([trajectories.states.size])
+    start = least_biases(checked_sample(store, trajectories, n_frames, labelled=False))
     if biased_conf_energies is not None:  # PyEMMA's MBAR start, or an earlier result
         given = ensemble_energies(real_array(biased_conf_energies, "biased_conf_energies"))
         start = np.where(np.isfinite(given), given, start)

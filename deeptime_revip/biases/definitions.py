@@ -6,26 +6,31 @@ matrices would not fit in memory.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import overload
+from collections.abc import Callable, Sequence
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._public import public
-from ..inputs.checks import real_array
-from ..numerics.arrays import Floats
-from .formulas import Formula, Linear
+from ..inputs.checks import real_array, whole_number
+from ..numerics.arrays import Floats, offsets
+from .formulas import Formula, Linear, Sum
+from .function import Function
 from .harmonic import Harmonic
 from .matrices import Evaluated, FrameValues, per_trajectory
 from .stores.chunks import RowSource
+from .stores.sources import SideBySide
 
 #: Boltzmann's constant for each kelvin, with PyEMMA's digits.
 BOLTZMANN = {"kcal/mol": 0.0019872041, "kj/mol": 0.0019872041 * 4.184}
 
 
 class FormulaBias(Sequence[Evaluated]):
-    """A sequence with one bias matrix for each trajectory, evaluated only as far as it is used."""
+    """A sequence with one bias matrix for each trajectory, evaluated only as far as it is used.
+
+    Two of them add with ``+``, frame by frame and ensemble by ensemble.
+    """
 
     def __init__(self, arrays: Sequence[RowSource], formula: Formula, name: str) -> None:
         for index, array in enumerate(arrays):
@@ -45,6 +50,20 @@ class FormulaBias(Sequence[Evaluated]):
     def __getitem__(self, index: int | slice) -> Evaluated | list[Evaluated]:
         return self._matrices[index]
 
+    def __add__(self, other: FormulaBias) -> FormulaBias:
+        if not isinstance(other, FormulaBias):
+            return NotImplemented
+        _check_summands(self, other)
+        pairs = zip(self, other, strict=True)
+        arrays = [SideBySide((first.coordinates, second.coordinates)) for first, second in pairs]
+        return FormulaBias(arrays, Sum((self.formula, other.formula)), "The sum")
+
+    def __radd__(self, other: int) -> FormulaBias:
+        """``sum()`` starts from 0."""
+        if isinstance(other, int) and other == 0:
+            return self
+        return NotImplemented
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {len(self)} trajectories in {self.formula.n_ensembles} ensembles>"
 
@@ -63,8 +82,9 @@ class HarmonicBias(FormulaBias):
         One number; one for each window; (windows, dimensions); one (dimensions, dimensions) matrix or one
         (dimensions,) vector for all windows; or (windows, dimensions, dimensions). Where there are as many windows as
         dimensions, a vector has a number for each window, and a square array must be given in the last form.
-    kT : float, default=1.0
-        In the unit of energy of the force constants.
+    kT : float or (windows,) array_like, default=1.0
+        In the unit of energy of the force constants. For windows at several temperatures, give each its own, and add
+        a :class:`TemperatureBias` with ``+``.
     period : float or sequence, optional
         Of all coordinates, or of each, with None for one that is not periodic.
 
@@ -82,18 +102,22 @@ class HarmonicBias(FormulaBias):
         coordinates: FrameValues,
         centres: ArrayLike,
         force_constants: ArrayLike,
-        kT: float = 1.0,
+        kT: ArrayLike = 1.0,
         period: float | Sequence[float | None] | None = None,
     ) -> None:
-        centres = _finite(centres, "centres")
+        centres = np.atleast_1d(_finite(centres, "centres"))
         thermal_energy = _positive(kT, "kT")
-        if centres.ndim not in (1, 2) or thermal_energy.ndim:
-            raise ValueError(
-                f"centres must be (windows,) or (windows, dimensions), not {centres.shape}, and kT a number."
-            )
+        if centres.ndim > 2:
+            raise ValueError(f"centres must be (windows,) or (windows, dimensions), not {centres.shape}.")
         centres = centres.reshape(len(centres), -1)
         n_windows, n_dimensions = centres.shape
-        stiffness = _stiffness(_finite(force_constants, "force_constants"), n_windows, n_dimensions) / thermal_energy
+        if thermal_energy.shape not in ((), (n_windows,)):
+            raise ValueError(
+                f"kT must be one number, or one for each of {n_windows} windows, not of the shape "
+                f"{thermal_energy.shape}."
+            )
+        constants = _stiffness(_finite(force_constants, "force_constants"), n_windows, n_dimensions)
+        stiffness = constants / thermal_energy.reshape(-1, 1, 1)
         arrays = _rows_per_trajectory(coordinates, "coordinates", n_dimensions)
         super().__init__(arrays, Harmonic(centres, stiffness, _periods(period, n_dimensions)), "coordinates")
 
@@ -126,13 +150,80 @@ class TemperatureBias(FormulaBias):
     ) -> None:
         if str(energy_unit).lower() not in BOLTZMANN:
             raise ValueError(f"energy_unit must be 'kJ/mol' or 'kcal/mol', not {energy_unit!r}.")
-        kelvin = _positive(temperatures, "temperatures")
+        kelvin = np.atleast_1d(_positive(temperatures, "temperatures"))
         reference_kelvin = _positive(reference, "reference")
         if kelvin.ndim != 1 or reference_kelvin.ndim:
             raise ValueError("temperatures must hold one number for each ensemble, and reference must be one number.")
         boltzmann = BOLTZMANN[energy_unit.lower()]
         slopes = 1.0 / (boltzmann * kelvin) - 1.0 / (boltzmann * reference_kelvin)
-        super().__init__(_rows_per_trajectory(energies, "energies", 1), Linear(slopes), "energies")
+        formula = Linear(slopes, float(reference_kelvin))
+        super().__init__(_rows_per_trajectory(energies, "energies", 1), formula, "energies")
+
+
+@public
+class FunctionBias(FormulaBias):
+    """Biases from your own function, such as flat bottoms, walls or tables. It stands wherever bias matrices do.
+
+    Parameters
+    ----------
+    coordinates : list of array_like
+        For each trajectory, an array with the frames along its first axis. They may be on disk or on Dask.
+    function : callable
+        From the coordinates of some frames to their biases, as (frames, ensembles) in kT. ``+inf`` is a hard wall.
+        It is called many times, from several threads, with frames in any order and from any trajectories. So a
+        frame's biases must depend on its own coordinates alone.
+    n_ensembles : int
+        The number of columns that the function returns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from deeptime_revip import FunctionBias
+    >>> def flat_bottom(x):
+    ...     beyond = np.abs(x[:, None] - [0.0, 2.0]) - 1.0
+    ...     return 4.0 * np.maximum(beyond, 0.0) ** 2
+    >>> np.asarray(FunctionBias([[0.5, 1.5]], flat_bottom, n_ensembles=2)[0])
+    array([[0., 1.],
+           [1., 0.]])
+    """
+
+    def __init__(self, coordinates: FrameValues, function: Callable[[Any], ArrayLike], n_ensembles: int) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable, not {type(function).__name__}.")
+        n_ensembles = whole_number(n_ensembles, "n_ensembles", 1)
+        arrays = per_trajectory(coordinates, "coordinates", ndim=2)
+        _check_alike(arrays)
+        bounds = offsets(np.array([array.shape[0] for array in arrays]))
+        numbered = [SideBySide([array], int(first)) for array, first in zip(arrays, bounds[:-1], strict=True)]
+        dtype = np.result_type(*{array.dtype for array in arrays})
+        formula = Function(function, n_ensembles, tuple(arrays[0].shape[1:]), dtype, bounds)
+        super().__init__(numbered, formula, "coordinates")
+
+
+def _check_alike(arrays: list[RowSource]) -> None:
+    if not arrays:
+        raise ValueError("coordinates must hold an array for each trajectory, but is empty.")
+    for index, array in enumerate(arrays):
+        if array.dtype.kind not in "biuf" or not array.shape or array.shape[1:] != arrays[0].shape[1:]:
+            raise ValueError(
+                f"coordinates[{index}] is {array.dtype} of the shape {tuple(array.shape)}. Each trajectory must hold "
+                "real numbers, with the frames along the first axis, and the same shape for a frame as the others."
+            )
+
+
+def _check_summands(first: FormulaBias, second: FormulaBias) -> None:
+    same_ensembles = first.formula.n_ensembles == second.formula.n_ensembles
+    if len(first) != len(second) or not same_ensembles:
+        raise ValueError(
+            f"Biases that are added need the same trajectories and ensembles, but these are {first} and {second}. "
+            "Give each a column for every ensemble, and repeat centres or temperatures where ensembles share them."
+        )
+    for index, (one, other) in enumerate(zip(first, second, strict=True)):
+        if len(one) != len(other):
+            raise ValueError(
+                f"Biases that are added need the same frames, but trajectory {index} has {len(one)} in the first and "
+                f"{len(other)} in the second."
+            )
 
 
 def _check_rows(array: RowSource, row_size: int, name: str) -> None:

@@ -2,9 +2,10 @@
 
 Frames come in *pieces* of equal length, so that one NumPy call serves many states. Rows are (pieces, frames, row), and
 biases are (pieces, columns, frames), where a column is an ensemble. The frames come last because sums run over them.
-``harmonic.py`` has the formula of umbrella windows.
+``harmonic.py`` has the formula of umbrella windows, and ``function.py`` that of a user's function.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,8 @@ class Formula:
 
     n_ensembles: int
     row_size: int
+    #: Whether finite rows are sure to give finite biases. Otherwise every frame is evaluated once to see.
+    is_finite = True
 
     def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
         """A new array with each piece's biases in its ``columns``, which are (pieces, width), or in all."""
@@ -72,6 +75,13 @@ class Formula:
     def evaluate_each(self, rows: Floats, columns: Ints) -> Floats:
         """From (frames, row) to (frames, width): each frame's biases in its own ``columns``."""
         return self.evaluate(rows[:, None], columns)[:, :, 0]
+
+    def terms(self) -> Iterator[tuple["Formula", slice]]:
+        """The formulas that this one is the sum of, each with its own entries of a row."""
+        yield self, slice(None)
+
+    def check(self, rows: Floats) -> None:
+        """Raise if the formula proves unsound on these (frames, row)."""
 
     def lower_bounds(self, rows: Floats) -> Floats | None:
         """For each ensemble, a number that no bias of these (frames, row) is below. None if that is not cheap."""
@@ -140,12 +150,70 @@ class Linear(Formula):
     """The rows are energies, and a bias is the energy times its ensemble's slope."""
 
     row_size = 1
+    #: In kelvin, the temperature at which the slope is zero, if the user has named it.
+    reference: float | None = None
 
-    def __init__(self, slopes: Floats) -> None:
+    def __init__(self, slopes: Floats, reference: float | None = None) -> None:
         self.slopes = slopes
+        self.reference = reference
         self.n_ensembles = slopes.size
 
     def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
         slopes = self.slopes if columns is None else self.slopes[columns]
         biases: Floats = slopes[..., None] * rows[:, None, :, 0]
         return biases
+
+
+class Sum(Formula):
+    """A row holds the rows of all the summands, side by side."""
+
+    def __init__(self, summands: Sequence[Formula]) -> None:
+        self._terms: list[tuple[Formula, slice]] = []
+        self.row_size = 0
+        for summand in summands:
+            for term, _ in summand.terms():
+                self._terms.append((term, slice(self.row_size, self.row_size + term.row_size)))
+                self.row_size += term.row_size
+        self.n_ensembles = summands[0].n_ensembles
+        self.is_finite = all(summand.is_finite for summand in summands)
+
+    def terms(self) -> Iterator[tuple[Formula, slice]]:
+        return iter(self._terms)
+
+    def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
+        parts = (term.evaluate(rows[:, :, entries], columns) for term, entries in self._terms)
+        biases = next(parts)
+        for part in parts:
+            biases += part
+        return biases
+
+    def check(self, rows: Floats) -> None:
+        for term, entries in self._terms:
+            term.check(rows[:, entries])
+
+    def lower_bounds(self, rows: Floats) -> Floats | None:
+        total = np.zeros(self.n_ensembles)
+        for term, entries in self._terms:
+            bounds = term.lower_bounds(rows[:, entries])
+            if bounds is None:
+                return None
+            total += bounds
+        return total
+
+    def neighbourhoods(self, rows: Floats) -> Ints | None:
+        """Those of the first term that has any."""
+        of_terms = (term.neighbourhoods(rows[:, entries]) for term, entries in self._terms)
+        return next((numbers for numbers in of_terms if numbers is not None), None)
+
+
+class Temperatures(NamedTuple):
+    reference: float  #: in kelvin
+    slopes: Floats
+
+
+def temperature_term(formula: Formula) -> Temperatures | None:
+    """The term of a formula that the user gave as temperatures with a reference, if there is one."""
+    for term, _ in formula.terms():
+        if isinstance(term, Linear) and term.reference is not None:
+            return Temperatures(term.reference, term.slopes)
+    return None

@@ -4,7 +4,7 @@ Both become one :class:`Biases`: a stored *row* for each frame, and a formula fr
 matrices that formula is the identity. Nothing is loaded here.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -18,6 +18,7 @@ from ..numerics.arrays import Floats, Ints, Mask
 from .formulas import Columns, Formula
 from .stores.chunks import FrameStore, RowSource
 from .stores.local_store import LocalStore
+from .stores.sources import SideBySide, stored_arrays
 
 #: A row of numbers for each frame, such as bias matrices or coordinates: an array for each trajectory, a stack of
 #: them, or a single one. They may be in memory, on disk or on Dask.
@@ -37,12 +38,12 @@ class Biases:
 
     @property
     def in_memory(self) -> bool:
-        return all(isinstance(array, np.ndarray) and not isinstance(array, np.memmap) for array in self.arrays)
+        return self.portable and not any(isinstance(array, np.memmap) for array in stored_arrays(self.arrays))
 
     @property
     def portable(self) -> bool:
         """Whether another process can use them. Open files and the futures of a cluster belong to this one."""
-        return all(isinstance(array, np.ndarray) for array in self.arrays)
+        return all(isinstance(array, np.ndarray) for array in stored_arrays(self.arrays))
 
     def matrices(self) -> list[RowSource]:
         """As frames x ensembles, still without loading or evaluating any."""
@@ -52,7 +53,7 @@ class Biases:
 
     def open(self, labels: Labels, n_threads: int) -> FrameStore:
         """The store through which a fit passes over these frames."""
-        if any(map(is_dask, self.arrays)):
+        if any(map(is_dask, stored_arrays(self.arrays))):
             from .stores.dask_store import DaskStore, current_client  # Dask is optional
 
             client = current_client()
@@ -104,6 +105,11 @@ class Evaluated:
         return f"<bias matrix of {self.shape[0]:,} frames x {self.shape[1]:,} ensembles, evaluated when it is sliced>"
 
 
+def is_formula(values: object) -> bool:
+    """Whether these are the matrices of a formula: a public one, or a list of some of its trajectories."""
+    return isinstance(values, Sequence) and len(values) > 0 and isinstance(values[0], Evaluated)
+
+
 def read_biases(bias_matrices: FrameValues, trajectories: Trajectories) -> tuple[Biases, Trajectories]:
     """The biases, and the trajectories sized to match. A frame with a masked bias becomes unassigned."""
     matrices = per_trajectory(bias_matrices, "bias_matrices", ndim=2)
@@ -112,7 +118,7 @@ def read_biases(bias_matrices: FrameValues, trajectories: Trajectories) -> tuple
     check_ensembles(trajectories, n_ensembles, "The bias matrices have")
 
     formula, arrays = _common_formula(matrices)
-    if any(map(_is_masked, arrays)):
+    if any(map(_is_masked, stored_arrays(arrays))):
         trajectories = trajectories.unassigned(np.concatenate([_masked_rows(array) for array in arrays]))
     arrays = [array.data if isinstance(array, np.ma.MaskedArray) else array for array in arrays]
     return Biases(arrays, formula), trajectories.sized(n_ensembles, trajectories.n_states)
@@ -179,6 +185,8 @@ def _is_masked(array: object) -> bool:
 
 
 def _masked_rows(array: Any) -> Mask:
+    if isinstance(array, SideBySide):
+        return np.asarray(np.any([_masked_rows(part) for part in array.parts], axis=0))
     if not _is_masked(array):
         return np.zeros(array.shape[0], dtype=bool)
     if is_dask(array):

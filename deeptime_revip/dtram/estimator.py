@@ -8,11 +8,14 @@ from deeptime.base import Estimator
 from deeptime.markov.msm import TRAMModel
 from numpy.typing import ArrayLike
 
+from .._messages import warn
 from .._public import public
+from ..consistency.checks import binned_warnings, count_warnings
 from ..constraints.definitions import ConstraintsLike, as_constraints, reusable
 from ..counting.transitions import Counting
-from ..ensembles.data import BinnedInput, read_binned
+from ..ensembles.data import BinnedInput, has_formula, read_binned, read_frames
 from ..ensembles.model import tram_model
+from ..ensembles.state_biases import state_biases
 from ..estimation.arguments import make_settings, refuse_target, refuse_unused, showing_progress
 from ..estimation.printing import describe_estimator, fit_status
 from ..estimation.reports import attach_report
@@ -53,6 +56,8 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         How Newton systems are solved.
     progress : callable, optional
         A progress bar class such as ``tqdm``.
+    n_states : int, optional
+        Under a formula, the number of states, if the last ones may be empty. An array of biases has its own.
 
     Attributes
     ----------
@@ -71,6 +76,7 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
     """
 
     _MUTABLE_INPUT_DATA = True  # we never write to the input, and deeptime's guard refuses ttrajs=None
+    n_states: int | None = None  # for stored estimators that have none
     _model: TRAMModel | None
 
     def __init__(
@@ -83,6 +89,7 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         constraints: ConstraintsLike = (),
         solver: SolverOptions | None = None,
         progress: Progress = None,
+        n_states: int | None = None,
     ) -> None:
         super().__init__()
         self.lagtime = lagtime
@@ -93,6 +100,7 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         self.constraints = reusable(constraints)
         self.solver = solver
         self.progress = progress
+        self.n_states = n_states
         self.report: SolverReport | None = None
 
     def __repr__(self) -> str:
@@ -106,7 +114,8 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         data : tuple
             ``(dtrajs, bias_energies)`` or ``(dtrajs, bias_energies, ttrajs)``. ``bias_energies`` is
             (ensembles, states), in kT. ``ttrajs`` gives each frame's ensemble; without it, trajectory k is ensemble k.
-            A negative state is an unassigned frame, and splits its trajectory.
+            A negative state is an unassigned frame, and splits its trajectory. In place of ``bias_energies``, a
+            formula such as :class:`HarmonicBias` is averaged over the frames of each state.
         y : None
             For scikit-learn's pipelines.
         **kwargs
@@ -138,7 +147,11 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
             This estimator.
         """
         counting = Counting.checked(self.lagtime, self.count_mode)
-        return self._fit(read_count_data(count_matrices, bias_energies, counting))
+        data = read_count_data(count_matrices, bias_energies, counting)
+        self._check_n_states(data)
+        for warning in count_warnings(data.counts, data.bias, data.counting.lagtime):
+            warn(warning)
+        return self._fit(data)
 
     def fetch_model(self) -> TRAMModel | None:
         """The model of the last fit.
@@ -151,10 +164,26 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         return self._model
 
     def _read(self, data: BinnedInput) -> tuple[CountData, Trajectories]:
-        trajectories, bias = read_binned(data)
         counting = Counting.checked(self.lagtime, self.count_mode)
+        warnings = None
+        if has_formula(data):
+            frames = read_frames(data, self.n_states)
+            trajectories = frames.trajectories
+            bias, warnings = state_biases(frames, counting.lagtime, self._settings().solver.threads)
+        else:
+            trajectories, bias = read_binned(data)
         warn_of_gaps(trajectories, counting.lagtime)
-        return count_binned(trajectories, bias, counting), trajectories
+        counted = count_binned(trajectories, bias, counting)
+        self._check_n_states(counted)
+        if warnings is None:
+            warnings = binned_warnings(trajectories, counted.frames, bias, counting.lagtime)
+        for warning in warnings:
+            warn(warning)
+        return counted, trajectories
+
+    def _check_n_states(self, data: CountData) -> None:
+        if self.n_states not in (None, data.counts.n_states):
+            raise ValueError(f"n_states is {self.n_states}, but bias_energies has {data.counts.n_states} states.")
 
     def _settings(self) -> DTRAMSettings:
         solver = make_settings(self.maxiter, self.maxerr, as_options(self.solver))

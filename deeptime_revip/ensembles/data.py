@@ -7,11 +7,14 @@ import numpy as np
 from deeptime.markov.msm import TRAMDataset
 from numpy.typing import ArrayLike
 
-from ..biases.matrices import Biases, FrameValues, read_biases
+from ..biases.matrices import Biases, FrameValues, is_formula, read_biases
+from ..biases.stores.chunks import FrameStore
 from ..inputs.aliases import PerTrajectory
-from ..inputs.checks import check_size, real_array
+from ..inputs.checks import check_size, real_array, whole_number
 from ..inputs.containers import items_of
 from ..inputs.trajectories import Trajectories, check_ensembles, read_trajectories
+from ..likelihood.sample import FrameSample
+from ..likelihood.survey import survey
 from ..numerics.arrays import Floats, Mask
 
 #: ``(dtrajs, bias_matrices)``, ``(dtrajs, bias_matrices, ttrajs)``, or deeptime's dataset.
@@ -30,7 +33,33 @@ class FrameData:
     biases: Biases
 
 
-def read_frames(data: FrameInput) -> FrameData:
+def checked_sample(store: FrameStore, trajectories: Trajectories, frames: Floats, labelled: bool = True) -> FrameSample:
+    """The first pass, which refuses unusable biases. The last arguments are those of :func:`survey`."""
+    found = survey(store, frames, labelled)
+    if isinstance(found, FrameSample):
+        return found
+    place = trajectories.locate(found.frame)
+    if found.ensemble is None:
+        raise ValueError(f"A coordinate or the energy of {place} is {found.value}.")
+    if np.isnan(found.value):
+        what = "NaN"
+    elif found.value < 0:
+        what = "-inf"
+    elif labelled:
+        what = (
+            "+inf (infinite), although that is its own ensemble. If the wall is where it should be, check the order "
+            "of the trajectories: names of files sort as 0, 1, 10, 11, 2"
+        )
+    else:
+        what = "+inf (infinite), as it is in every other"
+    raise ValueError(f"The bias of {place} in ensemble {found.ensemble} is {what}.")
+
+
+def read_frames(data: FrameInput, n_states: int | None = None) -> FrameData:
+    """``n_states`` is the user's, if the last states may be empty."""
+    if n_states is not None:
+        frames = read_frames(data)
+        return FrameData(with_states(frames.trajectories, n_states), frames.biases)
     if not isinstance(data, TRAMDataset):
         dtrajs, matrices, ttrajs = _unpack(data, "bias_matrices")
         biases, trajectories = read_biases(matrices, read_trajectories(dtrajs, ttrajs))
@@ -38,6 +67,24 @@ def read_frames(data: FrameInput) -> FrameData:
     frames = read_frames((data.dtrajs, data.bias_matrices, data.ttrajs))
     n_states = max(int(data.n_markov_states), frames.trajectories.n_states)
     return FrameData(frames.trajectories.sized(frames.biases.n_ensembles, n_states), frames.biases)
+
+
+def with_states(trajectories: Trajectories, n_states: object) -> Trajectories:
+    """With the number of states that the user has stated."""
+    stated = whole_number(n_states, "n_states", 1)
+    frame = int(trajectories.states.argmax())
+    if trajectories.states[frame] >= stated:
+        raise ValueError(
+            f"n_states is {stated}, but {trajectories.locate(frame)} is in state {trajectories.states[frame]}. For "
+            "bins between edges, use np.clip(np.digitize(x, edges) - 1, 0, len(edges) - 2), which puts the frames "
+            "beyond the edges into the end bins."
+        )
+    return trajectories.sized(trajectories.n_ensembles, max(stated, trajectories.n_states))
+
+
+def has_formula(data: object) -> bool:
+    """Whether the biases in the data of ``fit`` are a formula."""
+    return isinstance(data, tuple | list) and len(data) > 1 and is_formula(data[1])
 
 
 def read_binned(data: BinnedInput) -> tuple[Trajectories, Floats]:
@@ -68,6 +115,11 @@ def _unpack(data: object, biases_name: str) -> tuple[Any, Any, Any]:
 
 def read_state_bias(bias_energies: ArrayLike, n_ensembles: int, n_states: int) -> Floats:
     """A bias for each cell. The sizes of the data serve only to tell whether it is transposed."""
+    if is_formula(bias_energies):
+        raise ValueError(
+            "bias_energies must be (ensembles, states) here, but is a formula of the frames' coordinates. "
+            "deeptime_revip.DTRAM().fit((dtrajs, formula)) averages it over the frames of each state."
+        )
     rows = bias_energies if hasattr(bias_energies, "shape") else items_of(bias_energies, "bias_energies")
     bias = real_array(rows, "bias_energies")
     if bias.ndim != 2:

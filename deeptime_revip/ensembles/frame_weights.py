@@ -18,12 +18,13 @@ from deeptime.markov.msm import TRAMModel
 
 from ..biases.matrices import Biases, FrameValues, read_biases
 from ..inputs.aliases import PerTrajectory
-from ..inputs.containers import is_groupby, items_of, loaded
 from ..inputs.trajectories import Trajectories, read_trajectories
 from ..likelihood.reweighting import frame_log_weights
 from ..likelihood.tiles import Layout
-from ..numerics.arrays import HUGE, Floats, Ints, logsumexp, logsumexp_by, offsets
+from ..numerics.arrays import HUGE, Floats, Ints, Mask, logsumexp, logsumexp_by, offsets
 from ..numerics.threads import thread_count
+from .frame_values import joined_values, read_bins, target_biases
+from .support import warn_of_few_frames
 
 #: ``modified_state_counts_log`` of a dropped state. deeptime's weights are zero with this, and NaN with +inf.
 NO_WEIGHT = HUGE
@@ -49,6 +50,8 @@ class _Frames(NamedTuple):
     logs: Floats  #: of their weights, which sum to 1
     #: Tells a resample of values that are averaged or binned; see :meth:`Resample.record_influences`.
     record: Callable[[Floats, np.ndarray, bool], None]
+    #: Warns if these log weights, in these bins or all together, rest on a few frames.
+    check: Callable[[Floats, Ints | None], None]
 
 
 class FrameMethods:
@@ -58,9 +61,15 @@ class FrameMethods:
     _resample: Resample | None = None
 
     def compute_sample_weights_log(
-        self, dtrajs: PerTrajectory, bias_matrices: FrameValues, therm_state: int = -1
+        self,
+        dtrajs: PerTrajectory,
+        bias_matrices: FrameValues,
+        therm_state: int = -1,
+        target: FrameValues | None = None,
     ) -> list[Floats]:
         """The logarithm of each frame's weight in an ensemble. The weights of all frames sum to 1.
+
+        There is a :class:`ReweightingWarning` if a handful of frames carry nearly all of it.
 
         Parameters
         ----------
@@ -70,17 +79,27 @@ class FrameMethods:
             In kT, in any form that ``fit`` takes.
         therm_state : int, default=-1
             The ensemble, or -1 for the zero of the biases.
+        target : list of (frames,) array_like, or formula, optional
+            In place of ``therm_state``, an ensemble that need not have been simulated: each frame's bias in it, in kT
+            and from the same zero as ``bias_matrices``. A formula, such as a :class:`TemperatureBias` of one
+            temperature, must have one ensemble.
 
         Returns
         -------
         list of (frames,) ndarray
             For each trajectory. It is -inf for a frame that is unassigned or in a dropped state.
         """
-        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state)
+        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state, target)
+        frames.check(frames.logs, frames.trajectories.states)
         return frames.trajectories.split(frames.logs)
 
     def compute_observable(
-        self, observable_values: PerTrajectory, dtrajs: PerTrajectory, bias_matrices: FrameValues, therm_state: int = -1
+        self,
+        observable_values: PerTrajectory,
+        dtrajs: PerTrajectory,
+        bias_matrices: FrameValues,
+        therm_state: int = -1,
+        target: FrameValues | None = None,
     ) -> float | Floats:
         """The mean of an observable in an ensemble.
 
@@ -89,7 +108,7 @@ class FrameMethods:
         observable_values : list of array_like
             For each trajectory, (frames,) or (frames, components). Masked values are left out, and the weights of
             the others renormalised.
-        dtrajs, bias_matrices, therm_state
+        dtrajs, bias_matrices, therm_state, target
             As for :meth:`compute_sample_weights_log`.
 
         Returns
@@ -97,8 +116,9 @@ class FrameMethods:
         float or (components,) ndarray
             In the unit of the values.
         """
-        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state)
-        values = _joined_values(observable_values, "observable_values", frames.trajectories)
+        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state, target)
+        frames.check(frames.logs, None)
+        values = joined_values(observable_values, "observable_values", frames.trajectories)
         if not np.ma.is_masked(values):
             return _mean(frames, frames.logs, values)
         # Each component has a mask of its own.
@@ -114,16 +134,18 @@ class FrameMethods:
         bin_indices: PerTrajectory,
         n_bins: int | None = None,
         therm_state: int = -1,
+        target: FrameValues | None = None,
     ) -> Floats:
         """The potential of mean force: the free energy of each bin in an ensemble.
 
         Parameters
         ----------
-        dtrajs, bias_matrices, therm_state
+        dtrajs, bias_matrices, therm_state, target
             As for :meth:`compute_sample_weights_log`.
         bin_indices : list of (frames,) array_like
-            The bin of each frame. A frame with a negative bin is in none, but keeps its weight. One with a masked
-            bin is left out, and the weights of the others renormalised.
+            The bin of each frame, such as ``np.digitize(x, edges) - 1``. A frame with a negative bin, or one from
+            ``n_bins`` on, is in none, but keeps its weight. One with a masked bin is left out, and the weights of the
+            others renormalised.
         n_bins : int, optional
             The default is one more than the highest index.
 
@@ -132,14 +154,15 @@ class FrameMethods:
         (n_bins,) ndarray
             Minus the logarithm of each bin's probability, in kT, or +inf for an empty bin.
         """
-        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state)
-        given = _joined_values(bin_indices, "bin_indices", frames.trajectories).ravel()
+        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state, target)
+        given = read_bins(bin_indices, frames.trajectories)
         logs = _unmasked(frames.logs, given, "bin_indices")
-        bins = np.ma.filled(given, 0).astype(np.intp)
+        bins = np.ma.filled(given, 0)
         if n_bins is None:
             n_bins = int(bins.max()) + 1
         bins[(bins < 0) | (bins >= n_bins)] = n_bins  # one more bin takes the frames that are in none
         frames.record(logs, bins, True)
+        frames.check(logs, bins)
         return -logsumexp_by(bins, logs, n_bins + 1)[:n_bins]
 
 
@@ -147,6 +170,27 @@ def resample_of(model: object) -> Resample | None:
     """A model of deeptime's own class lacks the attribute."""
     resample: Resample | None = getattr(model, "_resample", None)
     return resample
+
+
+def _slots(log_modified_counts: Floats) -> Mask:
+    """(states, ensembles): the ensembles that have frames in each state that was not dropped."""
+    by_state = log_modified_counts.T
+    is_slot: Mask = (by_state > -np.inf) & (by_state.max(axis=1, keepdims=True) < NO_WEIGHT)
+    return is_slot
+
+
+def check_weights(log_modified_counts: Floats, ensemble: int | str | None, logs: Floats, bins: Ints | None) -> None:
+    """Warn of too few effective frames in an ensemble of the fit, at the zero of the biases, or in one with a name."""
+    is_sampled = np.count_nonzero(_slots(log_modified_counts), axis=0) > 0
+    if ensemble is None:
+        subject = "The zero of the biases (therm_state=-1)"
+    elif isinstance(ensemble, str):
+        subject = ensemble
+    elif is_sampled[ensemble]:  # however few its frames are, they are its own
+        return
+    else:
+        subject = f"Ensemble {ensemble}"
+    warn_of_few_frames(subject, logs, bins, int(is_sampled.sum()))
 
 
 def log_weights(
@@ -163,11 +207,12 @@ def log_weights(
         raise ValueError(f"therm_state must be -1, or an ensemble from 0 to {n_ensembles - 1}, not {ensemble}.")
 
     by_state = log_modified_counts.T
-    is_slot = (by_state > -np.inf) & (by_state.max(axis=1, keepdims=True) < NO_WEIGHT)
+    is_slot = _slots(log_modified_counts)
     _, slot_ensembles = np.nonzero(is_slot)
-    layout = Layout(offsets(is_slot.sum(axis=1)), np.arange(slot_ensembles.size), slot_ensembles)
+    n_slots = is_slot.sum(axis=1)
+    layout = Layout(offsets(n_slots), np.arange(slot_ensembles.size), slot_ensembles)
     model_states = np.minimum(trajectories.states, n_states - 1)
-    labels = replace(trajectories, states=model_states).only(is_slot.any(axis=1)).labels
+    labels = replace(trajectories, states=model_states).only(n_slots > 0).labels
     result = frame_log_weights(biases.open(labels, thread_count(None)), layout, by_state[is_slot], ensemble)
     if np.isnan(result).any():
         place = trajectories.locate(int(np.isnan(result).argmax()))
@@ -176,17 +221,24 @@ def log_weights(
 
 
 def _weighted_frames(
-    model: FrameMethods, dtrajs: PerTrajectory, bias_matrices: FrameValues, therm_state: int
+    model: FrameMethods, dtrajs: PerTrajectory, bias_matrices: FrameValues, therm_state: int, target: FrameValues | None
 ) -> _Frames:
+    if target is not None and therm_state != -1:
+        raise ValueError("Give either therm_state, for an ensemble of the fit, or target, for another one.")
     biases, trajectories = read_biases(bias_matrices, read_trajectories(dtrajs, one_ensemble=True))
     ensemble = None if therm_state == -1 else therm_state
-    logs = log_weights(model._modified_state_counts_log, trajectories, biases, ensemble)
+    log_modified_counts = model._modified_state_counts_log
+    logs = log_weights(log_modified_counts, trajectories, biases, ensemble)
+    if target is not None:
+        logs -= target_biases(target, trajectories, biases, has_weight=logs > -np.inf)
+    check = partial(check_weights, log_modified_counts, ensemble if target is None else "The target")
+
     resample = resample_of(model)
     if resample is None:
-        return _Frames(trajectories, _normalised(logs), record=lambda *_: None)
+        return _Frames(trajectories, _normalised(logs), lambda *_: None, check)
     blocks = resample.blocks_of(trajectories, biases)
     logs += resample.log_weights(blocks)
-    return _Frames(trajectories, _normalised(logs), partial(resample.record_influences, blocks))
+    return _Frames(trajectories, _normalised(logs), partial(resample.record_influences, blocks), check)
 
 
 def _normalised(logs: Floats) -> Floats:
@@ -214,26 +266,6 @@ def _mean(frames: _Frames, logs: Floats, values: np.ndarray) -> float | Floats:
     return mean
 
 
-def _joined_values(values: PerTrajectory, name: str, trajectories: Trajectories) -> np.ndarray:
-    """From values for each trajectory, or for all frames in one array. The result keeps their masks."""
-    n_frames = trajectories.states.size
-    collection: Any = values
-    is_array = hasattr(collection, "shape") and not is_groupby(collection)
-    items = collection if is_array else items_of(collection, name)
-    # A list with an item for each frame holds numbers or vectors, unless each trajectory is a single frame.
-    has_item_for_each_frame = len(items) == n_frames > trajectories.lengths.size
-    if has_item_for_each_frame or (len(items) and np.ndim(next(iter(items))) == 0):
-        joined = loaded(items)
-    else:
-        parts = [loaded(item) for item in items]
-        joined = np.concatenate([np.ma.getdata(part) for part in parts])
-        if any(map(np.ma.is_masked, parts)):
-            joined = np.ma.masked_array(joined, np.concatenate([np.ma.getmaskarray(part) for part in parts]))
-    if len(joined) != n_frames:
-        raise ValueError(f"{name} covers {len(joined)} frames, but dtrajs has {n_frames}.")
-    return joined
-
-
 class _BoundOverride(partial[object]):
     """One of our methods on a model of deeptime's own class. It pickles as deeptime's, to load without us."""
 
@@ -244,7 +276,10 @@ class _BoundOverride(partial[object]):
         return _BoundOverride(self.func, *copy.deepcopy(self.args, memo))
 
 
+FRAME_METHODS = (FrameMethods.compute_sample_weights_log, FrameMethods.compute_observable, FrameMethods.compute_PMF)
+
+
 def override_frame_methods(model: TRAMModel) -> None:
     """On this one model, so that it heeds masks, and never loads its biases whole."""
-    for method in (FrameMethods.compute_sample_weights_log, FrameMethods.compute_observable, FrameMethods.compute_PMF):
+    for method in FRAME_METHODS:
         setattr(model, method.__name__, _BoundOverride(method, model))

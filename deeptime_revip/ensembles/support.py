@@ -4,100 +4,33 @@ The likelihood has an optimum even if the ensembles hardly overlap, or if an ens
 then converges, and only these checks tell that its answer rests on a handful of frames.
 """
 
-import operator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._messages import listing
-from ..biases.harmonic import Harmonic
-from ..biases.stores.chunks import Chunk, FrameStore
-from ..exceptions import InputWarning, ReweightingWarning
-from ..inputs.trajectories import Trajectories
-from ..likelihood.survey import BadBias, survey, survey_unlabelled
-from ..numerics.arrays import TINY, Floats, Ints, sum_by
+from .._messages import is_quiet, listing, warn
+from ..biases.formulas import Formula, temperature_term
+from ..exceptions import ReweightingWarning
+from ..likelihood.reweighting import Reweighted
+from ..numerics.arrays import TINY, Floats, Ints, logsumexp_by, sum_by
 from ..numerics.sparsity import components, indicator
 from ..solver.report import SolverReport
 
 # Ensembles are linked if they have so many frames in common. Fewer leave a standard error above 1 kT.
 _LINKING_FRAMES = 1.0
-# With fewer frames in common than this, no standard error is worth quoting.
-_NO_FRAMES = 1e-12
+# In frames. This much on the diagonal keeps the Laplacian of unlinked groups invertible...
+_RIDGE = 1e-7
+# ...and so no variance above this, in kT**2, is worth quoting.
+_ANY_VARIANCE = 1e4
 # A message lists so many groups, with so many ensembles each.
 _SHOWN_GROUPS = 6
 _SHOWN_ENSEMBLES = 8
 # An ensemble without data needs so many effective frames, or half of all frames if that is less.
 _LEAST_EFFECTIVE_FRAMES = 20.0
-
-# In kT, beyond 1 kT for each coordinate. The median frame of a window does not lie this far up its own bias.
-_FAR_UP = 12.0
-# That is judged from about so many frames of the largest window in each chunk, at no longer a stride than this.
-_JUDGED_FRAMES = 50
-_LONGEST_STRIDE = 100
-
-
-# Before a fit.
-
-
-def check_biases(store: FrameStore, trajectories: Trajectories, frames: Floats) -> Floats:
-    """Refuse unusable biases, and estimate the ensembles' free energies roughly. ``frames`` counts each one's."""
-    bad, energies = survey(store, frames)
-    if bad is not None:
-        raise _unusable(bad, trajectories)
-    return energies
-
-
-def check_unlabelled_biases(store: FrameStore, trajectories: Trajectories) -> Floats:
-    """The same where the frames' ensembles are not known. The estimate is much rougher."""
-    bad, energies = survey_unlabelled(store)
-    if bad is not None:
-        raise _unusable(bad, trajectories)
-    return energies
-
-
-def _unusable(bad: BadBias, trajectories: Trajectories) -> ValueError:
-    place = trajectories.locate(bad.frame)
-    if bad.ensemble is None:
-        return ValueError(f"A coordinate or the energy of {place} is {bad.value}.")
-    if np.isnan(bad.value):
-        what = "NaN"
-    elif bad.value < 0:
-        what = "-inf"
-    else:
-        what = "+inf (infinite), although that is its own ensemble"
-    return ValueError(f"The bias of {place} in ensemble {bad.ensemble} is {what}.")
-
-
-def misplaced_window_warnings(store: FrameStore) -> list[Warning]:
-    """One if most frames of some umbrella windows lie far up their own bias."""
-    if not isinstance(store.formula, Harmonic):
-        return []
-    limit = _FAR_UP + store.formula.row_size
-    n_far_up, n_frames, summed_biases = store.reduce(_own_biases, operator.add, limit)
-    windows = np.flatnonzero(n_far_up > 0.5 * n_frames)
-    if not windows.size:
-        return []
-    message = (
-        f"Most frames of the windows {listing(windows)} lie more than {limit:g} kT up their own bias, on average "
-        f"{summed_biases[windows].sum() / n_frames[windows].sum():.3g} kT. Check kT, the period, the units of the "
-        "force constants and the order of the centres."
-    )
-    return [InputWarning(message)]
-
-
-def _own_biases(chunk: Chunk, limit: float) -> Floats:
-    """For each window, estimates of its frames above the limit, of all its frames, and of the sum of their biases."""
-    labels = chunk.labels
-    stride = int(np.clip(np.bincount(labels.ensembles).max() // _JUDGED_FRAMES, 1, _LONGEST_STRIDE))
-    frames = stride * np.flatnonzero(labels.states[::stride] >= 0)
-    window = labels.ensembles[frames]
-    biases = chunk.formula.evaluate_each(chunk.read()[frames], window[:, None])[:, 0]
-    summands = (1.0 * (biases > limit), np.ones(frames.size), biases)
-    return np.array([stride * sum_by(window, values, chunk.formula.n_ensembles) for values in summands])
-
-
-# After a fit.
+# One that is read needs more than a handful, but no more than this fraction of the frames of an average sampled one.
+_HANDFUL = 10.0
+_OF_AN_ENSEMBLE = 0.25
 
 
 class Support(NamedTuple):
@@ -114,7 +47,7 @@ class Support(NamedTuple):
     def warnings(self) -> list[Warning]:
         """For groups of ensembles that do not overlap, and for unsampled ones that rest on a few frames."""
         sampled = np.flatnonzero(self.frames > 0)
-        found = _overlap_warnings(sampled, self.common_frames[np.ix_(sampled, sampled)])
+        found = _overlap_warnings(sampled, self.common_frames[np.ix_(sampled, sampled)], self.frames[sampled])
         effective = self.effective_frames
         thin = np.flatnonzero((self.frames == 0) & (effective > 0) & (effective < enough_frames(self.frames.sum())))
         if thin.size:
@@ -134,29 +67,106 @@ def few_frames_warning(subject: str, frames: float) -> Warning:
     )
 
 
-def _overlap_warnings(ensembles: Ints, common_frames: Floats) -> list[Warning]:
-    group, between = _overlapping_groups(common_frames)
-    n_groups = len(between)
+def reference_warnings(formula: Formula, reweighted: Reweighted, frames: Floats) -> list[Warning]:
+    """One if the states' free energies hold at a reference temperature that is out of the frames' reach.
+
+    Other biases do not say whether their zero means anything, and with a single state no result refers to it. For
+    them, the methods that read that ensemble warn.
+    """
+    temperatures = temperature_term(formula)
+    if temperatures is None or len(reweighted.log_sums) == 1:
+        return []
+    slopes = temperatures.slopes[frames > 0]
+    is_among_simulated = slopes.min() <= 0 <= slopes.max()
+    effective = reweighted.effective_frames_at_zero
+    if is_among_simulated or effective >= enough_frames(frames.sum()):
+        return []
+    return [reference_warning(temperatures.reference, effective)]
+
+
+def reference_warning(reference: float, frames: float) -> Warning:
+    few_frames = few_frames_warning(f"The reference temperature {reference:g}", frames)
+    return ReweightingWarning(
+        f"{few_frames} Or choose a reference among the simulated ones: is it in Celsius, not kelvin?"
+    )
+
+
+def effective_frames(logs: Floats, bins: Ints | None = None) -> Floats:
+    """Kish's number for frames with these finite log weights, in each bin or all together."""
+    if bins is None:
+        weights = np.exp(logs - logs.max())
+        return np.array([weights.sum() ** 2 / (weights @ weights)])
+    size = int(bins.max()) + 1
+    with np.errstate(invalid="ignore"):  # an empty bin
+        numbers: Floats = np.exp(2.0 * logsumexp_by(bins, logs, size) - logsumexp_by(bins, 2.0 * logs, size))
+    return numbers
+
+
+def warn_of_few_frames(subject: str, logs: Floats, bins: Ints | None, n_sampled: int) -> None:
+    """For an ensemble that is read, with each frame's log weight in it. There are ``n_sampled`` ensembles with data.
+
+    On a steep profile, the lowest few frames carry nearly all the weight, and yet every bin is well known. So with
+    ``bins``, most frames must also lie in bins that rest on a few of them.
+    """
+    if is_quiet():
+        return
+    has_weight = logs > -np.inf
+    logs = logs[has_weight]
+    (effective,) = effective_frames(logs)
+    if effective >= min(_HANDFUL, _OF_AN_ENSEMBLE * logs.size / n_sampled):
+        return
+    if bins is not None:
+        bins = bins[has_weight]
+        in_bin = np.bincount(bins)
+        is_thin = effective_frames(logs, bins) < np.minimum(_HANDFUL, _OF_AN_ENSEMBLE * in_bin)
+        if in_bin[is_thin].sum() <= 0.5 * logs.size:
+            return
+    few_frames = few_frames_warning(subject, effective)
+    warn(ReweightingWarning(f"{few_frames} Or check its biases, and that temperatures are in kelvin, not Celsius."))
+
+
+def _overlap_warnings(ensembles: Ints, common_frames: Floats, frames: Floats) -> list[Warning]:
+    group, variances = _overlapping_groups(common_frames, frames)
+    n_groups = len(variances)
     if n_groups <= 1:
         return []
-    most = (between - np.diag(between.diagonal())).max()
-    uncertainty = f"{most**-0.5:.2g} kT or more" if most > _NO_FRAMES else "any amount"
+    least = variances[np.triu_indices(n_groups, 1)].min()
+    uncertainty = f"{least**0.5:.2g} kT or more" if least < _ANY_VARIANCE else "any amount"
     shown = [listing(ensembles[group == k], _SHOWN_ENSEMBLES) for k in range(min(n_groups, _SHOWN_GROUPS))]
     message = (
-        f"The ensembles fall into {n_groups} groups that overlap too little: {', '.join(shown)}. Any two share at "
-        f"most {most:.2g} frames, which leaves the free energy between them uncertain by {uncertainty}. Add ensembles "
+        f"The ensembles fall into {n_groups} groups that overlap too little: {', '.join(shown)}. Through all their "
+        f"common frames together, the free energy between any two is uncertain by {uncertainty}. Add ensembles "
         "in between, or sample longer."
     )
     return [ReweightingWarning(message)]
 
 
-def _overlapping_groups(common_frames: Floats) -> tuple[Ints, Floats]:
-    """Merge ensembles, and then whole groups, while they are linked. Returns the groups, and their frames."""
+def _overlapping_groups(common_frames: Floats, frames: Floats) -> tuple[Ints, Floats]:
+    """Merge ensembles, and then whole groups, while they are linked. Returns the groups, and their variances."""
     group = np.arange(len(common_frames))
     while True:
+        # Direct links are cheap to find, and on most data they join everything.
         n_groups, merged = components(common_frames, directed=False, threshold=_LINKING_FRAMES)
+        if n_groups == 1:
+            return merged[group], np.zeros((1, 1))
         if n_groups == len(common_frames):
-            return group, common_frames
+            variances = _variances(common_frames, sum_by(group, frames, n_groups))
+            n_groups, merged = components(variances <= 1.0 / _LINKING_FRAMES, directed=False)
+            if n_groups == len(common_frames):
+                return group, variances
         group = merged[group]
         add_up = indicator(merged)
         common_frames = add_up @ (add_up @ common_frames).T
+
+
+def _variances(common_frames: Floats, frames: Floats) -> Floats:
+    """MBAR's variance of the free energy between each two groups (Shirts and Chodera, 2008).
+
+    Think of common frames as conductances. It is then the resistance between the two, through all paths at once, less
+    one over the frames of each.
+    """
+    links = common_frames - np.diag(common_frames.diagonal())
+    inverse = np.linalg.inv(np.diag(links.sum(axis=1) + _RIDGE) - links)
+    own = inverse.diagonal() - 1.0 / frames
+    variances: Floats = own[:, None] + own - inverse - inverse.T
+    return variances

@@ -33,6 +33,7 @@ class Extras:
     unassigned: str | None = None
     connectivity: str | None = None
     seed: int | np.random.Generator | None = None
+    n_states: int | None = None
 
 
 def make_settings(maxiter: object, maxerr: object, options: SolverOptions, least_iterations: int = 1) -> Settings:

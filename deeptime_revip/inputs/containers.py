@@ -35,7 +35,11 @@ def items_of(collection: Any, name: str) -> list[Any]:
     if is_groupby(collection):
         return [group for _, group in collection]
     if isinstance(collection, Mapping):
-        raise ValueError(f"{name} is a mapping, whose order is not clear. Pass a list of its values.")
+        raise ValueError(
+            f"{name} is a mapping, whose order is not clear. Pass a list in the order of the ensembles, such as "
+            "[mapping[str(k)] for k in range(len(mapping))]. Its values() may be in another: names of files and of "
+            "HDF5 groups sort as 0, 1, 10, 11, 2."
+        )
     if isinstance(collection, str | bytes | set) or not isinstance(collection, Iterable):
         raise ValueError(f"{name} must be a list of arrays, not {collection!r}.")
     return list(collection)

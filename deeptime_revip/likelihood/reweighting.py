@@ -29,10 +29,17 @@ class Reweighted(NamedTuple):
     @property
     def effective_frames(self) -> Floats:
         """Kish's number for each ensemble: the squared sum of the weights over the sum of their squares."""
+        return self._effective_frames()[:-1]
+
+    @property
+    def effective_frames_at_zero(self) -> float:
+        return float(self._effective_frames()[-1])
+
+    def _effective_frames(self) -> Floats:
         with np.errstate(invalid="ignore"):
             logs = 2.0 * logsumexp(self.log_sums, axis=0) - self.log_squares
         numbers: Floats = np.exp(np.nan_to_num(logs, nan=-np.inf))
-        return numbers[:-1]
+        return numbers
 
     def scaled(self, scale: float) -> "Reweighted":
         """As if every frame counted so many times."""

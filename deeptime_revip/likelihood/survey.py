@@ -1,6 +1,6 @@
-r"""The first pass over the biases: it finds values that cannot be used, and estimates the ensembles' free energies.
+r"""The first pass over the biases: it finds values that cannot be used, and takes a sample of the frames.
 
-The estimate is only a start, and comes from a small sample of each ensemble's frames. Two ensembles are bridged
+The sample gives rough free energies of the ensembles, from which a fit starts. Two ensembles are bridged
 through their geometric mean. With ``m[k, l]`` the logarithm of the mean of ``exp((bias_k - bias_l) / 2)`` over the
 frames of ``k``::
 
@@ -14,18 +14,14 @@ import numpy as np
 from scipy import sparse
 
 from ..biases.formulas import Columns
+from ..biases.function import batches
 from ..biases.stores.chunks import Chunk, FrameStore
-from ..numerics.arrays import Floats, Ints, logsumexp, offsets, places_in_runs, stable_order
+from ..numerics.arrays import Floats, Ints, logsumexp
 from ..numerics.graph import Graph
 from ..numerics.sparsity import spanning_parents, sum_to_root
 from ..solver.linear.factor import Factoriser
+from .sample import FrameSample, Picked, Picker
 
-# Each ensemble's sample has between so many frames, and all together have about so many biases.
-_LEAST_SAMPLE = 20
-_MOST_SAMPLE = 80
-_SAMPLE_ENTRIES = 2_000_000
-# All frames are thinned alike first, to about so many times the sample of the smallest ensemble. That is cheap.
-_OVERSAMPLING = 4
 # This fraction of a sample is winsorised, so that a few frames from the wrong place do not decide its mean.
 _WINSORISED = 0.1
 # Two ensembles overlap enough to correct each other's estimate below this doubled distance.
@@ -40,88 +36,99 @@ class BadBias(NamedTuple):
     value: float
 
 
-class _Sample(NamedTuple):
+class _Found(NamedTuple):
     """What some chunks yield."""
 
     bad: BadBias | None  #: the first NaN, -inf, or +inf in a frame's own ensemble
-    ensembles: list[Ints]  #: of the sampled frames
-    rows: list[Floats]
+    picked: list[Picked]
 
-    def merge(self, other: "_Sample") -> "_Sample":
-        return _Sample(self.bad or other.bad, self.ensembles + other.ensembles, self.rows + other.rows)
-
-
-def survey(store: FrameStore, frames_per_ensemble: Floats) -> tuple[BadBias | None, Floats]:
-    """The first unusable value, or else rough free energies."""
-    size = frames_per_ensemble.size
-    wanted = int(np.clip(_SAMPLE_ENTRIES // size**2, _LEAST_SAMPLE, _MOST_SAMPLE))
-    strides = np.maximum(frames_per_ensemble // wanted, 1).astype(np.intp)
-    thinning = max(int(strides[frames_per_ensemble > 0].min()) // _OVERSAMPLING, 1)
-    sample = store.reduce(_sample_chunk, _Sample.merge, np.maximum(strides // thinning, 1), thinning, True)
-    if sample.bad is not None:
-        return sample.bad, np.zeros(size)
-
-    ensembles = np.concatenate(sample.ensembles)
-    rows = np.concatenate(sample.rows)[stable_order(ensembles, size)]
-    bounds = offsets(np.bincount(ensembles, minlength=size))
-    log_means = np.full((size, size), -np.inf)
-    for k, own_rows in enumerate(np.split(rows, bounds[1:-1])):
-        if len(own_rows):
-            biases = store.formula.evaluate_rows(own_rows)
-            log_means[k] = _winsorised_log_mean(0.5 * (biases[k] - biases))
-    return None, _bridged(log_means)
+    def merge(self, other: "_Found") -> "_Found":
+        return _Found(self.bad or other.bad, self.picked + other.picked)
 
 
-def survey_unlabelled(store: FrameStore) -> tuple[BadBias | None, Floats]:
-    """For frames whose ensembles are not known. Each ensemble's least bias in a sample stands for its energy."""
-    size = store.formula.n_ensembles
-    thinning = max(store.labels.states.size // (_LEAST_SAMPLE * size), 1)
-    sample = store.reduce(_sample_chunk, _Sample.merge, np.ones(size, dtype=np.intp), thinning, False)
-    if sample.bad is not None or not sum(map(len, sample.rows)):
-        return sample.bad, np.zeros(size)
-    biases = store.formula.evaluate_rows(np.concatenate(sample.rows))
-    return None, np.nan_to_num(biases.min(axis=1), posinf=0.0)
-
-
-def _sample_chunk(chunk: Chunk, strides: Ints, thinning: int, labelled: bool) -> _Sample:
-    """Every ``thinning``-th frame is a candidate, and each ensemble takes its candidates at its own stride."""
-    rows = chunk.read()
-    labels = chunk.labels
-    bad = _first_bad_value(chunk, rows, labelled)
+def survey(store: FrameStore, frames_per_ensemble: Floats, labelled: bool) -> BadBias | FrameSample:
+    """The first unusable value, or else a sample. Unless ``labelled``, the frames' ensembles may not be their own."""
+    picker = Picker(frames_per_ensemble, store.formula.n_ensembles)
+    bad, picked = store.reduce(_survey_chunk, _Found.merge, picker, labelled)
     if bad is not None:
-        return _Sample(bad, [], [])
-    candidates = thinning * np.flatnonzero(labels.states[::thinning] >= 0)
-    candidates = candidates[stable_order(labels.ensembles[candidates], strides.size)]
-    ensembles = labels.ensembles[candidates]
-    place_in_ensemble = places_in_runs(np.bincount(ensembles))
-    taken = place_in_ensemble % strides[ensembles] == 0
-    return _Sample(None, [ensembles[taken]], [rows[candidates[taken]]])
+        return bad
+    frames, rows = (np.concatenate(parts) for parts in zip(*picked, strict=True))
+    sample = picker.sample(Picked(frames, rows), store.labels, store.formula)
+    if sample.ensembles.size:
+        store.formula.check(sample.rows[0])
+    return sample
+
+
+def _survey_chunk(chunk: Chunk, picker: Picker, labelled: bool) -> _Found:
+    rows = chunk.read()
+    frames = picker.pick(chunk.labels)
+    return _Found(_first_bad_value(chunk, rows, labelled), [Picked(chunk.first + frames, rows[frames])])
 
 
 def _first_bad_value(chunk: Chunk, rows: Floats, labelled: bool) -> BadBias | None:
-    if rows.min() > -np.inf and rows.max() < np.inf:
+    formula = chunk.formula
+    all_finite = _all_finite(rows)
+    if all_finite and formula.is_finite:
         return None
     frames = np.flatnonzero(chunk.labels.states >= 0)
+    if isinstance(formula, Columns):
+        return _first_bad_bias(chunk, frames, rows[frames], labelled)
+
     rows = rows[frames]
-    are_biases = isinstance(chunk.formula, Columns)
-    if are_biases:
-        wrong = ~(rows > -np.inf)  # NaN too
-        if labelled:
-            own = (np.arange(frames.size), chunk.labels.ensembles[frames])
-            wrong[own] |= rows[own] == np.inf
+    if not np.isfinite(rows).all():
+        row, column = np.argwhere(~np.isfinite(rows))[0]
+        return BadBias(chunk.first + int(frames[row]), None, float(rows[row, column]))
+    if formula.is_finite:
+        return None
+    for batch in batches(frames.size, formula.n_ensembles):
+        biases = formula.evaluate_rows(rows[batch]).T
+        bad = None if _all_finite(biases) else _first_bad_bias(chunk, frames[batch], biases, labelled)
+        if bad is not None:
+            return bad
+    return None
+
+
+def _all_finite(values: Floats) -> bool:
+    """Without an array of flags as large as the values."""
+    return bool(values.min() > -np.inf and values.max() < np.inf)
+
+
+def _first_bad_bias(chunk: Chunk, frames: Ints, biases: Floats, labelled: bool) -> BadBias | None:
+    """``biases`` is (frames, ensembles). Without labels, a frame must at least be possible in some ensemble."""
+    wrong = ~(biases > -np.inf)  # NaN too
+    own = (np.arange(frames.size), chunk.labels.ensembles[frames])
+    if labelled:
+        wrong[own] |= biases[own] == np.inf
     else:
-        wrong = ~np.isfinite(rows)
+        wrong[own] |= biases.min(axis=1) == np.inf
     if not wrong.any():
         return None
-    row, column = divmod(int(wrong.argmax()), rows.shape[1])
-    return BadBias(chunk.first + int(frames[row]), column if are_biases else None, float(rows[row, column]))
+    row, column = divmod(int(wrong.argmax()), biases.shape[1])
+    return BadBias(chunk.first + int(frames[row]), column, float(biases[row, column]))
+
+
+def rough_energies(sample: FrameSample) -> Floats:
+    """The free energy of each ensemble. The sample's groups are ensembles."""
+    size = sample.formula.n_ensembles
+    log_means = np.full((size, size), -np.inf)
+    for block, biases in sample.in_all_ensembles():
+        ensembles = sample.ensembles[block]
+        own = biases[np.arange(ensembles.size), ensembles]
+        log_means[ensembles] = _winsorised_log_mean(0.5 * (own[:, None] - biases))
+    return _bridged(log_means)
+
+
+def least_biases(sample: FrameSample) -> Floats:
+    """Each ensemble's, which stands for its free energy where the frames' ensembles are not known."""
+    least: Floats = np.min([biases.min(axis=(0, 2)) for _, biases in sample.in_all_ensembles()], axis=0)
+    return np.nan_to_num(least, posinf=0.0)
 
 
 def _winsorised_log_mean(logs: Floats) -> Floats:
-    """``log(mean(exp(logs)))`` of each row, with the largest few lowered to the next."""
-    n_frames = logs.shape[1]
+    """``log(mean(exp(logs)))`` along the last axis, with the largest few lowered to the next."""
+    n_frames = logs.shape[-1]
     rank = int((1.0 - _WINSORISED) * (n_frames - 1))
-    ceiling = np.partition(logs, rank, axis=1)[:, rank, None]
+    ceiling = np.partition(logs, rank)[..., rank, None]
     lowered = np.where(ceiling > -np.inf, np.minimum(logs, ceiling), logs)
     log_means: Floats = logsumexp(lowered) - np.log(n_frames)
     return log_means

@@ -11,6 +11,10 @@ from ..inputs.containers import unlabelled
 from ..numerics.arrays import offsets
 
 
+class Potentials(FrameData):
+    """Frames that may be in any order. So their trajectories and ensembles are only a guess, but their numbers hold."""
+
+
 def is_potentials(data: object) -> bool:
     """Whether a pair is ``(u_kn, N_k)``, whose second part holds numbers, and not ``(dtrajs, bias_matrices)``."""
     if not isinstance(data, tuple | list) or len(data) != 2:
@@ -19,8 +23,8 @@ def is_potentials(data: object) -> bool:
     return isinstance(second, list | tuple | np.ndarray) and len(second) > 0 and np.isscalar(second[0])
 
 
-def read_potentials(u_kn: ArrayLike, N_k: ArrayLike) -> FrameData:
-    """Each ensemble's frames in turn, as one trajectory each, all in state 0."""
+def read_potentials(u_kn: ArrayLike, N_k: ArrayLike) -> Potentials:
+    """As if each ensemble's frames came in turn, as one trajectory each. All are in state 0."""
     sizes = real_array(N_k, "N_k")
     if sizes.ndim != 1 or not ((sizes >= 0) & (sizes % 1 == 0)).all() or not sizes.any():
         raise ValueError(f"N_k must hold a whole number of frames for each ensemble, and not all 0, but is {N_k!r}.")
@@ -39,4 +43,5 @@ def read_potentials(u_kn: ArrayLike, N_k: ArrayLike) -> FrameData:
     else:
         hint = " It looks transposed." if shape[::-1] == expected else ""
         raise ValueError(f"u_kn must have the shape {expected} that N_k implies, not {shape}.{hint}")
-    return read_frames(([np.zeros(size, dtype=np.int32) for size in sizes], matrices))
+    data = read_frames(([np.zeros(size, dtype=np.int32) for size in sizes], matrices))
+    return Potentials(data.trajectories, data.biases)

@@ -37,6 +37,9 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         Its threads, and what happens if the fit does not converge.
     progress : callable, optional
         A progress bar class such as ``tqdm``.
+    n_states : int, optional
+        The number of states, if the last ones may be empty. Those get the free energy +inf. The default is one more
+        than the highest label.
 
     Attributes
     ----------
@@ -54,16 +57,23 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
     """
 
     _MUTABLE_INPUT_DATA = True  # we never write to the input, and deeptime's guard refuses arrays on disk
+    n_states: int | None = None  # for stored estimators that have none
     _model: MBARModel | None
 
     def __init__(
-        self, maxiter: int = 1000, maxerr: float = 1e-8, solver: SolverOptions | None = None, progress: Progress = None
+        self,
+        maxiter: int = 1000,
+        maxerr: float = 1e-8,
+        solver: SolverOptions | None = None,
+        progress: Progress = None,
+        n_states: int | None = None,
     ) -> None:
         super().__init__()
         self.maxiter = maxiter
         self.maxerr = maxerr
         self.solver = solver
         self.progress = progress
+        self.n_states = n_states
         self.report: SolverReport | None = None
 
     def __repr__(self) -> str:
@@ -89,7 +99,7 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         """
         refuse_unused(self, kwargs)
         refuse_target(self, y)
-        return self._fit(read_frames(data))
+        return self._fit(read_frames(data, self.n_states))
 
     def fit_from_potentials(self, u_kn: ArrayLike, N_k: ArrayLike) -> MBAR:
         """Fit pymbar's arrays. All frames are in one state.
@@ -97,7 +107,7 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         Parameters
         ----------
         u_kn : (ensembles, frames) array_like
-            The reduced potential of every frame in every ensemble, in kT, with the frames of ensemble 0 first.
+            The reduced potential of every frame in every ensemble, in kT. The frames may be in any order.
         N_k : (ensembles,) array_like
             The number of frames from each ensemble, which may be 0.
 
@@ -133,4 +143,5 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         if is_potentials(data):
             u_kn, N_k = cast(tuple[ArrayLike, ArrayLike], data)
             return PreparedMBAR(read_potentials(u_kn, N_k), self._settings())
-        return PreparedMBAR(read_frames(data), self._settings(), reference=overridden_fit(self, data, "fit"))
+        frames = read_frames(data, self.n_states)
+        return PreparedMBAR(frames, self._settings(), reference=overridden_fit(self, data, "fit"))

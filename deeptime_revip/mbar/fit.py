@@ -8,16 +8,20 @@ from .._messages import listing
 from ..biases.formulas import Columns
 from ..biases.matrices import Biases
 from ..biases.stores.chunks import FrameStore
+from ..consistency.checks import consistency_warnings
 from ..counting.transitions import count_frames
-from ..ensembles.data import FrameData, check_state_bias
+from ..ensembles.data import FrameData, check_state_bias, checked_sample
 from ..ensembles.model import Energies, ensemble_energies
-from ..ensembles.support import Support, check_biases, check_unlabelled_biases, misplaced_window_warnings
+from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
 from ..inputs.trajectories import Labels
+from ..likelihood.survey import rough_energies
 from ..numerics.arrays import Floats
 from ..solver.loop import Settings, Solution
+from .data import Potentials
 from .model import MBARModel, mbar_energies
 from .problem import MBARFit, MBARProblem, histogram_start
+from .start import annealed_start, labelled_start
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class MBARResult:
     problem: MBARProblem
     solution: Solution
     fit: MBARFit
+    is_ordered: bool = True  #: False for potentials whose frames do not come ensemble by ensemble
 
     def model(self) -> MBARModel:
         return MBARModel(self.energies, self.outcome.report.overlap)
@@ -41,17 +46,28 @@ def fit_frames(data: FrameData, settings: Settings, start: Floats | None = None)
     per_ensemble = frames.sum(axis=1)
     store = data.biases.open(data.trajectories.labels, settings.threads)
     warnings = []
-    if start is None:
-        start = check_biases(store, data.trajectories, per_ensemble)
-        warnings = misplaced_window_warnings(store)
+    is_ordered = True
+    if start is None and isinstance(data, Potentials):
+        sample = checked_sample(store, data.trajectories, per_ensemble, labelled=False)
+        start = labelled_start(sample, per_ensemble)
+        if start is None:
+            is_ordered = False
+            start = annealed_start(sample, per_ensemble[sample.ensembles], per_ensemble)
+    elif start is None:
+        sample = checked_sample(store, data.trajectories, per_ensemble)
+        warnings = consistency_warnings(sample, data.trajectories)
+        start = rough_energies(sample)
     problem = MBARProblem(_pooled(data, store, settings), store, data.trajectories.n_states, per_ensemble, start)
-    return _solve(problem, frames, settings, "MBAR", warnings)
+    result = _solve(problem, frames, settings, "MBAR", warnings)
+    return replace(result, is_ordered=is_ordered)
 
 
 def fit_unlabelled(data: FrameData, sizes: Floats, settings: Settings) -> MBARResult:
-    """From each ensemble's number of frames alone, which is all that the likelihood needs."""
+    """From each ensemble's number of frames alone, which is all that the likelihood needs. All labels are 0."""
     store = data.biases.open(data.trajectories.labels, settings.threads)
-    start = check_unlabelled_biases(store, data.trajectories)
+    n_frames = sizes.sum(keepdims=True)
+    sample = checked_sample(store, data.trajectories, n_frames, labelled=False)
+    start = annealed_start(sample, n_frames, sizes)
     problem = MBARProblem(_pooled(data, store, settings), store, data.trajectories.n_states, sizes, start)
     return _solve(problem, sizes[:, None], settings, "MBAR", [])
 
@@ -102,6 +118,7 @@ def _solve(problem: MBARProblem, frames: Floats, settings: Settings, title: str,
         *warnings,
         *undetermined_warnings(report, f"Ensembles {listing(unlinked)} overlap with none of the others. "),
         *support.warnings(),
+        *reference_warnings(problem.by_state.formula, fit.reweighted, support.frames),
     ]
     energies = mbar_energies(fit.state_energies, fit.cell_energies, fit.log_modified_counts)
     return MBARResult(energies, FitOutcome(title, report, settings, warnings), frames, problem, solution, fit)

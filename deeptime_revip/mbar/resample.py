@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from .._messages import warn
 from ..biases.stores.chunks import FrameStore
 from ..counting.transitions import count_frames
 from ..ensembles.data import FrameData
 from ..ensembles.model import Energies
+from ..exceptions import BootstrapWarning
 from ..inputs.trajectories import Trajectories
 from ..likelihood.reweighting import normalised
 from ..numerics.arrays import Floats
@@ -43,6 +45,13 @@ class PreparedMBAR(PreparedFit):
         return Timeseries(self.data.trajectories, lagtime=0)
 
     def resampler(self, blocks: TimeBlocks) -> "MBARResampler":
+        if not self.result.is_ordered:
+            message = (
+                "The columns of u_kn do not come ensemble by ensemble. That is all the same to the free energies, but "
+                "blocks of time mean nothing then, and the error bars come out too wide. Put the frames of ensemble 0 "
+                "first, and each ensemble's in the order of time."
+            )
+            warn(BootstrapWarning(message))
         return MBARResampler(self, blocks)
 
 

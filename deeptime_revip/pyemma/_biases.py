@@ -1,20 +1,26 @@
 """Biases from umbrellas and temperatures, in PyEMMA's units and order of ensembles."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._messages import quiet, warn
 from ..biases.definitions import BOLTZMANN, FormulaBias
 from ..biases.formulas import Linear
 from ..biases.harmonic import Harmonic
+from ..ensembles.support import effective_frames, enough_frames, reference_warning
+from ..exceptions import InputWarning
 from ..inputs.aliases import PerTrajectory
-from ..inputs.checks import real_array
+from ..inputs.checks import real_array, whole_number
 from ..inputs.containers import items_of, unlabelled
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Floats, Ints, Mask
 
 _ZERO_CELSIUS = 273.15
+# In relative terms. Temperatures this close are the same, and a reference this near to one was probably meant for it.
+_SAME_TEMPERATURE = 1e-6
+_NEAR_TEMPERATURE = 1e-3
 # A column is the time if it rises in this fraction of the first steps of the trajectories, and those are not too few.
 _RISING = 0.9
 _FIRST_FRAMES = 1000
@@ -157,10 +163,16 @@ def temperatures(
     if list(map(len, energies)) != list(map(len, paths)):
         raise ValueError("energy_trajs and temp_trajs must have the same lengths.")
 
-    levels = np.unique(np.concatenate(paths))
-    ttrajs = [np.searchsorted(levels, path) for path in paths]
+    # Temperatures that differ only as single precision does from double are the same.
+    distinct = np.unique(np.concatenate(paths))
+    levels = distinct[np.append(True, ~_are_same(distinct[1:], distinct[:-1]))]
+    ttrajs = [np.searchsorted(levels, path, "right") - 1 for path in paths]
     if reference is None:
         reference = levels[0]
+    nearest = int(np.abs(levels - reference).argmin())
+    unbiased_state = nearest if _are_same(levels[nearest], reference) else None
+    if unbiased_state is not None:
+        reference = levels[unbiased_state]
     # The reference comes last in these.
     absolute = np.append(levels, reference) + (_ZERO_CELSIUS if temp_unit == "c" else 0.0)
     if not (absolute > 0).all():
@@ -173,6 +185,38 @@ def temperatures(
     return Ensembles(
         ttrajs=ttrajs,
         biases=FormulaBias(energies, Linear(beta[:-1] - beta[-1]), "energy_trajs"),
-        unbiased_state=int(np.searchsorted(levels, reference)) if reference in levels else None,
+        unbiased_state=unbiased_state,
         attributes={"temperatures": levels},
     )
+
+
+def _are_same(first: ArrayLike, second: ArrayLike) -> Mask:
+    return np.isclose(first, second, rtol=_SAME_TEMPERATURE, atol=0.0)
+
+
+def check_reference(ensembles: Ensembles, reference: float | None, results: Any, has_msm: bool) -> None:
+    """Warn if the reference was not simulated, and is out of the data's reach or just misses one that was."""
+    if reference is None or ensembles.unbiased_state is not None:
+        return
+    levels = ensembles.attributes["temperatures"]
+    nearest = levels[np.abs(levels - reference).argmin()]
+    if has_msm and abs(nearest - reference) < _NEAR_TEMPERATURE * abs(nearest):
+        message = (
+            f"reference_temperature={reference} was not simulated, so the result's msm is None. For that of the "
+            f"nearest simulated temperature, pass reference_temperature={nearest:.8g}."
+        )
+        warn(InputWarning(message))
+
+    first = results[0] if isinstance(results, list) else results
+    with quiet():
+        log_weights = -np.concatenate(first.pointwise_free_energies())
+    (effective,) = effective_frames(log_weights)
+    if effective < enough_frames(log_weights.size):
+        warn(reference_warning(reference, effective))
+
+
+def checked_lag(estimator: str, lags: int | Sequence[int]) -> int | None:
+    """The lag for the checks of a wrapper's input: the first, or None for an estimator that counts no transitions."""
+    if estimator not in ("dtram", "tram") or not np.size(lags):
+        return None
+    return whole_number(np.ravel(lags).tolist()[0], "lag", 1)

@@ -93,6 +93,7 @@ class WHAM(ByState):
         require("stride", self.stride, 1)
         trajectories, bias = self._read(trajs)
         frames = count_frames(trajectories)
+        self._check(trajectories, frames, bias, lagtime=None)
         points: list[Point] = []
         result = mbar.fit_histograms(frames, bias, self._settings(points))
         result.outcome.emit_warnings()
@@ -216,6 +217,7 @@ class DTRAM(Kinetic, ByState):
         counting = Counting.checked(self.lag, join_lone=False)
         warn_of_gaps(trajectories, counting.lagtime)
         data = count_binned(trajectories, bias, counting)
+        self._check(trajectories, data.frames, bias, counting.lagtime)
         self._counts_full = data.counts
         self.state_counts_full = data.frames.astype(np.int64)
         return data, trajectories

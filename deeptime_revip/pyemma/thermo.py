@@ -14,13 +14,12 @@ from numpy.typing import ArrayLike
 
 from .._messages import warn
 from ..biases.definitions import FormulaBias
+from ..consistency.checks import already_checked
 from ..ensembles.data import read_frames
 from ..ensembles.state_biases import state_biases
-from ..ensembles.support import enough_frames, few_frames_warning
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import whole_number
 from ..inputs.containers import items_of
-from ..numerics.arrays import Floats, logsumexp
 from ..numerics.threads import thread_count
 from . import _biases
 from ._arguments import require
@@ -440,7 +439,8 @@ def estimate_multi_temperature(
     temp_unit : str, default="K"
         ``"K"``, ``"C"``, or ``"kT"`` in the unit of the energies.
     reference_temperature : float, optional
-        The one at which ``f`` and ``pi`` hold, in ``temp_unit``. The default is the lowest.
+        The one at which ``f`` and ``pi`` hold, in ``temp_unit``. The default is the lowest. A simulated
+        temperature that equals it in single precision is taken for it, and its ensemble gives the result's ``msm``.
     maxiter : int, default=10000
         The most Newton iterations.
     maxerr : float, default=1e-15
@@ -467,12 +467,7 @@ def estimate_multi_temperature(
     ensembles = _biases.temperatures(energy_trajs, temp_trajs, energy_unit, temp_unit, reference_temperature)
     common = {"maxiter": maxiter, "maxerr": maxerr, "save_convergence_info": save_convergence_info, "dt_traj": dt_traj}
     results = _estimate(estimator, ensembles, dtrajs, lag, common, kwargs)
-    if ensembles.unbiased_state is None:  # the reference was not simulated, and so may be out of the data's reach
-        first = results[0] if isinstance(results, list) else results
-        log_weights = -np.concatenate(first.pointwise_free_energies())
-        effective_frames = float(np.exp(2.0 * logsumexp(log_weights) - logsumexp(2.0 * log_weights)))
-        if effective_frames < enough_frames(log_weights.size):
-            warn(few_frames_warning(f"The reference temperature {reference_temperature}", effective_frames))
+    _biases.check_reference(ensembles, reference_temperature, results, has_msm=estimator in ("dtram", "tram"))
     return results
 
 
@@ -496,16 +491,17 @@ def _estimate(
     if estimator in ("dtram", "tram"):
         keywords |= {"lag": lag, "unbiased_state": ensembles.unbiased_state}
 
-    bias: FormulaBias | Floats = ensembles.biases
+    functions: dict[str, Callable[..., Results]] = {"wham": wham, "mbar": mbar, "dtram": dtram, "tram": tram}
     if estimator in ("wham", "dtram"):
         data = read_frames((dtrajs, ensembles.biases, ensembles.ttrajs))
         dtrajs = data.trajectories.split(data.trajectories.states)
-        bias, warnings = state_biases(data, thread_count(None))
+        bias, warnings = state_biases(data, _biases.checked_lag(estimator, lag), thread_count(None))
         for warning in warnings:
             warn(warning)
-
-    functions: dict[str, Callable[..., Results]] = {"wham": wham, "mbar": mbar, "dtram": dtram, "tram": tram}
-    results = functions[estimator](ensembles.ttrajs, dtrajs, bias, **keywords)
+        with already_checked():
+            results = functions[estimator](ensembles.ttrajs, dtrajs, bias, **keywords)
+    else:
+        results = functions[estimator](ensembles.ttrajs, dtrajs, ensembles.biases, **keywords)
     for result in results if isinstance(results, list) else [results]:
         vars(result).update(ensembles.attributes)
     return results

@@ -26,9 +26,9 @@ class TRAMData(FrameData):
         return CellCounts(stack_counts(self.count_models, own.n_states).matrix, own.frames), left_over
 
 
-def read_tram_data(data: FrameInput, lagtime: object, count_mode: str) -> TRAMData:
+def read_tram_data(data: FrameInput, lagtime: object, count_mode: str, n_states: int | None = None) -> TRAMData:
     """A dataset brings its own lag and mode, which replace these."""
-    frames = read_frames(data)
+    frames = read_frames(data, n_states)
     if isinstance(data, TRAMDataset):
         counting = Counting.checked(data.lagtime, data.count_mode)
         return TRAMData(frames.trajectories, frames.biases, counting, list(data.count_models))

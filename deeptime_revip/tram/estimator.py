@@ -63,6 +63,9 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
         ``"post_hoc_RE"`` or ``"BAR_variance"``. The default keeps all.
     solver : SolverOptions, optional
         How Newton systems are solved.
+    n_states : int, optional
+        The number of states, if the last ones may be empty. Those get the free energy +inf. The default is one more
+        than the highest label.
 
     Attributes
     ----------
@@ -79,6 +82,7 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
     """
 
     _MUTABLE_INPUT_DATA = True  # we never write to the input, and deeptime's guard refuses arrays on disk
+    n_states: int | None = None  # for stored estimators that have none
 
     def __init__(
         self,
@@ -94,6 +98,7 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
         progress: Progress = None,
         connectivity: str | None = None,
         solver: SolverOptions | None = None,
+        n_states: int | None = None,
     ) -> None:
         super().__init__(
             lagtime,
@@ -109,6 +114,7 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
         )
         self.connectivity = connectivity
         self.solver = solver
+        self.n_states = n_states
         self.report: SolverReport | None = None
 
     def __repr__(self) -> str:
@@ -122,8 +128,8 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
         data : tuple or deeptime.markov.msm.TRAMDataset
             ``(dtrajs, bias_matrices)`` or ``(dtrajs, bias_matrices, ttrajs)``. ``ttrajs`` gives each frame's ensemble;
             without it, trajectory k is ensemble k. Each bias matrix is (frames, ensembles), in kT: an array, a memory
-            map, or an HDF5, Zarr or Dask array. A :class:`HarmonicBias` or :class:`TemperatureBias` stands for all of
-            them. A dataset brings its own counts and lag.
+            map, or an HDF5, Zarr or Dask array. A :class:`HarmonicBias`, :class:`TemperatureBias` or
+            :class:`FunctionBias`, or a sum of them, stands for all matrices. A dataset brings its own counts and lag.
         model : deeptime.markov.msm.TRAMModel, optional
             A model to start from.
         *args, **kw
@@ -139,7 +145,7 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
         return self
 
     def _revip_extras(self) -> Extras:
-        return Extras(as_options(self.solver), connectivity=self.connectivity)
+        return Extras(as_options(self.solver), connectivity=self.connectivity, n_states=self.n_states)
 
     def _revip_prepare(self, data: FrameInput) -> PreparedTRAM:
         return prepare(self, data, self._revip_extras())
@@ -177,7 +183,7 @@ def prepare(self: host.TRAM, data: FrameInput, extras: Extras) -> PreparedTRAM:
 def _read(self: host.TRAM, data: FrameInput, extras: Extras) -> tuple[TRAMData, Settings]:
     if self.init_strategy not in ("MBAR", None):
         raise ValueError(f"init_strategy must be 'MBAR' or None, not {self.init_strategy!r}.")
-    checked = read_tram_data(data, self.lagtime, self.count_mode)
+    checked = read_tram_data(data, self.lagtime, self.count_mode, extras.n_states)
     warn_of_gaps(checked.trajectories, checked.counting.lagtime)
     return checked, make_settings(self.maxiter, self.maxerr, extras.solver, least_iterations=0)
 

@@ -10,7 +10,7 @@ from .._messages import listing
 from ..counting.cells import CellCounts
 from ..counting.connectivity import connected_states
 from ..ensembles.model import TRAMParts
-from ..ensembles.support import Support
+from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
 from ..numerics.arrays import Floats
 from ..solver.loop import Settings, Solution
@@ -134,11 +134,12 @@ def _assess(
         dropped_states=tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist()),
         undetermined_states=undetermined,
     )
+    of_reference = reference_warnings(problem.frame_term.store.formula, fit.reweighted, frames)
     if not unlinked:
-        return report, support.warnings()
+        return report, support.warnings() + of_reference
     # That they do not overlap would be the same news again.
     detail = "".join(
         f"Unlinked group: ensembles {listing(group.ensembles)} in states {listing(group.states)}. "
         for group in unlinked
     )
-    return report, undetermined_warnings(report, detail)
+    return report, undetermined_warnings(report, detail) + of_reference

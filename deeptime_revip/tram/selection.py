@@ -7,11 +7,13 @@ from deeptime.markov import TransitionCountModel
 
 from ..biases.matrices import Biases
 from ..biases.stores.chunks import FrameStore
+from ..consistency.checks import consistency_warnings
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_cells, connected_states
 from ..counting.transitions import Counting, count_frames
-from ..ensembles.support import check_biases, misplaced_window_warnings
+from ..ensembles.data import checked_sample
 from ..inputs.trajectories import Trajectories
+from ..likelihood.survey import rough_energies
 from ..numerics.arrays import Floats, Mask
 from .cell_overlap import CellOverlap
 from .data import TRAMData
@@ -41,6 +43,7 @@ def select(data: TRAMData, connectivity: str | None, threads: int) -> Selection:
     check_mode(connectivity, CONNECTIVITY_MODES)
     counts, left_over = data.count()
     store = data.biases.open(data.trajectories.labels, threads)
+    sample = checked_sample(store, data.trajectories, counts.frames.sum(axis=1))
     everything = Selection(
         trajectories=data.trajectories,
         biases=data.biases,
@@ -49,9 +52,9 @@ def select(data: TRAMData, connectivity: str | None, threads: int) -> Selection:
         counts=counts,
         left_over=left_over,
         visited=counts.frames + left_over > 0,
-        ensemble_energies=check_biases(store, data.trajectories, counts.frames.sum(axis=1)),
+        ensemble_energies=rough_energies(sample),
         count_models=data.count_models,
-        warnings=tuple(misplaced_window_warnings(store)),
+        warnings=tuple(consistency_warnings(sample, data.trajectories, data.counting.lagtime)),
     )
     if connectivity is None:
         return everything

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..biases.stores.chunks import FrameStore
+from ..consistency.checks import consistency_warnings
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_cells, connected_states
 from ..counting.transitions import count, count_frames
-from ..ensembles.support import check_biases, misplaced_window_warnings
+from ..ensembles.data import checked_sample
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
+from ..likelihood.survey import rough_energies
 from ..numerics.arrays import Floats, Mask
 from .cell_overlap import CellOverlap
 from .data import TRAMData
@@ -55,8 +57,8 @@ def select_mixed(data: TRAMData, from_equilibrium: Mask, rule: Connectivity, wei
     counts, left_over = count(without(trajectories, from_equilibrium), data.counting)
     all_frames = count_frames(trajectories) if from_equilibrium.any() else counts.frames
     store = data.biases.open(trajectories.labels, threads)
-    rough_energies = check_biases(store, trajectories, all_frames.sum(axis=1))
-    warnings = misplaced_window_warnings(store)
+    sample = checked_sample(store, trajectories, all_frames.sum(axis=1))
+    warnings = consistency_warnings(sample, trajectories, data.counting.lagtime)
 
     keep = rule.cells(counts, all_frames - counts.frames, store)
     counts = counts.restricted(keep)
@@ -76,7 +78,7 @@ def select_mixed(data: TRAMData, from_equilibrium: Mask, rule: Connectivity, wei
         counts=counts,
         left_over=left_over,
         visited=all_frames > 0,
-        ensemble_energies=rough_energies,
+        ensemble_energies=rough_energies(sample),
         equilibrium=all_frames * keep - counts.frames,
         weight=weight,
         warnings=tuple(warnings),

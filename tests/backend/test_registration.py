@@ -61,7 +61,8 @@ def test_replacements_and_subclasses_keep_deeptimes_signatures():
 
     for (owner, name), patch in patches().items():
         if isinstance(patch, Routed):
-            assert shape(patch.function) == shape(getattr(owner, name))
+            ours = [parameter for parameter in shape(patch.function) if parameter[0] != "target"]
+            assert ours == shape(getattr(owner, name))
     for ours, theirs in ((revip.MaximumLikelihoodMSM, host.MaximumLikelihoodMSM), (revip.TRAM, host.TRAM)):
         assert shape(ours)[: len(shape(theirs))] == shape(theirs)
 

@@ -11,7 +11,6 @@ from sklearn.base import clone
 
 import deeptime_revip as revip
 from deeptime_revip.pyemma import thermo
-from tests import real_data
 from tests.problems import small_tram
 
 ONE_STATE = [np.zeros(2000, int)] * 2
@@ -94,9 +93,23 @@ def test_one_bias_for_each_state_warns_on_tempering_data(data_folder, estimator)
         thermo.estimate_multi_temperature(*data, estimator=estimator)
 
 
-@pytest.mark.parametrize("estimator", ["wham", "dtram", "mbar", "tram"])
-def test_sound_umbrellas_stay_quiet(data_folder, estimator):
-    archive, ((dtrajs, _, _), lag) = np.load(data_folder / "us_lysozyme_chi.npz"), real_data.lysozyme(data_folder)
+def lysozyme_profile(folder, estimator, n_bins):
+    archive = np.load(folder / "us_lysozyme_chi.npz")
     angles = np.split(archive["chi"], np.cumsum(archive["lengths"])[:-1])
+    dtrajs = [np.floor((path + 180) / 360 * n_bins).astype(int) % n_bins for path in angles]
     given = angles, dtrajs, archive["centers"], archive["force_constants"]
-    assert thermo.estimate_umbrella_sampling(*given, estimator=estimator, lag=lag, width=[360]).report.converged
+    result = thermo.estimate_umbrella_sampling(*given, estimator=estimator, lag=int(archive["lagtime"]), width=[360])
+    assert result.report.converged
+    return result.f
+
+
+@pytest.mark.parametrize(("estimator", "n_bins"), [("wham", 144), ("dtram", 144), ("mbar", 36), ("tram", 36)])
+def test_sound_umbrellas_stay_quiet(data_folder, estimator, n_bins):
+    lysozyme_profile(data_folder, estimator, n_bins)
+
+
+@pytest.mark.parametrize("estimator", ["wham", "dtram"])
+def test_bins_that_cost_a_real_profile_a_sixth_of_its_height_warn(data_folder, estimator):
+    with pytest.warns(revip.ReweightingWarning, match="bins are too coarse"):
+        binned = lysozyme_profile(data_folder, estimator, 36)
+    assert np.ptp(binned) < 5 / 6 * np.ptp(lysozyme_profile(data_folder, "mbar", 36))

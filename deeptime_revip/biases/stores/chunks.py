@@ -45,11 +45,12 @@ class Chunk:
 
     def read(self) -> Floats:
         """A row for each frame. They may be the caller's own memory, and must not be written to."""
-        arrays = [_load(array[rows]).reshape(-1, self.formula.row_size) for array, rows in self.parts]
+        arrays = [load_rows(array[rows]).reshape(-1, self.formula.row_size) for array, rows in self.parts]
         return np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def _load(rows: Any) -> Floats:
+def load_rows(rows: Any) -> Floats:
+    """A slice of a stored array as an ndarray."""
     if hasattr(rows, "dask"):
         rows = rows.compute(scheduler="synchronous")  # the chunks run on our own threads already
     return np.asarray(rows)

@@ -13,11 +13,13 @@ import dask.array
 import numpy as np
 from dask.delayed import Delayed, delayed
 
+from ...inputs.containers import is_dask
 from ...inputs.trajectories import Labels
 from ...numerics.arrays import changes_of
 from ...numerics.threads import serial_blas
 from ..formulas import Formula
 from .chunks import Chunk, Maker, Merge, Record, Result, RowSource
+from .sources import SideBySide, entries_per_frame, stored_arrays
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -106,9 +108,29 @@ def _merged(results: list[Delayed], merge: Merge[Result], client: "Client") -> R
     return root
 
 
+def _as_dask(source: RowSource) -> Any:
+    if not isinstance(source, SideBySide):
+        return dask.array.asarray(source)
+    # The arrays that are on Dask already keep their blocks of frames, and the others follow those.
+    n_frames = source.shape[0]
+    on_dask = [_as_dask(array) for array in stored_arrays([source]) if is_dask(array)]
+    lengths = on_dask[0].chunks[0] if on_dask else _MOST_FRAMES
+    columns = []
+    for part in source.parts:
+        array = _as_dask(part)
+        array = array.rechunk((lengths, *array.shape[1:]))
+        columns.append(array.reshape(n_frames, entries_per_frame(part)).astype(np.float64))
+    if source.first_number is not None:
+        positions = dask.array.arange(n_frames, chunks=(columns[0].chunks[0],), dtype=np.float64)
+        columns.append(source.first_number + positions[:, None])
+    return dask.array.concatenate(columns, axis=1)
+
+
 def _whole_rows(source: RowSource) -> Iterator[tuple[Delayed, int]]:
     """An array in chunks of whole rows, each with its number of frames. Empty ones are left out."""
-    array = dask.array.asarray(source)
+    if not source.shape[0]:
+        return
+    array = _as_dask(source)
     lengths = array.chunks[0] if max(array.chunks[0]) <= _MOST_FRAMES else _MOST_FRAMES
     array = array.rechunk((lengths, *array.shape[1:]))
     for rows, n_frames in zip(array.to_delayed().ravel(), array.chunks[0], strict=True):

@@ -20,6 +20,7 @@ from ...numerics.arrays import Ints, offsets
 from ...numerics.threads import serial_blas, thread_map
 from ..formulas import Columns, Formula
 from .chunks import Chunk, Maker, Merge, Record, Result, RowSource
+from .sources import stored_arrays
 
 # A chunk has about this fraction of all entries, so that the copies in flight stay small beside the input...
 _CHUNKS_WANTED = 10
@@ -92,11 +93,12 @@ class LocalStore:
         return _RecordCache(self, lambda chunk: maker(chunk, *args))
 
 
-def _chunk_bounds(arrays: Sequence[Any], bounds: Ints, size: int) -> list[int]:
+def _chunk_bounds(arrays: Sequence[RowSource], bounds: Ints, size: int) -> list[int]:
     """About ``size`` frames apart."""
-    if all(map(is_dask, arrays)):
+    leading: list[Any] = [stored_arrays([array])[0] for array in arrays]
+    if all(map(is_dask, leading)):
         # Dask computes its own chunks whole, so ours end where one of those does.
-        ends = np.cumsum(np.concatenate([array.chunks[0] for array in arrays]))
+        ends = np.cumsum(np.concatenate([array.chunks[0] for array in leading]))
         cuts = np.append([0, ends[-1]], ends[np.diff(ends // size, prepend=0) > 0])
     else:
         # A chunk within one trajectory can be read without a copy, so long trajectories get chunks of their own.

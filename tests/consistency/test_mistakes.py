@@ -1,0 +1,222 @@
+"""The usual mistakes in setting up several ensembles each get a warning that names them, and sound data get none."""
+
+import json
+import re
+import warnings
+
+import numpy as np
+import pytest
+from deeptime.markov.msm import TRAM as HostTRAM
+
+import deeptime_revip as revip
+from deeptime_revip.pyemma import thermo
+from tests import problems, real_data, simulations
+
+AS_TEXT = sorted(range(20), key=str)
+
+
+def complaints(call, *arguments, **keywords):
+    """The messages of the warnings about the input. Wrong input may well give others too."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call(*arguments, **keywords)
+    return [str(warning.message) for warning in caught if warning.category is revip.InputWarning]
+
+
+def named_order(message):
+    return json.loads(re.search(r"that fits is (\[[^]]*\])", message)[1])
+
+
+def named_factor(message):
+    """By which the biases are too large."""
+    direction, factor = re.search(r"too (large|small) by a factor of about ([\d.]+)", message).groups()
+    return float(factor) if direction == "large" else 1 / float(factor)
+
+
+def registered_tram(data):
+    with revip.registered():
+        HostTRAM(lagtime=1).fit(data)
+
+
+@pytest.fixture(scope="module")
+def umbrellas():
+    return revip.datasets.double_well_umbrella(n_states=20, n_frames=2000)
+
+
+def fits_in_order(data, order):
+    """Calls that fit the trajectories in this order, with the biases in each of their forms."""
+    dtrajs, matrices, positions = (
+        [paths[i] for i in order] for paths in (data.dtrajs, data.bias_matrices, data.positions)
+    )
+    centres = data.parameters
+    harmonic = revip.HarmonicBias(positions, centres, 30.0)
+    function = revip.FunctionBias(positions, lambda x: 15 * (x[:, None] - centres) ** 2, 20)
+    return {
+        "TRAM": lambda: revip.TRAM().fit((dtrajs, matrices)),
+        "TRAM with ttrajs": lambda: revip.TRAM().fit((dtrajs, matrices, data.ttrajs)),
+        "registered TRAM": lambda: registered_tram((dtrajs, matrices)),
+        "MBAR": lambda: revip.MBAR().fit((dtrajs, matrices)),
+        "harmonic": lambda: revip.TRAM().fit((dtrajs, harmonic)),
+        "function": lambda: revip.MBAR().fit((dtrajs, function)),
+        "dTRAM": lambda: revip.DTRAM().fit((dtrajs, data.bias_energies)),
+        "dTRAM with a formula": lambda: revip.DTRAM().fit((dtrajs, harmonic)),
+        "counts": lambda: revip.DTRAM().fit_from_counts([data.count_matrices[i] for i in order], data.bias_energies),
+        "thermo.wham": lambda: thermo.wham(data.ttrajs, dtrajs, data.bias_energies),
+        "thermo.dtram": lambda: thermo.dtram(data.ttrajs, dtrajs, data.bias_energies, 1),
+        "thermo.tram": lambda: thermo.tram(data.ttrajs, dtrajs, matrices, 1),
+        "wrapper": lambda: thermo.estimate_umbrella_sampling(positions, dtrajs, centres, 30.0),
+    }
+
+
+FORMS = list(fits_in_order(revip.datasets.double_well_umbrella(n_frames=10), range(20)))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_names_sorted_as_text_are_noticed_and_the_right_order_is_not(umbrellas, form):
+    (message,) = complaints(fits_in_order(umbrellas, AS_TEXT)[form])
+    assert "wrong order" in message
+    if form == "counts":  # it is the biases that are to be reordered
+        assert named_order(message) == AS_TEXT
+    else:
+        assert [AS_TEXT[i] for i in named_order(message)] == list(range(20))
+    assert not complaints(fits_in_order(umbrellas, range(20))[form])
+
+
+@pytest.mark.parametrize("order", [[*range(3), 4, 3, *range(5, 20)], range(19, -1, -1), [*range(1, 20), 0]])
+@pytest.mark.parametrize("form", ["TRAM", "MBAR", "dTRAM"])
+def test_any_wrong_order_is_mended(umbrellas, form, order):
+    (message,) = complaints(fits_in_order(umbrellas, order)[form])
+    assert [order[i] for i in named_order(message)] == list(range(20))
+
+
+def test_the_order_of_several_trajectories_in_each_window(umbrellas):
+    dtrajs, matrices, ttrajs = (
+        [half for path in paths for half in np.split(path, 2)]
+        for paths in (umbrellas.dtrajs, umbrellas.bias_matrices, umbrellas.ttrajs)
+    )
+    order = sorted(range(40), key=str)
+    (message,) = complaints(revip.TRAM().fit, ([dtrajs[i] for i in order], [matrices[i] for i in order], ttrajs))
+    assert [order[i] // 2 for i in named_order(message)] == [i // 2 for i in range(40)]
+
+
+def test_the_advice_for_a_mapping_does_not_lead_to_that_order(umbrellas):
+    by_name = {str(i): umbrellas.dtrajs[i] for i in AS_TEXT}
+    with pytest.raises((TypeError, ValueError), match="0, 1, 10") as error:
+        revip.TRAM().fit((by_name, umbrellas.bias_matrices))
+    assert ".values()" not in str(error.value)
+
+
+def test_ttrajs_that_belong_to_other_replicas():
+    dtrajs, biases, ttrajs = problems.replica_exchange(np.random.default_rng(0), 16, 2000, swap_every=20)
+    biases = [20 * matrix for matrix in biases]
+    (message,) = complaints(revip.MBAR().fit, (dtrajs, biases, ttrajs[::-1]))
+    assert "ttrajs" in message
+
+
+def lysozyme(folder, factor=1.0, period=360):
+    archive = np.load(folder / "us_lysozyme_chi.npz")
+    (dtrajs, _, _), _ = real_data.lysozyme(folder)
+    angles = np.split(archive["chi"], np.cumsum(archive["lengths"])[:-1])
+    return dtrajs, revip.HarmonicBias(angles, archive["centers"], factor * archive["force_constants"], period=period)
+
+
+@pytest.mark.parametrize("estimator", [revip.MBAR, revip.TRAM, revip.DTRAM])
+@pytest.mark.parametrize(
+    ("factor", "cause"),
+    [(4.184, "kJ/mol taken for kcal"), (1 / 4.184, "kcal/mol taken for kJ"), (2, "the half"), (0.5, "the half")],
+)
+def test_force_constants_in_other_units(data_folder, estimator, factor, cause):
+    (message,) = complaints(estimator().fit, lysozyme(data_folder, factor))
+    assert named_factor(message) == pytest.approx(factor, rel=0.2)
+    assert cause in message
+
+
+def test_matrices_show_their_units_too(data_folder):
+    (dtrajs, matrices, ttrajs), _ = real_data.lysozyme(data_folder)
+    (message,) = complaints(registered_tram, (dtrajs, [2.494 * matrix for matrix in matrices], ttrajs))
+    assert "not divided by kT" in message
+
+
+@pytest.mark.parametrize(("period", "remedy"), [(2 * np.pi, "360 for degrees"), (None, "had the period 360")])
+def test_a_wrong_or_missing_period(data_folder, period, remedy):
+    (message,) = complaints(revip.MBAR().fit, lysozyme(data_folder, period=period))
+    assert remedy in message
+
+
+def tempering(folder, reference, unit="kcal/mol"):
+    archive = np.load(folder / "pt_alanine_dipeptide.npz")
+    arrays = archive["dtrajs"], archive["energies"], archive["ttrajs"]
+    dtrajs, energies, ttrajs = ([path[:2000] for path in np.split(array, 40)] for array in arrays)
+    return dtrajs, revip.TemperatureBias(energies, archive["temperatures"], reference, unit), ttrajs
+
+
+@pytest.mark.parametrize("estimator", [revip.MBAR, revip.TRAM])
+def test_tempering_energies_in_the_wrong_unit(data_folder, estimator):
+    (message,) = complaints(estimator().fit, tempering(data_folder, 302, "kJ/mol"))
+    assert named_factor(message) == pytest.approx(1 / 4.184, rel=0.2)
+    assert "kcal/mol taken for kJ/mol" in message
+
+
+@pytest.mark.parametrize("reference", [27, 100, 1000])
+def test_a_reference_far_from_every_temperature(data_folder, reference):
+    data = tempering(data_folder, reference)
+    with pytest.warns(revip.ReweightingWarning, match=f"reference temperature {reference}.*effective frames.*Celsius"):
+        model = revip.MBAR().fit_fetch(data)
+    with pytest.warns(revip.ReweightingWarning, match="effective frames"):
+        model.compute_PMF(*data[:2], data[0])
+    model.compute_PMF(*data[:2], data[0], therm_state=5)
+
+
+def test_real_data_stay_quiet(data_folder):
+    for estimator in (revip.MBAR(), revip.TRAM()):
+        assert not complaints(estimator.fit, lysozyme(data_folder))
+        assert not complaints(estimator.fit, tempering(data_folder, 302))
+    (dtrajs, biases), edges = lysozyme(data_folder), np.linspace(-180, 180, 181)
+    bins = [np.digitize(np.ravel(matrix.coordinates), edges) - 1 for matrix in biases]
+    revip.MBAR().fit_fetch((dtrajs, biases)).compute_PMF(dtrajs, biases, bins)
+    for name in ("dtram_ala5", "dtram_glic_channel"):
+        assert not complaints(revip.DTRAM().fit_from_counts, *real_data.dtram_counts(data_folder, name))
+
+
+@pytest.mark.parametrize("kind", simulations.KINDS)
+def test_sound_simulations_stay_quiet(kind):
+    for seed in range(5):
+        simulation = kind(np.random.default_rng(seed))
+        for estimator in simulation.estimators:
+            assert not complaints(estimator().fit, simulation.data), seed
+
+
+@pytest.mark.parametrize("seed", [*range(20), 105, 254])
+def test_counts_that_fit_no_reading_of_the_biases_are_not_given_a_cause(seed):
+    assert not complaints(revip.DTRAM(connectivity=None).fit_from_counts, *problems.rough_dtram(seed))
+
+
+def slope(bin_width):
+    """Windows on a slope of 10 kT a unit, whose ends differ by 40 kT."""
+    centres = np.linspace(0, 4, 21)
+    x = centres[:, None] - 0.2 + np.random.default_rng(0).normal(size=(21, 2000)) / np.sqrt(50)
+    return list(x), list(np.floor((x - x.min()) / bin_width).astype(int)), centres, 50.0
+
+
+@pytest.mark.parametrize("estimator", ["wham", "dtram"])
+@pytest.mark.parametrize("bin_width", [0.25, 0.1])
+def test_coarse_bins_warn_with_their_error(estimator, bin_width):
+    with pytest.warns(revip.ReweightingWarning, match="too coarse.*finer states, or MBAR or TRAM") as caught:
+        result = thermo.estimate_umbrella_sampling(*slope(bin_width), estimator=estimator)
+    (message,) = [str(warning.message) for warning in caught]
+    exact = thermo.estimate_umbrella_sampling(*slope(bin_width), estimator="mbar")
+    error = np.ptp(exact.f_therm) - np.ptp(result.f_therm)
+    assert float(re.search(r"by about ([\d.]+) kT", message)[1]) == pytest.approx(error, rel=0.2, abs=0.6)
+
+
+@pytest.mark.parametrize("estimator", ["wham", "dtram"])
+def test_fine_bins_stay_quiet(estimator):
+    result = thermo.estimate_umbrella_sampling(*slope(0.02), estimator=estimator)
+    assert np.ptp(result.f_therm) == pytest.approx(40, abs=0.5)
+
+
+@pytest.mark.parametrize("factor", [0.5, 4.184])
+def test_counts_of_fine_states_show_the_units_through_their_transitions(data_folder, factor):
+    counts, bias = real_data.dtram_counts(data_folder, "dtram_glic_channel")
+    (message,) = complaints(revip.DTRAM().fit_from_counts, counts, factor * bias)
+    assert named_factor(message) == pytest.approx(factor, rel=0.1)
