@@ -11,8 +11,8 @@ If you have a script for deeptime or PyEMMA, add one line, and their estimators 
 
 * ``MaximumLikelihoodMSM`` and ``BayesianMSM`` for unbiased trajectories. ``Population`` and ``FreeEnergyDifference``
   add what you know about the stationary distribution.
-* ``TRAM``, ``DTRAM`` and ``MBAR`` for several ensembles. ``HarmonicBias`` and ``TemperatureBias`` describe umbrellas
-  and tempering.
+* ``TRAM``, ``DTRAM`` and ``MBAR`` for several ensembles. ``HarmonicBias``, ``TemperatureBias`` and ``FunctionBias``
+  describe umbrellas, tempering and your own biases.
 * ``deeptime_revip.pyemma`` has PyEMMA's calls.
 
 After a fit, print ``estimator.report`` to see whether it can be trusted. ``bootstrap`` gives error bars, ``plots``

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 #: How many labels a printed object shows.
 FEW_LABELS = 6
+_PACKAGES = ("deeptime_revip", "deeptime", "pyemma")
 _muted = ContextVar("muted", default=False)
 
 
@@ -31,10 +32,10 @@ def is_quiet() -> bool:
 
 
 def warn(warning: Warning) -> None:
-    """Warn at the first caller outside this package and deeptime."""
+    """Warn at the first caller outside this package and its hosts."""
     if is_quiet():
         return
-    package_files = (getattr(sys.modules.get(name), "__file__", None) for name in ("deeptime_revip", "deeptime"))
+    package_files = (getattr(sys.modules.get(name), "__file__", None) for name in _PACKAGES)
     folders = tuple(os.path.dirname(file) + os.sep for file in package_files if file)
     level = 2  # the caller of this function
     frame = sys._getframe(1)

@@ -46,6 +46,10 @@ def already_checked() -> Iterator[None]:
         _is_checked.reset(token)
 
 
+def is_checked() -> bool:
+    return _is_checked.get()
+
+
 @dataclass(frozen=True)
 class _Source:
     """What a sample was taken from."""
@@ -86,7 +90,7 @@ def consistency_warnings(sample: FrameSample, trajectories: Trajectories, lagtim
 
 def binned_warnings(trajectories: Trajectories, frames: Floats, bias: Floats, lagtime: int | None) -> list[Warning]:
     """The same with one bias for each state. ``frames`` and ``bias`` are (ensembles, states)."""
-    if _is_checked.get() or len(bias) == 1:
+    if is_checked() or len(bias) == 1:
         return []
     sample = sample_in_memory(trajectories, Biases([], Table(bias)), frames.sum(axis=1))
     return consistency_warnings(sample, trajectories, lagtime)
@@ -100,7 +104,7 @@ def count_warnings(counts: CellCounts, bias: Floats, lagtime: int) -> list[Warni
 
 
 def _warnings(sample: FrameSample, source: _Source) -> list[Warning]:
-    if _is_checked.get() or not sample.ensembles.size:
+    if is_checked() or not sample.ensembles.size:
         return []
     first = next(filter(None, _findings(sample, source)), None)
     return [] if first is None else [first]

@@ -1,6 +1,7 @@
 """What the estimators of several ensembles share: their input, their model, and the checks of their overlap.
 
 Read ``model.py`` first, which builds deeptime's ``TRAMModel`` for both TRAM and dTRAM. ``data.py`` reads trajectories
-with their biases, ``frame_weights.py`` has the profiles and averages over frames, and ``support.py`` warns where the
-frames cannot answer.
+with their biases, ``frame_weights.py`` has the profiles and averages over frames, of the values that
+``frame_values.py`` reads. ``state_biases.py`` makes one bias for each state, and ``support.py`` warns where the frames
+cannot answer.
 """

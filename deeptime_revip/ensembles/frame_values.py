@@ -91,7 +91,7 @@ def target_biases(target: FrameValues, trajectories: Trajectories, biases: Biase
 
 def _of_formula(target: FrameValues, trajectories: Trajectories, fitted: Formula, has_weight: Mask) -> Floats:
     try:
-        own, trajectories = read_biases(target, trajectories)
+        own, trajectories = read_biases(target, trajectories.sized(1, trajectories.n_states))
     except ValueError as error:
         raise ValueError(f"The target does not have the frames of dtrajs. {error}") from None
     if own.n_ensembles != 1:

@@ -97,7 +97,9 @@ def _frames_wanted(n_sampled: int, n_ensembles: int) -> int:
 def _irregular(index: Ints, size: Ints | int) -> Ints:
     """A place below ``size`` for each index, and 0 for the first. A regular stride would keep in step with data that
     cycle through the ensembles."""
-    places: Ints = (index * _GOLDEN_RATIO % 1.0 * size).astype(np.intp)
+    multiples = index * _GOLDEN_RATIO
+    fractions = multiples - np.floor(multiples)  # several times faster than % 1
+    places: Ints = (fractions * size).astype(np.intp)
     return places
 
 

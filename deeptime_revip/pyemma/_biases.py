@@ -194,22 +194,24 @@ def _are_same(first: ArrayLike, second: ArrayLike) -> Mask:
     return np.isclose(first, second, rtol=_SAME_TEMPERATURE, atol=0.0)
 
 
-def check_reference(ensembles: Ensembles, reference: float | None, results: Any, has_msm: bool) -> None:
-    """Warn if the reference was not simulated, and is out of the data's reach or just misses one that was."""
-    if reference is None or ensembles.unbiased_state is not None:
-        return
+def warn_of_near_miss(ensembles: Ensembles, reference: float) -> None:
+    """For a result that has no ``msm``, if its reference was probably meant to be a simulated temperature."""
     levels = ensembles.attributes["temperatures"]
-    nearest = levels[np.abs(levels - reference).argmin()]
-    if has_msm and abs(nearest - reference) < _NEAR_TEMPERATURE * abs(nearest):
+    nearest = float(levels[np.abs(levels - reference).argmin()])
+    if abs(nearest - reference) < _NEAR_TEMPERATURE * abs(nearest):
         message = (
             f"reference_temperature={reference} was not simulated, so the result's msm is None. For that of the "
-            f"nearest simulated temperature, pass reference_temperature={nearest:.8g}."
+            f"nearest simulated temperature, pass reference_temperature={nearest}."
         )
         warn(InputWarning(message))
 
-    first = results[0] if isinstance(results, list) else results
+
+def warn_if_out_of_reach(ensembles: Ensembles, reference: float, result: Any) -> None:
+    """If the reference was not simulated, and a few frames carry all its weight."""
+    if ensembles.unbiased_state is not None:
+        return
     with quiet():
-        log_weights = -np.concatenate(first.pointwise_free_energies())
+        log_weights = -np.concatenate(result.pointwise_free_energies())
     (effective,) = effective_frames(log_weights)
     if effective < enough_frames(log_weights.size):
         warn(reference_warning(reference, effective))

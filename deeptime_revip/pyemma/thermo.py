@@ -467,7 +467,11 @@ def estimate_multi_temperature(
     ensembles = _biases.temperatures(energy_trajs, temp_trajs, energy_unit, temp_unit, reference_temperature)
     common = {"maxiter": maxiter, "maxerr": maxerr, "save_convergence_info": save_convergence_info, "dt_traj": dt_traj}
     results = _estimate(estimator, ensembles, dtrajs, lag, common, kwargs)
-    _biases.check_reference(ensembles, reference_temperature, results, has_msm=estimator in ("dtram", "tram"))
+    if reference_temperature is not None:
+        if estimator in ("dtram", "tram") and ensembles.unbiased_state is None:
+            _biases.warn_of_near_miss(ensembles, reference_temperature)
+        first = results[0] if isinstance(results, list) else results
+        _biases.warn_if_out_of_reach(ensembles, reference_temperature, first)
     return results
 
 

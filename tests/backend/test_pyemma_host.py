@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 import deeptime_revip as revip
 from deeptime_revip.msm import problem
 from deeptime_revip.pyemma import msm
+from tests.consistency.test_mistakes import complaints, slope
 from tests.problems import drifting_chain
 from tests.pyemma_reference import cases
 from tests.pyemma_reference.record import import_pyemma
@@ -91,3 +93,44 @@ def test_its_augmented_model_stays_its_own(pyemma, monkeypatch):
     revip.register()
     monkeypatch.setattr(problem, "solve", None)
     np.testing.assert_array_equal(estimate(), plain)
+
+
+@pytest.mark.parametrize("estimator", ["wham", "mbar", "dtram", "tram"])
+def test_its_estimators_and_wrappers_hear_of_a_wrong_order(pyemma, estimator):
+    data = revip.datasets.double_well_umbrella(n_states=200, n_frames=500)
+    order = sorted(range(20), key=str)
+    positions, dtrajs, matrices = (
+        [paths[i] for i in order] for paths in (data.positions, data.dtrajs, data.bias_matrices)
+    )
+    biases = data.bias_energies if estimator in ("wham", "dtram") else matrices
+    lag = {"lag": 1} if estimator.endswith("tram") else {}
+    wrapper = pyemma.thermo.estimate_umbrella_sampling  # taken before registering
+    windows = list(data.parameters), [30.0] * 20
+
+    revip.register()
+    assert len(complaints(getattr(pyemma.thermo, estimator), data.ttrajs, dtrajs, biases, **lag)) == 1
+    (message,) = complaints(wrapper, positions, dtrajs, *windows, estimator=estimator)
+    assert "wrong order" in message
+    assert not complaints(wrapper, data.positions, data.dtrajs, *windows, estimator=estimator)
+    revip.unregister()
+    assert not complaints(wrapper, positions, dtrajs, *windows, estimator=estimator, maxiter=2)
+
+
+def test_its_wrappers_hear_of_coarse_bins_and_of_a_reference_that_misses(pyemma):
+    revip.register()
+    x, dtrajs, centres, constant = slope(0.25)
+    with pytest.warns(revip.ReweightingWarning, match="too coarse") as caught:
+        pyemma.thermo.estimate_umbrella_sampling(x, dtrajs, list(centres), [constant] * 21)
+    assert caught[-1].filename == __file__
+
+    rng = np.random.default_rng(0)
+    kelvin = [np.full(2000, temperature, np.float32) for temperature in (300.15, 315.0)]
+    energies = [rng.gamma(300, size=2000) * 0.0083145 * path for path in kelvin]
+    given = energies, kelvin, list(rng.integers(0, 2, (2, 2000))), "kJ/mol", "K"
+    with pytest.warns(revip.ReweightingWarning, match="reference temperature 27"):
+        pyemma.thermo.estimate_multi_temperature(*given, 27, estimator="mbar")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = pyemma.thermo.estimate_multi_temperature(*given, 300.15, estimator="tram")
+    # Whether PyEMMA matches single precision depends on NumPy's version.
+    assert (result.msm is None) == any("msm is None" in str(warning.message) for warning in caught)

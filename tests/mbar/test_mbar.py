@@ -11,6 +11,7 @@ from sklearn.base import clone
 
 import deeptime_revip as revip
 from deeptime_revip.pyemma import thermo
+from tests import real_data, simulations
 from tests.problems import small_tram
 
 ONE_STATE = [np.zeros(2000, int)] * 2
@@ -113,3 +114,39 @@ def test_bins_that_cost_a_real_profile_a_sixth_of_its_height_warn(data_folder, e
     with pytest.warns(revip.ReweightingWarning, match="bins are too coarse"):
         binned = lysozyme_profile(data_folder, estimator, 36)
     assert np.ptp(binned) < 5 / 6 * np.ptp(lysozyme_profile(data_folder, "mbar", 36))
+
+
+def test_many_similar_ensembles_are_linked_through_all_paths_together():
+    constants = np.linspace(1, 2, 60)
+    x = np.random.default_rng(0).normal(size=(60, 50)) / np.sqrt(constants)[:, None]
+    model = revip.MBAR().fit_from_potentials(0.5 * constants[:, None] * x.ravel() ** 2, [50] * 60).model
+    energies = model.therm_state_energies
+    np.testing.assert_allclose(energies - energies[0], 0.5 * np.log(constants), atol=0.02)
+
+
+def alchemical_potentials(folder):
+    (_, potentials, _), _ = simulations.alchemical(np.random.default_rng(3))
+    offsets = 300.0 * np.arange(len(potentials)) ** 2
+    return (np.concatenate(potentials) + offsets).T, [len(part) for part in potentials]
+
+
+def lysozyme_potentials(folder):
+    (_, biases, _), _ = real_data.lysozyme(folder)
+    return np.concatenate(biases).T, [len(part) for part in biases]
+
+
+@pytest.mark.parametrize("read", [alchemical_potentials, lysozyme_potentials])
+@pytest.mark.parametrize("order", ["shuffled", "reversed", "interleaved"])
+def test_potentials_in_any_order(data_folder, read, order):
+    potentials, sizes = read(data_folder)
+    frames = np.arange(sum(sizes))
+    columns = {
+        "shuffled": np.random.default_rng(0).permutation(frames),
+        "reversed": frames[::-1],
+        "interleaved": frames.reshape(len(sizes), -1).T.ravel(),
+    }[order]
+    expected = revip.MBAR().fit_from_potentials(potentials, sizes)
+    found = revip.MBAR().fit_from_potentials(potentials[:, columns], sizes)
+    np.testing.assert_allclose(found.model.therm_state_energies, expected.model.therm_state_energies, atol=1e-8)
+    np.testing.assert_allclose(found.report.overlap, expected.report.overlap, atol=1e-8)
+    assert found.report.iterations <= expected.report.iterations + 2

@@ -1,0 +1,133 @@
+"""Our checks of the input, before the real PyEMMA's ``thermo`` estimators and its two wrappers.
+
+Its compiled modules are not told which ensemble a frame came from, so the checks cannot wait until those call us. They
+only ever warn: input that we cannot read is PyEMMA's to accept or to refuse.
+"""
+
+import inspect
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._messages import quiet, warn
+from ..consistency.checks import already_checked, binned_warnings, consistency_warnings, is_checked
+from ..counting.transitions import count_frames
+from ..ensembles.data import check_state_bias, read_binned, read_frames
+from ..ensembles.state_biases import binning_warnings
+from ..likelihood.sample import FrameSample, sample_in_memory
+from ..pyemma import _biases
+from .in_place import wrapping_in_place
+from .registry import Patches, Routed
+
+#: What our readers raise on input that they do not take.
+_UNREADABLE = (ValueError, TypeError)
+
+
+def _check_frames(ttrajs: Any, dtrajs: Any, biases: Any, lag: int | None) -> FrameSample | None:
+    """Returns the sample if it passed. Biases that are not numbers are left for the fit to refuse."""
+    with quiet():
+        data = read_frames((dtrajs, biases, ttrajs))
+    sample = sample_in_memory(data.trajectories, data.biases, count_frames(data.trajectories).sum(axis=1))
+    own_biases = sample.formula.evaluate(sample.rows, sample.ensembles[:, None])
+    if not (np.isfinite(own_biases).all() and (sample.rows > -np.inf).all()):
+        return None
+    warnings = consistency_warnings(sample, data.trajectories, lag)
+    for warning in warnings:
+        warn(warning)
+    return None if warnings else sample
+
+
+def _before_frames(self: Any, X: Any) -> None:
+    """Of MBAR and TRAM."""
+    if is_checked():
+        return
+    with suppress(*_UNREADABLE):
+        ttrajs, dtrajs, biases = X
+        _check_frames(ttrajs, dtrajs, biases, getattr(self, "lag", None))
+
+
+def _before_states(self: Any, trajs: Any) -> None:
+    """Of WHAM and dTRAM."""
+    if is_checked():
+        return
+    with suppress(*_UNREADABLE):
+        ttrajs, dtrajs = trajs
+        with quiet():
+            trajectories, bias = read_binned((dtrajs, self.bias_energies_full, ttrajs))
+        frames = count_frames(trajectories)
+        check_state_bias(bias, frames > 0)
+        for warning in binned_warnings(trajectories, frames, bias, getattr(self, "lag", None)):
+            warn(warning)
+
+
+def _umbrellas(given: dict[str, Any]) -> tuple[_biases.Ensembles, Any]:
+    """The ensembles and the discrete trajectories, from the arguments of ``estimate_umbrella_sampling``."""
+    windows = given["us_trajs"], given["us_centers"], given["us_force_constants"]
+    ensembles = _biases.umbrellas(*windows, given["md_trajs"] or [], given["kT"], given["width"])
+    return ensembles, [*given["us_dtrajs"], *(given["md_dtrajs"] or [])]
+
+
+def _temperatures(given: dict[str, Any]) -> tuple[_biases.Ensembles, Any]:
+    """The same for ``estimate_multi_temperature``."""
+    units = given["energy_unit"], given["temp_unit"]
+    ensembles = _biases.temperatures(given["energy_trajs"], given["temp_trajs"], *units, given["reference_temperature"])
+    return ensembles, given["dtrajs"]
+
+
+Reader = Callable[[dict[str, Any]], tuple[_biases.Ensembles, Any]]
+
+
+def _checked_call(read: Reader, original: Callable[..., Any], *args: object, **kwargs: object) -> object:
+    """A wrapper knows the formula of the biases, which tells more than the matrices that it hands on."""
+    try:
+        bound = inspect.signature(original).bind(*args, **kwargs)
+        bound.apply_defaults()
+        given = bound.arguments
+        ensembles, dtrajs = read(given)
+        lag = _biases.checked_lag(given["estimator"], given["lag"])
+        sample = _check_frames(ensembles.ttrajs, dtrajs, ensembles.biases, lag)
+    except _UNREADABLE:
+        return original(*args, **kwargs)
+    with already_checked():
+        results = original(*args, **kwargs)
+
+    first = results[0] if isinstance(results, list) else results
+    if given["estimator"] in ("wham", "dtram") and sample is not None:
+        bias = first.bias_energies_full
+        # PyEMMA keeps temperatures apart that differ by rounding, and then has more ensembles than we do.
+        if len(bias) == sample.formula.n_ensembles:
+            for warning in binning_warnings(sample, bias):
+                warn(warning)
+    reference = given.get("reference_temperature")
+    if reference is not None and given["estimator"] in ("dtram", "tram") and first.unbiased_state is None:
+        _biases.warn_of_near_miss(ensembles, reference)
+    if reference is not None and given["estimator"] in ("mbar", "tram"):
+        _biases.warn_if_out_of_reach(ensembles, reference, first)
+    return results
+
+
+def _with_checks(read: Reader, original: Callable[..., object]) -> Callable[..., object]:
+    return Routed(partial(_checked_call, read, original)).around(original)
+
+
+_ESTIMATORS = {"WHAM": _before_states, "DTRAM": _before_states, "MBAR": _before_frames, "TRAM": _before_frames}
+_WRAPPERS = {"estimate_umbrella_sampling": _umbrellas, "estimate_multi_temperature": _temperatures}
+
+
+def patches() -> Patches:
+    """For those of its modules that have been imported."""
+    found: Patches = {}
+    for name, check in _ESTIMATORS.items():
+        estimator = getattr(sys.modules.get(f"pyemma.thermo.estimators.{name}_estimator"), name, None)
+        if estimator is not None:
+            # A check returns None, and so leaves the fit to PyEMMA's own method.
+            found[estimator, "_estimate"] = Routed(check, may_decline=True)
+    for name, read in _WRAPPERS.items():
+        wrapper = getattr(sys.modules.get("pyemma.thermo.api"), name, None)
+        if wrapper is not None:
+            found.update(wrapping_in_place(wrapper, partial(_with_checks, read)))
+    return found
