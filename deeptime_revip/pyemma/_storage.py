@@ -1,39 +1,44 @@
-"""Files of named models: a line with the format's version, and then a pickled dict from each name to its pickle."""
+"""Saving results under names in one file, and loading them. ``_file_format.py`` says what the file holds."""
 
+import glob
 import os
 import pickle
 import shutil
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from .._public import public_in
+from ._file_format import decoded, encoded
+from ._locking import locked
+from ._stored_arrays import pickled
 
-_HEADER = b"deeptime_revip models, format "
-_VERSION = 1
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 
-
-def _read(file_name: str | os.PathLike[str]) -> dict[str, bytes]:
-    with open(file_name, "rb") as file:
-        start = file.read(len(_HEADER))
-        if start.startswith(_HDF5):
-            raise ValueError(
-                f"{file_name} is an HDF5 file, as the real PyEMMA's save writes. Only PyEMMA can load it. Pass its "
-                "transition matrix to markov_model, or estimate again from the trajectories."
-            )
-        if start != _HEADER:
-            raise ValueError(f"{file_name} is not a file of models from deeptime_revip.pyemma.")
-        version = file.readline().strip()
-        if version != b"%d" % _VERSION:
-            raise ValueError(
-                f"{file_name} has the format {version.decode(errors='replace')}, which needs a newer deeptime_revip."
-            )
-        try:
-            models: dict[str, bytes] = pickle.load(file)
-        except (pickle.UnpicklingError, EOFError) as error:
-            raise ValueError(f"{file_name} is damaged or cut short: {error}") from error
+def _read_whole(file_name: str | os.PathLike[str]) -> dict[str, bytes]:
+    models, fault = decoded(Path(file_name).read_bytes())
+    if fault is not None:
+        raise ValueError(f"{file_name} {fault}")
     return models
+
+
+def _replace(path: Path, models: dict[str, bytes]) -> None:
+    """In one step, so that a reader finds the old file or the new one. The caller holds the lock."""
+    for abandoned in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):  # by a writer that was killed
+        with suppress(OSError):
+            abandoned.unlink()
+    # Its name is unique, so that even without locks no two writers mix their bytes.
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.writelines(encoded(models))
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 class Saveable:
@@ -48,6 +53,9 @@ class Saveable:
     ) -> None:
         """Add this object to a file of models. The file is replaced in one step, so a failure leaves it as it was.
 
+        Several processes and threads may save into one file at the same time. Biases in HDF5, Zarr or Dask arrays are
+        copied into it, unless they exceed 1 GiB: then it holds only where they are.
+
         Parameters
         ----------
         file_name : str or path
@@ -60,24 +68,16 @@ class Saveable:
             It has no effect, since the layer has no streams.
         """
         path = Path(file_name).resolve()
-        models = _read(path) if path.exists() and path.stat().st_size else {}
-        if model_name in models and not overwrite:
-            raise RuntimeError(
-                f"{file_name} already holds a model named {model_name!r}. Pass overwrite=True, or another model_name."
-            )
-        models[model_name] = pickle.dumps(self, protocol=4)
-        partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-        try:
-            with partial.open("wb") as file:
-                file.write(_HEADER + b"%d\n" % _VERSION)
-                pickle.dump(models, file, protocol=4)
-                file.flush()
-                os.fsync(file.fileno())
-            if path.exists():
-                shutil.copymode(path, partial)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        payload = pickled(self)
+        with locked(path):
+            models = _read_whole(path) if path.exists() and path.stat().st_size else {}
+            if model_name in models and not overwrite:
+                raise RuntimeError(
+                    f"{file_name} already holds a model named {model_name!r}. Pass overwrite=True, or another "
+                    "model_name."
+                )
+            models[model_name] = payload
+            _replace(path, models)
 
 
 @public_in("deeptime_revip.pyemma")
@@ -95,11 +95,18 @@ def load(filename: str | os.PathLike[str], model_name: str = "default") -> Any:
     -------
     object
         Of the class that was saved.
+
+    Raises
+    ------
+    ValueError
+        If that model is damaged. The message names the models of the file that are still whole.
     """
-    models = _read(filename)
-    if model_name not in models:
-        raise ValueError(f"{filename} holds no model named {model_name!r}, only {sorted(models)}.")
-    return pickle.loads(models[model_name])
+    models, fault = decoded(Path(filename).read_bytes())
+    if model_name in models:
+        return pickle.loads(models[model_name])
+    if fault is not None:
+        raise ValueError(f"{filename} {fault}")
+    raise ValueError(f"{filename} holds no model named {model_name!r}, only {list(models)}.")
 
 
 @public_in("deeptime_revip.pyemma")
@@ -116,4 +123,4 @@ def list_models(filename: str | os.PathLike[str]) -> dict[str, dict[str, int]]:
     dict
         From each name to ``{"bytes": its size}``.
     """
-    return {name: {"bytes": len(payload)} for name, payload in _read(filename).items()}
+    return {name: {"bytes": len(payload)} for name, payload in _read_whole(filename).items()}

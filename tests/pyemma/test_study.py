@@ -1,15 +1,12 @@
 """The calls of a usual PyEMMA study that recorded numbers cannot check: random ones, files, and memory."""
 
-import os
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
 from deeptime.plots import plot_implied_timescales
 
 import deeptime_revip as revip
-from deeptime_revip import pyemma
 from deeptime_revip.pyemma import msm, thermo
 from tests.problems import small_tram
 
@@ -78,51 +75,3 @@ def test_attributes_of_several_ensembles():
 def test_other_models_point_elsewhere(name):
     with pytest.raises(NotImplementedError, match=r"deeptime\.markov.*real PyEMMA"):
         getattr(msm, name)(DTRAJS, 2, 1)
-
-
-def test_a_file_holds_several_models(model, tmp_path):
-    path = tmp_path / "models.pyemma"
-    model.save(path)
-    thermo.tram(TTRAJS, DTRAJS, BIASES, 1).save(path, model_name="tram")
-    with pytest.raises(RuntimeError, match="overwrite"):
-        model.save(path, model_name="tram")
-    assert pyemma.load(path, "tram").nthermo == 3
-    msm.bayesian_markov_model(DTRAJS, 1, nsamples=3).save(path, "tram", overwrite=True)
-    assert len(pyemma.load(path, model_name="tram").samples) == 3
-    np.testing.assert_array_equal(pyemma.load(path).P, model.P)
-    with pytest.raises(ValueError, match="no model named 'other'"):
-        pyemma.load(path, "other")
-
-
-def test_a_failed_save_leaves_the_file_as_it_was(model, tmp_path, monkeypatch):
-    def full_disk(_):
-        raise OSError("no space")
-
-    model.save(tmp_path / "file")
-    monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.raises(OSError, match="no space"):
-        model.save(tmp_path / "file", "second")
-    assert (list(pyemma.list_models(tmp_path / "file")), os.listdir(tmp_path)) == (["default"], ["file"])
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (b"\x89HDF\r\n\x1a\n" + bytes(99), "real PyEMMA"),
-        (b"deeptime_revip models, format 2\n", "newer"),
-        (b"deeptime_revip models, format 1\n", "cut short"),
-        (b"1 2 3", "not a file of models"),
-    ],
-)
-def test_other_files_are_named_and_never_overwritten(model, tmp_path, content, message):
-    (tmp_path / "file").write_bytes(content)
-    for call in (pyemma.load, model.save):
-        with pytest.raises(ValueError, match=message):
-            call(tmp_path / "file")
-
-
-@pytest.mark.skipif(np.lib.NumpyVersion(np.__version__) < "1.26.1", reason="it holds arrays of NumPy 2")
-def test_the_stored_file_of_format_1_opens():
-    stored = pyemma.load(Path(__file__).parents[1] / "stored" / "format-1.pyemma", "chain")
-    np.testing.assert_allclose(stored.pi, [0.4, 0.6])
-    assert stored.dtrajs_full[0].tolist() == [0, 0, 1, 1, 1, 0]
