@@ -21,7 +21,7 @@ from ..ensembles.state_biases import binning_warnings
 from ..likelihood.sample import FrameSample, sample_in_memory
 from ..pyemma import _biases
 from .in_place import wrapping_in_place
-from .registry import Patches, Routed
+from .registry import Patches, Routed, Wrapped
 
 #: What our readers raise on input that they do not take.
 _UNREADABLE = (ValueError, TypeError)
@@ -110,10 +110,6 @@ def _checked_call(read: Reader, original: Callable[..., Any], *args: object, **k
     return results
 
 
-def _with_checks(read: Reader, original: Callable[..., object]) -> Callable[..., object]:
-    return Routed(partial(_checked_call, read, original)).around(original)
-
-
 _ESTIMATORS = {"WHAM": _before_states, "DTRAM": _before_states, "MBAR": _before_frames, "TRAM": _before_frames}
 _WRAPPERS = {"estimate_umbrella_sampling": _umbrellas, "estimate_multi_temperature": _temperatures}
 
@@ -129,5 +125,5 @@ def patches() -> Patches:
     for name, read in _WRAPPERS.items():
         wrapper = getattr(sys.modules.get("pyemma.thermo.api"), name, None)
         if wrapper is not None:
-            found.update(wrapping_in_place(wrapper, partial(_with_checks, read)))
+            found.update(wrapping_in_place(wrapper, Wrapped(partial(_checked_call, read)).around))
     return found

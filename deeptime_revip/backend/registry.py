@@ -21,6 +21,9 @@ from .import_watch import ImportWatch
 
 #: For each host: the module that shows that it has been imported, and ours with the ``patches()`` for it.
 _HOSTS = {"deeptime.markov.msm": ".deeptime_host", "pyemma.thermo.estimators": ".pyemma_host"}
+#: Our modules with the ``patches()`` that take the registration along to workers, and the packages that they patch.
+_CARRIERS = (".workers", ".dask_workers")
+_PARALLEL_PACKAGES = ("multiprocessing", "multiprocess", "concurrent", "joblib", "loky", "distributed")
 #: From an owner and the name of its attribute to the new value.
 Patches: TypeAlias = dict[tuple[object, str], object]
 # In the place of an original that the owner did not have itself.
@@ -51,20 +54,31 @@ class Routed(NamedTuple):
         return route
 
 
-def _new_lock() -> None:
-    """A forked child would otherwise wait for a thread that it does not have."""
+class Wrapped(NamedTuple):
+    """The same for a function that takes the original as its first argument."""
+
+    function: Callable[..., object]
+
+    def around(self, original: Callable[..., object]) -> Callable[..., object]:
+        return Routed(functools.partial(self.function, original)).around(original)
+
+
+def _after_fork() -> None:
+    """A forked child would otherwise wait for a thread that it does not have, or for its ``with`` block to end."""
     global _lock
     _lock = threading.RLock()
+    _open_contexts.clear()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_lock)
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def _patch_hosts() -> None:
     """Those that have been imported."""
     # Our tables are imported outside the lock, as an import may wait for another thread.
-    tables = [importlib.import_module(table, __package__) for host, table in _HOSTS.items() if host in sys.modules]
+    names = [*_CARRIERS, *(table for host, table in _HOSTS.items() if host in sys.modules)]
+    tables = [importlib.import_module(name, __package__) for name in names]
     with _lock:
         if _options is None:
             return
@@ -77,10 +91,10 @@ def _patch_hosts() -> None:
 def _patch(owner: object, name: str, value: object) -> None:
     is_inherited = isinstance(owner, type) and name not in vars(owner)
     _originals[owner, name] = _ABSENT if is_inherited else getattr(owner, name, _ABSENT)
-    setattr(owner, name, value.around(getattr(owner, name)) if isinstance(value, Routed) else value)
+    setattr(owner, name, value.around(getattr(owner, name)) if isinstance(value, Routed | Wrapped) else value)
 
 
-_watch = ImportWatch(("deeptime", "pyemma", "deeptime_revip"), _patch_hosts)
+_watch = ImportWatch(("deeptime", "pyemma", "deeptime_revip", *_PARALLEL_PACKAGES), _patch_hosts)
 
 
 def register_on_import(solver: SolverOptions | None = None) -> None:
@@ -94,9 +108,10 @@ def register_on_import(solver: SolverOptions | None = None) -> None:
 
 @public
 def register(solver: SolverOptions | None = None) -> None:
-    """Make deeptime's own estimators use the interior-point solver, in this process.
+    """Make deeptime's own estimators use the interior-point solver.
 
-    PyEMMA's do too, whether it is imported before or after. Calling it again only changes the options.
+    PyEMMA's do too, whether it is imported before or after. It also holds for work that this process sends to the
+    workers of ``multiprocessing``, ``concurrent.futures``, joblib and Dask. Calling it again only changes the options.
 
     Parameters
     ----------
@@ -170,6 +185,14 @@ def registered(solver: SolverOptions | None = None) -> Iterator[None]:
     ...     revip.is_registered()
     True
     """
+    importlib.import_module("deeptime.markov.msm")
+    with registered_on_import(solver):
+        yield
+
+
+@contextmanager
+def registered_on_import(solver: SolverOptions | None) -> Iterator[None]:
+    """The same without importing a host."""
     global _before_contexts
     context = object()
     with _lock:
@@ -177,11 +200,11 @@ def registered(solver: SolverOptions | None = None) -> Iterator[None]:
             _before_contexts = _options
         _open_contexts[context] = as_options(solver)
     try:
-        register(solver)
+        register_on_import(solver)
         yield
     finally:
         with _lock:
-            del _open_contexts[context]
+            _open_contexts.pop(context, None)  # a fork has forgotten it
             options = next(reversed(_open_contexts.values()), _before_contexts)
             if options is None:
                 unregister()

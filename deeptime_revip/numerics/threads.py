@@ -3,6 +3,7 @@
 Our BLAS calls are small. BLAS's own threads spin between them and take the cores from ours.
 """
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -22,18 +23,46 @@ _SERIAL_ROWS = 1000
 
 
 @cache
+def _libraries(user_api: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=user_api)
+
+
 def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@cache
-def _cores() -> int:
-    return int(joblib.cpu_count())
+    return _libraries("blas")
 
 
 def thread_count(requested: int | None) -> int:
-    """Resolve ``SolverOptions.n_threads``."""
-    return _cores() if requested is None else int(requested)
+    """Resolve ``SolverOptions.n_threads``. The default is the least of the limits that scikit-learn heeds."""
+    if requested is not None:
+        return int(requested)
+    from_environment = _environment_limit()
+    if _is_joblib_worker():
+        # joblib gives a process its share of the cores through the environment, but has no way to tell a thread.
+        has_share = from_environment is not None and threading.current_thread() is threading.main_thread()
+        if not has_share:
+            return 1
+
+    # OpenMP's is the limit that threadpoolctl sets. That of BLAS will not do, since our own fits lower it.
+    limits = [library.get_num_threads() for library in _libraries("openmp").lib_controllers]
+    allowed_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+    return min(limit for limit in (*limits, from_environment, _usable_cores(allowed_cores)) if limit)
+
+
+def _environment_limit() -> int | None:
+    """OpenMP reads the variable only when it is loaded. A list has a number for each level of nesting."""
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(outermost) if outermost.isdecimal() and int(outermost) > 0 else None
+
+
+def _is_joblib_worker() -> bool:
+    backend, _ = joblib.parallel.get_active_backend()
+    return bool(backend.nesting_level)
+
+
+@cache
+def _usable_cores(allowed_cores: int | None) -> int:
+    """Within the affinity and the cgroup's quota. That reads files, so it is asked anew only for another affinity."""
+    return int(joblib.cpu_count())
 
 
 @contextmanager

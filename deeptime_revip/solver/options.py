@@ -29,7 +29,8 @@ class SolverOptions:
         For ``"minres"`` and ``"schur"``: ``"diagonal"``, ``"laplacian"``, or ``"probing"``, which estimates the
         diagonal of the Schur complement and so does not go with ``"minres"``.
     n_threads : int, optional
-        The most threads to use. The default is the number of cores available to the process.
+        The most threads to use. The default is the number of cores that the process may use, but no more than
+        ``OMP_NUM_THREADS``, a limit of ``threadpoolctl``, or its share in a worker of joblib.
     on_failure : str, default="warn"
         ``"warn"`` returns the best model found, with deeptime's warning. ``"raise"`` raises
         :class:`ConvergenceError`.

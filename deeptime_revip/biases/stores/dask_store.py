@@ -104,7 +104,8 @@ def _merged(results: list[Delayed], merge: Merge[Result], client: "Client") -> R
     merge_all = delayed(_merge_all, pure=False)
     while len(results) > 1:
         results = [merge_all(merge, *results[k : k + _FAN_IN]) for k in range(0, len(results), _FAN_IN)]
-    root: Result = client.compute(results[0], sync=True, optimize_graph=False)
+    # Unlike ``client.compute``, this gives up the worker's thread while it waits, if the fit is itself a task.
+    root: Result = results[0].compute(scheduler=client, optimize_graph=False)
     return root
 
 
