@@ -23,7 +23,6 @@ from . import (
 )
 from .measure import Run
 
-RESULTS = Path(__file__).parents[1] / "docs" / "results"
 SECTIONS = {
     "msm": msm.table,
     "hmm": msm.hidden,
@@ -48,6 +47,7 @@ SECTIONS = {
     "posterior": calibration.posterior,
     "resampling": calibration.cost,
     "tasks": tasks.table,
+    "workers": tasks.workers,
     "charts": tasks.charts,
 }
 
@@ -63,7 +63,7 @@ def main():
     parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--full", action="store_true", help="the paper's sizes, instead of the smallest of each kind")
     parser.add_argument("--budget", type=float, default=3.0, help="seconds that a peer runs before it is extrapolated")
-    parser.add_argument("--out", type=Path, default=RESULTS, help="for tables and figures")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results", help="for tables and figures")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - SECTIONS.keys():
         parser.error(f"unknown sections: {', '.join(unknown)}")

@@ -110,6 +110,21 @@ def table(run):
     yield _script("dTRAM, 100 states x 20 windows", "dtram script", ours, **arrays)
 
 
+def workers(run):
+    if not run.data:
+        return
+    dtrajs = real_data.alanine(run.data, None if run.full else 12)[0]
+    arrays = {"dtrajs": np.concatenate(dtrajs), "lengths": list(map(len, dtrajs)), "lags": [1, 2, 3, 5, 7, 10, 15, 20]}
+    found = peer("pyemma", "its script", **arrays)
+    if isinstance(found, str):
+        yield {"run": "PyEMMA", "s": found}
+        return
+    yield {"run": f"plain, with the default of {found['jobs']} workers", "s": figure(found["plain"])}
+    yield {"run": f"registered, with the default of {found['jobs']} workers", "s": figure(found["parallel"])}
+    yield {"run": "registered, with n_jobs=1", "s": figure(found["serial"])}
+    yield {"run": "only starting the workers: the same call on two states", "s": figure(found["start"])}
+
+
 def _read(run, name):
     path = run.out / f"{name}.csv"
     return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []

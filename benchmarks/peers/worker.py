@@ -99,6 +99,31 @@ def tram_script(data):
     return {**plain, "registered": min(run["seconds"] for run in runs)}
 
 
+def its_script(data):
+    """An unchanged scan with error bars, which by default spawns a worker for each core."""
+    import multiprocess
+    from pyemma import msm
+
+    sys.path.append(str(Path(__file__).parents[2]))
+    import deeptime_revip
+
+    dtrajs = np.split(data["dtrajs"], np.cumsum(data["lengths"])[:-1])
+
+    def scan(dtrajs, **keywords):
+        began = perf_counter()
+        result = msm.its(dtrajs, data["lags"].tolist(), nits=5, errors="bayes", show_progress=False, **keywords)
+        return perf_counter() - began, result.timescales
+
+    plain, _ = scan(dtrajs)
+    deeptime_revip.register()
+    serial, expected = min((scan(dtrajs, n_jobs=1) for _ in range(2)), key=lambda run: run[0])
+    parallel, found = min((scan(dtrajs) for _ in range(2)), key=lambda run: run[0])
+    # The sweeps differ from our optimum in the sixth digit or so.
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    start, _ = scan([np.arange(200) // 25 % 2])
+    return {"plain": plain, "serial": serial, "parallel": parallel, "start": start, "jobs": multiprocess.cpu_count()}
+
+
 if __name__ == "__main__":
     task, folder = sys.argv[1:]
     # Unless its settings say otherwise, importing PyEMMA asks its home page for the newest version.
@@ -106,5 +131,5 @@ if __name__ == "__main__":
     os.environ["PYEMMA_CFG_DIR"] = folder
     warnings.simplefilter("ignore")
     tasks = {"msmtools": msmtools, "dtram": pyemma_dtram, "tram": pyemma_tram}
-    tasks |= {"dtram script": dtram_script, "tram script": tram_script}
+    tasks |= {"dtram script": dtram_script, "tram script": tram_script, "its script": its_script}
     Path(folder, "output.json").write_text(json.dumps(tasks[task](dict(np.load(Path(folder, "input.npz"))))))

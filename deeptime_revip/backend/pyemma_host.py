@@ -23,13 +23,13 @@ from ..ensembles.data import FrameData, checked_sample, read_frames
 from ..ensembles.model import ensemble_energies
 from ..estimation.arguments import make_settings
 from ..estimation.outcome import FitOutcome
-from ..exceptions import Stop
 from ..inputs.checks import real_array
 from ..kinetics.network import is_stochastic
 from ..kinetics.propagation import propagated
 from ..likelihood.survey import least_biases
 from ..mbar import fit as mbar
 from ..numerics.arrays import Floats, Ints, on_cells
+from ..pyemma._arguments import call_back
 from ..solver.loop import Settings
 from ..solver.point import Point
 from ..solver.report import Iteration
@@ -68,16 +68,8 @@ class _Monitor:
         self.n_iterations += 1
         if self.callback is None:
             return
-        try:
-            self.callback(
-                iteration_step=self.n_iterations - 1,
-                err=iteration.error,
-                maxiter=self.settings.maxiter,
-                maxerr=self.settings.maxerr,
-                **arrays,
-            )
-        except sys.modules[_EXTENSIONS + "callback"].CallbackInterrupt:
-            raise Stop from None
+        limits = {"maxiter": self.settings.maxiter, "maxerr": self.settings.maxerr}
+        call_back(self.callback, iteration_step=self.n_iterations - 1, err=iteration.error, **limits, **arrays)
 
     def history(self, outcome: FitOutcome, likelihoods: list[float]) -> tuple[Floats | None, Floats | None]:
         """The increments and the likelihoods."""

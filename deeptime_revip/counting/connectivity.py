@@ -23,7 +23,9 @@ def check_mode(connectivity: object, modes: tuple[str | None, ...]) -> None:
         raise ValueError(f"connectivity must be one of {modes}, not {connectivity!r}.")
 
 
-def connected_states(counts: CellCounts, mode: str, equilibrium: Floats | None = None) -> Mask:
+def connected_states(
+    counts: CellCounts, mode: str, equilibrium: Floats | None = None, first_of_equals: bool = False
+) -> Mask:
     """For the modes that join all cells of a state. ``equilibrium`` counts frames from equilibrium, by cell."""
     n = counts.n_states
     data = counts.outgoing.sum(axis=0) + counts.incoming.sum(axis=0)
@@ -37,10 +39,12 @@ def connected_states(counts: CellCounts, mode: str, equilibrium: Floats | None =
     else:
         first, second = _links_within_ensembles(counts, None)
         label = _merge(np.arange(n), np.append(first % n, ring), np.append(second % n, next_in_ring))
-    return _largest(label, data)
+    return _largest(label, data, first_of_equals)
 
 
-def connected_cells(counts: CellCounts, overlap: OverlapTest, equilibrium: Floats | None = None) -> Mask:
+def connected_cells(
+    counts: CellCounts, overlap: OverlapTest, equilibrium: Floats | None = None, first_of_equals: bool = False
+) -> Mask:
     """Join two cells of a state only if they overlap. Pairs that are connected already are never tested."""
     frames = counts.frames if equilibrium is None else counts.frames + equilibrium
     label = _merge(np.arange(frames.size), *_links_within_ensembles(counts, equilibrium))
@@ -55,7 +59,7 @@ def connected_cells(counts: CellCounts, overlap: OverlapTest, equilibrium: Float
             second = cells[distance:][undecided]
             overlapping = overlap(first, second)
             label = _merge(label, first[overlapping], second[overlapping])
-    return _largest(label, frames.ravel()).reshape(frames.shape)
+    return _largest(label, frames.ravel(), first_of_equals).reshape(frames.shape)
 
 
 def _links_within_ensembles(counts: CellCounts, equilibrium: Floats | None) -> tuple[Ints, Ints]:
@@ -80,10 +84,13 @@ def _merge(label: Ints, first: Ints, second: Ints) -> Ints:
     return merged[label]
 
 
-def _largest(label: Ints, data: Floats) -> Mask:
-    """The set with the most members that have data; among equals, the one with the most data."""
+def _largest(label: Ints, data: Floats, first_of_equals: bool) -> Mask:
+    """The set with the most members that have data; among equals that with most data, or PyEMMA's: the first."""
     size = int(label.max()) + 1
     n_members = np.bincount(label[data > 0], minlength=size)
-    best = np.lexsort((-sum_by(label, data, size), -n_members))[0]
+    if first_of_equals:
+        best = n_members.argmax()
+    else:
+        best = np.lexsort((-sum_by(label, data, size), -n_members))[0]
     in_best: Mask = label == best
     return in_best

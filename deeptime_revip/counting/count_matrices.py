@@ -8,7 +8,7 @@ from deeptime.markov import TransitionCountEstimator, TransitionCountModel
 from scipy import sparse
 
 from ..inputs.aliases import MatrixLike
-from ..inputs.checks import check_dense_size, clean_counts, host_sparse, real_array
+from ..inputs.checks import check_dense_size, clean_counts, host_sparse, is_spmatrix, real_array
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Ints, index_type, offsets
 from ..numerics.sparsity import Matrix, Sparse, to_sparse
@@ -44,7 +44,7 @@ def read_counts(counts: CountsLike) -> Counts:
     # The model keeps the user's kind of container, as deeptime's would.
     if sparse.issparse(counts):
         clean = clean_counts(counts)
-        as_given = sparse.csr_matrix(clean) if sparse.isspmatrix(counts) else clean
+        as_given = sparse.csr_matrix(clean) if is_spmatrix(counts) else clean
     else:
         as_given = real_array(counts, "The count matrix")
         clean = clean_counts(as_given)

@@ -25,6 +25,7 @@ class DTRAMSettings:
     solver: Settings
     connectivity: str | None
     constraints: tuple[Constraint, ...] = ()
+    first_of_equals: bool = False  #: PyEMMA's choice between connected sets of one size
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def fit_cells(
     data: CountData, settings: DTRAMSettings, guess: Floats | None = None, branch: Branch | None = None
 ) -> DTRAMResult:
     """The last two arguments are those of :func:`solve_dtram`."""
-    data = replace(data, counts=_connected_counts(data.counts, settings.connectivity))
+    data = replace(data, counts=_connected_counts(data.counts, settings))
     fit = solve_dtram(data.counts, data.bias, settings.solver, settings.constraints, guess, branch)
 
     is_kept = np.isfinite(fit.energies)
@@ -51,11 +52,15 @@ def fit_cells(
     return DTRAMResult(dtram_parts(data, fit), FitOutcome("dTRAM", report, settings.solver, warnings), fit)
 
 
-def _connected_counts(counts: CellCounts, mode: str | None) -> CellCounts:
+def _connected_counts(counts: CellCounts, settings: DTRAMSettings) -> CellCounts:
+    mode = settings.connectivity
     check_mode(mode, _CONNECTIVITY_MODES)
     if not counts.matrix.nnz:
         raise ValueError("The count matrices hold no counts.")
-    keep = counts.has_transitions.max(axis=0) if mode is None else connected_states(counts, mode)
+    if mode is None:
+        keep = counts.has_transitions.max(axis=0)
+    else:
+        keep = connected_states(counts, mode, first_of_equals=settings.first_of_equals)
     counts = counts.restricted(keep)
     if not counts.matrix.nnz:
         raise ValueError(f"connectivity={mode!r} leaves no transition: no state is connected to another, or to itself.")

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from deeptime.markov.msm import TRAMModel
+from scipy import sparse
 
 from ..biases.matrices import Biases, FrameValues, read_biases
 from ..inputs.aliases import PerTrajectory
@@ -166,6 +167,25 @@ class FrameMethods:
         return -logsumexp_by(bins, logs, n_bins + 1)[:n_bins]
 
 
+class TRAMMethods(FrameMethods):
+    """For a ``TRAMModel``."""
+
+    def compute_log_likelihood(self: TRAMModel, dtrajs: PerTrajectory, bias_matrices: FrameValues) -> float:
+        """The same number as :meth:`deeptime.markov.msm.TRAMModel.compute_log_likelihood` gives on dense arrays."""
+        total = 0.0
+        for k, count_model in enumerate(self._count_models):
+            states = np.asarray(count_model.state_symbols)
+            counts = sparse.coo_array(count_model.count_matrix)
+            counts.eliminate_zeros()
+            if counts.nnz:
+                probabilities = self._transition_matrices[k][states[counts.row], states[counts.col]]
+                total += counts.data @ np.log(np.ravel(probabilities))
+            frames = np.asarray(count_model.state_histogram)
+            total += frames[frames > 0] @ self._biased_conf_energies[k, states[frames > 0]]
+        biases, trajectories = read_biases(bias_matrices, read_trajectories(dtrajs, one_ensemble=True))
+        return float(total + logsumexp(log_weights(self._modified_state_counts_log, trajectories, biases, None)))
+
+
 def resample_of(model: object) -> Resample | None:
     """A model of deeptime's own class lacks the attribute."""
     resample: Resample | None = getattr(model, "_resample", None)
@@ -276,7 +296,12 @@ class _BoundOverride(partial[object]):
         return _BoundOverride(self.func, *copy.deepcopy(self.args, memo))
 
 
-FRAME_METHODS = (FrameMethods.compute_sample_weights_log, FrameMethods.compute_observable, FrameMethods.compute_PMF)
+FRAME_METHODS = (
+    FrameMethods.compute_sample_weights_log,
+    FrameMethods.compute_observable,
+    FrameMethods.compute_PMF,
+    TRAMMethods.compute_log_likelihood,
+)
 
 
 def override_frame_methods(model: TRAMModel) -> None:

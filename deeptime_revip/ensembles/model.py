@@ -14,18 +14,15 @@ from deeptime.markov.msm import MarkovStateModel, MarkovStateModelCollection, TR
 from scipy import sparse
 
 from .._public import public
-from ..biases.matrices import FrameValues, read_biases
 from ..counting.cells import CellCounts, diagonal_block
 from ..counting.transitions import Counting
-from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import host_sparse, whole_number
-from ..inputs.trajectories import read_trajectories
 from ..kinetics.attachment import attach_kinetics
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints, distribution_of, logsumexp, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix, Sparse, components, submatrix, to_dense
-from .frame_weights import FrameMethods, log_weights, override_frame_methods
+from .frame_weights import TRAMMethods, override_frame_methods
 
 # Up to so many entries of ensembles x states x states, a fit returns deeptime's own class on dense arrays.
 _DENSE_MODEL = 1_000_000
@@ -87,7 +84,7 @@ def tram_model(parts: TRAMParts) -> TRAMModel:
     return model
 
 
-class SparseTRAMModel(FrameMethods, TRAMModel):  # type: ignore[misc]  # deeptime has no type hints
+class SparseTRAMModel(TRAMMethods, TRAMModel):  # type: ignore[misc]  # deeptime has no type hints
     """A ``TRAMModel`` that holds its counts and transition matrices as one sparse block-diagonal matrix each.
 
     It fills the private attributes that deeptime's methods read. The count models and ``msm_collection`` are built on
@@ -155,17 +152,6 @@ class SparseTRAMModel(FrameMethods, TRAMModel):  # type: ignore[misc]  # deeptim
             distributions.append(_distribution(self._biased_conf_energies[k, states]))
         collection = MarkovStateModelCollection(matrices, distributions, True, self._count_models, _ROW_SUM_TOLERANCE)
         return attach_kinetics(collection)
-
-    def compute_log_likelihood(self, dtrajs: PerTrajectory, bias_matrices: FrameValues) -> float:
-        """The same number as :meth:`deeptime.markov.msm.TRAMModel.compute_log_likelihood` gives on dense arrays."""
-        counts = self._counts.tocoo()
-        of_transitions = counts.data @ np.log(self._matrix[counts.row, counts.col])
-        visited = self._frames > 0
-        of_cells = self._frames[visited] @ self._biased_conf_energies[visited]
-        trajectories = read_trajectories(dtrajs, one_ensemble=True)
-        biases, trajectories = read_biases(bias_matrices, trajectories)
-        weights = log_weights(self._modified_state_counts_log, trajectories, biases, None)
-        return float(of_transitions + of_cells + logsumexp(weights))
 
     def as_dense(self) -> TRAMModel:
         """The same model as deeptime's own class."""

@@ -31,6 +31,11 @@ def host_sparse(matrix: Sparse) -> Sparse:
     return sparse.csr_matrix(matrix) if _HOST_USES_MATRICES else matrix
 
 
+def is_spmatrix(matrix: object) -> bool:
+    """Whether it is one of SciPy's sparse matrices, and not a sparse array. In SciPy 1.10 those derive from them."""
+    return bool(sparse.isspmatrix(matrix)) and not getattr(matrix, "_is_array", False)
+
+
 def check_size(n_states: int, n_ensembles: int = 1) -> None:
     if n_states > MAX_STATES or n_states * n_ensembles > MAX_CELLS:
         raise ValueError(

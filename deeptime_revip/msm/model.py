@@ -11,7 +11,7 @@ from deeptime.markov.msm import MarkovStateModelCollection
 from scipy import sparse
 
 from ..counting.count_matrices import Counts
-from ..inputs.checks import host_sparse
+from ..inputs.checks import host_sparse, is_spmatrix
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix, components, sets_of, submatrix, to_dense
@@ -61,7 +61,7 @@ def _submodel(counts: Counts, states: Ints) -> TransitionCountModel:
     matrix = submatrix(counts.matrix, states)
     keep_sparse = sparse.issparse(model.count_matrix)
     if keep_sparse:
-        container = sparse.coo_matrix if sparse.isspmatrix(model.count_matrix) else sparse.coo_array
+        container = sparse.coo_matrix if is_spmatrix(model.count_matrix) else sparse.coo_array
         matrix = container(matrix, copy=True)
     elif states.size <= CHECKED_DENSELY:
         matrix = to_dense(matrix).copy()

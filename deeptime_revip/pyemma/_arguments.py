@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
+import logging
 import re
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -11,10 +13,13 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from ..exceptions import UnknownParameterError, UnsupportedError
+from ..exceptions import Stop, UnknownParameterError, UnsupportedError
+from ..numerics.caching import cached_property
 from ._storage import Saveable
 
 Own = TypeVar("Own", bound="Parameters")
+OwnAnalysis = TypeVar("OwnAnalysis", bound="Analysis")
+_VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 _UNIT = re.compile(r"step|[fpnum]?s|(femto|pico|nano|micro|milli)?seconds?")
 
 
@@ -68,16 +73,33 @@ def require(name: str, value: object, *supported: object) -> None:
 
 def left_out(what: str, alternative: str) -> Callable[..., NoReturn]:
     """A stand-in for one of PyEMMA's calls that says where to go instead."""
-    message = (
+    return _refusal(
         f"{what} is not part of this layer. Use {alternative}, or the real PyEMMA, which "
         "deeptime_revip.register() speeds up."
     )
 
+
+def unchangeable(method: str) -> Callable[..., NoReturn]:
+    """A stand-in for a method that would change a part of a result, and leave the rest at odds with it."""
+    return _refusal(f"{method} is not part of this layer. Make a new model instead, as with msm.markov_model(P).")
+
+
+def _refusal(message: str) -> Callable[..., NoReturn]:
     def refuse(*args: object, **kwargs: object) -> NoReturn:
         raise UnsupportedError(message)
 
     refuse.__doc__ = message
     return refuse
+
+
+def call_back(callback: Callable[..., object], **keywords: object) -> None:
+    """``CallbackInterrupt`` stops the fit. It is known by its name, since we never import PyEMMA."""
+    try:
+        callback(**keywords)
+    except Exception as error:
+        if any(kind.__name__ == "CallbackInterrupt" for kind in type(error).__mro__):
+            raise Stop from None
+        raise
 
 
 def global_seed() -> int:
@@ -101,8 +123,28 @@ def set_parameters(estimator: object, values: dict[str, object], known: Collecti
 class Parameters(Saveable):
     """scikit-learn's parameter methods, as PyEMMA's estimators have them."""
 
+    #: For subclasses that log.
+    logger = logging.getLogger("deeptime_revip")
+
+    @cached_property
+    def name(self) -> str:
+        """That of the class, with its module."""
+        return f"{type(self).__module__}.{type(self).__name__}"
+
     def _estimate(self, X: Any, /) -> None:
         raise NotImplementedError
+
+    def _parameter_names(self) -> Collection[str]:
+        """A subclass that takes ``**kwargs`` hands them on, and so has the parameters of its base class too."""
+        names: list[str] = []
+        for kind in type(self).__mro__[:-1]:
+            if "__init__" not in vars(kind):
+                continue
+            _, *parameters = inspect.signature(vars(kind)["__init__"]).parameters.values()
+            names += [each.name for each in parameters if each.kind not in _VARIADIC and each.name not in names]
+            if not any(each.kind is each.VAR_KEYWORD for each in parameters):
+                break
+        return names
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The arguments of the constructor.
@@ -110,13 +152,14 @@ class Parameters(Saveable):
         Parameters
         ----------
         deep : bool, default=True
-            It has no effect, since none of them is an estimator.
+            It has no effect, since the parameters of an inner estimator are never listed.
 
         Returns
         -------
         dict
+            As in PyEMMA, it has None for an argument that a subclass has not stored.
         """
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        return {name: getattr(self, name, None) for name in self._parameter_names()}
 
     def set_params(self: Own, **params: object) -> Own:
         """Change arguments of the constructor.
@@ -130,7 +173,7 @@ class Parameters(Saveable):
         -------
         This estimator.
         """
-        set_parameters(self, params, self.get_params())
+        set_parameters(self, params, self._parameter_names())
         return self
 
     def estimate(self: Own, X: object, **params: object) -> Own:
@@ -171,3 +214,34 @@ class Parameters(Saveable):
     def model(self: Own) -> Own:
         """This estimator, which is also the model."""
         return self
+
+
+class Analysis(Saveable):
+    """The methods that PyEMMA's fluxes and metastable sets have from deeptime's models."""
+
+    _PARAMETERS: tuple[str, ...]
+
+    def get_params(self, deep: bool = False) -> dict[str, Any]:
+        """What PyEMMA would make this result from.
+
+        Parameters
+        ----------
+        deep : bool, default=False
+            It has no effect.
+
+        Returns
+        -------
+        dict
+        """
+        return {name: getattr(self, name) for name in self._PARAMETERS}
+
+    def copy(self: OwnAnalysis) -> OwnAnalysis:
+        """A copy that shares no array with this one.
+
+        Returns
+        -------
+        An object of this class.
+        """
+        return copy.deepcopy(self)
+
+    set_params = staticmethod(unchangeable("set_params"))

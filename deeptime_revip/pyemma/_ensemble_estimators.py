@@ -42,7 +42,7 @@ from ..tram import trammbar
 from ..tram.data import TRAMData
 from ..tram.resample import PreparedTRAM
 from ..tram.selection import Selection
-from ._arguments import require
+from ._arguments import call_back, require
 from ._ensemble_results import ByFrame, ByState, Kinetic, dense_counts
 
 #: ``(ttrajs, dtrajs)``
@@ -222,10 +222,13 @@ class DTRAM(Kinetic, ByState):
         self.state_counts_full = data.frames.astype(np.int64)
         return data, trajectories
 
+    def _dtram_settings(self, points: list[Point] | None = None) -> dtram.DTRAMSettings:
+        return dtram.DTRAMSettings(self._settings(points), self.connectivity, first_of_equals=True)
+
     def _estimate(self, trajs: StateData) -> None:
         data, _ = self._count(trajs)
         points: list[Point] = []
-        result = dtram.fit_cells(data, dtram.DTRAMSettings(self._settings(points), self.connectivity))
+        result = dtram.fit_cells(data, self._dtram_settings(points))
         result.outcome.emit_warnings()
 
         self._counts = result.parts.counts
@@ -239,7 +242,7 @@ class DTRAM(Kinetic, ByState):
 
     def _revip_prepare(self, trajs: StateData) -> PreparedDTRAM:
         clone = copy.copy(self)
-        settings = dtram.DTRAMSettings(clone._settings(), self.connectivity)
+        settings = clone._dtram_settings()
         data, trajectories = clone._count(trajs)
         prepared = PreparedDTRAM(data, trajectories, settings, present=clone._copy_with_model)
         clone._counts = prepared.result.parts.counts
@@ -341,6 +344,10 @@ class TRAM(Kinetic, ByFrame):
         from_equilibrium = self._equilibrium_flags(len(frames.biases.arrays))
         warn_of_gaps(trammbar.without(trajectories, from_equilibrium), counting.lagtime)
 
+        self.equilibrium_state_counts_full = count_frames(trammbar.without(trajectories, ~from_equilibrium))
+        kinetic_frames = count_frames(trajectories) - self.equilibrium_state_counts_full
+        self.therm_state_counts_full = kinetic_frames.sum(axis=1).astype(np.int64)
+
         mode = "reversible_pathways" if self.connectivity == "largest" else self.connectivity
         connectivity = trammbar.Connectivity(mode, self.connectivity_factor, self.nn)
         weight = self.overcounting_factor if from_equilibrium.any() else 1.0
@@ -367,9 +374,8 @@ class TRAM(Kinetic, ByFrame):
             if self.save_convergence_info:
                 points.append(point)
             if self.callback is not None:
-                self.callback(
-                    iteration_step=next(steps), err=iteration.error, maxerr=settings.maxerr, maxiter=settings.maxiter
-                )
+                limits = {"maxerr": settings.maxerr, "maxiter": settings.maxiter}
+                call_back(self.callback, iteration_step=next(steps), err=iteration.error, **limits)
 
         select, from_equilibrium = self._read(X, settings)
         result = tram.fit_selection(select(), tram.TRAMSettings(replace(settings, callback=after_iteration)))
@@ -393,8 +399,12 @@ class TRAM(Kinetic, ByFrame):
         kinetic = np.flatnonzero(~from_equilibrium)
         self.dtrajs = [dtrajs[k] for k in kinetic]
         self.btrajs = [biases[k] for k in kinetic]
+        self.equilibrium_dtrajs = [dtrajs[k] for k in np.flatnonzero(from_equilibrium)]
+        self.equilibrium_btrajs = [biases[k] for k in np.flatnonzero(from_equilibrium)]
         # PyEMMA lists the trajectories from equilibrium last.
-        self._frames = [(dtrajs[k], biases[k]) for k in (*kinetic, *np.flatnonzero(from_equilibrium))]
+        self._frames = list(
+            zip(self.dtrajs + self.equilibrium_dtrajs, self.btrajs + self.equilibrium_btrajs, strict=True)
+        )
 
     def _set_model(self, model: TRAMModel) -> None:
         super()._set_model(model)

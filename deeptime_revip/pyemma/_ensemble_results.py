@@ -41,6 +41,7 @@ from ._samples import evaluate_each
 
 
 class MultiEnsemble(Parameters, StationaryModel):
+    _MODEL_PARAMETERS = ("models", "f_therm", "pi", "f", "label")
     unbiased_state: int | None = None
     #: deeptime's ``TRAMModel`` for dTRAM and TRAM, and an :class:`MBARModel` for MBAR and WHAM.
     deeptime_model: TRAMModel = None
@@ -79,7 +80,8 @@ class MultiEnsemble(Parameters, StationaryModel):
         energies = model.markov_state_energies
         active = np.flatnonzero(np.isfinite(energies))
         self.conf_energies = energies[active]
-        StationaryModel.__init__(self, energies[active], active, energies.size)
+        label = getattr(self, "label", "ground state")  # a subclass may have set its own
+        StationaryModel.__init__(self, energies[active], active, energies.size, label)
 
     def _set_history(self, report: SolverReport, likelihood: float, likelihoods: list[float]) -> None:
         """``likelihood`` is that of the result, and ``likelihoods`` are those after each iteration."""

@@ -9,8 +9,7 @@ from deeptime.markov import ReactiveFlux as HostFlux
 from .._messages import FEW_LABELS, describe, listing
 from .._public import public_in
 from ..numerics.arrays import Floats, Ints
-from ._arguments import TimeUnit
-from ._storage import Saveable
+from ._arguments import Analysis, TimeUnit
 
 
 def _delegated(name: str, doc: str, per_time: bool = False) -> property:
@@ -24,7 +23,7 @@ def _delegated(name: str, doc: str, per_time: bool = False) -> property:
 
 
 @public_in("deeptime_revip.pyemma.msm")
-class ReactiveFlux(Saveable):
+class ReactiveFlux(Analysis):
     """The flux from ``A`` to ``B``, as :func:`tpt` returns it.
 
     Parameters
@@ -47,9 +46,26 @@ class ReactiveFlux(Saveable):
     total_flux = _delegated("total_flux", "The transitions from A to B per time.", per_time=True)
     rate = _delegated("rate", "The total flux over the population that was last in A.", per_time=True)
 
+    _PARAMETERS = ("A", "B", "flux", "mu", "qminus", "qplus", "gross_flux", "dt_model")
+
     def __init__(self, model: HostFlux, dt_model: str = "1 step") -> None:
         self.deeptime_model = model
         self.dt_model = TimeUnit.parse(dt_model).text()
+
+    @classmethod
+    def from_deeptime_model(cls, m: HostFlux, dt_model: str) -> ReactiveFlux:
+        """The same as the constructor.
+
+        Parameters
+        ----------
+        m : deeptime.markov.ReactiveFlux
+        dt_model : str
+
+        Returns
+        -------
+        ReactiveFlux
+        """
+        return cls(m, dt_model)
 
     def __repr__(self) -> str:
         unit = self.dt_model.unit

@@ -342,6 +342,11 @@ class MaximumLikelihoodMSM(Parameters, MSM):
         frames = frames.sized(1, max(frames.n_states, self.nstates_full))
         counts, _ = count(frames, Counting(int(self.lag)))
         test = submatrix(counts.matrix, self.active_set)
+        if not test.sum() > 0:
+            raise ValueError(
+                f"These trajectories have no transition at the lag {self.lag} within the model's active set, so they "
+                "cannot score it."
+            )
         return vamp_score(self.P, self.count_matrix_active, test, rank, method.upper())
 
     def score_cv(
@@ -443,6 +448,8 @@ class BayesianMSM(Sampled, MaximumLikelihoodMSM):
         Whether the samples can be trusted.
     """
 
+    _MODEL_PARAMETERS = ("samples", "conf", *MSM._MODEL_PARAMETERS)
+    n_jobs: int | None = None  #: It has no effect.
     sampling = "counts"  # for one that was stored without it
 
     def __init__(

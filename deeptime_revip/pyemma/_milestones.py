@@ -7,6 +7,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._messages import listing, warn
+from ..exceptions import UnassignedFramesWarning
 from ..inputs.aliases import PerTrajectory
 from ..inputs.trajectories import Trajectories, read_trajectories
 from ..inputs.unassigned import fill_with_last
@@ -42,4 +44,17 @@ def read_milestones(dtrajs: PerTrajectory | Milestones, core_set: CoreSet, metho
         raise ValueError("No trajectory visits a state of core_set.")
     in_cores = trajectories.only(np.isin(np.arange(trajectories.n_states), cores))
     filled = replace(fill_with_last(in_cores), n_states=int(in_cores.states.max()) + 1)
+    _warn_of_coreless(filled)
     return Milestones(filled, cores, dtrajs)
+
+
+def _warn_of_coreless(filled: Trajectories) -> None:
+    """A trajectory that has met a core is assigned from there to its end."""
+    non_empty = np.flatnonzero(filled.lengths)
+    coreless = non_empty[filled.states[filled.bounds[non_empty + 1] - 1] < 0]
+    if coreless.size:
+        message = (
+            f"The trajectories {listing(coreless)} never visited a core, and are left out with their "
+            f"{filled.lengths[coreless].sum():,} frames. If they hold a state of their own, add it to core_set."
+        )
+        warn(UnassignedFramesWarning(message))

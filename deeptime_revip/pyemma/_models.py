@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from deeptime.markov import PCCAModel
 from deeptime.markov.msm import MarkovStateModel
 from numpy.typing import ArrayLike
 
-from .._messages import FEW_LABELS, describe, listing
+from .._messages import describe
 from .._public import public_in
 from ..inputs.aliases import MatrixLike, States
 from ..kinetics.attachment import attach_kinetics
@@ -15,7 +16,8 @@ from ..kinetics.methods import network_of, set_stationary
 from ..numerics.arrays import Floats, Ints, logsumexp
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix
-from ._arguments import TimeText, TimeUnit, global_seed
+from ._arguments import TimeText, TimeUnit, global_seed, unchangeable
+from ._metastable import PCCA
 from ._storage import Saveable
 
 
@@ -26,6 +28,25 @@ class _Distribution(Saveable):
     nstates_full: int
     f: Floats
     pi: Floats
+    _MODEL_PARAMETERS: tuple[str, ...]
+
+    def get_model_params(self, deep: bool = True) -> dict[str, Any]:
+        """The attributes that define the model, under PyEMMA's names.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            It has no effect.
+
+        Returns
+        -------
+        dict
+            With None for what an estimator has not yet estimated.
+        """
+        return {name: getattr(self, name, None) for name in self._MODEL_PARAMETERS}
+
+    set_model_params = staticmethod(unchangeable("set_model_params"))
+    update_model_params = staticmethod(unchangeable("update_model_params"))
 
     def _padded(self, values: Floats, fill: float) -> Floats:
         result = np.full((self.nstates_full, *values.shape[1:]), fill)
@@ -91,6 +112,10 @@ class StationaryModel(_Distribution):
         A name for it.
     """
 
+    _MODEL_PARAMETERS: tuple[str, ...] = ("pi", "f", "normalize_f", "label")
+    #: As in PyEMMA's results, ``f`` is not shifted to make ``exp(-f)`` sum to 1.
+    normalize_energy = False
+
     def __init__(self, f: Floats, active_set: Ints, nstates_full: int, label: str = "ground state") -> None:
         self.f = f
         self.active_set = active_set
@@ -128,6 +153,8 @@ class MSM(_Distribution):
     deeptime_model : deeptime.markov.msm.MarkovStateModel
         The model inside.
     """
+
+    _MODEL_PARAMETERS: tuple[str, ...] = ("P", "pi", "reversible", "dt_model", "neig")
 
     def __init__(
         self,
@@ -174,7 +201,7 @@ class MSM(_Distribution):
         self._dt = timestep.dt  # deeptime's times are in frames
         # Pickles hold it under the name of the property, so it goes around that.
         vars(self)["timestep_model"] = timestep.get_scaled(model.lagtime)
-        for cached in ("pi", "f"):
+        for cached in ("pi", "f", "neig", "ncv"):
             vars(self).pop(cached, None)
 
     def __repr__(self) -> str:
@@ -208,6 +235,17 @@ class MSM(_Distribution):
     def sparse(self) -> bool:
         """Whether ``P`` is a sparse matrix."""
         return self.is_sparse
+
+    @cached_property
+    def neig(self) -> int:
+        """How many eigenvalues are computed if no number is given."""
+        return int(self.deeptime_model.n_eigenvalues)
+
+    @cached_property
+    def ncv(self) -> int | None:
+        """The number of Lanczos vectors for a sparse matrix, if one was given."""
+        given: int | None = self.deeptime_model.ncv
+        return given
 
     @property
     def P(self) -> Matrix:
@@ -514,54 +552,10 @@ class MSM(_Distribution):
         -------
         PCCA
         """
-        result = PCCA(self.deeptime_model.pcca(m))
+        result = PCCA(self.deeptime_model.pcca(m), self.P)
         self.n_metastable = m
         self.metastable_memberships = result.memberships
         self.metastable_distributions = result.output_probabilities
         self.metastable_sets = result.metastable_sets
         self.metastable_assignments = result.metastable_assignment
         return result
-
-
-@public_in("deeptime_revip.pyemma.msm")
-class PCCA(Saveable):
-    """Metastable sets, as :meth:`MSM.pcca` returns them.
-
-    Parameters
-    ----------
-    model : deeptime.markov.PCCAModel
-        It is kept as ``deeptime_model``.
-
-    Attributes
-    ----------
-    memberships : (active states, sets) ndarray
-        How much each state belongs to each set. Rows sum to 1.
-    metastable_assignment : (active states,) ndarray
-        The set to which each state belongs most.
-    metastable_sets : list of ndarray
-        The states of each set, by that assignment.
-    output_probabilities : (sets, active states) ndarray
-        The distribution within each set.
-    coarse_grained_transition_matrix : (sets, sets) ndarray
-        Its entries can be slightly negative.
-    coarse_grained_stationary_probability : (sets,) ndarray
-        The population of each set.
-    """
-
-    def __init__(self, model: PCCAModel) -> None:
-        self.deeptime_model = model
-        self.n_metastable = model.n_metastable
-        self.memberships = model.memberships
-        self.output_probabilities = model.metastable_distributions
-        self.metastable_sets = model.sets
-        self.metastable_assignment = model.assignments
-        self.coarse_grained_transition_matrix = model.coarse_grained_transition_matrix
-        self.coarse_grained_stationary_probability = model.coarse_grained_stationary_probability
-
-    def __repr__(self) -> str:
-        sizes = [len(states) for states in self.metastable_sets]
-        populations = ", ".join(f"{value:.3g}" for value in self.coarse_grained_stationary_probability[:FEW_LABELS])
-        return describe(
-            f"PCCA of {len(self.memberships):,} states into {self.n_metastable} metastable sets",
-            f"their sizes are {listing(sizes, FEW_LABELS)}, and the first populations {populations}",
-        )

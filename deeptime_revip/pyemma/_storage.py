@@ -79,6 +79,22 @@ class Saveable:
             models[model_name] = payload
             _replace(path, models)
 
+    @staticmethod
+    def load(file_name: str | os.PathLike[str], model_name: str = "default") -> Any:
+        """The same as :func:`~deeptime_revip.pyemma.load`.
+
+        Parameters
+        ----------
+        file_name : str or path
+        model_name : str, default="default"
+
+        Returns
+        -------
+        object
+            Of the class that was saved, whichever class this was called on.
+        """
+        return load(file_name, model_name)
+
 
 @public_in("deeptime_revip.pyemma")
 def load(filename: str | os.PathLike[str], model_name: str = "default") -> Any:

@@ -16,18 +16,17 @@ from ..exceptions import ConvergenceError
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import whole_number
 from ..numerics.arrays import Floats, Ints
-from ._arguments import set_parameters
+from ._arguments import Parameters, set_parameters
 from ._markov_estimators import MaximumLikelihoodMSM
 from ._milestones import Milestones, read_milestones
 from ._models import MSM
 from ._samples import Sampled, confidence_interval
-from ._storage import Saveable
 
 _PARAMETERS = ("estimator", "lags", "nits", "n_jobs", "show_progress", "only_timescales")
 
 
 @public_in("deeptime_revip.pyemma.msm")
-class ImpliedTimescales(Saveable):
+class ImpliedTimescales(Parameters):
     """The slowest timescales of models at several lags, as :func:`its` returns them.
 
     Parameters
@@ -79,6 +78,9 @@ class ImpliedTimescales(Saveable):
         self.show_progress = show_progress
         self.only_timescales = only_timescales
 
+    def _parameter_names(self) -> tuple[str, ...]:
+        return _PARAMETERS
+
     def __repr__(self) -> str:
         if not hasattr(self, "timescales"):
             return describe("ImpliedTimescales", "not estimated")
@@ -92,7 +94,7 @@ class ImpliedTimescales(Saveable):
             "all models converged" if all_converged else "NOT all models converged; print each of models",
         )
 
-    def estimate(self, X: PerTrajectory, **params: object) -> ImpliedTimescales:
+    def estimate(self, X: PerTrajectory, **params: object) -> ImpliedTimescales:  # type: ignore[override]
         """Fit a model at each lag. A lag that fails is left out, with a warning.
 
         Parameters
@@ -135,8 +137,6 @@ class ImpliedTimescales(Saveable):
         self._collect(models, limit, samples)
         self.fraction_of_frames = np.array([lengths[lengths > lag].sum() for lag in self.lagtimes]) / lengths.sum()
         return self
-
-    fit = estimate
 
     def _model_at(self, data: Milestones, lag: int) -> MaximumLikelihoodMSM:
         longest = data.trajectories.lengths.max()

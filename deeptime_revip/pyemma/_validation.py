@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._messages import FEW_LABELS, describe, listing, warn
 from .._public import public_in
+from ..inputs.aliases import PerTrajectory
+from ..inputs.trajectories import read_trajectories
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix, to_dense
+from ._arguments import Parameters
 from ._models import MSM
 from ._samples import Sampled, confidence_interval
-from ._storage import Saveable
 
 if TYPE_CHECKING:
     from ._markov_estimators import MaximumLikelihoodMSM
@@ -24,7 +26,7 @@ _RANK_THRESHOLD = 1e-10
 
 
 @public_in("deeptime_revip.pyemma.msm")
-class ChapmanKolmogorovValidator(Saveable):
+class ChapmanKolmogorovValidator(Parameters):
     """A model's predictions at multiples of its lag beside models estimated there, as ``cktest`` returns them.
 
     Parameters
@@ -55,6 +57,9 @@ class ChapmanKolmogorovValidator(Saveable):
     # For pickles that were written without them.
     has_errors = err_est = False
     conf = 0.95
+    # They have no effect.
+    n_jobs: int | None = None
+    show_progress = True
 
     def __init__(
         self,
@@ -65,22 +70,45 @@ class ChapmanKolmogorovValidator(Saveable):
         err_est: bool = False,
     ) -> None:
         self.test_model = self.test_estimator = model
-        self.has_errors = isinstance(model, Sampled)
-        self.err_est = err_est
-        self.conf = conf
-        if err_est and not self.has_errors:
-            raise ValueError("err_est=True needs a model with samples. Use bayesian_markov_model.")
         self.memberships = np.asarray(memberships, dtype=np.float64)
+        self.mlags: Any = mlags
+        self.conf = conf
+        self.err_est = err_est
+        self._estimate(model.dtrajs_full)
+
+    def _parameter_names(self) -> tuple[str, ...]:
+        return "test_model", "test_estimator", "memberships", "mlags", "conf", "err_est", "n_jobs", "show_progress"
+
+    @property
+    def active_set(self) -> Ints:
+        """That of the tested model."""
+        return self.test_model.active_set
+
+    @property
+    def P0(self) -> Floats:
+        """As (active states, sets), the equilibrium within each set, from which the predictions start."""
+        weights: Floats = self.memberships * self.test_model.pi[:, None]
+        distributions: Floats = weights / weights.sum(axis=0)
+        return distributions
+
+    def _estimate(self, dtrajs: PerTrajectory) -> None:
+        model = self.test_model
+        self.has_errors = isinstance(model, Sampled)
+        if self.err_est and not self.has_errors:
+            raise ValueError("err_est=True needs a model with samples. Use bayesian_markov_model.")
+        self.memberships = np.asarray(self.memberships, dtype=np.float64)
         if self.memberships.ndim != 2 or len(self.memberships) != model.nstates:
             raise ValueError(f"memberships must be {model.nstates} active states x sets, not {self.memberships.shape}.")
         self.nstates, self.nsets = self.memberships.shape
-        self.mlags = _multiples(mlags, model)
+        longest = int(read_trajectories(dtrajs, one_ensemble=True).lengths.max())
+        self.mlags = _multiples(self.mlags, model.lag, longest)
         self.lagtimes = self.mlags * model.lag
 
         self.predictions = self._between_sets(model, self.mlags)
+        self.predictions_conf = self.estimates_conf = None, None
         if isinstance(model, Sampled):
             self.predictions_conf = self._interval(model, self.mlags)
-        self._estimate_at_each_lag(model)
+        self._estimate_at_each_lag(dtrajs)
 
     def __repr__(self) -> str:
         largest_gap = np.abs(self.predictions - self.estimates).max(initial=0.0)
@@ -90,15 +118,16 @@ class ChapmanKolmogorovValidator(Saveable):
             f"with {100 * self.conf:g} % intervals" if self.has_errors else "without intervals",
         )
 
-    def _estimate_at_each_lag(self, model: MaximumLikelihoodMSM) -> None:
-        settings = model.get_params()
-        if self.has_errors and not self.err_est:
+    def _estimate_at_each_lag(self, dtrajs: PerTrajectory) -> None:
+        estimator = self.test_estimator
+        settings = estimator.get_params()
+        if "nsamples" in settings and not self.err_est:
             settings["nsamples"] = 1
         estimates = []
         intervals = []
         for lag in self.lagtimes:
             # At the lag 0, any model takes no step.
-            other = type(model)(**settings).estimate(model.dtrajs_full, lag=lag) if lag else model
+            other = type(estimator)(**settings).estimate(dtrajs, lag=lag) if lag else self.test_model
             steps = np.array([1 if lag else 0])
             estimates.append(self._between_sets(other, steps))
             if self.err_est and isinstance(other, Sampled):
@@ -113,8 +142,13 @@ class ChapmanKolmogorovValidator(Saveable):
 
     def _between_sets(self, model: MSM, steps: Ints) -> Floats:
         """After each of these numbers of steps, from the tested model's equilibrium within each set."""
-        memberships = self.test_model._padded(self.memberships, 0.0)[model.active_set]
-        distributions = memberships * self.test_model.pi_full_state[model.active_set, None]
+        # Other trajectories than the tested model's may have more states.
+        memberships = np.zeros((max(model.nstates_full, self.test_model.nstates_full), self.nsets))
+        starts = np.zeros_like(memberships)
+        memberships[self.active_set] = self.memberships
+        starts[self.active_set] = self.P0
+        memberships = memberships[model.active_set]
+        distributions = starts[model.active_set]
         distributions /= distributions.sum(axis=0)
         after_step = [np.eye(self.nsets)]
         for _ in range(steps.max(initial=0)):
@@ -123,9 +157,9 @@ class ChapmanKolmogorovValidator(Saveable):
         return np.array(after_step)[steps]
 
 
-def _multiples(mlags: int | Sequence[int] | None, model: MaximumLikelihoodMSM) -> Ints:
+def _multiples(mlags: int | Sequence[int] | None, lag: int, longest: int) -> Ints:
     """Those that fit the longest trajectory."""
-    highest = (max(map(len, model.dtrajs_full)) - 1) // model.lag
+    highest = (longest - 1) // lag
     wanted = np.asarray(highest if mlags is None else mlags)
     if wanted.ndim == 0:
         wanted = np.arange(wanted.item())

@@ -14,8 +14,9 @@ from ..posterior.estimator import uses_blocks
 from ._arguments import left_out, require
 from ._flux import ReactiveFlux
 from ._markov_estimators import BayesianMSM, MaximumLikelihoodMSM
+from ._metastable import PCCA
 from ._milestones import CoreSet
-from ._models import MSM, PCCA
+from ._models import MSM
 from ._timescales import ImpliedTimescales
 from ._validation import ChapmanKolmogorovValidator
 

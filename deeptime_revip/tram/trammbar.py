@@ -1,19 +1,20 @@
 """The data of TRAM under PyEMMA's rules, which allow samples from equilibrium beside the trajectories (TRAMMBAR)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..biases.stores.chunks import FrameStore
 from ..consistency.checks import consistency_warnings
 from ..counting.cells import CellCounts
-from ..counting.connectivity import check_mode, connected_cells, connected_states
+from ..counting.connectivity import OverlapTest, check_mode, connected_cells, connected_states
 from ..counting.transitions import count, count_frames
 from ..ensembles.data import checked_sample
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
 from ..likelihood.survey import rough_energies
-from ..numerics.arrays import Floats, Mask
+from ..numerics.arrays import Floats, Ints, Mask
 from .cell_overlap import CellOverlap
 from .data import TRAMData
 from .selection import CONNECTIVITY_MODES, Selection
@@ -34,12 +35,20 @@ class Connectivity:
         if self.mode is None:
             return visited
         if self.mode in ("summed_count_matrix", "reversible_pathways"):
-            return visited & connected_states(counts, self.mode, equilibrium)
+            return visited & connected_states(counts, self.mode, equilibrium, first_of_equals=True)
         n = counts.n_states
         if self.mode == "neighbors":
             reach = whole_number(self.neighbours, "nn", 1)
-            return connected_cells(counts, lambda first, second: second // n - first // n <= reach, equilibrium)
-        return connected_cells(counts, CellOverlap(store, n, self.mode, self.factor, pyemma_guess=True), equilibrium)
+            overlap: OverlapTest = partial(_are_neighbours, n, reach)
+        else:
+            overlap = CellOverlap(store, n, self.mode, self.factor, pyemma_guess=True)
+        return connected_cells(counts, overlap, equilibrium, first_of_equals=True)
+
+
+def _are_neighbours(n_states: int, reach: int, first: Ints, second: Ints) -> Mask:
+    """Whether the ensembles of these cells are no further apart than ``reach``."""
+    distances: Ints = second // n_states - first // n_states
+    return distances <= reach
 
 
 def without(trajectories: Trajectories, flags: Mask) -> Trajectories:

@@ -1,23 +1,28 @@
 """The real PyEMMA under registration. These tests skip without it, and ``.ci/run`` builds it."""
 
+import contextlib
 import importlib.util
 import json
 import os
 import subprocess
 import sys
 import warnings
+from numbers import Number
 from pathlib import Path
 
 import numpy as np
 import pytest
+from deeptime.util.exceptions import NotConvergedWarning
+from scipy import sparse
 
 import deeptime_revip as revip
 from deeptime_revip.msm import problem
-from deeptime_revip.pyemma import msm
+from deeptime_revip.pyemma import msm, thermo
 from tests.consistency.test_mistakes import complaints, slope
-from tests.problems import drifting_chain
+from tests.problems import drifting_chain, small_tram
 from tests.pyemma_reference import cases
 from tests.pyemma_reference.record import import_pyemma
+from tests.pyemma_reference.results import results
 
 pytestmark = pytest.mark.skipif(importlib.util.find_spec("pyemma") is None, reason="PyEMMA is not installed")
 RECORDED = json.loads((Path(cases.__file__).parent / "recorded.json").read_text())
@@ -134,3 +139,78 @@ def test_its_wrappers_hear_of_coarse_bins_and_of_a_reference_that_misses(pyemma)
         result = pyemma.thermo.estimate_multi_temperature(*given, 300.15, estimator="tram")
     # Whether PyEMMA matches single precision depends on NumPy's version.
     assert (result.msm is None) == any("msm is None" in str(warning.message) for warning in caught)
+
+
+def test_its_own_workers_use_us(pyemma):
+    """The sweeps stop far from this optimum, and PyEMMA spawns a worker for each job."""
+    dtrajs = [np.repeat([0, 1, 0, 1, 0, 1, 2, 1, 2, 3, 2, 3], [9, 5, 7, 4, 8, 900, 3, 700, 5, 4, 6, 3000])]
+    estimator = pyemma.msm.MaximumLikelihoodMSM(maxerr=1e-3)
+
+    def timescales(n_jobs):
+        scan = pyemma.msm.ImpliedTimescales(estimator, [1, 2], 1, n_jobs=n_jobs, show_progress=False)
+        return scan.estimate(dtrajs).timescales
+
+    plain = timescales(1)
+    revip.register()
+    assert not np.allclose(timescales(1), plain, rtol=1e-3)
+    np.testing.assert_allclose(timescales(2), timescales(1), rtol=1e-10)
+
+
+def public_attributes(result):
+    """Those that can be read. PyEMMA marks one that it has not set with a class named ``Undefined``."""
+    values = {}
+    for name in dir(result):
+        with contextlib.suppress(AttributeError, ValueError, RuntimeError):
+            values[name] = getattr(result, name)
+    return {name: value for name, value in values.items() if name[0] != "_" and "Undefined" not in str(value)}
+
+
+def as_numbers(value):
+    if sparse.issparse(value):
+        return value.toarray()
+    if isinstance(value, list | tuple) and all(isinstance(part, np.ndarray) for part in value) and value:
+        return np.concatenate([part.ravel() for part in value])
+    if isinstance(value, list | tuple) and all(isinstance(part, Number) for part in value):
+        return np.array(value)
+    is_numeric = isinstance(value, Number) or (isinstance(value, np.ndarray) and value.dtype != object)
+    return value if is_numeric else None
+
+
+#: The manual lists these: samples, the sampler's spacing, dTRAM's prior, and arguments that have no effect.
+DIFFERENT = {"timescales_samples", "sample_mean", "sample_std", "nsteps", "log_lagrangian_mult"}
+WITHOUT_EFFECT = {"n_jobs", "show_progress", "init_maxiter"}
+
+
+def test_the_layers_results_have_all_its_public_attributes_and_their_values(pyemma):
+    ours = results(msm, thermo)
+    for kind, result in results(pyemma.msm, pyemma.thermo).items():
+        expected = {name: value for name, value in public_attributes(result).items() if not name.startswith("mbar_")}
+        found = public_attributes(ours[kind])
+        assert expected.keys() <= found.keys(), kind
+        for name in expected.keys() - DIFFERENT - WITHOUT_EFFECT:
+            if kind != "sample" and as_numbers(expected[name]) is not None:
+                values = as_numbers(found[name]), as_numbers(expected[name])
+                np.testing.assert_allclose(*values, atol=1e-5, err_msg=f"{name} of {kind}")
+        for method in {"get_params", "get_model_params"} & expected.keys():
+            missing = expected[method](deep=False).keys() - found[method]().keys()
+            assert missing <= {"active_set", "nstates_full"}, (kind, method)
+
+
+@pytest.mark.parametrize("mode", ["summed_count_matrix", "reversible_pathways", "post_hoc_RE", "BAR_variance"])
+@pytest.mark.parametrize("labels", [(0, 1, 2, 3), (2, 3, 0, 1), (0, 3, 1, 2), (1, 2, 3, 0)], ids=str)
+def test_the_layer_breaks_a_tie_between_connected_sets_as_it_does(pyemma, mode, labels):
+    dtrajs = [np.array(labels, np.intc)[path] for path in ([0, 1, 0, 1, 1], [2, 3, 2, 2, 3, 3, 2, 3])]
+    given = [np.zeros_like(path) for path in dtrajs], dtrajs, [np.zeros((len(path), 1)) for path in dtrajs], 1
+    with warnings.catch_warnings(), revip.registered():
+        warnings.simplefilter("ignore")
+        expected, found = (each.tram(*given, connectivity=mode, init=None) for each in (pyemma.thermo, thermo))
+    assert found.active_set.tolist() == expected.active_set.tolist()
+
+
+def test_its_callback_interrupt_stops_the_layers_fit(pyemma):
+    dtrajs, biases, ttrajs = small_tram(0)
+    with pytest.warns(NotConvergedWarning):
+        result = thermo.tram(
+            ttrajs, dtrajs, biases, 1, callback=pyemma.thermo.extensions.callback.generic_callback_stop
+        )
+    assert result.report.iterations == 1

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from deeptime.markov import hmm
+from deeptime.markov import TransitionCountModel, hmm
 from deeptime.markov import msm as host
 from deeptime.markov.tools.estimation import transition_matrix
 from scipy import sparse
@@ -178,3 +178,14 @@ def test_a_hidden_model_of_real_alanine_is_unchanged(data_folder):
     np.testing.assert_allclose(
         model.transition_model.transition_matrix, expected.transition_model.transition_matrix, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("container", [sparse.csr_matrix, sparse.csr_array])
+def test_sparse_count_models_keep_their_kind_of_container(container):
+    def fitted():
+        counts = TransitionCountModel(container(COUNTS), "effective")
+        return host.MaximumLikelihoodMSM(sparse=True).fit_fetch(counts).count_model
+
+    expected = fitted().count_matrix_histogram().shape
+    with revip.registered():
+        assert fitted().count_matrix_histogram().shape == expected

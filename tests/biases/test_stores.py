@@ -111,3 +111,12 @@ def test_a_worker_that_dies_during_a_fit_does_not_change_it(client):
 
     assert_as_in_memory(on_workers(client), progress=Killing)
     assert not victims
+
+
+def test_the_log_likelihood_of_a_stacked_array_on_disk_is_deeptimes(tmp_path):
+    zarr = pytest.importorskip("zarr")
+    zarr.save(tmp_path / "all.zarr", np.array(BIASES))
+    stacked = zarr.open(tmp_path / "all.zarr", mode="r")
+    model = revip.TRAM().fit_fetch((DTRAJS, stacked, TTRAJS))
+    expected = type(model).compute_log_likelihood(model, DTRAJS, BIASES)
+    assert model.compute_log_likelihood(DTRAJS, stacked) == pytest.approx(expected, rel=1e-12)
