@@ -168,8 +168,8 @@ def public_attributes(result):
 def as_numbers(value):
     if sparse.issparse(value):
         return value.toarray()
-    if isinstance(value, list | tuple) and all(isinstance(part, np.ndarray) for part in value) and value:
-        return np.concatenate([part.ravel() for part in value])
+    if isinstance(value, list | tuple) and value and all(getattr(part, "ndim", 0) for part in value):
+        return np.concatenate([np.ravel(part) for part in value])
     if isinstance(value, list | tuple) and all(isinstance(part, Number) for part in value):
         return np.array(value)
     is_numeric = isinstance(value, Number) or (isinstance(value, np.ndarray) and value.dtype != object)
