@@ -7,10 +7,12 @@ from deeptime.markov.tools.estimation.dense.tmat_sampling.sampler_rev import Sam
 from deeptime.markov.tools.estimation.dense.tmat_sampling.tmatrix_sampler import TransitionMatrixSampler
 
 from ..inputs.checks import clean_counts
+from ..msm.few_states import plain_counts
 from ..msm.transition_matrix import reversible_matrix
 from ..numerics.arrays import Floats
 from ..posterior.fit import MOST_MOVES, Posterior, warn_unless_mixed
 from ..posterior.model import check_dense_samples
+from ..posterior.rejection import RejectionSampler
 from ..solver.loop import Settings
 from .registry import current_options
 
@@ -26,12 +28,18 @@ class _Sampler:
 
     def __init__(self, counts: Floats, most_moves: int, seed: int | None) -> None:
         rng = np.random.default_rng(None if seed is None or seed < 0 else seed)
-        self.posterior = Posterior(clean_counts(counts), most_moves, rng)
         self.dtype = counts.dtype if counts.dtype in (np.float32, np.longdouble) else np.float64
+        few = plain_counts(counts)
+        independent = None if few is None else RejectionSampler.if_suitable(few, rng)
+        self.source = independent or Posterior(clean_counts(counts), most_moves, rng)
 
     def sample(self, N: float = 1, return_statdist: bool = False) -> Floats | tuple[Floats, Floats]:
-        probabilities, stationary = next(self.posterior.samples(1))
-        matrix = probabilities.dense().astype(self.dtype, copy=False)
+        if isinstance(self.source, RejectionSampler):
+            matrix, stationary = self.source.sample()
+        else:
+            probabilities, stationary = next(self.source.samples(1))
+            matrix = probabilities.dense()
+        matrix = matrix.astype(self.dtype, copy=False)
         return (matrix, stationary.astype(self.dtype, copy=False)) if return_statdist else matrix
 
 
@@ -64,8 +72,8 @@ def _sample(
         remedy = "Take fewer at a time, or use BayesianMSM(sparse=True)."
         check_dense_samples(self.count_matrix.shape[0], nsamples, remedy)
     samples: Floats | tuple[Floats, Floats] = _HOST_SAMPLE(self, nsamples, return_statdist, callback)
-    if uses_ours and nsamples >= _FEWEST_JUDGED:
-        warn_unless_mixed(self.sampler.posterior.report(nsamples))
+    if uses_ours and nsamples >= _FEWEST_JUDGED and isinstance(self.sampler.source, Posterior):
+        warn_unless_mixed(self.sampler.source.report(nsamples))
     return samples
 
 

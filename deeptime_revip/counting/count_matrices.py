@@ -65,9 +65,11 @@ def count_trajectories(trajectories: Trajectories, counting: Counting, dense: bo
 
 def as_model(counts: CellCounts, counting: Counting, dense: bool) -> Counts:
     """For the cells of one ensemble."""
-    matrix = counts.matrix.toarray() if dense else host_sparse(counts.matrix)
     histogram = np.ceil(counts.frames[0]).astype(np.int64)
-    return Counts(TransitionCountModel(matrix, counting.mode, counting.lagtime, histogram), counts.matrix)
+    model = TransitionCountModel(host_sparse(counts.matrix), counting.mode, counting.lagtime, histogram)
+    if dense:  # only now, since the constructor would check every entry twice
+        model._count_matrix = model._count_matrix_full = counts.matrix.toarray()
+    return Counts(model, counts.matrix)
 
 
 def stack_counts(matrices: Sequence[MatrixLike | TransitionCountModel], n_states: int) -> CellCounts:

@@ -57,13 +57,13 @@ def refuse_unused(estimator: object, keywords: Iterable[str], positional: Iterab
     every step, and which is never a single number.
     """
     owner = type(estimator).__name__
-    parameters = list(inspect.signature(type(estimator)).parameters)
     for value in positional:
         if isinstance(value, Number | str):
             raise TypeError(f"{owner}.fit has no use for the argument {value!r}. Settings go by name to {owner}(...).")
     for name in keywords:
         if name == "y":
             continue
+        parameters = list(inspect.signature(type(estimator)).parameters)
         if name in parameters:
             remedy = f"It is a setting of the estimator: use {owner}({name}=...), or set_params."
         elif name in _PARTS_OF_DATA:

@@ -60,10 +60,7 @@ def _submodel(counts: Counts, states: Ints) -> TransitionCountModel:
     model = counts.model
     matrix = submatrix(counts.matrix, states)
     keep_sparse = sparse.issparse(model.count_matrix)
-    if keep_sparse:
-        container = sparse.coo_matrix if is_spmatrix(model.count_matrix) else sparse.coo_array
-        matrix = container(matrix, copy=True)
-    elif states.size <= CHECKED_DENSELY:
+    if not keep_sparse and states.size <= CHECKED_DENSELY:
         matrix = to_dense(matrix).copy()
     result = TransitionCountModel(
         matrix,
@@ -74,6 +71,10 @@ def _submodel(counts: Counts, states: Ints) -> TransitionCountModel:
         count_matrix_full=model.count_matrix_full,
         state_histogram_full=model.state_histogram_full,
     )
-    if not keep_sparse:
+    if keep_sparse:
+        # That is what deeptime's has. Given it at once, the constructor would sort it.
+        container = sparse.coo_matrix if is_spmatrix(model.count_matrix) else sparse.coo_array
+        result._count_matrix = container(matrix, copy=True)
+    else:
         result._count_matrix = to_dense(matrix)
     return result

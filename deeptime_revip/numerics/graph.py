@@ -18,6 +18,7 @@ from .sparsity import Sparse
 # with the adjacency matrix is used many times, so its set-up pays earlier.
 _FEW_EDGES_TO_MULTIPLY = 1500
 _FEW_EDGES_TO_GATHER = 4500
+_FEW_EDGES_TO_SEARCH = 1500
 
 
 class Graph:
@@ -112,8 +113,27 @@ class Graph:
     def components(self, keep: Mask | None = None) -> tuple[int, Ints]:
         """The number of connected components and each node's, optionally over only some of the edges."""
         graph = self if keep is None else self.subgraph(keep)
+        if graph.n_edges < _FEW_EDGES_TO_SEARCH:
+            return graph._components_by_hooking()
         count, label = csgraph.connected_components(graph.upper_triangle(np.ones(graph.n_edges)), directed=False)
         return count, label
+
+    def _components_by_hooking(self) -> tuple[int, Ints]:
+        """In each round, every tree hangs its root on the lowest one that it touches (Shiloach and Vishkin, 1982)."""
+        root = np.arange(self.size)
+        first = self.tail
+        second = self.head
+        while first.size:
+            np.minimum.at(root, np.maximum(first, second), np.minimum(first, second))
+            while ((higher := root[root]) != root).any():
+                root = higher
+            first = root[first]
+            second = root[second]
+            are_apart = first != second
+            first = first[are_apart]
+            second = second[are_apart]
+        roots, label = relabel(root, self.size)
+        return roots.size, label
 
     def diagonal_blocks(self, least: int) -> Ints:
         """Bounds of ranges of nodes that no edge leaves, merged until they hold about ``least`` nodes."""

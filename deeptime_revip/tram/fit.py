@@ -13,6 +13,7 @@ from ..ensembles.model import TRAMParts
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
 from ..numerics.arrays import Floats
+from ..numerics.threads import serial_blas
 from ..solver.loop import Settings, Solution
 from ..solver.point import Point
 from ..solver.report import Iteration, SolverReport
@@ -44,6 +45,7 @@ class TRAMResult:
     fit: TRAMFit
 
 
+@serial_blas()  # once, where each pass over the frames would set the limit anew
 def fit_data(data: TRAMData, settings: TRAMSettings, start: TRAMModel | None = None) -> TRAMResult:
     guess = None
     if start is not None:

@@ -27,8 +27,9 @@ class Complement:
     def __call__(self, dy: Floats) -> Floats:
         system = self.system
         on_nodes = dy[system.program.owner]
+        # L + L inv(A) L is (A + L) inv(A) L, and A + L is diagonal. That saves one product with L.
         through_x = self._inverse_of_a(system.laplacian(on_nodes))
-        product = system.to_owners(on_nodes + through_x)
+        product = system.program.sum_nodes(system.a_plus_l * through_x)
         product += system.y_excess * dy
         return product
 

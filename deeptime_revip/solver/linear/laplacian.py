@@ -16,6 +16,8 @@ from .factor import Factoriser, product_cost
 
 # Over a whole fit, the multilevel inverse takes about so many iterations...
 _MULTILEVEL_ITERATIONS = 45
+# ...after a set-up of so many seconds...
+_MULTILEVEL_SET_UP = 5e-4
 # ...and a factor is solved with about so many times.
 _FACTOR_SOLVES = 10
 # With more edges for each node, a better ordering seldom helps, and the search costs as much as half a fit.
@@ -69,7 +71,7 @@ class LaplacianInverse:
         self.graph = graph
         self._factoriser = Factoriser.of_graph(graph, search=graph.n_edges < _EDGES_WORTH_ORDERING * graph.size)
         factorising = self._factoriser.cost + _FACTOR_SOLVES * self._factoriser.solve_cost
-        iterating = effort * _MULTILEVEL_ITERATIONS * product_cost(graph)
+        iterating = _MULTILEVEL_SET_UP + effort * _MULTILEVEL_ITERATIONS * product_cost(graph)
         self.factorised = factorising < iterating
         self.exact = False
         self.safety = min(1.0, max(_TRUSTED_NODES / graph.size, _STRICTEST))

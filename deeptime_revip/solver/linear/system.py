@@ -85,7 +85,8 @@ class NewtonSystem:
         return self.program.sum_nodes(self.laplacian(xi))
 
     @cached_property
-    def _a_plus_l(self) -> Floats:
+    def a_plus_l(self) -> Floats:
+        """``A + L``, which is diagonal."""
         diagonal: Floats = self.x_diagonal + self.degree
         return diagonal
 
@@ -94,7 +95,7 @@ class NewtonSystem:
         xi = v[: self.x_diagonal.size]
         dy = v[self.x_diagonal.size :]
         flow = self.laplacian(xi - dy[self.program.owner])
-        on_x = self._a_plus_l * xi - flow
+        on_x = self.a_plus_l * xi - flow
         on_y = self.program.sum_nodes(flow) - self.y_excess * dy
         return np.concatenate((on_x, on_y))
 

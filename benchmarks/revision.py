@@ -1,0 +1,131 @@
+"""This checkout against an earlier commit, in one run: ``python -m benchmarks.revision COMMIT [CASE ...]``.
+
+Each side runs in a process of its own, and they take turns, so that a busy machine slows both alike. The cases use
+only public names, and so run on every release that has them.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+from scipy import sparse
+
+ROOT = Path(__file__).parents[1]
+TURNS = 3
+SECONDS_A_TURN = 0.5
+
+
+def inputs():
+    """For each case, a call that makes the name of the fit and its arguments, as plain arrays."""
+    import deeptime_revip as revip
+    from tests import problems, real_data
+
+    folder = Path(os.environ.get("REVIP_DATA", ""))
+
+    def windows(*sizes):
+        data = revip.datasets.double_well_umbrella(*sizes)
+        return (data.dtrajs, data.bias_matrices), 1
+
+    def wells(n_bins, container):
+        counts = sparse.csr_array(revip.datasets.three_well(n_bins, 200_000).counts)
+        return (counts.toarray() if container == "dense" else counts,)
+
+    return {
+        "tram-fine": lambda: ("tram", *real_data.tempering(folder, 30)),
+        "tram-fine-short": lambda: ("tram", *real_data.tempering(folder, 30, 500)),
+        "tram": lambda: ("tram", *real_data.tempering(folder)),
+        "dtram": lambda: ("dtram", *real_data.tempering_counts(folder, 42)),
+        "mbar": lambda: ("mbar", *problems.torus(16, 1000)),
+        "tram-large-1": lambda: ("tram", *windows(100, 20, 400_000), 1),
+        "tram-large-2": lambda: ("tram", *windows(100, 20, 400_000), 2),
+        "small-tram-toy": lambda: ("tram", problems.small_tram(0), 1),
+        "small-tram-wells": lambda: ("tram", *windows(50, 10, 1000)),
+        "small-tram-lysozyme": lambda: ("tram", *real_data.lysozyme(folder)),
+        "small-msm-dense": lambda: ("msm", *wells(20, "dense")),
+        "small-msm-sparse": lambda: ("msm", *wells(20, "sparse")),
+        "small-msm-fast": lambda: ("msm", revip.datasets.fast_mixing(300, n_frames=100_000).counts),
+        "small-msm-alanine": lambda: ("walks", *real_data.alanine(folder)),
+    }
+
+
+def fit(kind, *data):
+    """The free energies, with NaN for those that the data leave open."""
+    import deeptime_revip as revip
+
+    if kind == "tram":
+        frames, lag, *n_threads = data
+        estimator = revip.TRAM(lag, solver=revip.SolverOptions("auto", "auto", *n_threads)).fit(frames)
+    elif kind == "dtram":
+        estimator = revip.DTRAM().fit_from_counts(*data)
+    elif kind == "mbar":
+        angles, dtrajs, centres, constant = data
+        estimator = revip.MBAR().fit((dtrajs, revip.HarmonicBias(angles, centres, constant, period=2 * np.pi)))
+    else:
+        lag = data[1] if kind == "walks" else None
+        estimator = revip.MaximumLikelihoodMSM(lagtime=lag, sparse=sparse.issparse(data[0])).fit(data[0])
+        return -np.log(estimator.model.stationary_distribution)
+    assert estimator.report.converged
+    energies = estimator.model.markov_state_energies.copy()
+    energies[list(estimator.report.undetermined_states)] = np.nan
+    return energies
+
+
+def serve(file):
+    """On one side: time a turn for each line of input."""
+    warnings.simplefilter("ignore")
+    call = partial(fit, *np.load(file, allow_pickle=True))
+    for _ in sys.stdin:
+        times = []
+        while sum(times) < SECONDS_A_TURN:
+            began = perf_counter()
+            energies = call()
+            times.append(perf_counter() - began)
+        print(json.dumps([min(times), energies.tolist()]), flush=True)
+
+
+def compare(earlier, file):
+    """The best time of each side, and the largest difference between their answers."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    sides = [
+        subprocess.Popen(
+            [sys.executable, __file__, "--serve", file], env=os.environ | {"PYTHONPATH": str(root)}, **pipes
+        )
+        for root in (earlier, ROOT)
+    ]
+    times = np.empty((TURNS, 2))
+    answers = [None, None]
+    for turn in range(TURNS):
+        for index, side in enumerate(sides):
+            print(file=side.stdin, flush=True)
+            times[turn, index], answers[index] = json.loads(side.stdout.readline())
+    for side in sides:
+        side.communicate()
+    both = np.array(answers)
+    (differences,) = np.diff(both[:, np.isfinite(both).all(axis=0)], axis=0)
+    return *times.min(axis=0), np.ptp(differences)
+
+
+def main(commit, *prefixes):
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "deeptime_revip"], cwd=ROOT)
+        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        file = Path(folder, "input.npy")
+        for name, make in inputs().items():
+            if name.startswith(prefixes or ""):
+                np.save(file, np.fromiter(make(), object))
+                before, now, difference = compare(folder, file)
+                print(f"{name:20} {before:9.4g} s -> {now:9.4g} s  {before / now:5.2f}x  differ by {difference:.0e} kT")
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "--serve":
+        serve(sys.argv[2])
+    else:
+        main(*sys.argv[1:])
