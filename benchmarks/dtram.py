@@ -22,7 +22,7 @@ SLOW = 100_000  # non-zero counts, beyond which the methods that factorise every
 def systems(run):
     """The name, the counts and biases on the connected states, and the paper's ratio."""
     found = [
-        ("alanine", *real_data.tempering_counts(run.data, bins), paper)
+        (f"alanine tempering, {bins} x {bins} grid", *real_data.tempering_counts(run.data, bins), paper)
         for bins, paper in run.sizes((18, 37.2), (42, 326.2))
         if run.data
     ]

@@ -11,8 +11,6 @@ import deeptime_revip as revip
 from deeptime_revip.consistency.checks import already_checked
 from tests import problems, real_data, simulations
 
-from .measure import figure
-
 SIMULATIONS_OF_A_KIND = 25
 DESCRIPTIONS = {
     simulations.long_windows: "umbrella windows of 2,000 frames",
@@ -52,7 +50,7 @@ def _cost(fit, seconds=3.0):
                 fit()
                 own.append(perf_counter() - began)
     checked, unchecked = (np.quantile(own, 0.25) for own in times.values())
-    return {"ms": figure(1e3 * checked), "added by the checks": f"{max(checked / unchecked - 1, 0):.0%}"}
+    return {"the checks add": f"{max(checked / unchecked - 1, 0):.0%}"}
 
 
 def cost(run):

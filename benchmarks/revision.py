@@ -12,14 +12,15 @@ import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, sleep
 
 import numpy as np
 from scipy import sparse
 
 ROOT = Path(__file__).parents[1]
-TURNS = 3
-SECONDS_A_TURN = 0.5
+LEAST_TURNS = 4
+SECONDS_A_TURN = 0.1
+SECONDS_A_CASE = 8.0
 
 
 def inputs():
@@ -90,6 +91,12 @@ def serve(file):
         print(json.dumps([min(times), energies.tolist()]), flush=True)
 
 
+def take_turn(side):
+    sleep(0.05)  # lets the other side's threads stop spinning
+    print(file=side.stdin, flush=True)
+    return json.loads(side.stdout.readline())
+
+
 def compare(earlier, file):
     """The best time of each side, and the largest difference between their answers."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -99,17 +106,16 @@ def compare(earlier, file):
         )
         for root in (earlier, ROOT)
     ]
-    times = np.empty((TURNS, 2))
-    answers = [None, None]
-    for turn in range(TURNS):
-        for index, side in enumerate(sides):
-            print(file=side.stdin, flush=True)
-            times[turn, index], answers[index] = json.loads(side.stdout.readline())
+    times = []
+    began = perf_counter()
+    while len(times) < LEAST_TURNS or perf_counter() - began < SECONDS_A_CASE:
+        seconds, answers = zip(*map(take_turn, sides), strict=True)
+        times.append(seconds)
     for side in sides:
         side.communicate()
     both = np.array(answers)
     (differences,) = np.diff(both[:, np.isfinite(both).all(axis=0)], axis=0)
-    return *times.min(axis=0), np.ptp(differences)
+    return *np.min(times, axis=0), np.ptp(differences)
 
 
 def main(commit, *prefixes):

@@ -97,6 +97,8 @@ def resampled_umbrellas():
 
 #: The constant, the value that takes it out, and what makes the fit.
 ROWS = [
+    ("...msm.problem._FIXED_SWEEPS", 0, lambda: fixed(wells())),
+    ("...numerics.graph._FEW_EDGES_TO_SEARCH", 0, lambda: tram(problems.rough_tram(12))),
     ("blocks._BATCH_EDGES", 0, torus),
     ("bordered._WEAK_ANCHOR", 0.0, half_emptied),
     ("bordered._CAPACITANCE_RIDGE", 0.0, half_emptied),
@@ -119,6 +121,7 @@ ROWS = [
     ("iterative._ENTRIES_PER_EDGE", NEVER, lambda: dtram(stacked(lattice_counts(70, 2), 2), "schur")),
     ("krylov._QUADRATIC_FORCING", np.inf, lambda: msm(wells())),
     ("laplacian._MULTILEVEL_ITERATIONS", NEVER, lambda: msm(lattice_counts(24, 3))),
+    ("laplacian._MULTILEVEL_SET_UP", 0.0, lambda: msm(peptide()[:400][:, :400])),
     ("laplacian._FACTOR_SOLVES", 0, half_emptied),
     ("laplacian._EDGES_WORTH_ORDERING", NEVER, lambda: msm(peptide())),
     ("laplacian._COARSE_EFFORT", 0.0, lambda: msm(lattice_counts(120, 2))),
@@ -139,6 +142,7 @@ ROWS = [
 ]
 #: The same on the tempering data, whose folder these take.
 REAL_ROWS = [
+    ("..newton._LEFT_BY_STEP", 0.0, lambda folder: tram(*real_data.tempering(folder, 30, 500))),
     ("groups._MAX_FAMILIES", 0, lambda folder: tram(*real_data.tempering(folder, 12, 500))),
     ("groups._MAX_HARD", 0, lambda folder: tram(*real_data.tempering(folder, 12, 500))),
     ("groups._LEAST_LEFT", 1.0, lambda folder: tram(*real_data.tempering(folder, 12, 500))),
@@ -183,13 +187,14 @@ def measured(fit):
 def table(run):
     real = [(name, value, partial(make, run.data)) for name, value, make in REAL_ROWS] if run.data else []
     for name, value, make in ROWS + real:
-        module, constant = name.split(".")
+        module, _, constant = name.rpartition(".")
+        # Two or three dots lead out of the folder of the linear solvers.
+        relative = module if module.startswith(".") else f".{module}"
         fit = make()
         seconds, megabytes, iterations, energies = measured(fit)
         row = {"constant": name, "ms": figure(1e3 * seconds), "Newton and Krylov iterations": iterations}
-        taken_out = mock.patch.object(
-            importlib.import_module(f"deeptime_revip.solver.linear.{module}"), constant, value
-        )
+        owner = importlib.import_module(relative, "deeptime_revip.solver.linear")
+        taken_out = mock.patch.object(owner, constant, value)
         try:
             with taken_out, at_most(2 + 2 * PATIENCE * seconds):
                 slower, larger, more, other = measured(fit)

@@ -87,9 +87,6 @@ def table(run):
     if not run.data:
         return
     data, lag = real_data.lysozyme(run.data)
-    (seconds, ours), (theirs, found) = both_ways(lambda: TRAM(lag, maxiter=10**6).fit_fetch(data))
-    error = distance(found.markov_state_energies, ours.markov_state_energies)
-    yield _row("TRAM, lysozyme", seconds, "deeptime", theirs, error)
     if not run.full:
         return
     arrays = dict(zip(("dtrajs", "bias", "ttrajs"), map(np.concatenate, data), strict=True))
@@ -104,10 +101,10 @@ def table(run):
         lambda: implied_timescales([BayesianMSM(100, lagtime=k).fit_fetch(dtrajs) for k in (1, 2, 5, 10, 20)], 5)
     )
     yield _row("Bayesian timescales at five lags, alanine", seconds, "deeptime", theirs)
-    data = revip.datasets.double_well_umbrella()
+    data = revip.datasets.double_well_umbrella(60)
     ours = timed(partial(thermo.dtram, data.ttrajs, data.dtrajs, data.bias_energies, 1))
     arrays = {"ttrajs": data.ttrajs, "dtrajs": data.dtrajs, "bias": data.bias_energies}
-    yield _script("dTRAM, 100 states x 20 windows", "dtram script", ours, **arrays)
+    yield _script("dTRAM, double well, 60 states x 20 windows", "dtram script", ours, **arrays)
 
 
 def workers(run):

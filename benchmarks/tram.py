@@ -20,15 +20,15 @@ from .peers.sweeps import Displacement, distance, time_to_goal
 
 def systems(run):
     if run.data:
-        yield "lysozyme", *real_data.lysozyme(run.data)
+        yield "lysozyme umbrellas", *real_data.lysozyme(run.data)
     if run.data and run.full:
-        yield "alanine tempering", *real_data.tempering(run.data)
-        yield "the same, a tenth of the frames", *real_data.tempering(run.data, frames=1000)
-        yield "a twentieth, on a 30 x 30 grid", *real_data.tempering(run.data, 30, 500)
+        yield "alanine tempering, all frames", *real_data.tempering(run.data)
+        yield "alanine tempering, a tenth of the frames", *real_data.tempering(run.data, frames=1000)
+        yield "alanine tempering, a twentieth of the frames, 30 x 30 grid", *real_data.tempering(run.data, 30, 500)
     for frames in run.sizes(2000, 50_000):
         for name, simulate in (
-            ("umbrella", revip.datasets.double_well_umbrella),
-            ("temperatures", revip.datasets.double_well_temperatures),
+            ("double-well umbrellas", revip.datasets.double_well_umbrella),
+            ("double-well temperatures", revip.datasets.double_well_temperatures),
         ):
             data = simulate(n_frames=frames)
             yield name, (data.dtrajs, data.bias_matrices, data.ttrajs), 1
@@ -130,7 +130,7 @@ def around(run):
         whole = timed(partial(revip.TRAM(lag).fit, data))[0]
         for mode in ("post_hoc_RE", "BAR_variance"):
             yield row(
-                f"finding the {mode} set, tempering",
+                f"finding the {mode} set, alanine tempering",
                 timed(partial(connected, *arguments, mode))[0],
                 "the fit",
                 whole,

@@ -26,7 +26,7 @@ from typing import TYPE_CHECKING
 
 from . import _moved
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The public names load on first use, so that a script under the launcher can still set OMP_NUM_THREADS before NumPy is
 # imported.

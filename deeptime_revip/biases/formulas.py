@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import HUGE, Floats, Ints, Scratch
+from ..numerics.arrays import HUGE, Floats, Ints, Scratch, stacked_product
 
 #: Exponents below this count as this, which keeps products of two exponentials clear of the slow subnormal range.
 FLOOR = -200.0
@@ -50,9 +50,9 @@ def scaled_exponentials(logs: Floats) -> tuple[Floats, Floats]:
 def log_sums(logs: Floats, counts: Floats) -> Sums:
     """From each frame's log weight in each column. Overwrites ``logs``."""
     weights, peak = scaled_exponentials(logs)
-    of_weights = np.log(weights @ counts)[:, :, 0] + peak
+    of_weights = np.log(stacked_product(weights, counts))[:, :, 0] + peak
     squares = np.square(weights, out=weights)
-    return Sums(of_weights, np.log(squares @ counts)[:, :, 0] + 2.0 * peak)
+    return Sums(of_weights, np.log(stacked_product(squares, counts))[:, :, 0] + 2.0 * peak)
 
 
 class Formula:

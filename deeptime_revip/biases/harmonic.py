@@ -23,7 +23,7 @@ _LARGEST_TERM = 1e3
 _TRUSTED_SUM = np.exp(FLOOR / 2)
 
 # A neighbourhood is a cell of a grid, whose spacing is so many standard deviations of a typical window.
-_GRID_SPACING = 4.0
+_GRID_SPACING = 6.0
 # A cell's number is a hash of its place along the first few axes.
 _HASHED_AXES = 3
 _HASH_FACTOR = 1009

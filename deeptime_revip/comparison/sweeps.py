@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from time import perf_counter
 from typing import Generic, NamedTuple, TypeVar, cast
@@ -27,6 +28,9 @@ _LEAST_GROWTH = 1.3
 # The sweeps are counted by bisection if so many runs fit into so many seconds.
 _BISECTIONS = 10
 _BISECTION_SECONDS = 1.0
+# A run is repeated up to so many times, while all have taken less than so many seconds.
+_MOST_REPEATS = 5
+_REPEATED_SECONDS = 0.02
 
 
 @contextmanager
@@ -54,6 +58,16 @@ def recorded_warnings() -> Iterator[list[type]]:
     finally:
         with suppress(ValueError):  # someone else has reset the filters
             cast(list[object], warnings.filters).remove(("ignore", None, recorder, None, 0))
+
+
+def _timed(call: Callable[[], Answer]) -> tuple[float, Answer]:
+    """A short call is repeated and its best run kept, since one timing of a millisecond is mostly noise."""
+    runs: list[tuple[float, Answer]] = []
+    while len(runs) < _MOST_REPEATS and sum(seconds for seconds, _ in runs) < _REPEATED_SECONDS:
+        began = perf_counter()
+        answer = call()
+        runs.append((perf_counter() - began, answer))
+    return min(runs, key=lambda run: run[0])
 
 
 @dataclass(frozen=True)
@@ -88,9 +102,8 @@ class SweepBenchmark(Generic[Answer]):
 
     def run_revip(self) -> SolverRun:
         optimum = self._optimum
-        began = perf_counter()
-        answer, report = self.newton(self.settings.maxerr)
-        run = _TimedRun(answer, perf_counter() - began, report.converged)
+        seconds, (answer, report) = _timed(partial(self.newton, self.settings.maxerr))
+        run = _TimedRun(answer, seconds, report.converged)
         # An iteration's step measures the error that the iteration before it left.
         history = [
             _Checkpoint(n_done, done.seconds, following.error)
@@ -122,9 +135,7 @@ class SweepBenchmark(Generic[Answer]):
 
     def _sweep_up_to(self, limit: int) -> _TimedRun[Answer]:
         with recorded_warnings() as categories:
-            began = perf_counter()
-            answer = self.sweep(limit)
-            seconds = perf_counter() - began
+            seconds, answer = _timed(partial(self.sweep, limit))
         warned = any(issubclass(category, NotConvergedWarning | ConvergenceWarning) for category in categories)
         return _TimedRun(answer, seconds, converged=not warned)
 

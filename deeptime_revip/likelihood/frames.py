@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..biases.stores.chunks import Chunk, FrameStore, Prepared, Record
-from ..numerics.arrays import Floats, Ints, Scratch, max_by, ranges, sum_by
+from ..numerics.arrays import Floats, Ints, Scratch, max_by, ranges, stacked_product, sum_by
 from ..numerics.graph import Graph
 from ..solver.program import Derivatives
 from .responsibilities import SKIPPING_MARGIN, WIDE, responsibilities
@@ -133,7 +133,7 @@ def _gram_matrices(records: Iterable[Record], layout: Layout, factors: Floats) -
     for states, slots, terms, root_weights in records:
         # A responsibility is factor * term / total. The factors are applied last, to the small matrices.
         factor = factors[slots][:, None]
-        totals = _stacked_product(factor, terms)
+        totals = stacked_product(factor, terms)
         frame_scale = np.divide(root_weights, totals, out=totals)
         products = _upper_products(terms, frame_scale, scratch.shaped(*terms.shape))
         products *= factor
@@ -151,21 +151,15 @@ def _gram_matrices(records: Iterable[Record], layout: Layout, factors: Floats) -
     return gram
 
 
-def _stacked_product(left: Floats, right: Floats) -> Floats:
-    """``left @ right``. For a single piece, matmul would hold the interpreter lock, where ``dot`` lets go of it."""
-    product: Floats = np.dot(left[0], right[0])[None] if len(left) == 1 else left @ right
-    return product
-
-
 def _upper_products(terms: Floats, scale: Floats, scratch: Floats) -> Floats:
     """For each piece, at least the upper triangle of ``(terms * scale) @ (terms * scale).T``. Overwrites ``scale``."""
     n_pieces, width, _ = terms.shape
     if width > _MANY_SLOTS:
         scaled = np.multiply(terms, scale, out=scratch)
-        return _stacked_product(scaled, scaled.transpose(0, 2, 1))
+        return stacked_product(scaled, scaled.transpose(0, 2, 1))
     scaled_twice = np.multiply(terms, np.square(scale, out=scale), out=scratch)
     products = np.zeros((n_pieces, width, width))
     for first in range(0, width, _BAND):
         band = slice(first, first + _BAND)
-        products[:, band, first:] = _stacked_product(scaled_twice[:, band], terms[:, first:].transpose(0, 2, 1))
+        products[:, band, first:] = stacked_product(scaled_twice[:, band], terms[:, first:].transpose(0, 2, 1))
     return products

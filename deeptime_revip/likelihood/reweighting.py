@@ -5,15 +5,17 @@ ensemble, that is multiplied by ``exp(-bias)``. A cell's free energy is minus th
 weights, whether its ensemble ever visited that state or not.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..biases.formulas import LogWeights, log_sums
+from ..biases.formulas import Columns, LogWeights, log_sums
 from ..biases.stores.chunks import Chunk, FrameStore, joined
 from ..numerics.arrays import Floats, Ints, Scratch, logsumexp
-from .responsibilities import responsibilities
-from .tiles import Layout, tiles
+from .responsibilities import WIDE, responsibilities
+from .tiles import Layout, Tile, tiles
 
 # Beyond this many kT from the zero of the biases, rounding would show in the differences between ensembles.
 _FARTHEST_ZERO = 1e7
@@ -93,18 +95,43 @@ def _reweight_chunk(chunk: Chunk, layout: Layout, slot_u: Floats, n_bins: int | 
     squares = np.full(formula.n_ensembles + 1, -np.inf)
     likelihood = 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
-        for item in responsibilities(chunk, layout, slot_u, n_bins, formula.reweighted_width):
-            weights = item.log_weights()
+        for tile, tile_rows, weights in _weighted_tiles(chunk, layout, slot_u, n_bins):
             unbiased = weights.level + weights.rest
             likelihood += float(unbiased.ravel() @ weights.counts.ravel())
-            in_ensembles = formula.reweighted(item.rows, weights, scratch)
+            in_ensembles = formula.reweighted(tile_rows, weights, scratch)
             at_zero = log_sums(unbiased, weights.counts)
 
-            rows = np.searchsorted(present, item.tile.states)
+            rows = np.searchsorted(present, tile.states)
             table[rows] = np.logaddexp(table[rows], np.hstack((in_ensembles.of_weights, at_zero.of_weights)))
             by_piece = np.hstack((in_ensembles.of_squares, at_zero.of_squares))
             squares = np.logaddexp(squares, by_piece[0] if len(by_piece) == 1 else logsumexp(by_piece, axis=0))
     return _Part(present, Reweighted(table, squares, likelihood))
+
+
+def _weighted_tiles(
+    chunk: Chunk, layout: Layout, slot_u: Floats, n_bins: int | None
+) -> Iterator[tuple[Tile, Floats, LogWeights]]:
+    """Each with its rows, and its frames' weights."""
+    width = chunk.formula.reweighted_width
+    if n_bins in (None, 1) or layout.widths[0] <= WIDE or isinstance(chunk.formula, Columns):
+        for item in responsibilities(chunk, layout, slot_u, n_bins, width):
+            yield item.tile, item.rows, item.log_weights()
+        return
+
+    # Among many slots, each bin would need a tile of its own. So the weights come first, from all bins together.
+    states = chunk.labels.states
+    rows = chunk.read()
+    pooled = Chunk(
+        [(rows, slice(None))], chunk.formula, replace(chunk.labels, states=np.minimum(states, 0)), chunk.first
+    )
+    level, rest = np.empty((2, states.size))
+    for item in responsibilities(pooled, layout, slot_u):
+        weights = item.log_weights()
+        level[item.tile.frames] = weights.level[:, 0]
+        rest[item.tile.frames] = weights.rest[:, 0]
+    for tile in tiles(chunk.labels, np.full(n_bins or 0, width)):
+        frames = tile.frames[:, None]
+        yield tile, rows.take(tile.frames, axis=0), LogWeights(level[frames], rest[frames], tile.counts()[:, :, None])
 
 
 def mean_exponentials(store: FrameStore, n_states: int) -> Floats:

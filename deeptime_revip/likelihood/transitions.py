@@ -84,6 +84,12 @@ class TransitionTerm:
         against = np.multiply(ratio, along, out=ratio)
         return along, against
 
+    def expected_counts(self, u: Floats) -> Floats:
+        """``Q``. Setting ``x`` to it is one fixed-point sweep."""
+        along, against = self._fractions(u)
+        expected: Floats = self.graph.gather(self.both * along, self.both * against) + self.self_counts
+        return expected
+
     def derivatives(self, u: Floats, with_expected: bool, with_net: bool = True) -> Derivatives:
         along, against = self._fractions(u)
         at_tail = self.both * along

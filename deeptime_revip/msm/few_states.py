@@ -16,11 +16,11 @@ from ..numerics.arrays import Floats
 #: Beyond so many states, the solver's sparse arithmetic makes up for its set-up.
 MOST_STATES = 40
 #: Newton's method that needs more steps than this is not in its quadratic regime.
-MOST_STEPS = 10
+MOST_STEPS = 12
 # Newton's method squares the error, so a step of this length leaves only rounding.
 _LAST_STEP = 1e-7
 # In kT, or relative for a multiplier. The quadratic model does not hold over a longer step.
-_LONGEST_STEP = 3.0
+_LONGEST_STEP = 1.5
 _LONGEST_RELATIVE_STEP = 0.8
 # A pivot that is this far below the counts marks a weak link, or none. Rounding would then cost digits.
 _WEAKEST_PIVOT = 1e-4
@@ -69,8 +69,10 @@ def free_optimum(counts: Floats) -> FreeOptimum | None:
         gradient = expected.dot(ones) - n_leaving
         factor, step, info = dposv(-links[1:, 1:], gradient[1:])
         length = max(map(abs, step.tolist()))
-        if info != 0 or not length < _LONGEST_STEP:
+        if info != 0 or not length < np.inf:
             return None
+        if length > _LONGEST_STEP:
+            step *= _LONGEST_STEP / length
         weights[1:] /= np.exp(step)
         if length < _LAST_STEP:
             break

@@ -83,6 +83,12 @@ def distribution_of(log_weights: Floats) -> Floats:
     return weights
 
 
+def stacked_product(left: Floats, right: Floats) -> Floats:
+    """``left @ right``. For a stack of one, matmul would hold the interpreter lock, where ``dot`` lets go of it."""
+    product: Floats = np.dot(left[0], right[0])[None] if len(left) == 1 else left @ right
+    return product
+
+
 def offsets(lengths: Ints) -> Ints:
     """Where consecutive runs of these lengths start, and where the last one ends."""
     return np.concatenate(([0], np.cumsum(lengths, dtype=np.intp)))

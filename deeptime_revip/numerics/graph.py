@@ -4,8 +4,6 @@ The Hessian of every likelihood here is the Laplacian of such a graph: ``diag(de
 degree is the sum of the weights on its edges. Values on edges are plain vectors, in the order of the edges.
 """
 
-import copy
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -53,20 +51,23 @@ class Graph:
         return np.searchsorted(self.tail, np.arange(self.size + 1))
 
     @cached_property
-    def _patterns(self) -> tuple[Sparse, Sparse]:
-        """The two triangles of the adjacency matrix, without meaningful values."""
+    def _upper_pattern(self) -> Sparse:
+        """The upper triangle of the adjacency matrix, without meaningful values."""
         index = index_type(max(self.size, self.n_edges))
         arrays = (np.empty(self.n_edges), self.head.astype(index), self.starts.astype(index))
-        upper = sparse.csr_array(arrays, shape=(self.size, self.size))
-        return upper, upper.T
+        return sparse.csr_array(arrays, shape=(self.size, self.size))
+
+    @cached_property
+    def _lower_pattern(self) -> Sparse:
+        return self._upper_pattern.T
 
     def upper_triangle(self, weights: Floats) -> Sparse:
         """The matrix with each edge's weight at (tail, head). It shares the memory of ``weights``."""
-        return _with_data(self._patterns[0], weights)
+        return _with_data(self._upper_pattern, weights)
 
     def lower_triangle(self, weights: Floats) -> Sparse:
         """The transpose of :meth:`upper_triangle`."""
-        return _with_data(self._patterns[1], weights)
+        return _with_data(self._lower_pattern, weights)
 
     def gather(self, at_tail: Floats, at_head: Floats, sign: float = 1.0) -> Floats:
         """For each node, the sum of ``at_tail`` over the edges it starts and ``sign * at_head`` over those it ends."""
@@ -152,6 +153,6 @@ class Graph:
 
 def _with_data(pattern: Sparse, data: Floats) -> Sparse:
     """SciPy's constructor would check the pattern anew, which takes as long as a product with 20,000 edges."""
-    matrix = copy.copy(pattern)
-    matrix.data = data
+    matrix = object.__new__(type(pattern))  # a shallow copy, in a fifth of the time of copy.copy
+    vars(matrix).update(vars(pattern), data=data)
     return matrix

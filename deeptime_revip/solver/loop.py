@@ -98,7 +98,7 @@ def _iterate(
 
     while len(history) < settings.maxiter:
         # 1. The full Newton step, whose size is the estimate of the error.
-        step = conditions.newton_step(linear, tolerance, control.radius, control.safe, control.blocked)
+        step = conditions.newton_step(linear, tolerance, control.radius, control.safe, control.blocked, error)
         error = np.inf if step is None else step.error
         if error < best_error:
             best = conditions

@@ -47,8 +47,10 @@ _LINK_REGULARISATION = 1e-9
 
 # An iterative linear solver may miss the step by this fraction of the tolerance.
 _LINEAR_ERROR = 0.1
-# The part of a step that matters is taken to be at most so many times the residual.
+# The part of a step that matters is taken to be at most so many times the residual, or if that is more, this
+# fraction of the square of the last step. Barely determined cells move far on a tiny residual.
 _STEP_PER_RESIDUAL = 10.0
+_LEFT_BY_STEP = 0.03
 
 
 @dataclass(frozen=True)
@@ -103,11 +105,12 @@ class Conditions:
         return float(np.max(violations))
 
     def newton_step(
-        self, linear: LinearSolver, tolerance: float, radius: float, safe: bool, blocked: bool
+        self, linear: LinearSolver, tolerance: float, radius: float, safe: bool, blocked: bool, last_error: float
     ) -> NewtonStep | None:
         """The step towards the central path at its ``mu``, or None if the arithmetic broke down.
 
-        The last three arguments are the state of the :class:`StepControl`.
+        ``radius``, ``safe`` and ``blocked`` are the state of the :class:`StepControl`. ``last_error`` is that of the
+        step before.
         """
         if not np.isfinite(self.residual):
             return None
@@ -117,7 +120,8 @@ class Conditions:
         accuracy = Accuracy(floor=_LINEAR_ERROR * tolerance)
         if program.vary_x:
             target, b_x = self._x_equations(safe)
-            accuracy = Accuracy(accuracy.floor, scale=_STEP_PER_RESIDUAL * self.residual)
+            left_by_last_step = _LEFT_BY_STEP * min(last_error, 1.0) ** 2
+            accuracy = Accuracy(accuracy.floor, scale=max(_STEP_PER_RESIDUAL * self.residual, left_by_last_step))
         if program.vary_y:
             b_y = self._y_equations()
             self._damp(system, radius, blocked)

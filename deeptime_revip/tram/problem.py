@@ -205,7 +205,7 @@ class TRAMProblem:
         term = self.transition_term
         n_frames = self.frame_term.counts
         u = program.argument(np.concatenate((multipliers, n_frames)), y)[self.transition_nodes]
-        swept = term.derivatives(u, with_expected=True).expected + term.self_counts
+        swept = term.expected_counts(u)
         multipliers = np.maximum(swept, _LEAST_MULTIPLIER * term.volume)
 
         left = program.sum_nodes(program.counts)
@@ -286,6 +286,9 @@ def _never_entered(counts: CellCounts) -> Mask:
     summed = counts.summed()
     best_sampled = int(counts.frames.sum(axis=0).argmax())
     result = np.zeros(counts.n_states, dtype=bool)
+    entered = reached(summed, best_sampled)
+    if entered.size == np.count_nonzero(counts.has_transitions.any(axis=0)):
+        return result
     result[reached(summed.T, best_sampled)] = True
-    result[reached(summed, best_sampled)] = False
+    result[entered] = False
     return result

@@ -171,7 +171,7 @@ class Groups:
         score = hardness.stiffness / np.maximum(1.0 - hardness.softness, _LEAST_LEFT)
         # Their dense matrices, of nodes x nodes and of groups x nodes, stay about as large as the sparse system.
         n_edges = system.weights.size
-        most = min(int(np.sqrt(n_edges)), 10 * n_edges // self.by_group.shape[0], _MAX_HARD)
+        most = min(int(2.0 * np.sqrt(n_edges)), 10 * n_edges // self.by_group.shape[0], _MAX_HARD)
         left_out = np.sort(score)[: max(score.size - most, 0)]
         hard = score > left_out.max(initial=_LEAST_HARDNESS)
         return np.flatnonzero(hardness.widened(hard, _TIED) if hard.any() else hard)
