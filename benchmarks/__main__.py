@@ -25,6 +25,7 @@ from .measure import Run
 
 SECTIONS = {
     "msm": msm.table,
+    "calls": msm.calls,
     "hmm": msm.hidden,
     "dtram": dtram.table,
     "solvers": dtram.solvers,

@@ -111,7 +111,7 @@ def solvers(run):
     heavy = {"schur-direct": ("schur-direct",), "direct": ("direct",)}
     for name, counts, bias, _ in systems(run):
         size = sum(matrix.nnz for matrix in counts)
-        if name == "alanine":  # the paper's probing takes minutes there
+        if name.startswith("alanine"):  # the paper's probing takes minutes there
             continue
         seconds, estimator = timed(partial(fit, counts, bias), 0.4)
         light = size < SLOW
@@ -123,7 +123,6 @@ def solvers(run):
         yield {
             "system": f"{name} {bias.shape[1]} x {len(bias)}",
             "auto chose": estimator.report.linear_solver,
-            "auto ms": figure(1e3 * seconds),
             **{key: figure(times[key] / seconds) if key in times else "not run" for key in choices | heavy},
             "plain Newton": figure(plain / seconds) if plain else "not run",
         }

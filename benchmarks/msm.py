@@ -6,7 +6,8 @@ from time import perf_counter
 
 import numpy as np
 from deeptime.markov import TransitionCountEstimator
-from deeptime.markov.tools.estimation import transition_matrix
+from deeptime.markov.msm import MaximumLikelihoodMSM
+from deeptime.markov.tools.estimation import sample_tmatrix, transition_matrix
 from deeptime.util.exceptions import NotConvergedWarning
 from scipy import sparse
 
@@ -14,7 +15,7 @@ import deeptime_revip as revip
 from tests import real_data
 from tests.problems import hidden_fit
 
-from .measure import figure, peak_megabytes, peer, timed
+from .measure import both_ways, figure, peak_megabytes, peer, timed
 
 SETTLED = 1500  # sweeps, before which fast modes inflate the rate
 MAXITER = 1_000_000  # deeptime's default
@@ -133,3 +134,18 @@ def hidden(run):
         "same likelihood and timescales": sum(str(a[1]) == str(b[1]) for a, b in zip(ours, theirs, strict=True)),
         "ratio": figure(sum(seconds for seconds, _ in theirs) / sum(seconds for seconds, _ in ours)),
     }
+
+
+def calls(run):
+    """Each time is that of 20 calls."""
+    counts = np.array([[50.0, 4, 1, 0], [3, 30, 2, 1], [0, 3, 40, 5], [1, 0, 6, 20]])
+    given = np.array([0.3, 0.2, 0.3, 0.2])
+    for name, call in {
+        "transition_matrix(C, reversible=True)": partial(transition_matrix, counts, reversible=True),
+        "transition_matrix(C, reversible=True, mu=pi)": partial(transition_matrix, counts, reversible=True, mu=given),
+        "sample_tmatrix(C, reversible=True)": partial(sample_tmatrix, counts, reversible=True),
+        "sample_tmatrix(C, 100, reversible=True)": partial(sample_tmatrix, counts, 100, reversible=True),
+        "MaximumLikelihoodMSM().fit(C)": lambda: MaximumLikelihoodMSM().fit(counts),
+    }.items():
+        (ours, _), (theirs, _) = both_ways(lambda call=call: [call() for _ in range(20)])
+        yield {"call": name, "microseconds": figure(1e6 * ours / 20), "ratio": figure(theirs / ours)}

@@ -1,6 +1,6 @@
 """
-Switch the backend on
-=====================
+Switch it on
+============
 
 What changes in an existing deeptime workflow? One line. Here it runs from discrete trajectories in a three-well
 potential to implied timescales.
@@ -28,7 +28,7 @@ def estimate():
 
 
 # %%
-# First as deeptime comes, then with the backend registered. The function is the same.
+# First as deeptime comes, then after ``register()``. The function is the same.
 
 estimate()
 revip.register()

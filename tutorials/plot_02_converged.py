@@ -2,7 +2,8 @@
 Is my model converged?
 ======================
 
-deeptime stops when one sweep changes little. Across a bottleneck each sweep changes very little, however far the
+deeptime repeats a simple update, a *sweep*, and stops when one changes little.
+Across a bottleneck each sweep changes very little, however far the
 optimum is. :func:`~deeptime_revip.compare` measures the true distance on your own data.
 """
 

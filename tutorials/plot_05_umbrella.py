@@ -2,7 +2,8 @@
 Umbrella sampling with error bars
 =================================
 
-How close do dTRAM and TRAM come to the exact profile of a double well, and do their error bars know it?
+How close do :term:`dTRAM` and :term:`TRAM` come to the exact profile of a double well, and do their error bars
+know it?
 """
 
 import matplotlib.pyplot as plt
@@ -22,18 +23,30 @@ def profile(model):
 # dTRAM takes one bias for each state, and TRAM one for each frame.
 
 x, exact = data.bin_centers[inner], data.free_energies[inner]
-_, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
-for estimator, biases in ((revip.DTRAM(), data.bias_energies), (revip.TRAM(), data.bias_matrices)):
-    result = revip.bootstrap(estimator, (data.dtrajs, biases), n_samples=50, statistic=profile, seed=0, method="linear")
-    revip.plot_free_energy(result, x, xlabel="x", ax=axes[0], label=type(estimator).__name__)
-    axes[1].plot(x, result.estimate - exact)
-    axes[1].fill_between(x, *(np.array(result.interval()) - exact), alpha=0.3)
-axes[0].plot(x, exact, "k:", label="exact")
-axes[0].legend()
-axes[1].axhline(0, color="black", linestyle=":")
-axes[1].set(xlabel="x", ylabel="estimate - exact, with 95 % band (kT)")
-revip.plot_overlap(revip.TRAM().fit_fetch((data.dtrajs, data.bias_matrices)), ax=axes[2])
+_, axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
+fits = (revip.DTRAM(), data.bias_energies, "C0"), (revip.TRAM(), data.bias_matrices, "C1")
+for ax, (estimator, biases, color) in zip(axes[1], fits, strict=True):
+    name = type(estimator).__name__
+    result = revip.bootstrap(
+        estimator, (data.dtrajs, biases), n_samples=100, statistic=profile, seed=0, method="linear"
+    )
+    low, high = result.interval()
+    print(f"{name}: the band misses the exact curve in {np.mean((exact < low) | (exact > high)):.0%} of the bins")
+    ax.plot(x, result.estimate - exact, color=color)
+    ax.fill_between(x, low - exact, high - exact, color=color, alpha=0.3)
+    ax.axhline(0, color="black", linestyle=":")
+    ax.set(title=f"{name} less exact, with its 95 % band", xlabel="x", ylabel="kT")
+axes[1, 1].sharey(axes[1, 0])
+
+revip.plot_free_energy(result, x, xlabel="x", ax=axes[0, 0], color="C1", label="TRAM")
+axes[0, 0].plot(x, exact, "k:", label="exact")
+axes[0, 0].legend()
+revip.plot_overlap(revip.TRAM().fit_fetch((data.dtrajs, data.bias_matrices)), ax=axes[0, 1])
 plt.show()
 
 # %%
 # Errors add up from window to window, so the band is widest far from the deeper well, which holds the zero.
+#
+# The band may well miss the exact curve in more than 5 % of the bins. It is *pointwise*: each single bin is inside it
+# in 95 of 100 simulations. But neighbouring bins share their windows, and so err together. Most simulations therefore
+# miss hardly anywhere, and some miss along a whole stretch. Do not read the band as a tube that holds the whole curve.

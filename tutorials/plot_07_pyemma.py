@@ -14,15 +14,20 @@ from deeptime_revip.pyemma import msm, thermo
 data = datasets.double_well_umbrella(n_states=100, n_windows=20, n_frames=10_000)
 centers, force_constants = list(data.parameters), [30.0] * 20
 
-_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
-for estimator in ("wham", "mbar", "dtram", "tram"):
+_, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.5), layout="constrained")
+for estimator, style in (("wham", "-"), ("mbar", "--"), ("dtram", "-"), ("tram", "--")):
     result = thermo.estimate_umbrella_sampling(
         data.positions, data.dtrajs, centers, force_constants, estimator=estimator
     )
-    left.plot(data.bin_centers[result.active_set], result.f, label=estimator)
-left.plot(data.bin_centers, data.free_energies, "k:", label="exact")
+    x, exact = data.bin_centers[result.active_set], data.free_energies[result.active_set]
+    middle.plot(x, result.f - exact, style, label=estimator)
+left.plot(x, result.f, color="C3", label="tram")
+left.plot(x, exact, "k:", label="exact")
 left.set(xlabel="x", ylabel="free energy (kT)")
 left.legend()
+middle.axhline(0, color="black", linestyle=":")
+middle.set(xlabel="x", ylabel="estimate - exact (kT)")
+middle.legend()
 
 its = msm.its(datasets.three_well(n_bins=16).dtrajs, lags=100, nits=3)
 right.semilogy(its.lagtimes, its.timescales, "o-")
@@ -30,7 +35,7 @@ right.set(xlabel="lag (frames)", ylabel="implied timescale (frames)")
 plt.show()
 
 # %%
-# PyEMMA's default ``maxerr=1e-15`` now means "to round-off", and is reached. Each result also has a report, and the
-# model inside.
+# PyEMMA's default ``maxerr=1e-15`` now asks for all that double precision can give. Each result also has a report, and
+# deeptime's model inside.
 
 print(result.report.status, "after", result.report.iterations, "iterations:", type(result.deeptime_model).__name__)

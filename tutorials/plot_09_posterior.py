@@ -10,7 +10,7 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
-from deeptime.markov.msm import MarkovStateModel
+from deeptime.markov.msm import BayesianMSM, MarkovStateModel
 
 import deeptime_revip as revip
 
@@ -65,24 +65,34 @@ weights = np.cumprod(np.insert(rows.diagonal(1, 1, 2) / rows.diagonal(-1, 1, 2),
 exact = np.log(weights[:, :10].sum(axis=1) / weights[:, 10:].sum(axis=1))
 
 # %%
-# ``compare`` runs both samplers on the same counts.
+# Each sampler gets the same counts, 20 times, and draws its usual 100 samples.
 
-result = revip.compare(revip.BayesianMSM(500, seed=0), counts)
-print(result)
 
-# %%
-# deeptime's sampler changes one entry at a time, so weight moves between the halves very slowly. Its samples stay near
-# their start, and their spread is too small.
+def sampled_ratios(estimator):
+    populations = np.array([sample.stationary_distribution for sample in estimator.fit_fetch(counts).samples])
+    return np.log(populations[:, :10].sum(axis=1) / populations[:, 10:].sum(axis=1))
+
+
+runs = {
+    "revip": np.array([sampled_ratios(revip.BayesianMSM(seed=seed)) for seed in range(20)]),
+    "deeptime": np.array([sampled_ratios(BayesianMSM()) for _ in range(20)]),
+}
+exact_interval = np.quantile(exact, [0.025, 0.975])
+print(f"exact: the 95 % interval is {np.ptp(exact_interval):.2f} wide")
 
 _, (trace, spread) = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
-bins = np.linspace(-2.5, 2.5, 30)
-spread.hist(exact, bins, density=True, orientation="horizontal", color="0.8", label=f"exact: {exact.std():.2f}")
-for run in (result.revip, result.deeptime):
-    ratios = np.log(run.populations / (1 - run.populations))
-    trace.plot(ratios, linewidth=0.8)
-    label = f"{run.name}: {ratios.std():.2f}"
-    spread.hist(ratios, bins, density=True, orientation="horizontal", histtype="step", label=label)
-trace.set(xlabel="sample", ylabel="log ratio of the halves' populations")
-spread.set_xlabel("density")
-spread.legend(title="standard deviation")
+spread.axhspan(*exact_interval, color="0.88", label="exact")
+for shift, color, (name, ratios) in zip((-0.15, 0.15), ("C0", "C1"), runs.items(), strict=True):
+    low, high = np.quantile(ratios, [0.025, 0.975], axis=1)
+    print(f"{name}: from {(high - low).min():.2f} to {(high - low).max():.2f}")
+    trace.plot(ratios[0], color=color, linewidth=0.8)
+    spread.vlines(np.arange(1, 21) + shift, low, high, color=color, linewidth=2.5, label=name)
+trace.set(title="The first run", xlabel="sample", ylabel="log ratio of the halves' populations")
+spread.set(title="The 95 % interval of each run", xlabel="run", xticks=[1, 5, 10, 15, 20])
+spread.legend(loc="upper left", bbox_to_anchor=(1, 1))
 plt.show()
+
+# %%
+# deeptime's sampler changes one entry at a time, so population moves between the halves very slowly. Its samples
+# drift, and how far they get is a matter of chance. With many more samples a run can even look too wide, or lie off
+# centre. Ours are nearly independent, so every run finds about the exact interval.

@@ -36,7 +36,7 @@ from ..solver.report import Iteration
 from ..tram import fit as tram
 from ..tram.problem import TRAMFit
 from ..tram.selection import Selection
-from . import pyemma_checks
+from . import pyemma_checks, pyemma_workers
 from .registry import Patches, Routed, current_options, unregistered
 
 #: PyEMMA's, which takes keywords only.
@@ -273,6 +273,7 @@ def patches() -> Patches:
     modules = {sys.modules.get(_EXTENSIONS + name): function for name, function in _ESTIMATES.items()}
     found: Patches = {(module, "estimate"): Routed(ours) for module, ours in modules.items() if module is not None}
     found.update(pyemma_checks.patches())
+    found.update(pyemma_workers.patches())
     markov_model = getattr(sys.modules.get("pyemma.msm.models.msm"), "MSM", None)
     if markov_model is not None:
         found[markov_model, "propagate"] = Routed(_propagate, may_decline=True)

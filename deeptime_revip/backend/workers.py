@@ -72,7 +72,7 @@ def _map_tasks(original: Function, pool: object, job: object, func: Function, it
     return original(pool, job, _for_pool(pool, func), iterable)
 
 
-class _CallOnArrival:
+class CallOnArrival:
     """Unpickling it makes a call."""
 
     def __init__(self, function: Function, *args: object) -> None:
@@ -86,8 +86,8 @@ def _preparation_data(spawn: ModuleType, original: Function, *args: object) -> d
     """What a spawned process reads before it imports the user's script. It ignores keys that it does not know."""
     data: dict[str, object] = original(*args)
     # Only with its parent's search path is it sure to find this package.
-    find_us = _CallOnArrival(spawn.prepare, {"sys_path": data["sys_path"]})
-    data["deeptime_revip"] = [find_us, _CallOnArrival(_register, options_to_send())]
+    find_us = CallOnArrival(spawn.prepare, {"sys_path": data["sys_path"]})
+    data["deeptime_revip"] = [find_us, CallOnArrival(_register, options_to_send())]
     return data
 
 

@@ -1,5 +1,7 @@
 """What ``python -m deeptime_revip`` prints: the built-in systems, at sizes at which deeptime finishes too."""
 
+from typing import Any
+
 from .. import datasets
 from ..dtram.estimator import DTRAM
 from ..msm.estimator import MaximumLikelihoodMSM
@@ -11,17 +13,23 @@ _BUDGET = 120.0  # seconds, which no run should come near
 
 
 def demonstrate() -> None:
-    print("Errors are distances from the optimum. deeptime runs to its end on each system.", flush=True)
+    print("Each system is fitted by both solvers. An error is the distance from the maximum of the likelihood.")
     chain = datasets.birth_death(100)
     wells = datasets.three_well(20, n_frames=400_000)
     umbrella = datasets.double_well_umbrella(12, n_windows=14, n_frames=150)
-    fixed = MaximumLikelihoodMSM(stationary_distribution_constraint=wells.stationary_distribution[wells.states])
+    free = MaximumLikelihoodMSM(lagtime=wells.lagtime)
+    fixed = MaximumLikelihoodMSM(
+        lagtime=wells.lagtime, stationary_distribution_constraint=wells.stationary_distribution
+    )
+    # At its default tolerance, deeptime would take minutes on the umbrellas.
+    loose: dict[str, Any] = {"maxiter": 10**6, "maxerr": 1e-4}
     for name, estimator, data in (
-        ("Birth-death chain", MaximumLikelihoodMSM(), chain.counts),
-        ("Three wells", MaximumLikelihoodMSM(lagtime=wells.lagtime), wells.dtrajs),
-        ("Three wells", fixed, wells.counts),
-        ("Umbrellas, maxerr=1e-5", DTRAM(maxiter=10**6, maxerr=1e-5), (umbrella.dtrajs, umbrella.bias_energies)),
-        ("Umbrellas, maxerr=1e-5", TRAM(maxiter=10**6, maxerr=1e-5), (umbrella.dtrajs, umbrella.bias_matrices)),
-        ("Birth-death chain", BayesianMSM(seed=0), chain.counts.toarray()),
+        ("A chain with a bottleneck", MaximumLikelihoodMSM(), chain.counts),
+        ("Three wells", free, wells.dtrajs),
+        ("The same trajectories, given their exact populations", fixed, wells.dtrajs),
+        ("Umbrella sampling with maxerr=1e-4", DTRAM(**loose), (umbrella.dtrajs, umbrella.bias_energies)),
+        ("The same windows, with a bias for every frame", TRAM(**loose), (umbrella.dtrajs, umbrella.bias_matrices)),
+        ("Error bars for the chain", BayesianMSM(seed=0), chain.counts.toarray()),
     ):
-        print(f"\n{name}. {compare(estimator, data, _BUDGET)}", flush=True)
+        print(f"\n{name} ...", flush=True)
+        print(compare(estimator, data, _BUDGET), flush=True)

@@ -19,6 +19,7 @@ import deeptime_revip as revip
 from deeptime_revip.msm import problem
 from deeptime_revip.pyemma import msm, thermo
 from tests.consistency.test_mistakes import complaints, slope
+from tests.oracles import assert_reversible
 from tests.problems import drifting_chain, small_tram
 from tests.pyemma_reference import cases
 from tests.pyemma_reference.record import import_pyemma
@@ -214,3 +215,15 @@ def test_its_callback_interrupt_stops_the_layers_fit(pyemma):
             ttrajs, dtrajs, biases, 1, callback=pyemma.thermo.extensions.callback.generic_callback_stop
         )
     assert result.report.iterations == 1
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_the_samples_of_its_workers_arrive_whole(pyemma, n_jobs):
+    revip.register()
+    dtraj = cases.states(cases.walk(np.random.RandomState(0), 0.0, 500))
+    scan = pyemma.msm.its([dtraj, dtraj + 3], [1, 2], errors="bayes", nsamples=4, n_jobs=n_jobs, show_progress=False)
+    for model in scan.models:
+        assert not model.P.all()
+        for sample in model.samples:
+            np.testing.assert_array_equal(sample.P > 0, model.P > 0)
+            assert_reversible(sample.P, sample.pi, 1e-12)
