@@ -124,6 +124,12 @@ def hidden(run):
         except (AssertionError, ValueError, RuntimeError) as error:
             return perf_counter() - began, repr(error)
 
+    def agree(one, other):
+        """The fit is deeptime's, and so equal to the last digit. The timescales are ours, and so to rounding."""
+        if isinstance(one, str) or isinstance(other, str):
+            return one == other
+        return one[0] == other[0] and np.allclose(one[1:], other[1:], rtol=1e-8)
+
     ours, theirs = [], []
     for seed in range(300 if run.full else 20):
         theirs.append(attempt(seed))
@@ -131,7 +137,7 @@ def hidden(run):
             ours.append(attempt(seed))
     yield {
         "data sets": len(ours),
-        "same likelihood and timescales": sum(str(a[1]) == str(b[1]) for a, b in zip(ours, theirs, strict=True)),
+        "same likelihood and timescales": sum(agree(a[1], b[1]) for a, b in zip(ours, theirs, strict=True)),
         "ratio": figure(sum(seconds for seconds, _ in theirs) / sum(seconds for seconds, _ in ours)),
     }
 

@@ -35,6 +35,9 @@ right.set(xlabel="lag (frames)", ylabel="implied timescale (frames)")
 plt.show()
 
 # %%
+# The four estimates lie too close to tell apart, so the middle panel shows their errors. All share the noise of the
+# same data. WHAM and dTRAM also give all frames of a bin one bias, which lowers their barrier a little more.
+#
 # PyEMMA's default ``maxerr=1e-15`` now asks for all that double precision can give. Each result also has a report, and
 # deeptime's model inside.
 

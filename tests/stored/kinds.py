@@ -57,6 +57,12 @@ def heated():
     return revip.TemperatureBias(ENERGIES, KELVIN, 300)
 
 
+def summed():
+    """The function must be one that pickles by its name."""
+    halves = [np.outer(path, [1.0, 0.5, 0.25, 0.0]) / 100 for path in POSITIONS]
+    return revip.FunctionBias(halves, np.square, 4) + revip.HarmonicBias(POSITIONS, CENTRES, 2.0, kT=[2.0] * 4)
+
+
 def flat(*values):
     """Numbers and arrays of any shape as one vector."""
     dense = (value.toarray() if sparse.issparse(value) else value for value in values)
@@ -370,6 +376,12 @@ KINDS = {
     "tram of temperatures": reweighting_kind("TRAM", DTRAJS, heated),
     "mbar of matrices": reweighting_kind("MBAR", DTRAJS, lambda: BIASES),
     "mbar of umbrellas": reweighting_kind("MBAR", BINS, harmonic),
+    "mbar of a sum": reweighting_kind("MBAR", BINS, summed),
+    "sum of formulas": (
+        summed,
+        lambda it: flat(*map(np.asarray, it), revip.MBAR().fit_fetch((BINS, it)).therm_state_energies),
+    ),
+    "pyemma mbar of a sum": (lambda: thermo.mbar([np.full(80, k) for k in range(4)], BINS, summed()), thermo_answer),
     "mbar of temperatures": reweighting_kind("MBAR", DTRAJS, heated),
     "sparse tram model": (lambda: revip.TRAM().fit_fetch((SPREAD, BIASES)), sparse_model_answer),
     "formulas in a fit": (
