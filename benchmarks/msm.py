@@ -137,7 +137,7 @@ def hidden(run):
             ours.append(attempt(seed))
     yield {
         "data sets": len(ours),
-        "same likelihood and timescales": sum(agree(a[1], b[1]) for a, b in zip(ours, theirs, strict=True)),
+        "same likelihood, and timescales to 1e-8": sum(agree(a[1], b[1]) for a, b in zip(ours, theirs, strict=True)),
         "ratio": figure(sum(seconds for seconds, _ in theirs) / sum(seconds for seconds, _ in ours)),
     }
 

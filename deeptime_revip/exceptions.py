@@ -89,6 +89,10 @@ class UnknownParameterError(TypeError, ValueError):
     """An estimator of the PyEMMA layer has no such parameter. Callers of ``set_params`` expect a ValueError."""
 
 
+class FractionalLabelError(ValueError):
+    """A state or an ensemble is not a whole number."""
+
+
 class NotSolvedError(Exception):
     """An iteration did not reach its accuracy within its limit."""
 

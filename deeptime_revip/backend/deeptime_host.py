@@ -1,5 +1,6 @@
 """What :func:`register` replaces in deeptime. The table is at the end, below the estimators' methods."""
 
+import functools
 import importlib
 from collections.abc import Callable
 from types import ModuleType
@@ -7,11 +8,13 @@ from types import ModuleType
 from deeptime.markov import _transition_matrix
 from deeptime.markov.msm import TRAM, BayesianMSM, MarkovStateModel, MaximumLikelihoodMSM, TRAMModel
 
+from .._messages import warn
 from ..counting.count_matrices import CountsLike
 from ..ensembles.data import FrameInput
 from ..ensembles.frame_weights import FRAME_METHODS
 from ..estimation.arguments import Extras
 from ..estimation.subclasses import overrides
+from ..exceptions import FractionalLabelError, InputWarning
 from ..inputs.aliases import PerTrajectory
 from ..msm import estimator as msm
 from ..posterior import estimator as bayesian
@@ -74,6 +77,20 @@ def _tram_fit(self: TRAM, data: FrameInput, model: TRAMModel | None = None, *arg
     return tram.fit(self, data, model, _extras())
 
 
+def _lenient(method: Callable[..., object]) -> Callable[..., object]:
+    """Any model of deeptime's class takes states that are not whole numbers. That stays so, but not in silence."""
+
+    @functools.wraps(method)
+    def call(*args: object, **kwargs: object) -> object:
+        try:
+            return method(*args, **kwargs)
+        except FractionalLabelError as error:
+            warn(InputWarning(f"{error} deeptime's own method takes over, and cuts off the fractions."))
+            return None
+
+    return call
+
+
 def _estimation_module(name: str) -> ModuleType:
     """By its full name, since deeptime's packages hide some of their modules behind functions."""
     return importlib.import_module(f"deeptime.markov.tools.estimation.{name}")
@@ -95,11 +112,11 @@ _REPLACEMENTS: dict[tuple[object, str], Callable[..., object]] = {
     (BayesianMSM, "fit_from_counts"): _bayesian_from_counts,
     (BayesianMSM, "sample"): _bayesian_sample,
     (TRAM, "fit"): _tram_fit,
-    # A fit gives its own model these. On the class they also serve one that comes back from a pickle.
-    **{(TRAMModel, method.__name__): method for method in FRAME_METHODS},
 }
 _PATCHES: Patches = {
     **{place: Routed(function) for place, function in _REPLACEMENTS.items()},
+    # A fit gives its own model these. On the class they also serve one that comes back from a pickle.
+    **{(TRAMModel, method.__name__): Routed(_lenient(method), may_decline=True) for method in FRAME_METHODS},
     **deeptime_kinetics.PATCHES,
     **hidden_models.PATCHES,
     (MaximumLikelihoodMSM, "stationary_distribution_constraint"): msm.distribution_property,

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .. import datasets
 from ..dtram.estimator import DTRAM
 from ..msm.estimator import MaximumLikelihoodMSM
@@ -18,9 +20,9 @@ def demonstrate() -> None:
     wells = datasets.three_well(20, n_frames=400_000)
     umbrella = datasets.double_well_umbrella(12, n_windows=14, n_frames=150)
     free = MaximumLikelihoodMSM(lagtime=wells.lagtime)
-    fixed = MaximumLikelihoodMSM(
-        lagtime=wells.lagtime, stationary_distribution_constraint=wells.stationary_distribution
-    )
+    assert wells.dtrajs is not None
+    exact = wells.stationary_distribution[: int(np.max(wells.dtrajs)) + 1]  # up to the last visited state
+    fixed = MaximumLikelihoodMSM(lagtime=wells.lagtime, stationary_distribution_constraint=exact)
     # At its default tolerance, deeptime would take minutes on the umbrellas.
     loose: dict[str, Any] = {"maxiter": 10**6, "maxerr": 1e-4}
     for name, estimator, data in (

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..exceptions import FractionalLabelError
 from ..numerics.arrays import Floats, Ints, Mask, offsets
 from .aliases import PerTrajectory
 from .checks import MAX_STATES, check_size
@@ -180,7 +181,7 @@ def _checked_labels(array: np.ndarray, name: str, index: int) -> np.ndarray:
         wrong = ~np.isfinite(array) | (array != np.floor(array))
         if wrong.any():
             frame = int(wrong.argmax())
-            raise ValueError(
+            raise FractionalLabelError(
                 f"{name} must hold whole numbers, but trajectory {index}, frame {frame} is {array[frame]}."
             )
     if int(array.max()) >= MAX_STATES:

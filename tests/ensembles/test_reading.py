@@ -118,3 +118,11 @@ def test_temperatures_in_single_precision_meet_their_reference():
     assert result.msm is result.models[1]
     with pytest.warns(revip.InputWarning, match="msm is None.*reference_temperature=330.1"):
         assert thermo.estimate_multi_temperature(*given, 330.0, estimator="tram").msm is None
+
+
+def test_a_model_of_deeptimes_own_still_takes_fractional_states_but_with_a_warning():
+    stored = pickle.dumps(revip.TRAM().fit_fetch((DTRAJS, MATRICES)))
+    fractional = [dtraj + 0.5 for dtraj in DTRAJS]
+    expected = pickle.loads(stored).compute_observable(X, fractional, MATRICES)
+    with revip.registered(), pytest.warns(revip.InputWarning, match="whole numbers"):
+        assert pickle.loads(stored).compute_observable(X, fractional, MATRICES) == expected
