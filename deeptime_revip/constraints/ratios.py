@@ -57,8 +57,10 @@ class Ratios:
 
     def complement_at(self, values: Floats) -> Floats:
         """1 less each population at these values, or 1."""
-        log_populations = np.minimum(values + self.offset, -EPS)
-        return np.where(self.is_population, -np.expm1(log_populations), 1.0)
+        # The others have the offset NaN, of which some of NumPy's kernels for expm1 would warn.
+        log_populations = np.where(self.is_population, values + self.offset, -np.inf)
+        complements: Floats = -np.expm1(np.minimum(log_populations, -EPS))
+        return complements
 
     def in_kt(self, values: Floats) -> Floats:
         """Each value as a free-energy difference, but for a constant. That of a population is its log odds."""

@@ -182,10 +182,7 @@ def test_a_hidden_model_of_real_alanine_is_unchanged(data_folder):
 
 @pytest.mark.parametrize("container", [sparse.csr_matrix, sparse.csr_array])
 def test_sparse_count_models_keep_their_kind_of_container(container):
-    def fitted():
-        counts = TransitionCountModel(container(COUNTS), "effective")
-        return host.MaximumLikelihoodMSM(sparse=True).fit_fetch(counts).count_model
-
-    expected = fitted().count_matrix_histogram().shape
+    counts = container(COUNTS)
     with revip.registered():
-        assert fitted().count_matrix_histogram().shape == expected
+        model = host.MaximumLikelihoodMSM(sparse=True).fit_fetch(TransitionCountModel(counts, "effective"))
+    assert model.count_model.count_matrix_histogram().shape == counts.sum(axis=1).shape
