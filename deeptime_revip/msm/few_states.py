@@ -68,7 +68,7 @@ def free_optimum(counts: Floats) -> FreeOptimum | None:
         links.flat[diagonal] = -links.dot(ones)
         gradient = expected.dot(ones) - n_leaving
         factor, step, info = dposv(-links[1:, 1:], gradient[1:])
-        length = max(map(abs, step.tolist()))
+        length = _largest_entry(step)
         if info != 0 or not length < np.inf:
             return None
         if length > _LONGEST_STEP:
@@ -104,10 +104,12 @@ def fixed_matrix(counts: Floats, stationary: object) -> Floats | None:
         hessian = expected * fractions.T
         hessian.flat[:: size + 1] += (expected * fractions).dot(ones)
         _, step, info = dposv(hessian, expected.dot(ones) - multipliers)
-        length = max(map(abs, step.tolist()))
+        length = _largest_entry(step)
         if info != 0 or not length < np.inf:
             return None
-        multipliers += multipliers * step * min(1.0, _LONGEST_RELATIVE_STEP / max(length, _LAST_STEP))
+        divisor = max(length, _LAST_STEP)  # the step can be exactly zero
+        damping = min(1.0, _LONGEST_RELATIVE_STEP / divisor)
+        multipliers += multipliers * step * damping
         if length < _LAST_STEP:
             weights = multipliers / stationary
             fluxes = both / (weights[:, None] + weights)
@@ -122,3 +124,9 @@ def _is_connected(both: Floats) -> bool:
     for _ in range((len(both) - 2).bit_length()):
         reached = reached.dot(reached)
     return bool(reached[0].all())
+
+
+def _largest_entry(step: Floats) -> float:
+    """In magnitude. For so few numbers, Python's own ``max`` is faster than two calls of NumPy."""
+    entries: list[float] = step.tolist()
+    return max(map(abs, entries))

@@ -16,6 +16,7 @@ from .sparsity import Sparse
 # with the adjacency matrix is used many times, so its set-up pays earlier.
 _FEW_EDGES_TO_MULTIPLY = 1500
 _FEW_EDGES_TO_GATHER = 4500
+# Below so many edges, hooking trees in NumPy finds the components before SciPy's search is set up.
 _FEW_EDGES_TO_SEARCH = 1500
 
 

@@ -24,7 +24,9 @@ def _read_whole(file_name: str | os.PathLike[str]) -> dict[str, bytes]:
 
 def _replace(path: Path, models: dict[str, bytes]) -> None:
     """In one step, so that a reader finds the old file or the new one. The caller holds the lock."""
-    for abandoned in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):  # by a writer that was killed
+    any_uuid = "?" * 32  # as many characters as a UUID has hexadecimal digits
+    partial_files = f".{glob.escape(path.name)}.{any_uuid}.partial"
+    for abandoned in path.parent.glob(partial_files):  # by a writer that was killed
         with suppress(OSError):
             abandoned.unlink()
     # Its name is unique, so that even without locks no two writers mix their bytes.

@@ -67,7 +67,8 @@ def solve_cholesky(lower: Floats, b: Floats) -> Floats:
     """Solve with a factor from :func:`cholesky`."""
     x: Floats
     if b.ndim == 1:  # LAPACK's routine is made for many columns, and takes three times as long for one
-        x = blas.dtrsv(lower, blas.dtrsv(lower, b, lower=1), lower=1, trans=1, overwrite_x=1)
+        forward = blas.dtrsv(lower, b, lower=1)
+        x = blas.dtrsv(lower, forward, lower=1, trans=1, overwrite_x=1)
     else:
         x, _ = lapack.dpotrs(lower, b, lower=1)
     return x

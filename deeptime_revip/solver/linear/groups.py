@@ -169,9 +169,11 @@ class Groups:
     def _hard_nodes(self, system: NewtonSystem, jacobi: Floats) -> Ints:
         hardness = Hardness(system, self.within_groups.diagonal() + jacobi)
         score = hardness.stiffness / np.maximum(1.0 - hardness.softness, _LEAST_LEFT)
-        # Their dense matrices, of nodes x nodes and of groups x nodes, stay about as large as the sparse system.
+        # Their dense matrices stay in proportion to the sparse system.
         n_edges = system.weights.size
-        most = min(int(2.0 * np.sqrt(n_edges)), 10 * n_edges // self.by_group.shape[0], _MAX_HARD)
+        most_by_nodes = int(2.0 * np.sqrt(n_edges))  # nodes x nodes has at most four entries for each edge
+        most_by_groups = 10 * n_edges // self.by_group.shape[0]  # groups x nodes has at most ten
+        most = min(most_by_nodes, most_by_groups, _MAX_HARD)
         left_out = np.sort(score)[: max(score.size - most, 0)]
         hard = score > left_out.max(initial=_LEAST_HARDNESS)
         return np.flatnonzero(hardness.widened(hard, _TIED) if hard.any() else hard)
