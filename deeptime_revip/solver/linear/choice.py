@@ -18,6 +18,7 @@ from .krylov import Accuracy
 from .recipes import (
     AssembleComplement,
     Effort,
+    EliminateOnWhole,
     FactoriseA,
     FactoriseWhole,
     IterateOnA,
@@ -26,6 +27,7 @@ from .recipes import (
     Recipe,
     SharedParts,
     SolveLaplacian,
+    SubstituteFrames,
 )
 from .system import LinearStep, Method, NewtonSystem, Solve
 
@@ -39,8 +41,10 @@ class Kind(Enum):
     X_ALONE = auto()  #: a fixed stationary distribution
     X_ALONE_MANY_NEIGHBOURS = auto()  #: the same, where ``A`` is close to its diagonal
     SMALL_OR_THIN = auto()  #: the whole system is cheap to factorise
-    CHEAP_BLOCKS = auto()  #: ``A`` is: most dTRAM, and all larger TRAM
-    COSTLY_BLOCKS = auto()  #: neither is
+    WITH_FRAMES = auto()  #: all larger TRAM
+    CHEAP_BLOCKS = auto()  #: ``A`` is cheap to factorise: most dTRAM
+    COSTLY_BLOCKS = auto()  #: it is not
+    COSTLY_BLOCKS_FREE = auto()  #: the same, without constraints
     ASKED_DIRECT = auto()
     ASKED_MINRES = auto()
     ASKED_SCHUR = auto()
@@ -53,6 +57,12 @@ PLANS: dict[Kind, tuple[Recipe, ...]] = {
     Kind.X_ALONE: (FactoriseA(), IterateOnA(Effort.PATIENT)),
     Kind.X_ALONE_MANY_NEIGHBOURS: (IterateOnA(Effort.PLAIN), FactoriseA(), IterateOnA(Effort.PATIENT)),
     Kind.SMALL_OR_THIN: (FactoriseWhole(),),
+    Kind.WITH_FRAMES: (
+        SubstituteFrames(),
+        IterateOnComplement(Effort.PATCHED),
+        IterateOnComplement(Effort.PATIENT),
+        FactoriseWhole(),
+    ),
     Kind.CHEAP_BLOCKS: (
         IterateOnComplement(Effort.PLAIN),
         IterateOnComplement(Effort.PATCHED),
@@ -62,6 +72,13 @@ PLANS: dict[Kind, tuple[Recipe, ...]] = {
     Kind.COSTLY_BLOCKS: (
         IterateOnWhole(Effort.PLAIN),
         IterateOnWhole(Effort.PATCHED),
+        IterateOnComplement(Effort.PATCHED),
+        IterateOnWhole(Effort.PATIENT),
+        FactoriseWhole(),
+    ),
+    Kind.COSTLY_BLOCKS_FREE: (
+        EliminateOnWhole(Effort.PLAIN),
+        EliminateOnWhole(Effort.PATCHED),
         IterateOnComplement(Effort.PATCHED),
         IterateOnWhole(Effort.PATIENT),
         FactoriseWhole(),
@@ -118,11 +135,14 @@ def classify(parts: SharedParts) -> Kind:
         return _ASKED[asked]
     if _whole_is_cheap(parts):
         return Kind.SMALL_OR_THIN
-    # TRAM's preconditioner, and probing, exist only for the complement.
+    is_free_choice = parts.options.preconditioner == "auto" and not parts.constrained
+    if program.groups is not None and is_free_choice:
+        return Kind.WITH_FRAMES
+    # On TRAM's whole system the other preconditioners fail, and probing exists only for the complement.
     needs_complement = program.groups is not None or parts.options.preconditioner == "probing"
     if needs_complement or _blocks_are_cheap(parts):
         return Kind.CHEAP_BLOCKS
-    return Kind.COSTLY_BLOCKS
+    return Kind.COSTLY_BLOCKS_FREE if is_free_choice else Kind.COSTLY_BLOCKS
 
 
 def _has_many_neighbours(graph: Graph) -> bool:

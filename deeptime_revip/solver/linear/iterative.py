@@ -1,9 +1,10 @@
-"""MINRES on the Schur complement ``S``, or on the whole Newton system."""
+"""MINRES on the Schur complement ``S``, and MINRES or GMRES on the whole Newton system."""
 
 import numpy as np
 
 from ...numerics.arrays import Floats
 from .blocks import BlockInverse
+from .gmres import gmres
 from .krylov import Accuracy, minres
 from .preconditioners import Preconditioner
 from .system import LinearStep, NewtonSystem, Solve
@@ -84,6 +85,25 @@ class Whole:
             b = np.concatenate((b_x, b_y))
             accuracy = accuracy.stricter(_WHOLE_SAFETY * self.preconditioner.safety)
             step, iterations = minres(system.multiply, inverse, b, accuracy, self.limit, volume=volume)
+            return LinearStep(step[: b_x.size], step[b_x.size :], iterations)
+
+        return solve
+
+
+class Eliminating:
+    """Likewise, but with approximate block elimination as the preconditioner of GMRES."""
+
+    name = "gmres"
+
+    def __init__(self, preconditioner: Preconditioner, limit: int) -> None:
+        self.preconditioner = preconditioner
+        self.limit = limit
+
+    def prepare(self, system: NewtonSystem) -> Solve:
+        inverse = self.preconditioner.prepare(system, None).by_elimination(system)
+
+        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
+            step, iterations = gmres(system.multiply, inverse, np.concatenate((b_x, b_y)), accuracy, self.limit)
             return LinearStep(step[: b_x.size], step[b_x.size :], iterations)
 
         return solve

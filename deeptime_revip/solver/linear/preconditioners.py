@@ -46,24 +46,49 @@ _TIED = 0.01
 _DEAREST_PATCHED = 1000
 
 
+class PatchInverse(NamedTuple):
+    nodes: Ints
+    inverse: Sparse  #: of ``A`` on these nodes
+    coupling: Sparse  #: their rows of ``L E``
+
+
 class Inverses(NamedTuple):
     """What a preconditioner gives for one Newton system."""
 
     on_y: Operator  #: stands in for the inverse of ``S``
-    patches: tuple[Ints, Sparse] | None = None  #: their nodes, and the inverse of ``A`` there
+    patches: PatchInverse | None = None
 
     def on_both(self, system: NewtonSystem) -> Operator:
-        """For the whole system, with the diagonal of ``A`` outside the patches."""
+        """For the whole system: block diagonal and positive definite, as MINRES needs it."""
         n_nodes = system.x_diagonal.size
+        return lambda r: np.concatenate((self._on_x(system, r[:n_nodes]), self.on_y(r[n_nodes:])))
+
+    def by_elimination(self, system: NewtonSystem) -> Operator:
+        """For the same: block elimination, in which only the patches pass their forces on to the ``y``.
+
+        It is not symmetric, and so needs GMRES, but takes a third of the iterations.
+        """
+        n_nodes = system.x_diagonal.size
+        patches = self.patches
+        passed_on = None if patches is None else (patches.inverse @ patches.coupling).T.tocsr()
 
         def apply(r: Floats) -> Floats:
-            z = np.concatenate((r[:n_nodes] / system.x_diagonal, self.on_y(r[n_nodes:])))
-            if self.patches is not None:
-                nodes, inverse = self.patches
-                z[nodes] = inverse @ r[nodes]
-            return z
+            force = -r[n_nodes:]
+            if patches is not None:
+                force += passed_on @ r[patches.nodes]
+            dy = self.on_y(force)
+            xi = self._on_x(system, r[:n_nodes] - system.to_nodes(dy))
+            return np.concatenate((xi, dy))
 
         return apply
+
+    def _on_x(self, system: NewtonSystem, r: Floats) -> Floats:
+        """Stands in for the inverse of ``A``, with its diagonal outside the patches."""
+        xi: Floats = r / system.x_diagonal
+        if self.patches is not None:
+            nodes, inverse, _ = self.patches
+            xi[nodes] = inverse @ r[nodes]
+        return xi
 
 
 class Preconditioner(Protocol):
@@ -140,7 +165,7 @@ class Patched:
         added_magnitudes = abs(coupling).T @ (abs(x_inverse) @ (abs(coupling) @ np.ones(graph.size)))
         diagonal = system.y_diagonal() + added.diagonal() + _ROUNDING * (system.y_degree + added_magnitudes)
         entries = np.concatenate((-system.y_weights, added.data[off_diagonal]))
-        return Inverses(factoriser.factor(diagonal, entries), (nodes, x_inverse))
+        return Inverses(factoriser.factor(diagonal, entries), PatchInverse(nodes, x_inverse, coupling))
 
 
 class Factorised:

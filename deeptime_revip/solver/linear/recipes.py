@@ -12,16 +12,21 @@ from .blocks import BlockInverse
 from .bordered import Bordered
 from .direct import Direct
 from .factor import product_cost
+from .grouping import Grouping
 from .groups import Groups
-from .iterative import Schur, Whole
+from .iterative import Eliminating, Schur, Whole
 from .krylov import conjugate_gradients, minres
 from .preconditioners import Assembled, Diagonal, Factorised, Laplacian, Patched, Preconditioner
 from .reduced import FactorisedA, IteratedA, LaplacianSolver
+from .substitution import Substituted
 from .system import Method
 
 # Krylov iterations: before the patches join in, and before a patched method gives way to the next.
 _PLAIN_LIMIT = 60
 _PATCHED_LIMIT = 360
+# The same for GMRES on the whole system, whose iterations do more.
+_PLAIN_GMRES_LIMIT = 15
+_PATCHED_GMRES_LIMIT = 120
 # The most that any method takes. Without rounding, one for each unknown would do.
 _BASE_PATIENCE = 300
 _PATIENCE_PER_UNKNOWN = 10
@@ -59,8 +64,12 @@ class SharedParts:
         return Patched(self.program)
 
     @cached_property
+    def grouping(self) -> Grouping:
+        return Grouping(self.program)
+
+    @cached_property
     def groups(self) -> Groups:
-        return Groups(self.program)
+        return Groups(self.grouping)
 
 
 class Recipe(Protocol):
@@ -157,6 +166,25 @@ class IterateOnWhole:
         if parts.constrained:
             return Bordered("minres", None, preconditioner, limit)
         return Whole(preconditioner, limit)
+
+
+@dataclass(frozen=True)
+class EliminateOnWhole:
+    """GMRES on the whole system, with block elimination as its preconditioner."""
+
+    effort: Effort
+
+    def set_up(self, parts: SharedParts) -> Method:
+        limit = _PLAIN_GMRES_LIMIT if self.effort is Effort.PLAIN else _PATCHED_GMRES_LIMIT
+        return Eliminating(_preconditioner(parts, self.effort), limit)
+
+
+@dataclass(frozen=True)
+class SubstituteFrames:
+    """GMRES for TRAM, without the frame term's ``xi``."""
+
+    def set_up(self, parts: SharedParts) -> Method:
+        return Substituted(parts.program, parts.grouping, _PATCHED_LIMIT)
 
 
 def _on_complement(parts: SharedParts, name: str, preconditioner: Preconditioner, limit: int) -> Method:
