@@ -27,6 +27,8 @@ from .system import LinearStep, NewtonSystem, Solve
 
 # The inverses within and between groups both act on a group's shift, so their sum would overshoot.
 _GROUP_SHIFT_WEIGHT = 0.6
+# None of the three holds a mode that shifts a basin differently in each ensemble, so its error is understated.
+_SAFETY = 0.1
 
 
 class _TermRows:
@@ -107,7 +109,7 @@ class Substituted:
 
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
             b = reduced.right_hand_side(b_x, b_y)
-            v, iterations = gmres(reduced.multiply, inverse, b, accuracy, self.limit)
+            v, iterations = gmres(reduced.multiply, inverse, b, accuracy.stricter(_SAFETY), self.limit)
             return LinearStep(*reduced.whole_step(v, b_x, b_y), iterations)
 
         return solve
