@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..biases.stores.chunks import Chunk, FrameStore, Prepared, Record
-from ..numerics.arrays import Floats, Ints, Scratch, max_by, ranges, stacked_product, sum_by
+from ..biases.stores.selection import store_of_states
+from ..numerics.arrays import Floats, Ints, Mask, Scratch, max_by, offsets, ranges, relabel, stacked_product, sum_by
 from ..numerics.graph import Graph
 from ..solver.program import Derivatives
 from .responsibilities import SKIPPING_MARGIN, WIDE, responsibilities
@@ -70,6 +71,28 @@ class FrameTerm:
         # A wide state has skipped the slots that did not matter, and they soon would.
         self._allowed_drift = np.where(width > WIDE, SKIPPING_MARGIN, _MAX_DRIFT)
         self._kept: _KeptExponentials | None = None
+
+    @property
+    def node_work(self) -> Floats:
+        """A node needs all frames of its states. Several in one state share them, which the root allows for."""
+        if not self.store.in_memory:  # picking frames would read all of them
+            return np.ones(self.graph.size)
+        layout = self.layout
+        frames = np.bincount(self.store.labels.states + 1, minlength=layout.widths.size + 1)[1:]
+        of_slots = (frames / frames.sum())[self._slot_state] / np.sqrt(layout.widths[self._slot_state])
+        return sum_by(layout.nodes, of_slots, self.graph.size)
+
+    def around(self, is_chosen: Mask) -> tuple["FrameTerm", Ints]:
+        """The frames of the states in which the chosen nodes have a slot."""
+        layout = self.layout
+        states = np.unique(self._slot_state[is_chosen[layout.nodes]])
+        slots = ranges(layout.starts[states], layout.widths[states])
+        nodes, slot_node = relabel(layout.nodes[slots], self.graph.size)
+        part = Layout(offsets(layout.widths[states]), slot_node, layout.columns[slots])
+        store = store_of_states(self.store, states, layout.widths.size)
+        term = FrameTerm(store, part, self.counts[nodes], self.base[nodes], self.scale)
+        term.edge_unit[:] = self.unit
+        return term, nodes
 
     def slot_u(self, u: Floats) -> Floats:
         """The full exponent of each slot."""

@@ -73,6 +73,25 @@ class TransitionTerm:
         units: Floats = np.minimum(np.where(lesser > 0, lesser, self.both), self.unit)
         return units
 
+    @property
+    def node_work(self) -> Floats:
+        n_edges = self.graph.n_edges
+        return self.graph.degrees(np.ones(n_edges)) / max(n_edges, 1)
+
+    def around(self, is_chosen: Mask) -> tuple["TransitionTerm", Ints]:
+        """The edges of the chosen nodes."""
+        graph = self.graph
+        edges = np.flatnonzero(is_chosen[graph.tail] | is_chosen[graph.head])
+        is_touched = is_chosen.copy()
+        is_touched[graph.tail[edges]] = True
+        is_touched[graph.head[edges]] = True
+        nodes = np.flatnonzero(is_touched)
+        place = np.cumsum(is_touched) - 1
+        part = Graph(nodes.size, place[graph.tail[edges]], place[graph.head[edges]])
+        term = TransitionTerm(part, self.forward[edges], self.backward[edges], self.self_counts[nodes])
+        term.edge_unit = self.edge_unit[edges]
+        return term, nodes
+
     def _fractions(self, u: Floats) -> tuple[Floats, Floats]:
         """``q`` along and against each edge, both to full relative precision. It works in place, for speed."""
         ratio = self.graph.differences(u)

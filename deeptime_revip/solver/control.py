@@ -75,7 +75,8 @@ class StepControl:
         self.program = program
         self.mu = mu
         self.restarts = 0
-        self._least_mu = _least_barrier(program, tolerance)
+        # A part of a program keeps the barrier that the whole has.
+        self._least_mu = _least_barrier(program, tolerance) if program.held is None else mu
         self._tails = Tails(program)
         self._reset()
 

@@ -18,11 +18,13 @@ from ..numerics.threads import serial_blas, thread_count
 from .constraints import Constraints
 from .control import StepControl
 from .linear.choice import LinearSolver
-from .newton import Conditions
+from .newton import Conditions, NewtonStep
 from .options import SolverOptions
+from .part import Part
 from .point import Point
 from .program import Program
 from .report import Iteration, SolverReport, Status
+from .stragglers import can_have_stragglers, find_stragglers
 
 #: A smaller ``maxerr`` means "to round-off".
 ROUND_OFF = 2e-13
@@ -36,6 +38,14 @@ _FINAL_BARRIER = 1e-13
 _TINY_PROGRAM = 32
 # After so many iterations without progress, what is left of the error may be rounding noise.
 _IDLE_AT_NOISE = 2
+# After so many, the stragglers are left alone: their solves and the whole steps may be undoing each other.
+_IDLE_WITH_STRAGGLERS = 2
+# A solve for the stragglers takes at most so many steps, and aims at this fraction of the error that is to come.
+_STRAGGLER_STEPS = 8
+_STRAGGLER_ACCURACY = 0.01
+# It also ends when an error below the first number has not fallen to the second fraction of the one before.
+_SMALL_ERROR = 0.1
+_LEVELLED_OFF = 0.7
 
 
 @dataclass(frozen=True)
@@ -109,7 +119,7 @@ def _iterate(
             point = control.restart(best)
             length = 0.0
         else:
-            point, length = control.advance(conditions, step)
+            point, length = _advance(control, conditions, step, tolerance)
         if length == 0.0 and control.restarts > 1:  # safe steps failed too, so suspect the linear solver
             linear.escalate()
 
@@ -146,6 +156,43 @@ def _iterate(
 
     report = _report(status, conditions.residual, error, history, linear)
     return Solution(point, report, conditions.islands.labels(), conditions)
+
+
+def _advance(control: StepControl, conditions: Conditions, step: NewtonStep, tolerance: float) -> tuple[Point, float]:
+    """The next point and the length of the step to it, with the stragglers solved for where that helps."""
+    program = conditions.program
+    is_fast = not control.safe and control.idle < _IDLE_WITH_STRAGGLERS
+    stragglers = None
+    if is_fast and step.error > tolerance and conditions.linearised is None and can_have_stragglers(program):
+        stragglers = find_stragglers(conditions, step)
+    if stragglers is None:
+        return control.advance(conditions, step)
+
+    point, length = control.advance(conditions, stragglers.held_back(program, step))
+    if control.safe:
+        return point, length
+    part = Part(program, point, stragglers.nodes, stragglers.y)
+    # They need be no closer to their optimum than the next step will leave the others.
+    wanted = max(_STRAGGLER_ACCURACY * min(step.error, 1.0) ** 2, _STRAGGLER_ACCURACY * tolerance)
+    solved = _solve_part(part, control.mu, wanted)
+    return point if solved is None else part.in_whole(solved), length
+
+
+def _solve_part(part: Part, mu: float, tolerance: float) -> Point | None:
+    """By this same loop, at a fixed barrier and with fast steps only. None if these fail."""
+    last_error = np.inf
+
+    def stop_at_rest(iteration: Iteration, point: Point) -> None:
+        # The barrier stays, so the error levels off above zero.
+        nonlocal last_error
+        has_levelled_off = _LEVELLED_OFF * last_error < iteration.error < _SMALL_ERROR
+        last_error = iteration.error
+        if iteration.safeguarded or has_levelled_off:
+            raise Stop
+
+    settings = Settings(_STRAGGLER_STEPS, tolerance, SolverOptions("direct"), stop_at_rest)
+    solution = _iterate(part.program, part.start, settings, None, mu)
+    return None if solution.report.history[-1].safeguarded else solution.point
 
 
 def converged_at(program: Program, constraints: Constraints, point: Point, history: list[Iteration]) -> Solution:

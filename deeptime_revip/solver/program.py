@@ -16,11 +16,11 @@ The solver speaks of this as of a network of springs. A gradient is a *force*, a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, argmax_by, offsets, sum_by
+from ..numerics.arrays import Floats, Ints, Mask, argmax_by, offsets, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 
@@ -55,6 +55,17 @@ class Term(Protocol):
         """The gradient and the Hessian at ``u``."""
 
 
+class Divisible(Term, Protocol):
+    """A term that can be evaluated on a few of its nodes alone."""
+
+    @property
+    def node_work(self) -> Floats:
+        """For each node, the fraction of the term's work that its derivatives take."""
+
+    def around(self, is_chosen: Mask) -> tuple[Term, Ints]:
+        """All of the term that depends on the chosen nodes, and which nodes that has, in their order."""
+
+
 @dataclass(frozen=True)
 class Program:
     """Terms, and how their nodes depend on ``y``."""
@@ -70,6 +81,7 @@ class Program:
     groups: Ints | None = None  #: labels the ``y`` so that the last term couples only those of one group
     links: Ints | None = None  #: (2, pairs): the ``y`` that constraints couple
     families: Ints | None = None  #: as ``groups``, for the first term
+    held: Ints | None = None  #: nodes that stay where they are, as do their ``y``; see ``part.py``
 
     # The nodes of all terms, one term after another.
 
@@ -103,6 +115,16 @@ class Program:
     @cached_property
     def edge_unit(self) -> Floats:
         return _join([term.edge_unit for term in self.terms])
+
+    @property
+    def divisible_terms(self) -> Sequence[Divisible]:
+        """Every likelihood's terms are. Those of a part of a program are not."""
+        assert self.held is None
+        return cast(Sequence[Divisible], self.terms)
+
+    @cached_property
+    def node_work(self) -> Floats:
+        return _join([term.node_work for term in self.divisible_terms])
 
     # From the nodes to the y that own them.
 

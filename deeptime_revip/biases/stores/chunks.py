@@ -68,6 +68,7 @@ class FrameStore(Protocol):
 
     labels: Labels
     formula: Formula
+    in_memory: bool  #: whether single frames are cheap to read
 
     def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
         """Merge ``kernel(chunk, *args)`` over the chunks, in their order."""

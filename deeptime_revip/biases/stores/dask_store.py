@@ -145,6 +145,7 @@ class DaskStore:
     def __init__(self, arrays: Sequence[RowSource], formula: Formula, labels: Labels, client: "Client") -> None:
         self.labels = labels
         self.formula = formula
+        self.in_memory = False
         self._client = client
         self._rows: list[Delayed] = []
         self._descriptions: list[Delayed] = []

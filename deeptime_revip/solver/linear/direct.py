@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...numerics.arrays import Floats, Operator
+from ...numerics.arrays import Floats, Ints, Operator
 from ..program import Program
 from .factor import Factoriser
 from .krylov import Accuracy
@@ -27,21 +27,33 @@ class Direct:
             (np.arange(n_nodes), owner),  # from its diagonal
             (y_graph.tail + n_nodes, y_graph.head + n_nodes),  # E' L E
         )
-        self.rows = np.concatenate([rows for rows, _ in places])
-        self.columns = np.concatenate([columns for _, columns in places])
+        rows = np.concatenate([rows for rows, _ in places])
+        columns = np.concatenate([columns for _, columns in places])
+        size = n_nodes + program.n_y
+
+        # A held unknown is cut off from all others and gets no force, so its step is zero.
+        self._held = np.empty(0, dtype=np.intp)
+        self._entries: Ints | slice = slice(None)
+        if program.held is not None:
+            self._held = np.concatenate((program.held, owner[program.held]))
+            is_free = np.ones(size, dtype=bool)
+            is_free[self._held] = False
+            self._entries = np.flatnonzero(is_free[rows] & is_free[columns])
 
         y_rank = np.arange(program.n_y) if program.groups is None else program.groups
         order = np.argsort(np.concatenate((y_rank[program.owner], y_rank)), kind="stable")
         position = np.empty(order.size, dtype=np.intp)
         position[order] = np.arange(order.size)
-        self.factoriser = Factoriser(order.size, self.rows, self.columns, definite=False, position=position)
+        rows = rows[self._entries]
+        columns = columns[self._entries]
+        self.factoriser = Factoriser(size, rows, columns, False, position, scattered=program.held is not None)
 
     def factor(self, system: NewtonSystem) -> Operator:
         """The inverse of the system, for a vector or for each column of a matrix."""
         weights = system.weights
         diagonal = np.concatenate((system.x_diagonal, -system.y_diagonal()))
         entries = np.concatenate((weights, -weights, -weights, system.degree, system.y_weights))
-        return self.factoriser.factor(diagonal, entries)
+        return self.factoriser.factor(diagonal, entries[self._entries])
 
     def schur_inverse(self, system: NewtonSystem) -> Operator:
         """The inverse of the Schur complement on ``y``."""
@@ -57,7 +69,9 @@ class Direct:
         inverse = self.factor(system)
 
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-            step = inverse(np.concatenate((b_x, b_y)))
+            b = np.concatenate((b_x, b_y))
+            b[self._held] = 0.0
+            step = inverse(b)
             return LinearStep(step[: b_x.size], step[b_x.size :], 0)
 
         return solve

@@ -105,7 +105,8 @@ class Factoriser:
     """Plans an ordering and a storage scheme once, for the off-diagonal entries ``(rows, columns)`` of one triangle.
 
     Entries may repeat, and are then added. The matrices are positive definite, or else quasi-definite.
-    ``position`` proposes an ordering, and ``search=False`` skips the search for a better one.
+    ``position`` proposes an ordering, and ``search=False`` skips the search for a better one. ``scattered`` says
+    that the graph consists of small clusters with few links between them, so that a sparse factor has no dense core.
 
     Attributes
     ----------
@@ -116,7 +117,14 @@ class Factoriser:
     """
 
     def __init__(
-        self, size: int, rows: Ints, columns: Ints, definite: bool, position: Ints | None = None, search: bool = True
+        self,
+        size: int,
+        rows: Ints,
+        columns: Ints,
+        definite: bool,
+        position: Ints | None = None,
+        search: bool = True,
+        scattered: bool = False,
     ) -> None:
         self.size = size
         self.rows = rows
@@ -127,7 +135,7 @@ class Factoriser:
         if search and self._band_cost() > _ORDERING.of(entries=rows.size):
             self._search_ordering()
 
-        core, self.fill = self._sparse_factor_size()
+        core, self.fill = self._sparse_factor_size(scattered)
         costs: dict[Scheme, float] = {
             "dense": self._dense_cost(),
             "band": self._band_cost(),
@@ -175,7 +183,7 @@ class Factoriser:
             return np.inf
         return cost
 
-    def _sparse_factor_size(self) -> tuple[float, float]:
+    def _sparse_factor_size(self, scattered: bool) -> tuple[float, float]:
         """Estimates of the unknowns in the dense core in which a sparse factorisation ends, and of all its entries.
 
         The core is a separator of the graph, and the band's width estimates that. Few independent cycles bound it too,
@@ -184,6 +192,8 @@ class Factoriser:
         n_entries = self.rows.size
         n_cycles = max(n_entries - self.size + 1, 0)
         core = min(2.2 * self.width, 2.0 * n_cycles + 0.2 * min(self.width, 200), self.size)
+        if scattered:
+            core = 0.0
         nested_fill = core**2 + 2.0 * n_entries * np.log2(self.size + 1)
         band_fill = 2.0 * self.size * self.width
         return core, 2.0 * n_entries + min(nested_fill, band_fill)
