@@ -45,6 +45,10 @@ _X_REGULARISATION = 1e-14
 # ...and to a node's links, for one with so little x that it has no curvature of its own.
 _LINK_REGULARISATION = 1e-9
 
+# In a part of a program the barrier stays, and would push an island 1 kT further in every step. It does so this many
+# times less.
+_DRIFT_DAMPING = 8.0
+
 # An iterative linear solver may miss the step by this fraction of the tolerance.
 _LINEAR_ERROR = 0.1
 # The part of a step that matters is taken to be at most so many times the residual, or if that is more, this
@@ -187,6 +191,8 @@ class Conditions:
         if self.linearised is not None:
             return
         diagonal = system.y_excess
+        if self.program.held is not None:
+            diagonal += _DRIFT_DAMPING * self.mu * self.program.y_volume
         if blocked and self.residual > _NEAR_RESIDUAL:
             # The trust region cut the last step to almost nothing, as after a bad start.
             diagonal += np.abs(self.force) / (2.0 * radius)

@@ -132,3 +132,11 @@ def test_real_frames_on_a_fine_grid(data_folder):
     report = revip.TRAM(lag).fit((dtrajs, biases, ttrajs)).report
     assert report.converged
     assert report.iterations <= 11
+
+
+def test_undetermined_states_do_not_drift_away_with_the_population(data_folder):
+    data, lag = real_data.tempering(data_folder)
+    estimator = revip.TRAM(lag).fit(data)
+    undetermined = list(estimator.report.undetermined_states)
+    assert undetermined
+    assert np.exp(-estimator.model.markov_state_energies[undetermined]).sum() < 1e-4
