@@ -12,24 +12,21 @@ Exponentials are the dearest part. They are taken once, and a later ``u`` only s
 """
 
 import operator
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..biases.stores.chunks import Chunk, FrameStore, Prepared, Record
+from ..biases.stores.chunks import FrameStore, Prepared
 from ..biases.stores.selection import store_of_states
-from ..numerics.arrays import Floats, Ints, Mask, Scratch, max_by, offsets, ranges, relabel, stacked_product, sum_by
+from ..numerics.arrays import Floats, Ints, Mask, max_by, offsets, ranges, relabel, sum_by
 from ..numerics.graph import Graph
 from ..solver.program import Derivatives
-from .responsibilities import SKIPPING_MARGIN, WIDE, responsibilities
+from .gram import gram_matrices, make_records, slot_sums
+from .responsibilities import SKIPPING_MARGIN, WIDE
 from .tiles import Layout
 
 # In kT. The exponentials are taken anew before u has drifted far enough for their floor to matter.
 _MAX_DRIFT = 100.0
-# Up to so many slots, general products in bands of so many rows beat BLAS's symmetric one, which repacks its factors.
-_MANY_SLOTS = 60
-_BAND = 20
 
 
 class _KeptExponentials(NamedTuple):
@@ -103,11 +100,17 @@ class FrameTerm:
         """Free the exponentials."""
         self._kept = None
 
+    def expected_counts(self, u: Floats) -> Floats:
+        """``Q`` alone, for a third of the work."""
+        records, factors = self._exponentials(u)
+        of_slots = records.reduce(slot_sums, operator.add, factors)
+        return sum_by(self.layout.nodes, self.scale * of_slots, self.graph.size)
+
     def derivatives(self, u: Floats, with_expected: bool, with_net: bool = True) -> Derivatives:
         """The pass over the frames gives all of them at once, so none is left out."""
         graph = self.graph
         records, factors = self._exponentials(u)
-        gram = records.reduce(_gram_matrices, operator.add, self.layout, factors)
+        gram = records.reduce(gram_matrices, operator.add, self.layout, factors)
         gram *= self.scale
         weights = sum_by(self._edge, gram[self._above_diagonal], graph.n_edges)
         curvature = sum_by(self.layout.nodes, gram[self._on_diagonal], graph.size)
@@ -124,7 +127,7 @@ class FrameTerm:
             if (drift >= -self._allowed_drift).all():
                 return self._kept.records, np.exp(drift)
         self.release()  # first, so that the old and the new ones are never held together
-        self._kept = _KeptExponentials(here, self.store.prepare(_records, self.layout, self.slot_u(u)))
+        self._kept = _KeptExponentials(here, self.store.prepare(make_records, self.layout, self.slot_u(u)))
         return self._kept.records, np.ones(here.size)
 
     def common_frames(self, derivatives: Derivatives, ensembles: Ints, n_ensembles: int) -> Floats:
@@ -139,50 +142,3 @@ class FrameTerm:
         one_way = sum_by(pairs, weights, n_ensembles**2).reshape(n_ensembles, -1)
         common: Floats = one_way + one_way.T + np.diag(sum_by(ensembles, curvature, n_ensembles))
         return common
-
-
-def _records(chunk: Chunk, layout: Layout, slot_u: Floats) -> Iterator[Record]:
-    """For each tile: its states, its slots, its exponentials, and the square roots of its frames' weights."""
-    for item in responsibilities(chunk, layout, slot_u):
-        weights = item.tile.weights
-        root_weights = np.ones(1) if weights is None else np.sqrt(weights)[:, None]
-        yield item.tile.states, item.slots, item.terms, root_weights
-
-
-def _gram_matrices(records: Iterable[Record], layout: Layout, factors: Floats) -> Floats:
-    """One chunk's part of all states' Gram matrices, in one vector. Only their upper triangles are meaningful."""
-    gram = np.zeros(layout.gram_starts[-1])
-    scratch = Scratch()
-    for states, slots, terms, root_weights in records:
-        # A responsibility is factor * term / total. The factors are applied last, to the small matrices.
-        factor = factors[slots][:, None]
-        totals = stacked_product(factor, terms)
-        frame_scale = np.divide(root_weights, totals, out=totals)
-        products = _upper_products(terms, frame_scale, scratch.shaped(*terms.shape))
-        products *= factor
-        products *= factor.transpose(0, 2, 1)
-
-        start = layout.gram_starts[states]
-        width = layout.widths[states[0]]
-        if states.size > 1:
-            gram[start[:, None] + np.arange(width**2)] += products.reshape(states.size, -1)
-        elif slots.size == width:
-            gram[start[0] : start[0] + width**2] += products.ravel()
-        else:  # some slots of a wide state were skipped
-            places = slots[0] - layout.starts[states[0]]
-            gram[start[0] + width * places[:, None] + places] += products[0]
-    return gram
-
-
-def _upper_products(terms: Floats, scale: Floats, scratch: Floats) -> Floats:
-    """For each piece, at least the upper triangle of ``(terms * scale) @ (terms * scale).T``. Overwrites ``scale``."""
-    n_pieces, width, _ = terms.shape
-    if width > _MANY_SLOTS:
-        scaled = np.multiply(terms, scale, out=scratch)
-        return stacked_product(scaled, scaled.transpose(0, 2, 1))
-    scaled_twice = np.multiply(terms, np.square(scale, out=scale), out=scratch)
-    products = np.zeros((n_pieces, width, width))
-    for first in range(0, width, _BAND):
-        band = slice(first, first + _BAND)
-        products[:, band, first:] = stacked_product(scaled_twice[:, band], terms[:, first:].transpose(0, 2, 1))
-    return products

@@ -169,7 +169,7 @@ class TRAMProblem:
         multipliers = np.maximum(multipliers, _LEAST_GUESSED_MULTIPLIER * self.transition_term.volume)
         point = self._with_x(multipliers, np.zeros(self.program.n_y))
 
-        expected = self.frame_term.derivatives(self.frame_u(point), with_expected=True).expected
+        expected = self.frame_term.expected_counts(self.frame_u(point))
         misplaced = np.abs(expected - point.x[self.frame_nodes]).sum()
         return point if misplaced < _POOR_GUESS * self.frame_term.counts.sum() else None
 
@@ -186,7 +186,7 @@ class TRAMProblem:
         owner = self.program.owner[self.frame_nodes]
         u = np.log(term.counts)
         y = np.zeros(self.program.n_y)
-        y[owner] = np.log(np.maximum(term.derivatives(u, with_expected=True).expected, TINY) / term.counts)
+        y[owner] = np.log(np.maximum(term.expected_counts(u), TINY) / term.counts)
         if y.min() < _OUTLYING:
             # A cell holds only an outlying frame. The same sweep in logarithms resolves it.
             ensemble, state = self.node_cells

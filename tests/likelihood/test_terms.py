@@ -54,3 +54,11 @@ def test_sparse_counts_are_paired_like_dense_ones(size):
     ours, plain = TransitionTerm.from_matrix(sparse.csr_array(counts)), TransitionTerm.from_matrix(counts)
     for name in ("forward", "backward", "self_counts", "graph.tail", "graph.head"):
         np.testing.assert_array_equal(attrgetter(name)(ours), attrgetter(name)(plain))
+
+
+@pytest.mark.parametrize("case", [transition_case, frame_case])
+def test_the_expected_counts_alone_are_those_of_the_gradient(case):
+    rng = np.random.default_rng(0)
+    term, _ = case(rng)
+    u = rng.normal(size=term.graph.size)
+    np.testing.assert_allclose(term.expected_counts(u), term.derivatives(u, True).net + term.counts, rtol=1e-13)
