@@ -107,7 +107,7 @@ class StepControl:
             return point
         return replace(point, lam=np.maximum(program.self_counts, self.mu * program.volume) / point.x)
 
-    def advance(self, conditions: Conditions, step: NewtonStep) -> tuple[Point, float]:
+    def advance(self, conditions: Conditions, step: NewtonStep, with_tails: bool = True) -> tuple[Point, float]:
         """The next point, and the length of the step to it. A length of 0 is a restart."""
         self._note_progress(conditions, step)
         if self.idle > self._pace.patience:
@@ -123,6 +123,9 @@ class StepControl:
             length = min(length, _length_near_rows(conditions, step.change))
 
         moved = self._moved(conditions, step.change, length)
+        is_full_fast_step = length == 1.0 and not self.safe and conditions.linearised is None
+        if with_tails and is_full_fast_step and largest(step.change.y) > _SHORTEST_TAIL_STEP:
+            moved = replace(moved, y=moved.y + self._tails.extension(conditions.islands, step.change.y))
         if length > self._pace.nearly_full:
             if _is_interior(conditions) and self.mu > _SLOW_BARRIER:
                 self._lower_barrier_slowly(step)
@@ -185,9 +188,6 @@ class StepControl:
         y = point.y
         if self.program.vary_y:
             y = y + length * change.y
-        full_fast_step = length == 1.0 and not self.safe
-        if full_fast_step and conditions.linearised is None and largest(change.y) > _SHORTEST_TAIL_STEP:
-            y = y + self._tails.extension(conditions.islands, change.y)
         lam = np.maximum(point.lam + length * change.lam, kept * point.lam)
         nu = point.nu + length * change.nu
         if conditions.linearised is not None and _is_interior(conditions):

@@ -168,7 +168,8 @@ def _advance(control: StepControl, conditions: Conditions, step: NewtonStep, tol
     if stragglers is None:
         return control.advance(conditions, step)
 
-    point, length = control.advance(conditions, stragglers.held_back(program, step))
+    # Their own solve takes them down their tails.
+    point, length = control.advance(conditions, stragglers.held_back(program, step), with_tails=False)
     if control.safe:
         return point, length
     part = Part(program, point, stragglers.nodes, stragglers.y)

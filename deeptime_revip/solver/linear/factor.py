@@ -19,6 +19,7 @@ from ...numerics.caching import cached_property
 from ...numerics.graph import Graph
 from ...numerics.sparsity import for_csgraph
 from ...numerics.threads import interruptible
+from .peeling import Peeling, independent_nodes
 
 Result = TypeVar("Result")
 Scheme: TypeAlias = Literal["dense", "band", "sparse"]
@@ -54,6 +55,9 @@ _LONG_CALL = 0.1
 # A dense Cholesky factorisation of more than so many panels of columns runs a panel at a time, for the same reason.
 _PANEL = 256
 _MOST_PANELS_AT_ONCE = 12
+# Before a dense factorisation of at least so many unknowns, some are peeled off, if they are at least this fraction.
+_SIZE_WORTH_PEELING = 600
+_LEAST_PEELED = 0.1
 # SuperLU swaps rows of an indefinite matrix only if the diagonal is below this fraction of its column.
 _PIVOT_THRESHOLD = 1e-4
 
@@ -234,12 +238,23 @@ class Factoriser:
             places = np.concatenate((places, high * step + low))
         return _Storage(column_length, nodes * (step + 1) + shift, places + shift)
 
+    @cached_property
+    def _peeling(self) -> Peeling | None:
+        if self.scheme != "dense" or not self.definite or self.size < _SIZE_WORTH_PEELING:
+            return None
+        is_peeled = independent_nodes(self.size, self.rows, self.columns)
+        if not _LEAST_PEELED < is_peeled.mean() < 1.0:
+            return None
+        return Peeling(is_peeled, self.rows, self.columns)
+
     # Factorising.
 
     def factor(self, diagonal: Floats, entries: Floats) -> Operator:
         """Factorise. The result solves for a vector, or for each column of a matrix."""
         if self.scheme == "sparse":
             return self._factor_sparse(diagonal, entries)
+        if self._peeling is not None:
+            return self._peeling.factor(diagonal, entries, _factor_core)
         matrix = self._assembled(diagonal, entries)
         solve, info = self._factor_dense(matrix) if self.scheme == "dense" else self._factor_band(matrix)
         if info != 0:
@@ -302,3 +317,15 @@ class Factoriser:
             raise np.linalg.LinAlgError(str(error)) from error
         solve: Operator = factors.solve
         return solve
+
+
+def _factor_core(diagonal: Floats, rows: Ints, columns: Ints, entries: Floats) -> Operator:
+    """The dense Cholesky factorisation of what a :class:`Peeling` leaves."""
+    size = diagonal.size
+    places = np.minimum(rows, columns) * size + np.maximum(rows, columns)
+    matrix = sum_by(places, entries, size**2).reshape(size, size)
+    np.fill_diagonal(matrix, diagonal)
+    lower, info = cholesky(matrix.T)
+    if info != 0:
+        raise np.linalg.LinAlgError("The Newton matrix is singular to working precision.")
+    return partial(solve_cholesky, lower)

@@ -41,7 +41,7 @@ _LAPLACIAN_EFFORT = 4.0
 _SOFT = 0.3
 _STIFF = 1.0
 # A patch includes the neighbours with more than this squared correlation.
-_TIED = 0.01
+_TIED = 0.1
 # In products with the Newton matrix: the most that a factor of the patched Laplacians may cost.
 _DEAREST_PATCHED = 1000
 

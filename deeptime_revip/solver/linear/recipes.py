@@ -25,7 +25,7 @@ from .system import Method
 _PLAIN_LIMIT = 60
 _PATCHED_LIMIT = 360
 # The same for GMRES on the whole system, whose iterations do more.
-_PLAIN_GMRES_LIMIT = 15
+_PLAIN_GMRES_LIMIT = 10
 _PATCHED_GMRES_LIMIT = 120
 # The most that any method takes. Without rounding, one for each unknown would do.
 _BASE_PATIENCE = 300

@@ -66,3 +66,22 @@ def test_cholesky_in_panels_equals_lapacks(monkeypatch, size):
     np.testing.assert_allclose(np.tril(lower), np.linalg.cholesky(matrix), atol=1e-12)
     matrix[30, 30] = -1.0
     assert factor.cholesky(np.asfortranarray(matrix))[1] == 31
+
+
+@pytest.mark.parametrize("shape", [(700,), (700, 3)])
+def test_a_dense_factorisation_after_peeling(shape):
+    rng = np.random.default_rng(3)
+    popularity = rng.lognormal(0, 2, 700)
+    rows, columns = rng.choice(700, (2, 30_000), p=popularity / popularity.sum())
+    rows, columns = rows[rows != columns], columns[rows != columns]
+    entries = rng.normal(size=rows.size)
+    matrix = sparse.coo_array((entries, (rows, columns)), shape=(700, 700)).toarray()
+    diagonal = np.abs(matrix + matrix.T).sum(axis=1) + 1
+    factoriser = Factoriser(700, rows, columns, definite=True)
+    assert factoriser._peeling is not None
+    b = rng.normal(size=shape)
+    solved = factoriser.factor(diagonal, entries)(b)
+    np.testing.assert_allclose((matrix + matrix.T + np.diag(diagonal)) @ solved, b, atol=1e-12)
+    for node in (popularity.argmin(), popularity.argmax()):
+        with pytest.raises(np.linalg.LinAlgError):
+            factoriser.factor(np.where(np.arange(700) == node, -1.0, diagonal), entries)
