@@ -26,7 +26,7 @@ def connected_sets(
         links = _within(counts, np.where(allowed, 0, 1 + np.arange(size)))
     n_counted_sets, label = components(links, directed=not fixed, threshold=least_count)
     n_sets = n_counted_sets
-    if not fixed and np.unique(label[pinned]).size > 1:
+    if not fixed and pinned.size and np.unique(label[pinned]).size > 1:
         n_sets, label = _tie_pinned(sparse.csr_array(links), least_count, pinned)
 
     # A state on its own is a set only if it has counts to itself.

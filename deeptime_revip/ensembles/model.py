@@ -21,7 +21,7 @@ from ..kinetics.attachment import attach_kinetics
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints, distribution_of, logsumexp, sum_by
 from ..numerics.caching import cached_property
-from ..numerics.sparsity import Matrix, Sparse, components, submatrix, to_dense
+from ..numerics.sparsity import Matrix, Sparse, components, from_entries, submatrix, to_dense
 from .frame_weights import TRAMMethods, override_frame_methods
 
 # Up to so many entries of ensembles x states x states, a fit returns deeptime's own class on dense arrays.
@@ -65,7 +65,7 @@ class TRAMParts:
         cells = self.cells.astype(np.int32)
         absorbing = np.flatnonzero(~self.counts.has_transitions).astype(np.int32)
         places = (np.append(cells[rows], absorbing), np.append(cells[columns], absorbing))
-        return sparse.csr_array((np.append(values, np.ones(absorbing.size)), places), shape=self.counts.matrix.shape)
+        return from_entries(*places, np.append(values, np.ones(absorbing.size)), self.counts.frames.size)
 
     def histograms(self) -> Floats:
         """The frames of each cell, or where those are not known, the larger of its counts in and out."""

@@ -11,14 +11,13 @@ frames of ``k``::
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..biases.formulas import Columns
 from ..biases.function import batches
 from ..biases.stores.chunks import Chunk, FrameStore
 from ..numerics.arrays import Floats, Ints, logsumexp
 from ..numerics.graph import Graph
-from ..numerics.sparsity import spanning_parents, sum_to_root
+from ..numerics.sparsity import spanning_parents_of_edges, sum_to_root
 from ..solver.linear.factor import Factoriser
 from .sample import FrameSample, Picked, Picker
 
@@ -157,8 +156,7 @@ def along_tree(size: int, first: Ints, second: Ints, lengths: Floats, rises: Flo
     root = size
     root_link = 2.0 * lengths.max(initial=1.0)
     ends = (np.append(first, np.arange(size)), np.append(second, np.full(size, root)))
-    links = sparse.csr_array((np.append(lengths, np.full(size, root_link)), ends), shape=(size + 1, size + 1))
-    parent = spanning_parents(links, root)
+    parent = spanning_parents_of_edges(size + 1, *ends, np.append(lengths, np.full(size, root_link)), root)
 
     steps = np.zeros(size + 1)
     outwards = parent[second] == first

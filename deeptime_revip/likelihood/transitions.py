@@ -17,10 +17,10 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..numerics.arrays import EPS, MAX_EXPONENT, Floats, Ints, Mask, index_type
+from ..numerics.arrays import EPS, MAX_EXPONENT, Floats, Ints, Mask
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
-from ..numerics.sparsity import Matrix, Sparse, row_indices
+from ..numerics.sparsity import Matrix, Sparse, from_entries, row_indices
 from ..solver.program import Derivatives
 
 _NOT_ASKED = np.empty(0)
@@ -273,10 +273,7 @@ class Probabilities:
         return matrix
 
     def sparse(self) -> Sparse:
-        rows, columns, values = self.entries()
-        size = self.term.graph.size
-        index = index_type(max(size, values.size))
-        return sparse.csr_array((values, (rows.astype(index), columns.astype(index))), shape=(size, size))
+        return from_entries(*self.entries(), self.term.graph.size)
 
     def log_likelihood(self) -> float:
         """``sum c_ij log p_ij``."""

@@ -14,7 +14,7 @@ from ..counting.count_matrices import Counts
 from ..inputs.checks import host_sparse, is_spmatrix
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints
-from ..numerics.sparsity import Matrix, components, sets_of, submatrix, to_dense
+from ..numerics.sparsity import Matrix, components, row_indices, sets_of, submatrix, to_dense, to_sparse
 
 #: The most states for which it is quicker to build a model on a dense matrix.
 CHECKED_DENSELY = 400
@@ -74,7 +74,9 @@ def _submodel(counts: Counts, states: Ints) -> TransitionCountModel:
     if keep_sparse:
         # That is what deeptime's has. Given it at once, the constructor would sort it.
         container = sparse.coo_matrix if is_spmatrix(model.count_matrix) else sparse.coo_array
-        result._count_matrix = container(matrix, copy=True)
+        rows = to_sparse(matrix)
+        places = (row_indices(rows).astype(rows.indices.dtype), rows.indices.copy())
+        result._count_matrix = container((rows.data.copy(), places), shape=rows.shape)
     else:
         result._count_matrix = to_dense(matrix)
     return result

@@ -7,10 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .arrays import Floats, Ints, offsets
+from .arrays import Floats, Ints, index_type, offsets, stable_order
 
 Sparse: TypeAlias = sparse.csr_array
 Matrix: TypeAlias = Floats | Sparse
+
+# Up to these sizes, NumPy is done before SciPy has checked and converted its arguments.
+_FEW_ENTRIES = 20_000
+_FEW_NODES = 48
 
 
 def to_dense(matrix: Matrix) -> Floats:
@@ -22,6 +26,16 @@ def to_dense(matrix: Matrix) -> Floats:
 def to_sparse(matrix: Matrix) -> Sparse:
     """Any matrix as CSR, or one that is CSR itself."""
     return matrix if getattr(matrix, "format", None) == "csr" else sparse.csr_array(matrix)
+
+
+def from_entries(rows: Ints, columns: Ints, values: Floats, size: int) -> Sparse:
+    """A square matrix from distinct entries, whose columns rise within each row."""
+    index = index_type(max(size, values.size))
+    if values.size > _FEW_ENTRIES:
+        return sparse.csr_array((values, (rows.astype(index), columns.astype(index))), shape=(size, size))
+    order = stable_order(rows, size)
+    starts = offsets(np.bincount(rows, minlength=size))
+    return sparse.csr_array((values[order], columns[order].astype(index), starts.astype(index)), shape=(size, size))
 
 
 def for_csgraph(matrix: Matrix) -> Sparse:
@@ -56,6 +70,24 @@ def spanning_parents(lengths: Matrix, root: int) -> Ints:
     tree = for_csgraph(csgraph.minimum_spanning_tree(for_csgraph(lengths)))
     parent = csgraph.breadth_first_order(tree, root, directed=False)[1]
     return np.where(parent < 0, root, parent)
+
+
+def spanning_parents_of_edges(size: int, first: Ints, second: Ints, lengths: Floats, root: int) -> Ints:
+    """The same from distinct edges of positive length, which connect all nodes."""
+    if size > _FEW_NODES:
+        return spanning_parents(sparse.csr_array((lengths, (first, second)), shape=(size, size)), root)
+    # Prim's algorithm: the node that is nearest to the tree joins it.
+    distances = np.full((size, size), np.inf)
+    distances[first, second] = distances[second, first] = lengths
+    parent = np.full(size, root)
+    to_tree = np.full(size, np.inf)
+    newest = root
+    for _ in range(size - 1):
+        distances[:, newest] = to_tree[newest] = np.inf
+        parent[distances[newest] < to_tree] = newest
+        np.minimum(to_tree, distances[newest], out=to_tree)
+        newest = int(to_tree.argmin())
+    return parent
 
 
 def sum_to_root(values: Floats, parent: Ints) -> Floats:

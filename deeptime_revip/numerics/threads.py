@@ -21,6 +21,9 @@ Result = TypeVar("Result")
 # For a matrix of up to so many rows, starting and stopping BLAS's threads takes longer than they save.
 _SERIAL_ROWS = 1000
 
+# Whether the main thread is inside serial_blas. Asking the libraries again would slow small fits down.
+_main_holds_limit = False
+
 
 @cache
 def _libraries(user_api: str) -> ThreadpoolController:
@@ -73,10 +76,16 @@ def serial_blas() -> Iterator[None]:
     temporary value and later restore that for good. So other threads leave it alone, and so does the main thread
     while another holds a limit, which threadpoolctl 3.8 shows by ignoring ours.
     """
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            stack.enter_context(_one_blas_thread())
+    global _main_holds_limit
+    if _main_holds_limit or threading.current_thread() is not threading.main_thread():
         yield
+        return
+    with _one_blas_thread():
+        _main_holds_limit = True
+        try:
+            yield
+        finally:
+            _main_holds_limit = False
 
 
 def suitable_threads(n_rows: int) -> AbstractContextManager[None]:

@@ -85,7 +85,7 @@ class StepControl:
         self.idle = 0  #: iterations since the last progress
         self.blocked = False
         self._widest_radius = self.radius
-        self._best_measures = np.full(3, np.inf)
+        self._best_measures = [np.inf] * 3
         self._last_direction: Floats | None = None
 
     @property
@@ -146,10 +146,12 @@ class StepControl:
 
     def _note_progress(self, conditions: Conditions, step: NewtonStep) -> None:
         """No single measure falls all the way, so a fall of any of three counts."""
-        measures = np.array([step.error, conditions.residual, np.abs(conditions.force).sum()])
-        improved = measures < _PROGRESS * self._best_measures
-        self._best_measures[improved] = measures[improved]
-        self.idle = 0 if improved.any() else self.idle + 1
+        measures = (step.error, conditions.residual, float(np.abs(conditions.force).sum()))
+        self.idle += 1
+        for index, measure in enumerate(measures):
+            if measure < _PROGRESS * self._best_measures[index]:
+                self._best_measures[index] = measure
+                self.idle = 0
 
     def _length_in_trust_region(self, dy: Floats) -> float:
         """The radius widens while long steps keep their direction, and narrows when they turn back."""
@@ -219,8 +221,8 @@ def _is_interior(conditions: Conditions) -> bool:
 
 
 def _least_barrier(program: Program, tolerance: float) -> float:
-    """A trace of barrier lets a drifting island feel a bound before it hits it. Without ``y`` there are no islands."""
-    if not program.vary_y:
+    """A trace of barrier lets a drifting island feel a bound before it hits it. That takes both ``x`` and ``y``."""
+    if not (program.vary_x and program.vary_y):
         return TINY
     faded = min(max(tolerance, NOISE), FADED_BARRIER)
     return max(float(_BARRIER_TRACE * faded * program.least_count / program.volume.max()), TINY)

@@ -10,6 +10,7 @@ self-counts and the counts that are ``expected`` from the edges, the conditions 
 So the barrier ``mu`` is a pseudo-count on the diagonal, scaled by each node's own counts.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,6 +65,11 @@ class NewtonStep:
     linear_iterations: int
 
 
+def _worst(values: list[float]) -> float:
+    """The largest, or NaN if any is. ``np.max`` would take ten times as long for so few."""
+    return math.nan if math.isnan(sum(values)) else max(values)
+
+
 class Conditions:
     """The optimality conditions of a program at one point."""
 
@@ -106,7 +112,7 @@ class Conditions:
             violations.append(largest(self.force / program.y_volume))
         if self.linearised is not None:
             violations.append(self.linearised.violation())
-        return float(np.max(violations))
+        return _worst(violations)
 
     def newton_step(
         self, linear: LinearSolver, tolerance: float, radius: float, safe: bool, blocked: bool, last_error: float
@@ -215,7 +221,7 @@ class Conditions:
         if not self.program.vary_y:
             return self.residual
         spread = self.islands.error(dy) if self.residual < _NEAR_RESIDUAL else dy.max() - dy.min()
-        return float(np.max([spread, self.residual]))
+        return _worst([float(spread), self.residual])
 
     def _links_are_resolved(self) -> bool:
         """Whether links that are above rounding hold a definite program together. If not, a step says nothing."""

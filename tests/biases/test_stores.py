@@ -21,6 +21,7 @@ def assert_as_in_memory(biases, **keywords):
 @pytest.fixture
 def small_chunks(monkeypatch):
     for name, value in (
+        ("_ONE_CHUNK_ENTRIES", 0),
         ("_MIN_CHUNK_ENTRIES", 1),
         ("_MAX_CHUNK_ENTRIES", 900),
         ("_DISK_CACHE_BYTES", 20_000),

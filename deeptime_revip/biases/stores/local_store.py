@@ -27,6 +27,8 @@ _CHUNKS_WANTED = 10
 # ...but enough entries to repay its NumPy calls, and few enough to bound the memory.
 _MIN_CHUNK_ENTRIES = 2**17
 _MAX_CHUNK_ENTRIES = 2**22
+# So few entries, 4 MB, are not worth cutting up.
+_ONE_CHUNK_ENTRIES = 2**19
 # Under a formula, a frame is taken to need at most so many entries: the far windows are never evaluated.
 _FORMULA_WIDTH = 48
 
@@ -62,6 +64,8 @@ class LocalStore:
         n_entries = n_frames * width
 
         chunk_entries = int(np.clip(n_entries // _CHUNKS_WANTED + 1, _MIN_CHUNK_ENTRIES, _MAX_CHUNK_ENTRIES))
+        if n_entries <= _ONE_CHUNK_ENTRIES:
+            chunk_entries = 2 * n_entries  # twice, so that no trajectory counts as long
         self.chunks = [
             Chunk(_parts(arrays, bounds, first, stop), formula, labels[first:stop], first)
             for first, stop in pairwise(_chunk_bounds(arrays, bounds, chunk_entries // width + 1))

@@ -29,6 +29,8 @@ _COARSE_EFFORT = 3.0
 _STALE = 2.0
 # ...unless a new factor costs less than so many iterations with the old one.
 _CHEAP_REFACTORING = 3
+# Within this factor it counts as exact. So short a step leaves one of its square, and the error in that is rounding.
+_UNCHANGED = 1.0 + 3e-5
 
 # The larger the graph, the more the aggregates understate its slowest modes. Beyond so many nodes an iteration
 # therefore goes further, in proportion and down to this factor.
@@ -96,17 +98,26 @@ class LaplacianInverse:
             self.exact = True
             return _eliminate(self.graph, weights, excess)
 
-        if self._kept is not None and not self._refactoring_is_cheap() and self._kept.serves(weights, diagonal):
+        change = np.inf if self._kept is None else self._kept.change(weights, diagonal)
+        if self.factorised and change < _UNCHANGED and self._has_same_excess(excess):
+            self.exact = True
+        elif change <= _STALE and not self._refactoring_is_cheap():
             self.exact = False
         elif self.factorised:
-            self._kept = _KeptInverse(weights, diagonal, self._factor(weights, diagonal))
+            self._kept = _KeptInverse(weights, excess, diagonal, self._factor(weights, diagonal))
             self.exact = True
         else:
-            self._kept = _KeptInverse(weights, diagonal, self._coarse_correction(weights, excess, diagonal))
+            self._kept = _KeptInverse(weights, excess, diagonal, self._coarse_correction(weights, excess, diagonal))
             self.exact = False
+        assert self._kept is not None
         if self.factorised:
             return self._kept.inverse
         return _plus_jacobi(self._kept.inverse, diagonal)
+
+    def _has_same_excess(self, excess: Floats) -> bool:
+        """It decides the slowest modes even where it is lost in the diagonal."""
+        assert self._kept is not None
+        return _largest_factor(excess, self._kept.excess) < _UNCHANGED
 
     def _refactoring_is_cheap(self) -> bool:
         iteration = self._factoriser.solve_cost + product_cost(self.graph)
@@ -137,12 +148,20 @@ class _KeptInverse(NamedTuple):
     """An inverse, with the matrix for which it was made."""
 
     weights: Floats
+    excess: Floats
     diagonal: Floats
     inverse: Operator
 
-    def serves(self, weights: Floats, diagonal: Floats) -> bool:
-        pairs = ((weights, self.weights), (diagonal, self.diagonal))
-        return not any((now > _STALE * then).any() or (then > _STALE * now).any() for now, then in pairs)
+    def change(self, weights: Floats, diagonal: Floats) -> float:
+        return max(_largest_factor(weights, self.weights), _largest_factor(diagonal, self.diagonal))
+
+
+def _largest_factor(now: Floats, then: Floats) -> float:
+    """By which any entry has grown or shrunk."""
+    with np.errstate(all="ignore"):
+        ratios = now / then
+        # These two pass over the NaN of an entry that was zero and still is.
+        return float(max(np.fmax.reduce(ratios, initial=1.0), 1.0 / np.fmin.reduce(ratios, initial=1.0)))
 
 
 def _plus_jacobi(coarse_correction: Operator, diagonal: Floats) -> Operator:

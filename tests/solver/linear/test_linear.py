@@ -1,14 +1,18 @@
 """Factorisations, Krylov methods and patches."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 from deeptime_revip.exceptions import NegativeCurvatureError
 from deeptime_revip.likelihood.transitions import TransitionTerm
+from deeptime_revip.numerics.graph import Graph
 from deeptime_revip.solver.linear import factor
 from deeptime_revip.solver.linear.factor import Factoriser
 from deeptime_revip.solver.linear.krylov import Accuracy, conjugate_gradients, minres
+from deeptime_revip.solver.linear.laplacian import LaplacianInverse
 from deeptime_revip.solver.linear.patches import Patches
 from deeptime_revip.solver.linear.system import NewtonSystem
 from deeptime_revip.solver.program import Program
@@ -85,3 +89,15 @@ def test_a_dense_factorisation_after_peeling(shape):
     for node in (popularity.argmin(), popularity.argmax()):
         with pytest.raises(np.linalg.LinAlgError):
             factoriser.factor(np.where(np.arange(700) == node, -1.0, diagonal), entries)
+
+
+def test_a_laplacian_is_factorised_anew_unless_nothing_has_changed():
+    graph, weights, b = Graph(3, np.array([0, 1]), np.array([1, 2])), np.ones(2), np.ones(3)
+    laplacian = LaplacianInverse(graph)
+    inverses = []
+    for factor_on_weights, excess in ((1, 1e-6), (1 + 1e-6, 1e-6), (1, 2e-6), (1.001, 2e-6)):
+        scaled = factor_on_weights * weights
+        inverses.append(laplacian.prepare(scaled, np.array([excess, 0, 0]), graph.degrees(scaled)))
+        assert laplacian.exact
+        assert inverses[-1](b)[0] == pytest.approx(3 / excess)
+    assert [first is second for first, second in pairwise(inverses)] == [True, False, False]
