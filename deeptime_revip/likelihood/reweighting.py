@@ -13,7 +13,7 @@ import numpy as np
 
 from ..biases.formulas import Columns, LogWeights, log_sums
 from ..biases.stores.chunks import Chunk, FrameStore, joined
-from ..numerics.arrays import Floats, Ints, Scratch, logsumexp
+from ..numerics.arrays import Floats, Ints, Scratch, logsumexp, relabel
 from .responsibilities import WIDE, responsibilities
 from .tiles import Layout, Tile, tiles
 
@@ -70,10 +70,11 @@ class _Part(NamedTuple):
     sums: Reweighted  #: with a row for each of them
 
     def merge(self, other: "_Part") -> "_Part":
-        states = np.union1d(self.states, other.states)
+        both = np.concatenate((self.states, other.states))
+        states, place = relabel(both, int(both.max(initial=0)) + 1)
+        own_rows, rows = np.split(place, [self.states.size])
         table = np.full((states.size, self.sums.log_squares.size), -np.inf)
-        table[np.searchsorted(states, self.states)] = self.sums.log_sums
-        rows = np.searchsorted(states, other.states)
+        table[own_rows] = self.sums.log_sums
         table[rows] = np.logaddexp(table[rows], other.sums.log_sums)
         squares = np.logaddexp(self.sums.log_squares, other.sums.log_squares)
         return _Part(states, Reweighted(table, squares, self.sums.log_likelihood + other.sums.log_likelihood))
@@ -121,9 +122,8 @@ def _weighted_tiles(
     # Among many slots, each bin would need a tile of its own. So the weights come first, from all bins together.
     states = chunk.labels.states
     rows = chunk.read()
-    pooled = Chunk(
-        [(rows, slice(None))], chunk.formula, replace(chunk.labels, states=np.minimum(states, 0)), chunk.first
-    )
+    in_one_state = replace(chunk.labels, states=np.minimum(states, 0))  # unassigned frames stay so
+    pooled = Chunk([(rows, slice(None))], chunk.formula, in_one_state, chunk.first)
     level, rest = np.empty((2, states.size))
     for item in responsibilities(pooled, layout, slot_u):
         weights = item.log_weights()
