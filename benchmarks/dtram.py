@@ -29,11 +29,12 @@ def systems(run):
     umbrellas = (100, 20, 22.7), (200, 20, 77.1), (500, 20, 188.7), (1000, 20, 284.4), (2000, 20, 310.1)
     for *size, paper in run.sizes(*umbrellas, (100, 40, 29.3), (100, 80, 43.8), (100, 100, 53.1)):
         data = revip.datasets.double_well_umbrella(*size)
-        found.append(("umbrella", data.count_matrices, data.bias_energies, paper))
+        found.append(("double-well umbrellas", data.count_matrices, data.bias_energies, paper))
     for size, paper in run.sizes((100, 3285.8), (200, 4705.8), (500, ""), (1000, "")):
         data = revip.datasets.double_well_temperatures(size)
-        found.append(("temperatures", data.count_matrices, data.bias_energies, paper))
-    for name, file in (("GLIC", "dtram_glic_channel"), ("Ala5", "dtram_ala5")) if run.data else ():
+        found.append(("double-well temperatures", data.count_matrices, data.bias_energies, paper))
+    files = {"GLIC channel windows": "dtram_glic_channel", "penta-alanine runs": "dtram_ala5"}
+    for name, file in files.items() if run.data else ():
         found.append((name, *real_data.dtram_counts(run.data, file), ""))
     connected = []
     for name, counts, bias, paper in found:

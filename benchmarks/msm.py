@@ -32,12 +32,17 @@ def systems(run):
     for bins, paper in run.sizes((60, 10.2), (21, 4.0), (116, 7.0), (235, 3.8)):
         yield "three-well", revip.datasets.three_well(bins).counts, None, paper
     for bins, paper in run.sizes((None, ""), (28, 6.3), (60, 7.6), (124, 6.6), (160, 5.6)) if run.data else ():
-        yield "alanine", *largest_set(*real_data.alanine(run.data, bins)), paper
+        states = f"{bins} x {bins} grid" if bins else "states as given"
+        yield f"alanine dipeptide, {states}", *largest_set(*real_data.alanine(run.data, bins)), paper
     if run.data and run.full:
         dtrajs, _ = real_data.alanine(run.data, 60)
-        yield "alanine, badly sampled", *largest_set([dtraj[: dtraj.size // 20] for dtraj in dtrajs], 1), ""
+        yield (
+            "alanine dipeptide, a twentieth of the frames, 60 x 60 grid",
+            *largest_set([dtraj[: dtraj.size // 20] for dtraj in dtrajs], 1),
+            "",
+        )
     for size, paper in run.sizes((1000, 24.3), (100, 10.6), (200, 16.3), (500, 31.7)):
-        yield "birth-death", revip.datasets.birth_death(size).counts, None, paper
+        yield "birth-death chain", revip.datasets.birth_death(size).counts, None, paper
     for size, paper in run.sizes((250, 0.4), (500, 0.5), (1000, 0.3), (2000, 0.2)):
         yield "fast mixing", revip.datasets.fast_mixing(size).counts, None, paper
     wells = revip.datasets.three_well()
@@ -46,7 +51,7 @@ def systems(run):
     pi = fast.sum(axis=1) * np.random.default_rng(0).lognormal(0, 0.1, fast.shape[0])
     yield "fast mixing, fixed pi", fast, pi / pi.sum(), ""
     if run.data:
-        yield "alanine, fixed pi", *largest_set(*real_data.alanine_given_pi(run.data)), ""
+        yield "alanine tempering at 302 K, fixed pi", *largest_set(*real_data.alanine_given_pi(run.data)), ""
 
 
 def sweeps(fit, error, tolerance, budget):

@@ -1,7 +1,7 @@
 """This checkout against an earlier commit, in one run: ``python -m benchmarks.revision COMMIT [CASE ...]``.
 
 Each side runs in a process of its own, and they take turns, so that a busy machine slows both alike. The cases use
-only public names, and so run on every release that has them.
+only public names, and so run on every release that has them. A case may be a pattern, such as ``'small-*'``.
 """
 
 import json
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
 from time import perf_counter, sleep
@@ -118,13 +119,13 @@ def compare(earlier, file):
     return *np.min(times, axis=0), np.ptp(differences)
 
 
-def main(commit, *prefixes):
+def main(commit, *patterns):
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit, "deeptime_revip"], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
         file = Path(folder, "input.npy")
         for name, make in inputs().items():
-            if name.startswith(prefixes or ""):
+            if any(fnmatch(name, pattern) for pattern in patterns or "*"):
                 np.save(file, np.fromiter(make(), object))
                 before, now, difference = compare(folder, file)
                 print(f"{name:20} {before:9.4g} s -> {now:9.4g} s  {before / now:5.2f}x  differ by {difference:.0e} kT")

@@ -71,9 +71,9 @@ def boxed():
     return msm(counts, constraints=[revip.Population(k, lower=0.5 * mean, upper=1.5 * mean) for k in range(14**3)])
 
 
-def torus():
+def torus(solver="auto"):
     coordinates, dtrajs, centres, constant = problems.torus(12, 100, n_bins=40)
-    return tram((dtrajs, revip.HarmonicBias(coordinates, centres, constant, period=2 * np.pi)))
+    return tram((dtrajs, revip.HarmonicBias(coordinates, centres, constant, period=2 * np.pi)), solver=solver)
 
 
 def shuffled_chain():
@@ -99,7 +99,10 @@ def resampled_umbrellas():
 ROWS = [
     ("...msm.problem._FIXED_SWEEPS", 0, lambda: fixed(wells())),
     ("...numerics.graph._FEW_EDGES_TO_SEARCH", 0, lambda: tram(problems.rough_tram(12))),
-    ("blocks._BATCH_EDGES", 0, torus),
+    ("...numerics.sparsity._FEW_ENTRIES", 0, lambda: msm(lattice_counts(10, 2))),
+    ("...numerics.sparsity._FEW_NODES", 0, lambda: tram(problems.small_tram(0))),
+    ("..stragglers._LEAST_EDGES", 0, lambda: dtram(problems.sparse_dtram(0))),
+    ("blocks._BATCH_EDGES", 0, partial(torus, "schur")),
     ("bordered._WEAK_ANCHOR", 0.0, half_emptied),
     ("bordered._CAPACITANCE_RIDGE", 0.0, half_emptied),
     ("bordered._DIGITS", 1e-14, half_emptied),
@@ -127,6 +130,7 @@ ROWS = [
     ("laplacian._COARSE_EFFORT", 0.0, lambda: msm(lattice_counts(120, 2))),
     ("laplacian._STALE", np.inf, boxed),
     ("laplacian._CHEAP_REFACTORING", 0, lambda: msm(lattice_counts(10, 2))),
+    ("laplacian._UNCHANGED", 0.0, lambda: msm(lattice_counts(18, 2))),
     ("laplacian._RETRY_RIDGE", 0.0, lambda: msm(lattice_counts(70, 2, 17))),
     ("laplacian._HELD_FAST", np.inf, boxed),
     ("laplacian._STRONG_LINK", 0.0, half_emptied),
@@ -143,13 +147,21 @@ ROWS = [
 #: The same on the tempering data, whose folder these take.
 REAL_ROWS = [
     ("..newton._LEFT_BY_STEP", 0.0, lambda folder: tram(*real_data.tempering(folder, 30, 500))),
-    ("groups._MAX_FAMILIES", 0, lambda folder: tram(*real_data.tempering(folder, 12, 500))),
-    ("groups._MAX_HARD", 0, lambda folder: tram(*real_data.tempering(folder, 12, 500))),
-    ("groups._LEAST_LEFT", 1.0, lambda folder: tram(*real_data.tempering(folder, 12, 500))),
+    ("..loop._STRAGGLER_STEPS", 1, lambda folder: dtram(real_data.tempering_counts(folder, 30))),
+    ("..loop._LEVELLED_OFF", np.inf, lambda folder: tram(*real_data.tempering(folder, None, 1000))),
+    ("..stragglers._MOST_WORK", 0.0, lambda folder: dtram(real_data.tempering_counts(folder, 30))),
+    ("..stragglers._SHORTEST_CUT", 1e9, lambda folder: dtram(real_data.tempering_counts(folder, 42, 3000))),
+    ("factor._SIZE_WORTH_PEELING", NEVER, lambda folder: dtram(real_data.tempering_counts(folder, 42))),
+    ("groups.MAX_FAMILIES", 0, lambda folder: tram(*real_data.tempering(folder, 12, 500), solver="schur")),
+    ("groups._MAX_HARD", 0, lambda folder: tram(*real_data.tempering(folder, 12, 500), solver="schur")),
+    ("groups._LEAST_LEFT", 1.0, lambda folder: tram(*real_data.tempering(folder, 12, 500), solver="schur")),
+    ("substitution.MAX_FAMILIES", 0, lambda folder: tram(*real_data.tempering(folder, 12, 500))),
+    ("substitution._GROUP_SHIFT_WEIGHT", 1.0, lambda folder: tram(*real_data.tempering(folder, 12, 500))),
     ("preconditioners._TIED", np.inf, lambda folder: dtram(real_data.tempering_counts(folder, 18, 500))),
     ("preconditioners._SOFT", np.inf, lambda folder: dtram(real_data.tempering_counts(folder, 18, 500))),
     ("preconditioners._STIFF", np.inf, lambda folder: dtram(real_data.tempering_counts(folder, 18, 500))),
-    ("recipes._PLAIN_LIMIT", 5000, lambda folder: dtram(real_data.tempering_counts(folder, 18, 500))),
+    ("recipes._PLAIN_LIMIT", 5000, lambda folder: dtram(real_data.tempering_counts(folder, 18, 500), "minres")),
+    ("recipes._PLAIN_GMRES_LIMIT", 5000, lambda folder: dtram(real_data.tempering_counts(folder, 30))),
 ]
 
 

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from .._messages import quiet, warn
-from ..consistency.checks import already_checked, binned_warnings, consistency_warnings, is_checked
+from ..consistency.checks import already_checked, consistency_warnings, is_checked
 from ..counting.transitions import count_frames
-from ..ensembles.data import check_state_bias, read_binned, read_frames
+from ..ensembles.data import read_binned, read_frames
 from ..ensembles.state_biases import binning_warnings
 from ..likelihood.sample import FrameSample, sample_in_memory
 from ..pyemma import _biases
@@ -58,10 +58,7 @@ def _before_states(self: Any, trajs: Any) -> None:
         ttrajs, dtrajs = trajs
         with quiet():
             trajectories, bias = read_binned((dtrajs, self.bias_energies_full, ttrajs))
-        frames = count_frames(trajectories)
-        check_state_bias(bias, frames > 0)
-        for warning in binned_warnings(trajectories, frames, bias, getattr(self, "lag", None)):
-            warn(warning)
+        _biases.check_binned(trajectories, count_frames(trajectories), bias, getattr(self, "lag", None))
 
 
 def _umbrellas(given: dict[str, Any]) -> tuple[_biases.Ensembles, Any]:

@@ -21,7 +21,8 @@ def demonstrate() -> None:
     umbrella = datasets.double_well_umbrella(12, n_windows=14, n_frames=150)
     free = MaximumLikelihoodMSM(lagtime=wells.lagtime)
     assert wells.dtrajs is not None
-    exact = wells.stationary_distribution[: int(np.max(wells.dtrajs)) + 1]  # up to the last visited state
+    last_visited = int(np.max(wells.dtrajs))
+    exact = wells.stationary_distribution[: last_visited + 1]
     fixed = MaximumLikelihoodMSM(lagtime=wells.lagtime, stationary_distribution_constraint=exact)
     # At its default tolerance, deeptime would take minutes on the umbrellas.
     loose: dict[str, Any] = {"maxiter": 10**6, "maxerr": 1e-4}

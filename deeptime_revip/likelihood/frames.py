@@ -19,6 +19,7 @@ import numpy as np
 from ..biases.stores.chunks import FrameStore, Prepared
 from ..biases.stores.selection import store_of_states
 from ..numerics.arrays import Floats, Ints, Mask, max_by, offsets, ranges, relabel, sum_by
+from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 from ..solver.program import Derivatives
 from .gram import gram_matrices, make_records, slot_sums
@@ -27,6 +28,8 @@ from .tiles import Layout
 
 # In kT. The exponentials are taken anew before u has drifted far enough for their floor to matter.
 _MAX_DRIFT = 100.0
+# Some frames add to the time of a part's step only through their pass, which is about this fraction of a step.
+_PASS_IN_STEP = 0.25
 
 
 class _KeptExponentials(NamedTuple):
@@ -69,15 +72,25 @@ class FrameTerm:
         self._allowed_drift = np.where(width > WIDE, SKIPPING_MARGIN, _MAX_DRIFT)
         self._kept: _KeptExponentials | None = None
 
-    @property
-    def node_work(self) -> Floats:
-        """A node needs all frames of its states. Several in one state share them, which the root allows for."""
+    def added_work(self, nodes: Ints, together: bool) -> Floats:
+        """A node needs all frames of its states. Together, only the first node of each state pays for them."""
         if not self.store.in_memory:  # picking frames would read all of them
-            return np.ones(self.graph.size)
-        layout = self.layout
-        frames = np.bincount(self.store.labels.states + 1, minlength=layout.widths.size + 1)[1:]
-        of_slots = (frames / frames.sum())[self._slot_state] / np.sqrt(layout.widths[self._slot_state])
-        return sum_by(layout.nodes, of_slots, self.graph.size)
+            return np.ones(nodes.size)
+        slot_node = self.layout.nodes
+        rank = np.full(self.graph.size, np.inf)
+        rank[nodes] = np.arange(nodes.size)
+        of_slots = self._state_work[self._slot_state]
+        if together:
+            first_rank = -max_by(self._slot_state, -rank[slot_node], self.layout.widths.size)
+            of_slots *= rank[slot_node] == first_rank[self._slot_state]
+        return sum_by(slot_node, of_slots, self.graph.size)[nodes]
+
+    @cached_property
+    def _state_work(self) -> Floats:
+        widths = self.layout.widths
+        frames = np.bincount(self.store.labels.states + 1, minlength=widths.size + 1)[1:]
+        work: Floats = _PASS_IN_STEP * frames * widths / (frames @ widths)
+        return work
 
     def around(self, is_chosen: Mask) -> tuple["FrameTerm", Ints]:
         """The frames of the states in which the chosen nodes have a slot."""

@@ -33,6 +33,8 @@ _LEAST_UNIT = 1e-8
 _TOLERATED_STRETCH = 1e-12
 # Flows below this are near the subnormal range, where no further splitting is exact.
 _SMALLEST_SPLIT = 1e-290
+# A sweep leaves each x at this fraction of its counts or more.
+_LEAST_SWEPT = 0.01
 # A remainder of a row that is smaller than this is rounding, not a probability of staying.
 _ROW_ROUNDING = 5e-13
 
@@ -73,8 +75,12 @@ class TransitionTerm:
         units: Floats = np.minimum(np.where(lesser > 0, lesser, self.both), self.unit)
         return units
 
-    @property
-    def node_work(self) -> Floats:
+    def added_work(self, nodes: Ints, together: bool) -> Floats:
+        """A node needs its edges. Few of them join two chosen nodes, so each pays for all of its own."""
+        return self._node_work[nodes]
+
+    @cached_property
+    def _node_work(self) -> Floats:
         n_edges = self.graph.n_edges
         return self.graph.degrees(np.ones(n_edges)) / max(n_edges, 1)
 
@@ -108,6 +114,11 @@ class TransitionTerm:
         along, against = self._fractions(u)
         expected: Floats = self.graph.gather(self.both * along, self.both * against) + self.self_counts
         return expected
+
+    def swept(self, u: Floats) -> Floats:
+        """``x`` after that sweep, but kept well inside its bound, as a start should be."""
+        multipliers: Floats = np.maximum(self.expected_counts(u), _LEAST_SWEPT * self.volume)
+        return multipliers
 
     def derivatives(self, u: Floats, with_expected: bool, with_net: bool = True) -> Derivatives:
         along, against = self._fractions(u)

@@ -37,9 +37,10 @@ class FreeOptimum(NamedTuple):
 
 def plain_counts(counts: object) -> Floats | None:
     """As a dense array of floats, if they are a small square of numbers that are not negative."""
-    size = getattr(counts, "shape", (0,))[0] if getattr(counts, "ndim", 0) == 2 else 0
-    if not 1 < size <= MOST_STATES:
+    shape: tuple[int, ...] = getattr(counts, "shape", ())
+    if len(shape) != 2 or not 1 < shape[0] <= MOST_STATES:
         return None
+    size = shape[0]
     if sparse.issparse(counts):
         counts = counts.toarray()  # type: ignore[attr-defined]
     if type(counts) is not np.ndarray or counts.shape != (size, size) or counts.dtype.kind not in "iuf":

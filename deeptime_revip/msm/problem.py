@@ -24,8 +24,6 @@ from ..solver.report import SolverReport, Status
 _FREE_BARRIER = 1e-8
 # With a given pi, the first fixed-point sweeps gain as much as Newton steps do, for a tenth of their cost.
 _FIXED_SWEEPS = 3
-# They leave each x at this fraction of its counts or more, and so well inside its bound.
-_LEAST_MULTIPLIER = 0.01
 
 
 @dataclass(frozen=True)
@@ -61,8 +59,7 @@ def fit_fixed(term: TransitionTerm, stationary: Floats, settings: Settings) -> R
     log_pi = np.log(stationary / stationary.max())
     multipliers = term.volume
     for _ in range(_FIXED_SWEEPS):
-        swept = term.expected_counts(np.log(multipliers) - log_pi)
-        multipliers = np.maximum(swept, _LEAST_MULTIPLIER * term.volume)
+        multipliers = term.swept(np.log(multipliers) - log_pi)
     start = Point(multipliers, log_pi)
     solution = solve(_program(term, vary_y=False), start, _exact_where_needed(term, settings))
     probabilities = term.fixed_probabilities(solution.u, solution.point.x)

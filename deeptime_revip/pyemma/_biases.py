@@ -10,11 +10,14 @@ from .._messages import quiet, warn
 from ..biases.definitions import BOLTZMANN, FormulaBias
 from ..biases.formulas import Linear
 from ..biases.harmonic import Harmonic
+from ..consistency.checks import binned_warnings
+from ..ensembles.data import check_state_bias
 from ..ensembles.support import effective_frames, enough_frames, reference_warning
 from ..exceptions import InputWarning
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import real_array, whole_number
 from ..inputs.containers import items_of, unlabelled
+from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints, Mask
 
 _ZERO_CELSIUS = 273.15
@@ -222,3 +225,10 @@ def checked_lag(estimator: str, lags: int | Sequence[int]) -> int | None:
     if estimator not in ("dtram", "tram") or not np.size(lags):
         return None
     return whole_number(np.ravel(lags).tolist()[0], "lag", 1)
+
+
+def check_binned(trajectories: Trajectories, frames: Floats, bias: Floats, lagtime: int | None) -> None:
+    """The input of WHAM or dTRAM. ``frames`` and ``bias`` are (ensembles, states)."""
+    check_state_bias(bias, frames > 0)
+    for warning in binned_warnings(trajectories, frames, bias, lagtime):
+        warn(warning)

@@ -43,6 +43,7 @@ from ..tram.data import TRAMData
 from ..tram.resample import PreparedTRAM
 from ..tram.selection import Selection
 from ._arguments import call_back, require
+from ._biases import check_binned
 from ._ensemble_results import ByFrame, ByState, Kinetic, dense_counts
 
 #: ``(ttrajs, dtrajs)``
@@ -93,7 +94,7 @@ class WHAM(ByState):
         require("stride", self.stride, 1)
         trajectories, bias = self._read(trajs)
         frames = count_frames(trajectories)
-        self._check(trajectories, frames, bias, lagtime=None)
+        check_binned(trajectories, frames, bias, lagtime=None)
         points: list[Point] = []
         result = mbar.fit_histograms(frames, bias, self._settings(points))
         result.outcome.emit_warnings()
@@ -217,7 +218,7 @@ class DTRAM(Kinetic, ByState):
         counting = Counting.checked(self.lag, join_lone=False)
         warn_of_gaps(trajectories, counting.lagtime)
         data = count_binned(trajectories, bias, counting)
-        self._check(trajectories, data.frames, bias, counting.lagtime)
+        check_binned(trajectories, data.frames, bias, counting.lagtime)
         self._counts_full = data.counts
         self.state_counts_full = data.frames.astype(np.int64)
         return data, trajectories
@@ -344,8 +345,11 @@ class TRAM(Kinetic, ByFrame):
         from_equilibrium = self._equilibrium_flags(len(frames.biases.arrays))
         warn_of_gaps(trammbar.without(trajectories, from_equilibrium), counting.lagtime)
 
-        self.equilibrium_state_counts_full = count_frames(trammbar.without(trajectories, ~from_equilibrium))
-        kinetic_frames = count_frames(trajectories) - self.equilibrium_state_counts_full
+        all_frames = count_frames(trajectories)
+        self.equilibrium_state_counts_full = np.zeros_like(all_frames)
+        if from_equilibrium.any():
+            self.equilibrium_state_counts_full = count_frames(trammbar.without(trajectories, ~from_equilibrium))
+        kinetic_frames = all_frames - self.equilibrium_state_counts_full
         self.therm_state_counts_full = kinetic_frames.sum(axis=1).astype(np.int64)
 
         mode = "reversible_pathways" if self.connectivity == "largest" else self.connectivity

@@ -16,12 +16,10 @@ from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModel, TRAMModel
 from numpy.typing import ArrayLike
 
-from .._messages import warn
 from ..biases.matrices import read_biases
 from ..biases.stores.chunks import RowSource
-from ..consistency.checks import binned_warnings
 from ..counting.cells import CellCounts
-from ..ensembles.data import check_state_bias, read_binned
+from ..ensembles.data import read_binned
 from ..ensembles.frame_weights import check_weights, log_weights, resample_of
 from ..ensembles.model import ensemble_msm
 from ..estimation.arguments import make_settings
@@ -172,12 +170,6 @@ class ByState(MultiEnsemble):
         self.dtrajs = trajectories.split(trajectories.states)
         self.bias_energies_full = bias.copy()
         return trajectories, bias
-
-    @staticmethod
-    def _check(trajectories: Trajectories, frames: Floats, bias: Floats, lagtime: int | None) -> None:
-        check_state_bias(bias, frames > 0)
-        for warning in binned_warnings(trajectories, frames, bias, lagtime):
-            warn(warning)
 
     @property
     def bias_energies(self) -> Floats:

@@ -19,7 +19,8 @@ _FORMAT_2 = _HEADER + b"2\n"
 _RECORD_START = re.compile(re.escape(_FORMAT_2) + rb"([1-9]\d{0,18}) ([0-9a-f]{64})\n")
 _ANY_FORMAT = re.compile(re.escape(_HEADER) + rb"(\d+)\n")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_PROTOCOL = 4
+#: Of pickle. Every supported Python reads it.
+PROTOCOL = 4
 
 
 class Contents(NamedTuple):
@@ -30,7 +31,7 @@ class Contents(NamedTuple):
 def encoded(models: dict[str, bytes]) -> Iterator[bytes]:
     """The pieces of a file in format 2."""
     for name, payload in models.items():
-        body = pickle.dumps((name, len(models), payload), _PROTOCOL)
+        body = pickle.dumps((name, len(models), payload), PROTOCOL)
         yield _FORMAT_2 + b"%d %s\n" % (len(body), _checksum(body))
         yield body
 

@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from ._file_format import PROTOCOL
+
 #: In bytes, for all of one result's arrays together.
 _LARGEST_COPY = 2**30
-_PROTOCOL = 4
 #: The packages and names of the classes of stored arrays.
 _KINDS = {("h5py", "Dataset"), ("zarr", "Array"), ("dask", "Array")}
 
@@ -61,7 +62,7 @@ def _dumps(value: object, reduce_array: Callable[[Any], Any]) -> bytes:
             return reduce_array(part) if _package_of(part) else NotImplemented
 
     stream = io.BytesIO()
-    Pickler(stream, _PROTOCOL).dump(value)
+    Pickler(stream, PROTOCOL).dump(value)
     return stream.getvalue()
 
 

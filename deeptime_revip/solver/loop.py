@@ -174,10 +174,12 @@ def _advance(control: StepControl, conditions: Conditions, step: NewtonStep, tol
         return point, length
     part = Part(program, point, stragglers.nodes, stragglers.y)
     # They need be no closer to their optimum than the next step will leave the others.
-    wanted = max(_STRAGGLER_ACCURACY * min(step.error, 1.0) ** 2, _STRAGGLER_ACCURACY * tolerance)
+    next_error = max(min(step.error, 1.0) ** 2, tolerance)
     # They aim at this step's barrier, as the others did. Under the next one, islands would drift in the next step.
-    solved = _solve_part(part, conditions.mu, wanted)
-    return point if solved is None else part.in_whole(solved), length
+    solved = _solve_part(part, conditions.mu, _STRAGGLER_ACCURACY * next_error)
+    if solved is not None:
+        point = part.in_whole(solved)
+    return point, length
 
 
 def _solve_part(part: Part, mu: float, tolerance: float) -> Point | None:

@@ -16,6 +16,7 @@ The solver speaks of this as of a network of springs. A gradient is a *force*, a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
@@ -58,9 +59,8 @@ class Term(Protocol):
 class Divisible(Term, Protocol):
     """A term that can be evaluated on a few of its nodes alone."""
 
-    @property
-    def node_work(self) -> Floats:
-        """For each node, the fraction of the term's work that its derivatives take."""
+    def added_work(self, nodes: Ints, together: bool) -> Floats:
+        """The fraction of a step that each node takes: alone, or together with those before it."""
 
     def around(self, is_chosen: Mask) -> tuple[Term, Ints]:
         """All of the term that depends on the chosen nodes, and which nodes that has, in their order."""
@@ -122,9 +122,18 @@ class Program:
         assert self.held is None
         return cast(Sequence[Divisible], self.terms)
 
+    def added_work(self, nodes: Ints, together: bool = True) -> Floats:
+        """See :meth:`Divisible.added_work`."""
+        work = np.empty(nodes.size)
+        for term, (first, stop) in zip(self.divisible_terms, pairwise(self.bounds), strict=True):
+            is_own = (first <= nodes) & (nodes < stop)
+            work[is_own] = term.added_work(nodes[is_own] - first, together)
+        return work
+
     @cached_property
     def node_work(self) -> Floats:
-        return _join([term.node_work for term in self.divisible_terms])
+        """Of each node alone."""
+        return self.added_work(np.arange(self.owner.size), together=False)
 
     # From the nodes to the y that own them.
 

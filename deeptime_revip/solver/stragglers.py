@@ -17,7 +17,7 @@ from .program import Program
 
 # With fewer edges, a whole step costs less than the fixed overhead of a solve for the stragglers.
 _LEAST_EDGES = 20_000
-# The stragglers may take this fraction of a term's work.
+# The stragglers may take this fraction of a step's work.
 _MOST_WORK = 0.02
 # In kT. Newton's method needs no help with a shorter move.
 _LEAST_MOVE = 0.01
@@ -56,17 +56,16 @@ def find_stragglers(conditions: Conditions, step: NewtonStep) -> Stragglers | No
     """The nodes that move furthest in this step, as many as are cheap. None if that would not help."""
     program = conditions.program
     moves = _moves(conditions, step.change)
-    work = program.node_work
-    is_cheap = work < _MOST_WORK
+    is_cheap = program.node_work < _MOST_WORK
 
     candidates = np.flatnonzero((moves > _LEAST_MOVE) & is_cheap)
     candidates = candidates[np.argsort(-moves[candidates], kind="stable")]
     nodes = np.zeros(moves.size, dtype=bool)
-    nodes[candidates[np.cumsum(work[candidates]) < _MOST_WORK]] = True
+    nodes[candidates[np.cumsum(program.added_work(candidates)) < _MOST_WORK]] = True
 
     # All or none of these, since one that is held would pin the others of its island.
     is_loose = conditions.islands.outside_bulk(_LOOSE)[program.owner] & is_cheap
-    if work[is_loose].sum() < _MOST_LOOSE_WORK:
+    if program.added_work(np.flatnonzero(is_loose)).sum() < _MOST_LOOSE_WORK:
         nodes |= is_loose
 
     if largest(moves[nodes]) <= _LEAST_LEAD * largest(moves[~nodes]):

@@ -35,8 +35,7 @@ _POOR_GUESS = 0.3
 # Its multipliers are kept below exp(50), and above this fraction of their counts.
 _LARGEST_LOG_MULTIPLIER = 50.0
 _LEAST_GUESSED_MULTIPLIER = 1e-6
-# Any start has its multipliers, and its modified counts, at these fractions of their counts or more.
-_LEAST_MULTIPLIER = 0.01
+# Any start has its modified counts at this fraction of their frames or more.
 _LEAST_MODIFIED_COUNT = 0.05
 # In kT. States that are left but never entered have their optimum at no population, and start this far down.
 _NEVER_ENTERED_DEPTH = 20.0
@@ -205,8 +204,7 @@ class TRAMProblem:
         term = self.transition_term
         n_frames = self.frame_term.counts
         u = program.argument(np.concatenate((multipliers, n_frames)), y)[self.transition_nodes]
-        swept = term.expected_counts(u)
-        multipliers = np.maximum(swept, _LEAST_MULTIPLIER * term.volume)
+        multipliers = term.swept(u)
 
         left = program.sum_nodes(program.counts)
         left[program.owner[self.transition_nodes]] -= multipliers

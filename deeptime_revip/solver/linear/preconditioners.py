@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ...exceptions import NotSolvedError
 from ...numerics.arrays import EPS, Floats, Ints, Operator, relabel
+from ...numerics.caching import cached_property
 from ...numerics.sparsity import Sparse
 from ...numerics.threads import thread_map
 from ..program import Program
@@ -141,11 +142,23 @@ class Patched:
     safety = 1.0
 
     def __init__(self, program: Program) -> None:
+        self.program = program
         unpatched = Factoriser.of_graph(program.y_graph)
         self.position = unpatched.position
         self.feasible = unpatched.feasible and unpatched.cost < _DEAREST_PATCHED * product_cost(program.graph)
 
+    @cached_property
+    def _without_patches(self) -> Laplacian:
+        return Laplacian(self.program)
+
     def prepare(self, system: NewtonSystem, complement: Operator | None) -> Inverses:
+        try:
+            return self._with_patches(system)
+        except NotSolvedError:
+            # The patches have grown together. Many iterations may still do, and may be all that fits in memory.
+            return self._without_patches.prepare(system, complement)
+
+    def _with_patches(self, system: NewtonSystem) -> Inverses:
         hardness = Hardness(system, 1.0 / system.y_diagonal())
         hard = hardness.widened(hardness.softness > _SOFT, _TIED) | (hardness.stiffness > _STIFF)
         nodes = np.flatnonzero(hardness.widened(hard, _TIED))

@@ -84,11 +84,7 @@ class _Reduced:
 
     def whole_step(self, v: Floats, b_x: Floats, b_y: Floats) -> tuple[Floats, Floats]:
         """``xi`` of both terms, and ``dy``."""
-        product, frame_xi = self.rows(v, b_x[self.n_xi :], b_y)
-        # At its bound an x is tiny, and the substitution divides by it. Such a node's own row is the better guide.
-        frames = self.frames
-        at_bound = frames.x_diagonal > frames.degree
-        frame_xi += at_bound * product[self.n_xi :][frames.owner] / frames.x_diagonal
+        _, frame_xi = self.rows(v, b_x[self.n_xi :], b_y)
         return np.concatenate((v[: self.n_xi], frame_xi)), v[self.n_xi :]
 
 

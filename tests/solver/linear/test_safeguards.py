@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import deeptime_revip as revip
+from deeptime_revip.solver.linear import patches, recipes
 from tests import problems
 from tests.oracles import assert_reversible, dtram_violation, tram_violation
 
@@ -102,3 +103,12 @@ def test_links_that_a_cholesky_factor_would_lose():
     counts, log_pi = problems.tree_counts(np.random.default_rng(0), 300, decades=19)
     model = revip.MaximumLikelihoodMSM().fit_fetch(counts)
     np.testing.assert_allclose(np.log(model.stationary_distribution), log_pi, rtol=0, atol=2e-8)
+
+
+@pytest.mark.parametrize("solver", ["minres", "schur"])
+def test_an_iteration_goes_on_where_neither_its_patches_nor_a_factor_would_fit(monkeypatch, solver):
+    monkeypatch.setattr(recipes, "_PLAIN_LIMIT", 1)
+    monkeypatch.setattr(patches, "_ENTRIES_PER_EDGE", 0)
+    monkeypatch.setattr(patches, "_FREE_ENTRIES", 0)
+    monkeypatch.setattr(recipes.FactoriseWhole, "set_up", lambda self, parts: None)
+    assert counted(problems.sparse_dtram, 1, solver).converged
