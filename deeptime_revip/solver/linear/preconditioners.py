@@ -1,5 +1,6 @@
 """Approximate inverses of the Schur complement ``S``, from the crudest to the exact. ``groups.py`` has TRAM's."""
 
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, Protocol
@@ -137,11 +138,15 @@ class Laplacian:
 
 
 class Patched:
-    """For sparse counts: ``A`` is inverted on the patches, and their part of ``S`` joins the Laplacians."""
+    """For sparse counts: ``A`` is inverted on the patches, and their part of ``S`` joins the Laplacians.
+
+    ``can_factorise`` tells whether the whole system could be factorised, should the patches grow too large.
+    """
 
     safety = 1.0
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, can_factorise: Callable[[], bool]) -> None:
+        self.can_factorise = can_factorise
         self.program = program
         unpatched = Factoriser.of_graph(program.y_graph)
         self.position = unpatched.position
@@ -155,7 +160,9 @@ class Patched:
         try:
             return self._with_patches(system)
         except NotSolvedError:
-            # The patches have grown together. Many iterations may still do, and may be all that fits in memory.
+            if self.can_factorise():
+                raise
+            # The patches have grown together. Many iterations may still do, and are all that fits in memory.
             return self._without_patches.prepare(system, complement)
 
     def _with_patches(self, system: NewtonSystem) -> Inverses:

@@ -61,7 +61,7 @@ class SharedParts:
 
     @cached_property
     def patched(self) -> Patched:
-        return Patched(self.program)
+        return Patched(self.program, lambda: self.direct.factoriser.feasible)
 
     @cached_property
     def grouping(self) -> Grouping:

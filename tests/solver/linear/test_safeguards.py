@@ -3,6 +3,8 @@
 The constants that only save time are in ``benchmarks/safeguards.py``.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -110,5 +112,7 @@ def test_an_iteration_goes_on_where_neither_its_patches_nor_a_factor_would_fit(m
     monkeypatch.setattr(recipes, "_PLAIN_LIMIT", 1)
     monkeypatch.setattr(patches, "_ENTRIES_PER_EDGE", 0)
     monkeypatch.setattr(patches, "_FREE_ENTRIES", 0)
-    monkeypatch.setattr(recipes.FactoriseWhole, "set_up", lambda self, parts: None)
+    assert counted(problems.sparse_dtram, 1, solver).history[-1].linear_solver == "direct"
+    too_large = SimpleNamespace(factoriser=SimpleNamespace(feasible=False))
+    monkeypatch.setattr(recipes.SharedParts, "direct", too_large)
     assert counted(problems.sparse_dtram, 1, solver).converged
