@@ -82,6 +82,7 @@ def test_a_dense_factorisation_after_peeling(shape):
     matrix = sparse.coo_array((entries, (rows, columns)), shape=(700, 700)).toarray()
     diagonal = np.abs(matrix + matrix.T).sum(axis=1) + 1
     factoriser = Factoriser(700, rows, columns, definite=True)
+    factoriser.scheme = "dense"  # the choice depends on the ordering that SciPy finds
     assert factoriser._peeling is not None
     b = rng.normal(size=shape)
     solved = factoriser.factor(diagonal, entries)(b)
