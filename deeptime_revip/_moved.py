@@ -68,6 +68,7 @@ MOVED = {
     "fits.tram.TRAMResult": "tram.fit.TRAMResult",
     "fits.transition_matrix.NotConnectedError": "exceptions.NotConnectedError",
     "fits.verdict.Verdict": "estimation.outcome.FitOutcome",
+    "likelihood.tiles.Layout": "likelihood.layout.Layout",
     "models.mbar.MBARModel": "MBARModel",
     "models.resampled.ResampledFrames": "resampling.models.ResampledFrames",
     "models.resampled.ResampledTRAMModel": "resampling.models.ResampledTRAMModel",
@@ -79,7 +80,7 @@ MOVED = {
     "problems.cells.CellCounts": "counting.cells.CellCounts",
     "problems.frames.FrameTerm": "likelihood.frames.FrameTerm",
     "problems.reweighting.Reweighted": "likelihood.reweighting.Reweighted",
-    "problems.tiles.Layout": "likelihood.tiles.Layout",
+    "problems.tiles.Layout": "likelihood.layout.Layout",
     "problems.tram.TRAMFit": "tram.problem.TRAMFit",
     "problems.tram.TRAMProblem": "tram.problem.TRAMProblem",
     "problems.transitions.Probabilities": "likelihood.transitions.Probabilities",
@@ -120,6 +121,6 @@ def install() -> None:
     """Make every old module importable."""
     modules = {name.rpartition(".")[0] for name in MOVED} - _STILL_THERE
     # Python imports a module's package first, so the packages that are gone need stand-ins too.
-    packages = {module.partition(".")[0] for module in modules} - {"pyemma"}
+    packages = {module.partition(".")[0] for module in modules} - {"likelihood", "pyemma"}
     for name in modules | packages:
         sys.modules.setdefault(f"{_PACKAGE}.{name}", _StandIn(f"{_PACKAGE}.{name}"))

@@ -142,7 +142,7 @@ class TemperatureBias(FormulaBias):
     >>> import numpy as np
     >>> from deeptime_revip import TemperatureBias
     >>> np.asarray(TemperatureBias([[-10.0]], [300, 600], reference=300)[0]).round(3)
-    array([[-0.   ,  2.005]])
+    array([[0.   , 2.005]])
     """
 
     def __init__(

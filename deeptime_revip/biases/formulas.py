@@ -1,8 +1,11 @@
 """From the rows that are stored for some frames to their biases.
 
-Frames come in *pieces* of equal length, so that one NumPy call serves many states. Rows are (pieces, frames, row), and
-biases are (pieces, columns, frames), where a column is an ensemble. The frames come last because sums run over them.
-``harmonic.py`` has the formula of umbrella windows, and ``function.py`` that of a user's function.
+The kernels evaluate a formula themselves if it is *quadratic*, as those of umbrella windows and of temperatures are.
+Any other is evaluated here, and handed to them as a matrix. ``harmonic.py`` has the formula of umbrella windows, and
+``function.py`` that of a user's function.
+
+Here, frames come in *groups* of equal length. Rows are (groups, frames, row), and biases are (groups, columns, frames),
+where a column is an ensemble.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,62 +13,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import HUGE, Floats, Ints, Scratch, stacked_product
-
-#: Exponents below this count as this, which keeps products of two exponentials clear of the slow subnormal range.
-FLOOR = -200.0
-
-
-class LogWeights(NamedTuple):
-    """Each frame's log weight as ``level + rest``, and how often it counts.
-
-    ``level`` is one of the frame's own biases, so a constant in its row cancels before it meets a small number.
-    """
-
-    level: Floats  #: (pieces, 1, frames)
-    rest: Floats  #: likewise
-    counts: Floats  #: (pieces, frames, 1)
-
-
-class Sums(NamedTuple):
-    """For each piece and column, the logarithms of two sums over the frames."""
-
-    of_weights: Floats
-    of_squares: Floats
-
-
-def floored_exp(logs: Floats) -> Floats:
-    """In place, the exponentials of values that are not positive."""
-    np.maximum(logs, FLOOR, out=logs)
-    return np.exp(logs, out=logs)
-
-
-def scaled_exponentials(logs: Floats) -> tuple[Floats, Floats]:
-    """In place, ``exp(logs)`` with the largest along the frames scaled to 1, and the logarithm of that scale."""
-    peak = logs.max(axis=2, keepdims=True)
-    logs -= np.maximum(peak, -HUGE)  # where all are -inf, subtracting the peak itself would give NaN
-    return floored_exp(logs), peak[:, :, 0]
-
-
-def log_sums(logs: Floats, counts: Floats) -> Sums:
-    """From each frame's log weight in each column. Overwrites ``logs``."""
-    weights, peak = scaled_exponentials(logs)
-    of_weights = np.log(stacked_product(weights, counts))[:, :, 0] + peak
-    squares = np.square(weights, out=weights)
-    return Sums(of_weights, np.log(stacked_product(squares, counts))[:, :, 0] + 2.0 * peak)
+from ..kernels.biases import Quadratic
+from ..kernels.reweighting import Grid
+from ..numerics.arrays import Floats, Ints
+from ..numerics.caching import cached_property
 
 
 class Formula:
-    """A subclass needs only :meth:`evaluate`. The other methods let it save time."""
+    """A subclass needs only :attr:`quadratic` or :meth:`evaluate`. The rest lets it save time."""
 
     n_ensembles: int
     row_size: int
     #: Whether finite rows are sure to give finite biases. Otherwise every frame is evaluated once to see.
     is_finite = True
 
+    def __getstate__(self) -> dict[str, object]:
+        """What is derived for the kernels is no part of the stored format."""
+        return {name: value for name, value in vars(self).items() if name not in ("quadratic", "grid")}
+
+    @cached_property
+    def quadratic(self) -> Quadratic | None:
+        """As the kernels take it, if they can."""
+        return None
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        """The same as a sum of two parts, if those take far fewer values than there are ensembles."""
+        return None
+
     def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
-        """A new array with each piece's biases in its ``columns``, which are (pieces, width), or in all."""
-        raise NotImplementedError
+        """A new array with each group's biases in its ``columns``, which are (groups, width), or in all."""
+        assert self.quadratic is not None
+        if columns is None:
+            columns = np.arange(self.n_ensembles)
+        return self.quadratic.evaluate(rows, np.broadcast_to(columns, (len(rows), columns.shape[-1])))
 
     def evaluate_rows(self, rows: Floats) -> Floats:
         """From (frames, row) to (ensembles, frames)."""
@@ -83,29 +64,9 @@ class Formula:
     def check(self, rows: Floats) -> None:
         """Raise if the formula proves unsound on these (frames, row)."""
 
-    def lower_bounds(self, rows: Floats) -> Floats | None:
-        """For each ensemble, a number that no bias of these (frames, row) is below. None if that is not cheap."""
-        return None
-
     def neighbourhoods(self, rows: Floats) -> Ints | None:
-        """For (frames, row), numbers below :data:`N_NEIGHBOURHOODS` that are equal for frames with similar biases."""
+        """For (frames, row), small numbers that are near each other for frames with like biases."""
         return None
-
-    def reweighted(self, rows: Floats, weights: LogWeights, scratch: Scratch) -> Sums:
-        """The sums of the frames' weights times ``exp(-bias)``, in every ensemble."""
-        logs = self.evaluate(rows)
-        np.subtract(weights.level, logs, out=logs)
-        logs += weights.rest
-        return log_sums(logs, weights.counts)
-
-    @property
-    def reweighted_width(self) -> int:
-        """The entries that :meth:`reweighted` holds for each frame."""
-        return self.n_ensembles
-
-
-#: Two neighbourhoods may get the same number, which costs only time.
-N_NEIGHBOURHOODS = 2**16
 
 
 class Columns(Formula):
@@ -119,15 +80,8 @@ class Columns(Formula):
         biases = rows.transpose(0, 2, 1)
         if columns is None:
             return np.array(biases, dtype=np.float64, order="C")
-        pieces = np.arange(len(rows))[:, None]
-        return np.ascontiguousarray(biases[pieces, columns], dtype=np.float64)
-
-    def reweighted(self, rows: Floats, weights: LogWeights, scratch: Scratch) -> Sums:
-        """The same as the base class gives, without a copy of the rows."""
-        biases = rows.transpose(0, 2, 1)
-        logs = np.subtract(weights.level, biases, out=scratch.shaped(*biases.shape))
-        logs += weights.rest
-        return log_sums(logs, weights.counts)
+        groups = np.arange(len(rows))[:, None]
+        return np.ascontiguousarray(biases[groups, columns], dtype=np.float64)
 
 
 class Table(Formula):
@@ -158,10 +112,18 @@ class Linear(Formula):
         self.reference = reference
         self.n_ensembles = slopes.size
 
-    def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
-        slopes = self.slopes if columns is None else self.slopes[columns]
-        biases: Floats = slopes[..., None] * rows[:, None, :, 0]
-        return biases
+    @cached_property
+    def quadratic(self) -> Quadratic:
+        zeros = np.zeros((self.n_ensembles, 1))
+        return Quadratic(
+            periods=np.zeros(1),
+            centres=zeros,
+            curvatures=zeros,
+            slopes=self.slopes[:, None],
+            pairs=np.zeros((0, 2), dtype=np.intp),
+            couplings=np.zeros((self.n_ensembles, 0)),
+            least_curvatures=zeros,
+        )
 
 
 class Sum(Formula):
@@ -180,6 +142,24 @@ class Sum(Formula):
     def terms(self) -> Iterator[tuple[Formula, slice]]:
         return iter(self._terms)
 
+    @cached_property
+    def quadratic(self) -> Quadratic | None:
+        """Each term has axes of its own."""
+        terms = [term.quadratic for term, _ in self._terms if term.quadratic is not None]
+        if len(terms) < len(self._terms):
+            return None
+        first_axes = [entries.start for _, entries in self._terms]
+        least = [term.least_curvatures for term in terms if term.least_curvatures is not None]
+        return Quadratic(
+            periods=np.concatenate([term.periods for term in terms]),
+            centres=np.hstack([term.centres for term in terms]),
+            curvatures=np.hstack([term.curvatures for term in terms]),
+            slopes=np.hstack([term.slopes for term in terms]),
+            pairs=np.vstack([term.pairs + first for term, first in zip(terms, first_axes, strict=True)]),
+            couplings=np.hstack([term.couplings for term in terms]),
+            least_curvatures=np.hstack(least) if len(least) == len(terms) else None,
+        )
+
     def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
         parts = (term.evaluate(rows[:, :, entries], columns) for term, entries in self._terms)
         biases = next(parts)
@@ -190,15 +170,6 @@ class Sum(Formula):
     def check(self, rows: Floats) -> None:
         for term, entries in self._terms:
             term.check(rows[:, entries])
-
-    def lower_bounds(self, rows: Floats) -> Floats | None:
-        total = np.zeros(self.n_ensembles)
-        for term, entries in self._terms:
-            bounds = term.lower_bounds(rows[:, entries])
-            if bounds is None:
-                return None
-            total += bounds
-        return total
 
     def neighbourhoods(self, rows: Floats) -> Ints | None:
         """Those of the first term that has any."""

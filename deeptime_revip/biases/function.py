@@ -52,10 +52,10 @@ class Function(Formula):
         self.row_size = int(np.prod(frame_shape)) + 1
 
     def evaluate(self, rows: Floats, columns: Ints | None = None) -> Floats:
-        n_pieces, n_frames, _ = rows.shape
+        n_groups, n_frames, _ = rows.shape
         width = self.n_ensembles if columns is None else columns.shape[1]
         in_a_line = rows.reshape(-1, self.row_size)
-        piece = np.repeat(np.arange(n_pieces), n_frames)
+        group = np.repeat(np.arange(n_groups), n_frames)
 
         # The function gives all ensembles, of which each batch keeps only those that are wanted.
         biases = np.empty((len(in_a_line), width))
@@ -63,11 +63,11 @@ class Function(Formula):
             values = self._of_batch(in_a_line[batch])
             if columns is None:
                 biases[batch] = values
-            elif n_pieces == 1:
+            elif n_groups == 1:
                 biases[batch] = values[:, columns[0]]
             else:
-                biases[batch] = np.take_along_axis(values, columns[piece[batch]], axis=1)
-        return np.ascontiguousarray(biases.reshape(n_pieces, n_frames, width).transpose(0, 2, 1))
+                biases[batch] = np.take_along_axis(values, columns[group[batch]], axis=1)
+        return np.ascontiguousarray(biases.reshape(n_groups, n_frames, width).transpose(0, 2, 1))
 
     def check(self, rows: Floats) -> None:
         """Refuse a function that looks at other frames, as one does that subtracts a mean or unwraps an angle."""

@@ -6,7 +6,9 @@ import numpy as np
 
 from .. import datasets
 from ..dtram.estimator import DTRAM
+from ..kernels.library import library
 from ..msm.estimator import MaximumLikelihoodMSM
+from ..numerics.threads import thread_count
 from ..posterior.estimator import BayesianMSM
 from ..tram.estimator import TRAM
 from .compare import compare
@@ -15,6 +17,7 @@ _BUDGET = 120.0  # seconds, which no run should come near
 
 
 def demonstrate() -> None:
+    print(f"The kernels use {library().width} vectors, and a fit uses up to {thread_count(None)} thread(s).")
     print("Each system is fitted by both solvers. An error is the distance from the maximum of the likelihood.")
     chain = datasets.birth_death(100)
     wells = datasets.three_well(20, n_frames=400_000)

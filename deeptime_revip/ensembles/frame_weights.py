@@ -20,8 +20,8 @@ from scipy import sparse
 from ..biases.matrices import Biases, FrameValues, read_biases
 from ..inputs.aliases import PerTrajectory
 from ..inputs.trajectories import Trajectories, read_trajectories
+from ..likelihood.layout import Layout
 from ..likelihood.reweighting import frame_log_weights
-from ..likelihood.tiles import Layout
 from ..numerics.arrays import HUGE, Floats, Ints, Mask, logsumexp, logsumexp_by, offsets
 from ..numerics.threads import thread_count
 from .frame_values import joined_values, read_bins, target_biases

@@ -17,9 +17,10 @@ from .._public import public
 from ..counting.cells import CellCounts, diagonal_block
 from ..counting.transitions import Counting
 from ..inputs.checks import host_sparse, whole_number
+from ..kernels.logarithms import log_sums_of_rows
 from ..kinetics.attachment import attach_kinetics
 from ..likelihood.transitions import Probabilities
-from ..numerics.arrays import Floats, Ints, distribution_of, logsumexp, sum_by
+from ..numerics.arrays import Floats, Ints, distribution_of, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix, Sparse, components, from_entries, submatrix, to_dense
 from .frame_weights import TRAMMethods, override_frame_methods
@@ -44,7 +45,7 @@ class Energies:
 
 def ensemble_energies(cell_energies: Floats) -> Floats:
     """The free energy of each ensemble, from those of its cells."""
-    return -logsumexp(-cell_energies)
+    return -log_sums_of_rows(cell_energies, sign=-1.0)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 r"""The frame term: the likelihood of each frame's ensemble, given its biases.
 
-Each state has *slots*: the nodes that may have produced its frames, one for each ensemble that visited it. ::
+A frame may have come from any of the *slots* of its state, which ``layout.py`` lists. ::
 
     r_k  = exp(u_k - bias_k) / sum_l exp(u_l - bias_l)      a frame's responsibility of slot k
     G(u) = sum over frames of log sum_k exp(u_k - bias_k) - counts @ u
@@ -8,33 +8,44 @@ Each state has *slots*: the nodes that may have produced its frames, one for eac
 All derivatives follow from one small Gram matrix for each state, the sum over its frames of ``outer(r, r)``. Its
 entries off the diagonal are the Laplacian's weights, and its row sums are ``Q``.
 
-Exponentials are the dearest part. They are taken once, and a later ``u`` only scales each slot by a factor.
+The exponentials are taken once, and a later ``u`` only scales each slot by a factor.
 """
 
 import operator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..biases.stores.chunks import FrameStore, Prepared
+from ..biases.stores.chunks import Chunk, FrameStore, Prepared
 from ..biases.stores.selection import store_of_states
+from ..kernels.gram import gram_sums
+from ..kernels.responsibilities import Record, Slots, records
 from ..numerics.arrays import Floats, Ints, Mask, max_by, offsets, ranges, relabel, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 from ..solver.program import Derivatives
-from .gram import gram_matrices, make_records, slot_sums
-from .responsibilities import SKIPPING_MARGIN, WIDE
-from .tiles import Layout
+from .batches import pieces
+from .layout import Layout
 
-# In kT. The exponentials are taken anew before u has drifted far enough for their floor to matter.
-_MAX_DRIFT = 100.0
+# In kT. So far may u drift before the exponentials are taken anew, since a slot that was skipped might then matter.
+# A state with many slots gains much by skipping them, and so leaves less room.
+_DRIFT = 100.0
+_DRIFT_OF_MANY_SLOTS = 6.0
+_MANY_SLOTS = 48
 # Some frames add to the time of a part's step only through their pass, which is about this fraction of a step.
 _PASS_IN_STEP = 0.25
 
 
 class _KeptExponentials(NamedTuple):
     slot_u: Floats  #: at which they were taken, less the base
+    slots: Slots
     records: Prepared
+
+
+def _records(chunk: Chunk, slots: Slots) -> Iterator[Record]:
+    for piece in pieces(chunk, slots, by_label=False):
+        yield from records(piece.frames, slots)
 
 
 class FrameTerm:
@@ -68,8 +79,7 @@ class FrameTerm:
         self.graph, self._edge = Graph.from_pairs(counts.size, first, second)
         self.edge_unit = np.full(self.graph.n_edges, self.unit)
 
-        # A wide state has skipped the slots that did not matter, and they soon would.
-        self._allowed_drift = np.where(width > WIDE, SKIPPING_MARGIN, _MAX_DRIFT)
+        self._allowed_drift = np.where(layout.widths > _MANY_SLOTS, _DRIFT_OF_MANY_SLOTS, _DRIFT)
         self._kept: _KeptExponentials | None = None
 
     def added_work(self, nodes: Ints, together: bool) -> Floats:
@@ -115,33 +125,38 @@ class FrameTerm:
 
     def expected_counts(self, u: Floats) -> Floats:
         """``Q`` alone, for a third of the work."""
-        records, factors = self._exponentials(u)
-        of_slots = records.reduce(slot_sums, operator.add, factors)
-        return sum_by(self.layout.nodes, self.scale * of_slots, self.graph.size)
+        return sum_by(self.layout.nodes, self._sums(u, with_products=False), self.graph.size)
 
     def derivatives(self, u: Floats, with_expected: bool, with_net: bool = True) -> Derivatives:
         """The pass over the frames gives all of them at once, so none is left out."""
         graph = self.graph
-        records, factors = self._exponentials(u)
-        gram = records.reduce(gram_matrices, operator.add, self.layout, factors)
-        gram *= self.scale
+        nodes = self.layout.nodes
+        sums = self._sums(u, with_products=True)
+        gram = sums[nodes.size :]
+        expected = sum_by(nodes, sums[: nodes.size], graph.size)
         weights = sum_by(self._edge, gram[self._above_diagonal], graph.n_edges)
-        curvature = sum_by(self.layout.nodes, gram[self._on_diagonal], graph.size)
-        degree = graph.degrees(weights)
-        net = curvature - self.counts + degree
-        return Derivatives(net, np.zeros(graph.size), weights, curvature + degree, curvature)
+        curvature = sum_by(nodes, gram[self._on_diagonal], graph.size)
+        return Derivatives(expected - self.counts, np.zeros(graph.size), weights, expected, curvature)
 
-    def _exponentials(self, u: Floats) -> tuple[Prepared, Floats]:
+    def _sums(self, u: Floats, with_products: bool) -> Floats:
+        """One pass over the frames, with the result of :func:`gram_sums`."""
+        kept, factors = self._exponentials(u)
+        sums: Floats = kept.records.reduce(gram_sums, operator.iadd, kept.slots, factors, with_products)
+        sums *= self.scale
+        return sums
+
+    def _exponentials(self, u: Floats) -> tuple[_KeptExponentials, Floats]:
         """Those at a nearby ``u``, and the factor for each slot that brings them up to date."""
         here = u[self.layout.nodes]
         if self._kept is not None:
             drift = here - self._kept.slot_u
             drift -= max_by(self._slot_state, drift, self.layout.widths.size)[self._slot_state]
-            if (drift >= -self._allowed_drift).all():
-                return self._kept.records, np.exp(drift)
+            if (drift >= -self._allowed_drift[self._slot_state]).all():
+                return self._kept, np.exp(drift)
         self.release()  # first, so that the old and the new ones are never held together
-        self._kept = _KeptExponentials(here, self.store.prepare(make_records, self.layout, self.slot_u(u)))
-        return self._kept.records, np.ones(here.size)
+        slots = self.layout.at(self.slot_u(u), self._allowed_drift)
+        self._kept = _KeptExponentials(here, slots, self.store.prepare(_records, slots))
+        return self._kept, np.ones(here.size)
 
     def common_frames(self, derivatives: Derivatives, ensembles: Ints, n_ensembles: int) -> Floats:
         """For each pair of ensembles, the sum over the frames of the product of their responsibilities.

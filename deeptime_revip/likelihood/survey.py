@@ -14,7 +14,8 @@ import numpy as np
 
 from ..biases.formulas import Columns
 from ..biases.function import batches
-from ..biases.stores.chunks import Chunk, FrameStore
+from ..biases.stores.chunks import Chunk, FrameStore, take_rows
+from ..kernels.biases import all_finite
 from ..numerics.arrays import Floats, Ints, logsumexp
 from ..numerics.graph import Graph
 from ..numerics.sparsity import spanning_parents_of_edges, sum_to_root
@@ -59,16 +60,16 @@ def survey(store: FrameStore, frames_per_ensemble: Floats, labelled: bool) -> Ba
 
 
 def _survey_chunk(chunk: Chunk, picker: Picker, labelled: bool) -> _Found:
-    rows = chunk.read()
+    parts = chunk.read_parts()
     frames = picker.pick(chunk.labels)
-    return _Found(_first_bad_value(chunk, rows, labelled), [Picked(chunk.first + frames, rows[frames])])
+    picked = Picked(chunk.first + frames, take_rows(parts, frames))
+    if chunk.formula.is_finite and all(map(all_finite, parts)):
+        return _Found(None, [picked])
+    return _Found(_first_bad_value(chunk, np.concatenate(parts), labelled), [picked])
 
 
 def _first_bad_value(chunk: Chunk, rows: Floats, labelled: bool) -> BadBias | None:
     formula = chunk.formula
-    all_finite = _all_finite(rows)
-    if all_finite and formula.is_finite:
-        return None
     frames = np.flatnonzero(chunk.labels.states >= 0)
     if isinstance(formula, Columns):
         return _first_bad_bias(chunk, frames, rows[frames], labelled)
@@ -81,15 +82,10 @@ def _first_bad_value(chunk: Chunk, rows: Floats, labelled: bool) -> BadBias | No
         return None
     for batch in batches(frames.size, formula.n_ensembles):
         biases = formula.evaluate_rows(rows[batch]).T
-        bad = None if _all_finite(biases) else _first_bad_bias(chunk, frames[batch], biases, labelled)
+        bad = None if all_finite(biases) else _first_bad_bias(chunk, frames[batch], biases, labelled)
         if bad is not None:
             return bad
     return None
-
-
-def _all_finite(values: Floats) -> bool:
-    """Without an array of flags as large as the values."""
-    return bool(values.min() > -np.inf and values.max() < np.inf)
 
 
 def _first_bad_bias(chunk: Chunk, frames: Ints, biases: Floats, labelled: bool) -> BadBias | None:

@@ -7,14 +7,13 @@ import numpy as np
 from .._messages import listing
 from ..biases.formulas import Columns
 from ..biases.matrices import Biases
-from ..biases.stores.chunks import FrameStore
 from ..consistency.checks import consistency_warnings
 from ..counting.transitions import count_frames
 from ..ensembles.data import FrameData, check_state_bias, checked_sample
 from ..ensembles.model import Energies, ensemble_energies
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
-from ..inputs.trajectories import Labels
+from ..inputs.trajectories import UNASSIGNED, Labels
 from ..likelihood.survey import rough_energies
 from ..numerics.arrays import Floats
 from ..solver.loop import Settings, Solution
@@ -57,7 +56,7 @@ def fit_frames(data: FrameData, settings: Settings, start: Floats | None = None)
         sample = checked_sample(store, data.trajectories, per_ensemble)
         warnings = consistency_warnings(sample, data.trajectories)
         start = rough_energies(sample)
-    problem = MBARProblem(_pooled(data, store, settings), store, data.trajectories.n_states, per_ensemble, start)
+    problem = MBARProblem(store, data.trajectories.n_states, per_ensemble, start)
     result = _solve(problem, frames, settings, "MBAR", warnings)
     return replace(result, is_ordered=is_ordered)
 
@@ -68,15 +67,8 @@ def fit_unlabelled(data: FrameData, sizes: Floats, settings: Settings) -> MBARRe
     n_frames = sizes.sum(keepdims=True)
     sample = checked_sample(store, data.trajectories, n_frames, labelled=False)
     start = annealed_start(sample, n_frames, sizes)
-    problem = MBARProblem(_pooled(data, store, settings), store, data.trajectories.n_states, sizes, start)
+    problem = MBARProblem(store, data.trajectories.n_states, sizes, start)
     return _solve(problem, sizes[:, None], settings, "MBAR", [])
-
-
-def _pooled(data: FrameData, store: FrameStore, settings: Settings) -> FrameStore:
-    """The same frames, with all that are assigned in state 0."""
-    if data.trajectories.n_states == 1:
-        return store
-    return data.biases.open(replace(store.labels, states=np.minimum(store.labels.states, 0)), settings.threads)
 
 
 def fit_histograms(frames: Floats, bias: Floats, settings: Settings) -> MBARResult:
@@ -84,12 +76,10 @@ def fit_histograms(frames: Floats, bias: Floats, settings: Settings) -> MBARResu
     check_state_bias(bias, frames > 0)
     n_ensembles, n_states = frames.shape
     totals = frames.sum(axis=0)
-    bins = np.flatnonzero(totals).astype(np.int32)
-    zeros = np.zeros_like(bins)
-    biases = Biases([np.ascontiguousarray(bias.T[bins])], Columns(n_ensembles))
-    pooled = biases.open(Labels(states=zeros, ensembles=zeros, weights=totals[bins]), settings.threads)
-    by_state = biases.open(Labels(states=bins, ensembles=zeros, weights=totals[bins]), settings.threads)
-    problem = MBARProblem(pooled, by_state, n_states, frames.sum(axis=1), histogram_start(frames, bias))
+    bins = np.where(totals > 0, np.arange(n_states, dtype=np.int32), UNASSIGNED)
+    labels = Labels(states=bins, ensembles=np.zeros_like(bins), weights=totals)
+    store = Biases([bias.T], Columns(n_ensembles)).open(labels, settings.threads)
+    problem = MBARProblem(store, n_states, frames.sum(axis=1), histogram_start(frames, bias))
     return _solve(problem, frames, settings, "WHAM", [])
 
 
@@ -118,7 +108,7 @@ def _solve(problem: MBARProblem, frames: Floats, settings: Settings, title: str,
         *warnings,
         *undetermined_warnings(report, f"Ensembles {listing(unlinked)} overlap with none of the others. "),
         *support.warnings(),
-        *reference_warnings(problem.by_state.formula, fit.reweighted, support.frames),
+        *reference_warnings(problem.frame_term.store.formula, fit.reweighted, support.frames),
     ]
     energies = mbar_energies(fit.state_energies, fit.cell_energies, fit.log_modified_counts)
     return MBARResult(energies, FitOutcome(title, report, settings, warnings), frames, problem, solution, fit)

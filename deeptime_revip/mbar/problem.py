@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..biases.stores.chunks import FrameStore
+from ..ensembles.model import ensemble_energies
 from ..likelihood.frames import FrameTerm
+from ..likelihood.layout import Layout
 from ..likelihood.reweighting import Reweighted, normalised, reweight
 from ..likelihood.survey import along_tree
-from ..likelihood.tiles import Layout
-from ..numerics.arrays import Floats, Ints, logsumexp, on_cells
+from ..numerics.arrays import Floats, Ints, on_cells
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
@@ -30,20 +31,16 @@ class MBARFit:
 
 
 class MBARProblem:
-    """Both stores hold the same frames: ``pooled`` all in state 0, and ``by_state`` in their own states.
+    """``frames`` holds each ensemble's number, and ``start`` its rough free energy, from which ``y`` is measured."""
 
-    ``frames`` holds each ensemble's number, and ``start`` its rough free energy, from which ``y`` is measured.
-    """
-
-    def __init__(self, pooled: FrameStore, by_state: FrameStore, n_states: int, frames: Floats, start: Floats) -> None:
-        self.by_state = by_state
+    def __init__(self, store: FrameStore, n_states: int, frames: Floats, start: Floats) -> None:
         self.n_states = n_states
         self.n_ensembles = frames.size
         self.node_ensemble: Ints = np.flatnonzero(frames)
         n_nodes = self.node_ensemble.size
         nodes = np.arange(n_nodes)
         layout = Layout(starts=np.array([0, n_nodes]), nodes=nodes, columns=self.node_ensemble)
-        self.frame_term = FrameTerm(pooled, layout, frames[self.node_ensemble], base=start[self.node_ensemble])
+        self.frame_term = FrameTerm(store, layout, frames[self.node_ensemble], base=start[self.node_ensemble])
         self.program = Program([self.frame_term], owner=nodes, offset=np.zeros(n_nodes), n_y=n_nodes, vary_x=False)
 
     def solve(self, settings: Settings) -> Solution:
@@ -56,9 +53,9 @@ class MBARProblem:
         """Reweight the frames at a point, which gives every cell its energy, sampled or not."""
         term = self.frame_term
         u = self.program.argument(point.x, point.y)
-        reweighted = reweight(self.by_state, term.layout, term.slot_u(u), self.n_states)
+        reweighted = reweight(term.store, term.layout, term.slot_u(u), self.n_states)
         states, cells, zero = normalised(reweighted.log_sums)
-        log_normalisations = logsumexp(-cells[self.node_ensemble]) + zero
+        log_normalisations = zero - ensemble_energies(cells)[self.node_ensemble]
         likelihood = reweighted.log_likelihood - float(term.counts @ log_normalisations)
         return MBARFit(cells, states, self.log_modified_counts(u, zero), likelihood, reweighted)
 

@@ -11,11 +11,10 @@ from ..counting.transitions import count_frames
 from ..ensembles.data import FrameData
 from ..ensembles.model import Energies
 from ..exceptions import BootstrapWarning
-from ..inputs.trajectories import Trajectories
 from ..likelihood.reweighting import normalised
 from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
-from ..resampling.block_sums import frame_sums, resampled_log_sums
+from ..resampling.block_sums import frame_sums, grown, resampled_growth
 from ..resampling.blocks import TimeBlocks, frame_fractions
 from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames
@@ -78,8 +77,9 @@ class MBARResampler:
         result.outcome.emit_warnings()
         return _fitted(result.energies, result.outcome.report, self.all_frames.weighted(weights))
 
-    def _store_with_blocks(self, trajectories: Trajectories) -> FrameStore:
-        labels = replace(trajectories.labels, blocks=self.blocks.of_frames())
+    @cached_property
+    def _store_with_blocks(self) -> FrameStore:
+        labels = replace(self.data.trajectories.labels, blocks=self.blocks.of_frames())
         return self.data.biases.open(labels, self.settings.threads)
 
     @cached_property
@@ -91,7 +91,7 @@ class MBARResampler:
         pooled = replace(trajectories, states=np.minimum(trajectories.states, 0), n_states=1)
         fractions = frame_fractions(pooled, self.blocks)[problem.node_ensemble]
         frames_by_block = sparse.csr_array(fractions.multiply(term.counts[:, None]))
-        sums = frame_sums(self._store_with_blocks(pooled), term.layout, term.slot_u(solution.u), frames_by_block)
+        sums = frame_sums(self._store_with_blocks, term.layout, term.slot_u(solution.u), frames_by_block)
         return Linearisation(solution, sums, self.options)
 
     def influences(self) -> Floats:
@@ -113,17 +113,14 @@ class MBARResampler:
         points, nonlinearity = self._linearisation.points(weights)
         problem = self.result.problem
         term = problem.frame_term
-        trajectories = self.data.trajectories
         u = self.result.solution.u
         moved_u = np.array([problem.program.argument(point.x, point.y) for point in points])
         log_sums = self.result.fit.reweighted.log_sums
-        store = self._store_with_blocks(trajectories)
-        log_growth = resampled_log_sums(
-            store, term.layout, term.slot_u(u), log_sums, (moved_u - u).T, weights, problem.n_states
-        )
+        changes = (moved_u - u).T
+        growth = resampled_growth(self._store_with_blocks, term.layout, term.slot_u(u), log_sums, changes, weights)
 
         def fitted(k: int) -> Fitted:
-            states, cells, zero = normalised(log_sums + log_growth[:, :, k])
+            states, cells, zero = normalised(grown(log_sums, growth[:, k]))
             energies = mbar_energies(states, cells, problem.log_modified_counts(moved_u[k], zero))
             frames = self.all_frames.weighted(weights[:, k])
             return _fitted(energies, self.result.outcome.report, frames)

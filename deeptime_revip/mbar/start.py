@@ -87,7 +87,7 @@ def _improved(biases: Floats, weights: Floats, sizes: Floats, start: Floats, ste
     """The free energies after a few Newton steps on (frames, ensembles) biases."""
     zeros = np.zeros(len(biases), dtype=np.int32)
     store = Biases([biases], Columns(sizes.size)).open(Labels(zeros, zeros, weights), n_threads=1)
-    problem = MBARProblem(store, store, 1, sizes, start)
+    problem = MBARProblem(store, 1, sizes, start)
     solution = problem.solve(Settings(maxiter=steps, maxerr=np.inf, options=SolverOptions()))
     energies: Floats = start - solution.point.y
     return energies

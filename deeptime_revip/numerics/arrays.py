@@ -1,11 +1,10 @@
 """Names for the kinds of array, and the vectorised steps that stand in for loops over states, edges and frames."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 # The names say what an array holds. NumPy's stubs cannot follow a dtype through arithmetic, so it is left open.
 Floats: TypeAlias = NDArray[Any]
@@ -83,12 +82,6 @@ def distribution_of(log_weights: Floats) -> Floats:
     return weights
 
 
-def stacked_product(left: Floats, right: Floats) -> Floats:
-    """``left @ right``. For a stack of one, matmul would hold the interpreter lock, where ``dot`` lets go of it."""
-    product: Floats = np.dot(left[0], right[0])[None] if len(left) == 1 else left @ right
-    return product
-
-
 def offsets(lengths: Ints) -> Ints:
     """Where consecutive runs of these lengths start, and where the last one ends."""
     return np.concatenate(([0], np.cumsum(lengths, dtype=np.intp)))
@@ -147,22 +140,3 @@ def on_cells(values: Floats, cells: Ints, shape: tuple[int, ...], elsewhere: flo
     result = np.full(shape, elsewhere)
     result.ravel()[cells] = values
     return result
-
-
-class Scratch:
-    """Memory for one temporary array at a time.
-
-    Dask's workers hand each freed array back to the system, and would spend half their time on faulting the next one
-    in.
-    """
-
-    def __init__(self, dtype: DTypeLike = np.float64) -> None:
-        self._memory = np.empty(0, dtype)
-
-    def shaped(self, *shape: int) -> Floats:
-        """An array with arbitrary values, which overwrites the one before it."""
-        size = math.prod(shape)
-        if size > self._memory.size:
-            # With a quarter to spare, a slowly growing demand seldom allocates again.
-            self._memory = np.empty(size + size // 4, self._memory.dtype)
-        return self._memory[:size].reshape(shape)

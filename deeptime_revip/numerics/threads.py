@@ -21,17 +21,33 @@ Result = TypeVar("Result")
 # For a matrix of up to so many rows, starting and stopping BLAS's threads takes longer than they save.
 _SERIAL_ROWS = 1000
 
-# Whether the main thread is inside serial_blas. Asking the libraries again would slow small fits down.
-_main_holds_limit = False
+# While the main thread is inside serial_blas: OpenMP's limits as they were before. Otherwise None.
+_limits_before: list[int] | None = None
+
+
+@cache
+def _all_libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 @cache
 def _libraries(user_api: str) -> ThreadpoolController:
-    return ThreadpoolController().select(user_api=user_api)
+    return _all_libraries().select(user_api=user_api)
 
 
 def _blas() -> ThreadpoolController:
     return _libraries("blas")
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def _openmp_limits() -> list[int]:
+    """The user's own. A BLAS that is built on OpenMP shares its limit, so :func:`serial_blas` may have lowered that."""
+    if _limits_before is not None and _in_main_thread():
+        return _limits_before
+    return [library.get_num_threads() for library in _libraries("openmp").lib_controllers]
 
 
 def thread_count(requested: int | None) -> int:
@@ -41,12 +57,12 @@ def thread_count(requested: int | None) -> int:
     from_environment = _environment_limit()
     if _is_joblib_worker():
         # joblib gives a process its share of the cores through the environment, but has no way to tell a thread.
-        has_share = from_environment is not None and threading.current_thread() is threading.main_thread()
+        has_share = from_environment is not None and _in_main_thread()
         if not has_share:
             return 1
 
     # OpenMP's is the limit that threadpoolctl sets. That of BLAS will not do, since our own fits lower it.
-    limits = [library.get_num_threads() for library in _libraries("openmp").lib_controllers]
+    limits = _openmp_limits()
     allowed_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
     return min(limit for limit in (*limits, from_environment, _usable_cores(allowed_cores)) if limit)
 
@@ -76,16 +92,16 @@ def serial_blas() -> Iterator[None]:
     temporary value and later restore that for good. So other threads leave it alone, and so does the main thread
     while another holds a limit, which threadpoolctl 3.8 shows by ignoring ours.
     """
-    global _main_holds_limit
-    if _main_holds_limit or threading.current_thread() is not threading.main_thread():
+    global _limits_before
+    if _limits_before is not None or not _in_main_thread():
         yield
         return
-    with _one_blas_thread():
-        _main_holds_limit = True
-        try:
+    _limits_before = _openmp_limits()
+    try:
+        with _one_blas_thread():
             yield
-        finally:
-            _main_holds_limit = False
+    finally:
+        _limits_before = None
 
 
 def suitable_threads(n_rows: int) -> AbstractContextManager[None]:
@@ -120,7 +136,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], n_thre
         yield from map(function, items)
         return
     pool = ThreadPoolExecutor(n_threads)
-    from_main = threading.current_thread() is threading.main_thread()
+    from_main = _in_main_thread()
 
     def run(item: Item) -> Result:
         with ExitStack() as stack:

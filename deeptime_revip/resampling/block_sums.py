@@ -10,15 +10,19 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from ..biases.formulas import floored_exp
 from ..biases.stores.chunks import Chunk, FrameStore, joined
-from ..likelihood.responsibilities import responsibilities
-from ..likelihood.tiles import Layout
+from ..kernels.gram import sums_by_block
+from ..kernels.responsibilities import Slots, records
+from ..kernels.reweighting import add_resampled
+from ..likelihood.batches import pieces
+from ..likelihood.layout import Layout
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Sparse, row_indices
 
 # In kT. A larger change of u is beyond a linear step anyway, and would overflow.
 _LARGEST_CHANGE = 100.0
+# So many products cost as much as one exponential.
+_PRODUCTS_IN_AN_EXP = 12
 
 
 class BlockSums(NamedTuple):
@@ -66,9 +70,9 @@ def transition_sums(counts: Sparse, fractions: Sparse, u: Floats) -> BlockSums:
 
 def frame_sums(store: FrameStore, layout: Layout, slot_u: Floats, counts: Sparse) -> BlockSums:
     """One pass over the frames, whose labels hold their blocks. ``counts`` is each node's frames in each block."""
-    parts = store.reduce(_summed_responsibilities, joined, layout, slot_u)
-    values, nodes, blocks = map(np.concatenate, zip(*parts, strict=True))
-    totals = sparse.csr_array((values, (nodes, blocks)), shape=counts.shape)
+    parts = store.reduce(_summed_responsibilities, joined, layout.at(slot_u))
+    values, slots, blocks = map(np.concatenate, zip(*parts, strict=True))
+    totals = sparse.csr_array((values, (layout.nodes[slots], blocks)), shape=counts.shape)
     # The fit scales all frames alike, to make room for those that are counted in no cell. A weight changes that scale.
     totals.data *= counts.sum() / totals.sum()
     ones = np.ones(counts.shape[0])
@@ -76,76 +80,72 @@ def frame_sums(store: FrameStore, layout: Layout, slot_u: Floats, counts: Sparse
     return BlockSums(totals, totals - counts, spread, excess=ones @ counts - ones @ totals)
 
 
-def _summed_responsibilities(chunk: Chunk, layout: Layout, slot_u: Floats) -> list[tuple[Floats, Ints, Ints]]:
-    """Sums over the frames of one block in one piece, each with its node and its block."""
+def _summed_responsibilities(chunk: Chunk, slots: Slots) -> list[tuple[Floats, Ints, Ints]]:
+    """Sums over some frames of one block, each with its slot and its block."""
     assert chunk.labels.blocks is not None
     found = [(np.zeros(0), np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp))]
-    for tile, _, slots, terms, _, _ in responsibilities(chunk, layout, slot_u):
-        terms *= (tile.counts() / terms.sum(axis=1))[:, None]
-        # A piece's frames are in order of time, so those of one block lie together.
-        blocks = chunk.labels.blocks[tile.frames]
-        piece, first_frame = np.nonzero(np.diff(blocks, prepend=-1))
-        by_slot = terms.transpose(1, 0, 2).reshape(slots.shape[1], -1)
-        sums = np.add.reduceat(by_slot, piece * blocks.shape[1] + first_frame, axis=1)
-        nodes = layout.nodes[slots[piece]].T
-        found.append((sums.ravel(), nodes.ravel(), np.tile(blocks[piece, first_frame], len(sums))))
+    for piece in pieces(chunk, slots, by_label=False):
+        blocks = chunk.labels.blocks[piece.numbers]
+        for record in records(piece.frames, slots):
+            own, blocks = np.split(blocks, record.starts[-1:])
+            found.append(sums_by_block(record, slots, own))
     return found
 
 
-def resampled_log_sums(
-    store: FrameStore,
-    layout: Layout,
-    slot_u: Floats,
-    log_sums: Floats,
-    changes: Floats,
-    weights: Floats,
-    n_bins: int | None,
+def resampled_growth(
+    store: FrameStore, layout: Layout, slot_u: Floats, log_sums: Floats, changes: Floats, weights: Floats
 ) -> Floats:
-    """In one pass, what each resample adds to ``log_sums``, as (states, ensembles + 1, resamples).
+    """In one pass, each resample's sums of weights over those in ``log_sums``, as (states, resamples, ensembles + 1).
 
     ``changes`` is (slots, resamples), for ``slot_u``, and ``weights`` is (blocks, resamples).
     """
-    scales = np.where(np.isfinite(log_sums), log_sums, 0.0)
-    factors = np.exp(np.clip(changes, -_LARGEST_CHANGE, _LARGEST_CHANGE))
-    weights = np.ascontiguousarray(weights)
-    states, sums = store.reduce(_resampled_sums, _add_rows, layout, slot_u, scales, factors, weights, n_bins)
-    table = np.full((*log_sums.shape, weights.shape[1]), -np.inf)
+    units = np.where(np.isfinite(log_sums), log_sums, 0.0)
+    changes = np.clip(changes, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+    # A slot that is negligible in the fit may not be so in a resample.
+    slots = layout.at(slot_u, margins=float(np.ptp(changes, axis=0).max()))
+    factors = np.exp(changes, order="C")
+    return store.reduce(_resampled_sums, _Part.merge, slots, units, factors, np.ascontiguousarray(weights)).whole()
+
+
+def grown(log_sums: Floats, growth: Floats) -> Floats:
+    """A resample's ``log_sums``, from its part of :func:`resampled_growth`."""
     with np.errstate(divide="ignore"):
-        table[states] = np.log(sums, out=sums)
-    return table
+        logs: Floats = np.log(growth)
+    logs += log_sums
+    return logs
 
 
-def _add_rows(first: tuple[Ints, Floats], second: tuple[Ints, Floats]) -> tuple[Ints, Floats]:
-    """Two tables, each with the states of its rows."""
-    states = np.union1d(first[0], second[0])
-    table = np.zeros((states.size, *first[1].shape[1:]))
-    for own_states, values in (first, second):
-        if own_states.size == states.size:
-            table += values
-        else:
-            table[np.searchsorted(states, own_states)] += values
-    return states, table
+class _Part(NamedTuple):
+    """The sums of some chunks, which may hold only some of the states."""
+
+    n_states: int
+    states: Ints
+    sums: Floats  #: with a row for each of them
+
+    def whole(self) -> Floats:
+        """With a row for every state."""
+        if self.states.size == self.n_states:
+            return self.sums
+        table = np.zeros((self.n_states, *self.sums.shape[1:]))
+        table[self.states] = self.sums
+        return table
+
+    def merge(self, other: "_Part") -> "_Part":
+        table = self.whole()
+        for state, row in zip(other.states, other.sums, strict=True):  # all at once would copy them twice
+            table[state] += row
+        return _Part(self.n_states, np.arange(self.n_states), table)
 
 
-def _resampled_sums(
-    chunk: Chunk, layout: Layout, slot_u: Floats, scales: Floats, factors: Floats, weights: Floats, n_bins: int | None
-) -> tuple[Ints, Floats]:
-    """A frame's weight is a numerator for each ensemble over a denominator for each resample: one matrix product."""
+def _resampled_sums(chunk: Chunk, slots: Slots, units: Floats, factors: Floats, weights: Floats) -> _Part:
     assert chunk.labels.blocks is not None
-    n_columns = scales.shape[1]
+    n_states, n_columns = units.shape
     n_resamples = weights.shape[1]
     present = np.flatnonzero(chunk.labels.frames_per_state())
-    table = np.zeros((present.size, n_columns, n_resamples))
-    entries = max(n_resamples // 2, n_columns)
-    for tile, rows, slots, terms, level, top in responsibilities(chunk, layout, slot_u, n_bins, entries):
-        logs = np.concatenate((level - chunk.formula.evaluate(rows), level), axis=1)
-        logs -= top
-        logs -= scales[tile.states][:, :, None]
-        numerators = floored_exp(logs)
-        if tile.weights is not None:
-            numerators *= tile.weights[:, None]
-        denominators = terms.transpose(0, 2, 1) @ factors[slots]
-        block_weights = weights.take(chunk.labels.blocks[tile.frames], axis=0)
-        quotients = np.divide(block_weights, denominators, out=denominators)
-        table[np.searchsorted(present, tile.states)] += numerators @ quotients
-    return present, table
+    own_units = units[present]
+    table = np.zeros((present.size, n_resamples, n_columns))
+    for piece in pieces(chunk, slots, work=n_columns * (1 + n_resamples // _PRODUCTS_IN_AN_EXP)):
+        blocks = chunk.labels.blocks[piece.numbers]
+        rows = np.searchsorted(present, piece.bins)
+        add_resampled(piece.frames, slots, factors, weights, blocks, rows, own_units, table)
+    return _Part(n_states, present, table)

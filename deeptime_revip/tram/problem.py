@@ -19,8 +19,8 @@ from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
 from ..ensembles.model import ensemble_energies
 from ..likelihood.frames import FrameTerm
+from ..likelihood.layout import Layout
 from ..likelihood.reweighting import Reweighted, normalised, reweight
-from ..likelihood.tiles import Layout
 from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..numerics.arrays import TINY, Floats, Ints, Mask, argmax_by, logsumexp, offsets, relabel, sum_by
 from ..numerics.sparsity import reached

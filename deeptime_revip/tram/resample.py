@@ -17,7 +17,7 @@ from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Mask
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse, indicator
-from ..resampling.block_sums import frame_sums, resampled_log_sums, transition_sums
+from ..resampling.block_sums import frame_sums, grown, resampled_growth, transition_sums
 from ..resampling.blocks import TimeBlocks, frame_fractions, transition_fractions, weighted, weighted_matrix
 from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames, ResampledTRAMModel
@@ -182,12 +182,10 @@ class TRAMResampler:
         slot_changes = (moved_u - u).T[term.layout.nodes]
         log_sums = self.result.fit.reweighted.log_sums
         unscaled = log_sums - np.log(term.scale)
-        log_growth = resampled_log_sums(
-            self._store_with_blocks, term.layout, term.slot_u(u), unscaled, slot_changes, weights, n_bins=None
-        )
+        growth = resampled_growth(self._store_with_blocks, term.layout, term.slot_u(u), unscaled, slot_changes, weights)
 
         def fitted(k: int) -> Fitted:
-            states, cells, zero = normalised(log_sums + log_growth[:, :, k])
+            states, cells, zero = normalised(grown(log_sums, growth[:, k]))
             multipliers = points[k].x[problem.transition_nodes]
             log_modified_counts = problem.log_modified_counts(moved_u[k], zero)
             energies = tram_energies(self.selection, states, cells, log_modified_counts, multipliers)

@@ -11,7 +11,7 @@ from deeptime_revip.biases.formulas import Columns
 from deeptime_revip.biases.stores.local_store import LocalStore
 from deeptime_revip.inputs.trajectories import Labels
 from deeptime_revip.likelihood.frames import FrameTerm
-from deeptime_revip.likelihood.tiles import Layout
+from deeptime_revip.likelihood.layout import Layout
 from deeptime_revip.likelihood.transitions import TransitionTerm
 from tests.problems import random_counts
 

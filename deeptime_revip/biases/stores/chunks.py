@@ -1,6 +1,6 @@
 """Frames in chunks, wherever they are stored.
 
-Everything that reads biases is a *kernel*: a function of one chunk, whose results merge. So the same code runs on
+Everything that reads biases is a *task*: a function of one chunk, whose results merge. So the same code runs on
 threads over arrays in memory, over arrays on disk, and on Dask's workers.
 """
 
@@ -11,14 +11,14 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from ...inputs.trajectories import Labels
-from ...numerics.arrays import Floats
+from ...kernels.responsibilities import Record
+from ...numerics.arrays import Floats, Ints, offsets
 from ..formulas import Formula
 
 Result = TypeVar("Result")
-#: What a kernel derives from a chunk once and uses in every iteration.
-Record: TypeAlias = tuple[np.ndarray, ...]
-#: Makes the records of a chunk.
+#: Makes the records of a chunk, which are derived from it once and used in every iteration.
 Maker: TypeAlias = Callable[..., Iterator[Record]]
+#: It may write into its first argument, so that a large sum is not copied for each chunk.
 Merge: TypeAlias = Callable[[Result, Result], Result]
 
 
@@ -43,10 +43,25 @@ class Chunk:
     labels: Labels
     first: int
 
+    def read_parts(self) -> list[Floats]:
+        """A row for each frame, by trajectory. They may be the caller's own memory, and must not be written to."""
+        return [load_rows(array[rows]).reshape(-1, self.formula.row_size) for array, rows in self.parts]
+
     def read(self) -> Floats:
-        """A row for each frame. They may be the caller's own memory, and must not be written to."""
-        arrays = [load_rows(array[rows]).reshape(-1, self.formula.row_size) for array, rows in self.parts]
-        return np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.concatenate(arrays)
+        """The same in one array."""
+        parts = self.read_parts()
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def take_rows(parts: list[Floats], frames: Ints) -> Floats:
+    """``concatenate(parts)[frames]``, without a copy of all the other rows."""
+    bounds = offsets(np.array([len(part) for part in parts]))
+    part_of_frame = np.searchsorted(bounds, frames, "right") - 1
+    rows = np.empty((frames.size, parts[0].shape[1]), np.result_type(*{part.dtype for part in parts}))
+    for index in np.unique(part_of_frame):
+        is_own = part_of_frame == index
+        rows[is_own] = parts[index][frames[is_own] - bounds[index]]
+    return rows
 
 
 def load_rows(rows: Any) -> Floats:
@@ -59,8 +74,8 @@ def load_rows(rows: Any) -> Floats:
 class Prepared(Protocol):
     """The records of every chunk. They are kept where there is room for them, and made again where not."""
 
-    def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
-        """Merge ``kernel(records, *args)`` over the chunks, in their order."""
+    def reduce(self, task: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
+        """Merge ``task(records, *args)`` over the chunks, in their order."""
 
 
 class FrameStore(Protocol):
@@ -70,13 +85,13 @@ class FrameStore(Protocol):
     formula: Formula
     in_memory: bool  #: whether single frames are cheap to read
 
-    def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
-        """Merge ``kernel(chunk, *args)`` over the chunks, in their order."""
+    def reduce(self, task: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
+        """Merge ``task(chunk, *args)`` over the chunks, in their order."""
 
     def prepare(self, maker: Maker, *args: object) -> Prepared:
         """The records ``maker(chunk, *args)``. Whatever they occupy is freed with the result."""
 
 
 def joined(first: Iterable[Result], second: Iterable[Result]) -> list[Result]:
-    """The merge of kernels that return lists."""
+    """The merge of tasks that return lists."""
     return [*first, *second]

@@ -3,6 +3,7 @@
 Nothing is scattered. Every value on a worker comes from a task, which the scheduler runs again if that worker dies.
 """
 
+import copy
 import functools
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -15,10 +16,11 @@ from dask.delayed import Delayed, delayed
 
 from ...inputs.containers import is_dask
 from ...inputs.trajectories import Labels
+from ...kernels.responsibilities import Record
 from ...numerics.arrays import changes_of
 from ...numerics.threads import serial_blas
 from ..formulas import Formula
-from .chunks import Chunk, Maker, Merge, Record, Result, RowSource
+from .chunks import Chunk, Maker, Merge, Result, RowSource
 from .sources import SideBySide, entries_per_frame, stored_arrays
 
 if TYPE_CHECKING:
@@ -79,10 +81,10 @@ def _as_task(value: object) -> Delayed:
 
 
 def _on_chunk(job: _Opaque, rows: RowSource, description: _Opaque) -> object:
-    kernel, args = job.value
+    task, args = job.value
     packed, formula, first = description.value
     with serial_blas():
-        return kernel(Chunk([(rows, slice(None))], formula, packed.unpack(), first), *args)
+        return task(Chunk([(rows, slice(None))], formula, packed.unpack(), first), *args)
 
 
 def _records(chunk: Chunk, maker: Maker, args: tuple[object, ...]) -> list[Record]:
@@ -90,13 +92,14 @@ def _records(chunk: Chunk, maker: Maker, args: tuple[object, ...]) -> list[Recor
 
 
 def _on_records(job: _Opaque, records: list[Record]) -> object:
-    kernel, args = job.value
+    task, args = job.value
     with serial_blas():
-        return kernel(records, *args)
+        return task(records, *args)
 
 
 def _merge_all(merge: Merge[Result], *results: Result) -> Result:
-    return functools.reduce(merge, results)
+    """A merge may write into its first argument, which Dask needs unchanged if it must run this again."""
+    return functools.reduce(merge, results[1:], copy.deepcopy(results[0]))
 
 
 def _merged(results: list[Delayed], merge: Merge[Result], client: "Client") -> Result:
@@ -161,13 +164,13 @@ class DaskStore:
                     unsent = []
                     first_unsent = first
 
-    def _map(self, kernel: Callable[..., object], args: tuple[object, ...]) -> list[Delayed]:
-        job = _as_task((kernel, args))
+    def _map(self, task: Callable[..., object], args: tuple[object, ...]) -> list[Delayed]:
+        job = _as_task((task, args))
         on_chunk = delayed(_on_chunk, pure=False)
         return [on_chunk(job, *chunk) for chunk in zip(self._rows, self._descriptions, strict=True)]
 
-    def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
-        return _merged(self._map(kernel, args), merge, self._client)
+    def reduce(self, task: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
+        return _merged(self._map(task, args), merge, self._client)
 
     def prepare(self, maker: Maker, *args: object) -> "_OnWorkers":
         records = self._client.persist(self._map(_records, (maker, args)), optimize_graph=False)
@@ -181,7 +184,7 @@ class _OnWorkers:
         self._records = records
         self._client = client
 
-    def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
-        job = _as_task((kernel, args))
+    def reduce(self, task: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
+        job = _as_task((task, args))
         on_records = delayed(_on_records, pure=False)
         return _merged([on_records(job, records) for records in self._records], merge, self._client)

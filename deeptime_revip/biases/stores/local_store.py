@@ -16,10 +16,11 @@ import numpy as np
 
 from ...inputs.containers import is_dask
 from ...inputs.trajectories import Labels
+from ...kernels.responsibilities import Record
 from ...numerics.arrays import Ints, offsets
 from ...numerics.threads import serial_blas, thread_map
 from ..formulas import Columns, Formula
-from .chunks import Chunk, Maker, Merge, Record, Result, RowSource
+from .chunks import Chunk, Maker, Merge, Result, RowSource
 from .sources import stored_arrays
 
 # A chunk has about this fraction of all entries, so that the copies in flight stay small beside the input...
@@ -78,7 +79,7 @@ class LocalStore:
         if self.spills:
             self.budget = _DISK_CACHE_BYTES
         elif is_stored:
-            # As much as the biases take, and in double precision a byte more for the tiles' padding.
+            # As much as the biases take, and in double precision a byte more for the lists of slots.
             bytes_per_entry = min(arrays[0].dtype.itemsize, 8)
             self.budget = max(n_entries * (9 if bytes_per_entry == 8 else bytes_per_entry), _LEAST_CACHE_BYTES)
         else:
@@ -86,13 +87,13 @@ class LocalStore:
             n_biases = n_frames * formula.n_ensembles
             self.budget = int(np.clip(n_biases, _LEAST_FORMULA_CACHE_BYTES, _MOST_FORMULA_CACHE_BYTES))
 
-    def map_reduce(self, task: Callable[[int], Result], merge: Merge[Result]) -> Result:
-        """Merge ``task(index)`` over the indices of the chunks."""
+    def map_reduce(self, of_index: Callable[[int], Result], merge: Merge[Result]) -> Result:
+        """Merge ``of_index(index)`` over the indices of the chunks."""
         with serial_blas():
-            return functools.reduce(merge, thread_map(task, range(len(self.chunks)), self.n_threads))
+            return functools.reduce(merge, thread_map(of_index, range(len(self.chunks)), self.n_threads))
 
-    def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
-        return self.map_reduce(lambda index: kernel(self.chunks[index], *args), merge)
+    def reduce(self, task: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
+        return self.map_reduce(lambda index: task(self.chunks[index], *args), merge)
 
     def prepare(self, maker: Maker, *args: object) -> "_RecordCache":
         return _RecordCache(self, lambda chunk: maker(chunk, *args))
@@ -153,13 +154,13 @@ class _RecordCache:
         if self._file is not None:
             self._file.close()
 
-    def reduce(self, kernel: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
-        return self._store.map_reduce(lambda index: kernel(self._of_chunk(index), *args), merge)
+    def reduce(self, task: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
+        return self._store.map_reduce(lambda index: task(self._of_chunk(index), *args), merge)
 
     def _of_chunk(self, index: int) -> Iterator[Record]:
         if index in self._records:
             for kept in self._records[index]:
-                yield tuple(self._read(part) if isinstance(part, _Spilled) else part for part in kept)
+                yield Record(*(self._read(part) if isinstance(part, _Spilled) else part for part in kept))
             return
         records: list[_KeptRecord] = []
         all_kept = True

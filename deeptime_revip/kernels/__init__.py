@@ -1,0 +1,8 @@
+"""The inner loops, in C. Each ``.c`` file has a wrapper of the same name, which checks its arguments.
+
+Read ``vectors.h`` first, and then ``biases.h``: the kernels take frames in *batches*, and a vector holds the same
+quantity for several frames. ``responsibilities.c``, ``gram.c`` and ``reweighting.c`` are the passes over the frames.
+``build.py`` compiles the sources once for each width of vector, and ``library.py`` loads the widest that can run.
+
+A kernel allocates nothing, keeps nothing and decides nothing. It runs without the interpreter lock.
+"""

@@ -1,0 +1,156 @@
+"""Loads the compiled kernels, and calls them with arguments that have been checked."""
+
+import ctypes
+import os
+import shlex
+import sys
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from . import build
+
+Array: TypeAlias = NDArray[Any]
+
+#: The environment variable that names the widest vectors to use.
+VARIABLE = "REVIP_VECTORS"
+#: The doubles in the widest vector of any machine.
+MOST_LANES = 8
+
+
+class Library(NamedTuple):
+    width: str
+    kernels: ctypes.CDLL
+
+
+def available_widths() -> list[str]:
+    """Those that this machine can run, from the narrowest on."""
+    return list(build.WIDTHS)[: _load("baseline").widest_vectors() + 1]
+
+
+@cache
+def library() -> Library:
+    """With the widest vectors that the machine and the environment allow. One job script may meet unlike nodes."""
+    names = list(build.WIDTHS)
+    allowed = os.environ.get(VARIABLE, "").strip().lower() or names[-1]
+    if allowed not in names:
+        raise ValueError(f"The environment variable {VARIABLE} must be one of {', '.join(names)}, not {allowed!r}.")
+    width = available_widths()[: names.index(allowed) + 1][-1]
+    return Library(width, _load(width))
+
+
+@cache
+def _load(width: str) -> ctypes.CDLL:
+    path = build.FOLDER / build.library_name(width)
+    remedy = (
+        f"Build the kernels in {build.FOLDER.parents[1]} with: "
+        f"{shlex.quote(sys.executable)} -m deeptime_revip.kernels.build"
+    )
+    if not path.exists():
+        raise ImportError(f"The compiled library {path} is missing. {remedy}")
+    try:
+        kernels = ctypes.CDLL(str(path))
+    except OSError as error:
+        raise ImportError(f"The compiled library {path} cannot be loaded here: {error}. {remedy}") from error
+    kernels.source_checksum.restype = ctypes.c_int64
+    if kernels.source_checksum() != build.source_checksum():
+        raise ImportError(f"The compiled library {path} is older than its source. {remedy}")
+    return kernels
+
+
+class Struct:
+    """One of C's, whose fields are all whole numbers of 64 bits or pointers. It keeps alive what they point to."""
+
+    def __init__(self, *fields: "Argument") -> None:
+        self.fields = fields
+        self.memory = (ctypes.c_int64 * len(fields))(*map(_as_integer, fields))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy must point to the copies of the fields."""
+        return Struct, self.fields
+
+
+#: None is C's NULL. An array and a struct are passed by their address.
+Argument: TypeAlias = int | Array | Struct | None
+
+
+def _as_integer(argument: Argument) -> int:
+    if isinstance(argument, np.ndarray):
+        return argument.ctypes.data
+    if isinstance(argument, Struct):
+        return ctypes.addressof(argument.memory)
+    return int(argument or 0)
+
+
+def call(name: str, *arguments: Argument | float) -> int:
+    """Run a kernel. Each returns a whole number, which is negative if it has met an index out of range."""
+    kernel = getattr(library().kernels, name)
+    kernel.restype = ctypes.c_int64
+    converted = [
+        ctypes.c_double(each) if isinstance(each, float) else ctypes.c_int64(_as_integer(each)) for each in arguments
+    ]
+    result: int = kernel(*converted)
+    if result < 0:
+        raise IndexError(f"The kernel {name} has met an index that is out of range.")
+    return result
+
+
+def _check_shape(array: Array, shape: tuple[int | None, ...]) -> None:
+    """None stands for any length."""
+    if array.shape == shape:
+        return
+    fits = array.ndim == len(shape) and all(n is None or n == own for n, own in zip(shape, array.shape, strict=True))
+    if not fits:
+        raise ValueError(f"A kernel needs an array of the shape {shape}, not {array.shape}.")
+
+
+def _plain(values: Array, dtype: DTypeLike, shape: tuple[int | None, ...]) -> Array:
+    """Contiguous, aligned and of this type, as a copy only if need be."""
+    _check_shape(values, shape)
+    array = values.astype(dtype, order="C", casting="same_kind", copy=False)
+    return array if array.flags.aligned else array.copy()
+
+
+def doubles(values: Array, *shape: int | None) -> Array:
+    """For a kernel to read."""
+    return _plain(values, np.float64, shape)
+
+
+def integers(values: Array, *shape: int | None) -> Array:
+    """Likewise, for numbers that it does not use as indices."""
+    return _plain(values, np.int64, shape)
+
+
+def indices(values: Array, size: int, *shape: int | None) -> Array:
+    """Likewise, all in ``range(size)``."""
+    array = integers(values, *shape)
+    # Read without its sign, a negative number is larger than any size.
+    if array.size and int(array.view(np.uint64).max()) >= size:
+        raise IndexError(f"A kernel needs indices below {size}, not from {array.min()} to {array.max()}.")
+    return array
+
+
+def run_starts(values: Array, n_runs: int, total: int, longest: int | None = None) -> Array:
+    """Likewise: where some runs start and the last one ends. They must cover ``range(total)``."""
+    starts = indices(values, total + 1, n_runs + 1)
+    indices(starts[1:] - starts[:-1], (total if longest is None else longest) + 1, n_runs)
+    if starts[0] != 0 or starts[-1] != total:
+        raise IndexError(f"A kernel needs runs from 0 to {total}, not from {starts[0]} to {starts[-1]}.")
+    return starts
+
+
+def output(array: Array, *shape: int | None) -> Array:
+    """Doubles for a kernel to write to."""
+    _check_shape(array, shape)
+    if array.dtype != np.float64 or not array.flags.carray:
+        raise TypeError("A kernel can write only to a contiguous, aligned and writable array of float64.")
+    return array
+
+
+def scratch(size: int) -> Array:
+    """Doubles with arbitrary values. They begin where a line of the cache does, so that no vector straddles two."""
+    memory = np.empty(size + MOST_LANES)
+    first = -(memory.ctypes.data // memory.itemsize) % MOST_LANES
+    return memory[first : first + size]
