@@ -28,6 +28,7 @@ from ..kinetics.network import is_stochastic
 from ..kinetics.propagation import propagated
 from ..likelihood.survey import least_biases
 from ..mbar import fit as mbar
+from ..mbar.histograms import histogram_likelihood
 from ..numerics.arrays import Floats, Ints, on_cells
 from ..pyemma._arguments import call_back
 from ..solver.loop import Settings
@@ -93,7 +94,7 @@ def _wham(
     result = mbar.fit_histograms(frames, real_array(bias_energies, "bias_energies"), monitor.settings)
     result.outcome.emit_warnings()
 
-    likelihoods = [mbar.histogram_likelihood(frames, result.problem.evaluate(point)) for point in monitor.points]
+    likelihoods = [histogram_likelihood(frames, result.problem.evaluate(point)) for point in monitor.points]
     energies = result.energies
     return ensemble_energies(energies.cells), energies.states, *monitor.history(result.outcome, likelihoods)
 

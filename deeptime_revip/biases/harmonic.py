@@ -21,6 +21,8 @@ _GRID_SPACING = 3.0
 # Cells are numbered along the first few axes, with these many bits in all. Two that share a number cost only time.
 _NUMBERED_AXES = 3
 _NUMBER_BITS = 16
+# The kernel multiplies every pair of two factors' values. So many pairs cost as much as one exponential.
+_PAIRS_IN_AN_EXP = 8
 
 
 class _Factor(NamedTuple):
@@ -89,7 +91,10 @@ class Harmonic(Formula):
         half = self.row_size // 2
         first = self._factor(slice(half))
         second = self._factor(slice(half, None))
-        if 2 * (first.formula.n_ensembles + second.formula.n_ensembles) >= self.n_ensembles:
+        n_first = first.formula.n_ensembles
+        n_second = second.formula.n_ensembles
+        cost = n_first + n_second + n_first * n_second / _PAIRS_IN_AN_EXP
+        if cost >= self.n_ensembles:
             return None
         return Grid(first.formula.quadratic, second.formula.quadratic, np.column_stack((first.part, second.part)))
 

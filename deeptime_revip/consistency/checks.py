@@ -17,6 +17,7 @@ from ..counting.transitions import Counting, count, find_fragments
 from ..inputs.trajectories import Trajectories
 from ..likelihood.sample import FrameSample, equally_many, sample_in_memory, sample_of_histograms
 from ..numerics.arrays import Floats, Ints
+from ..numerics.sparsity import Matrix
 from . import messages
 from .local import Reading, Transitions, local_preference
 from .order import fitting_order
@@ -88,7 +89,7 @@ def consistency_warnings(sample: FrameSample, trajectories: Trajectories, lagtim
     return _warnings(sample, _Source(trajectories, lagtime))
 
 
-def binned_warnings(trajectories: Trajectories, frames: Floats, bias: Floats, lagtime: int | None) -> list[Warning]:
+def binned_warnings(trajectories: Trajectories, frames: Matrix, bias: Floats, lagtime: int | None) -> list[Warning]:
     """The same with one bias for each state. ``frames`` and ``bias`` are (ensembles, states)."""
     if is_checked() or len(bias) == 1:
         return []

@@ -23,8 +23,7 @@ def bias_gaps(sample: FrameSample, rows: Floats, first: Ints, second: Ints) -> F
 
 def mean_biases(sample: FrameSample, stride: int = 1) -> Floats:
     """(groups, ensembles): the mean over every ``stride``-th frame."""
-    blocks = sample.in_all_ensembles(stride)
-    return np.concatenate([np.minimum(biases, WALL, out=biases).mean(axis=2) for _, biases in blocks])
+    return sample.in_all_ensembles(lambda _, biases: np.minimum(biases, WALL, out=biases).mean(axis=2), stride)
 
 
 def independent_frames(series: Floats, sizes: Ints) -> Floats:

@@ -121,6 +121,19 @@ def count_frames(trajectories: Trajectories, ensembles: Ints | None = None) -> F
     return totals[:n_cells].reshape(-1, trajectories.n_states)
 
 
+def count_frames_sparsely(trajectories: Trajectories) -> Sparse:
+    """The same without a dense array, for frames that have no weights."""
+
+    def cells_in(batch: slice) -> Ints:
+        labels = trajectories.labels[batch]
+        cells: Ints = labels.ensembles * trajectories.n_states + labels.states
+        return cells[labels.states >= 0]
+
+    cells, totals = tally_all(map(cells_in, frame_batches(trajectories.states.size)))
+    shape = (trajectories.n_ensembles, trajectories.n_states)
+    return sparse.csr_array((totals, np.divmod(cells, trajectories.n_states)), shape=shape)
+
+
 def frame_batches(n_frames: int) -> Iterator[slice]:
     for first in range(0, n_frames, BATCH_FRAMES):
         yield slice(first, min(first + BATCH_FRAMES, n_frames))

@@ -33,7 +33,7 @@ class CountData:
 def count_binned(trajectories: Trajectories, bias: Floats, counting: Counting) -> CountData:
     counts, left_over = count(trajectories, counting)
     frames = counts.frames + left_over
-    check_state_bias(bias, frames > 0)
+    check_state_bias(bias, frames)
     return CountData(counts, frames, bias, counting)
 
 
@@ -52,7 +52,7 @@ def read_count_data(count_matrices: CountMatrices, bias_energies: ArrayLike, cou
         )
     counting = _counting_of(models) or counting
     counts = stack_counts(matrices, bias.shape[1])
-    check_state_bias(bias, counts.frames > 0)
+    check_state_bias(bias, counts.frames)
     return CountData(counts, counts.frames, bias, counting)
 
 

@@ -13,9 +13,11 @@ from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import check_size, real_array, whole_number
 from ..inputs.containers import items_of
 from ..inputs.trajectories import Trajectories, check_ensembles, read_trajectories
+from ..kernels.biases import all_finite
 from ..likelihood.sample import FrameSample
 from ..likelihood.survey import survey
-from ..numerics.arrays import Floats, Mask
+from ..numerics.arrays import Floats
+from ..numerics.sparsity import Matrix, to_dense
 
 #: ``(dtrajs, bias_matrices)``, ``(dtrajs, bias_matrices, ttrajs)``, or deeptime's dataset.
 FrameInput: TypeAlias = (
@@ -136,9 +138,11 @@ def read_state_bias(bias_energies: ArrayLike, n_ensembles: int, n_states: int) -
     return bias
 
 
-def check_state_bias(bias: Floats, visited: Mask) -> None:
-    if np.isfinite(bias).all():
+def check_state_bias(bias: Floats, frames: Matrix) -> None:
+    """Both are (ensembles, states)."""
+    if all_finite(bias):
         return
+    visited = to_dense(frames > 0)
     wrong = np.isnan(bias) | (bias == -np.inf) | (visited & (bias == np.inf))
     if wrong.any():
         ensemble, state = np.argwhere(wrong)[0]

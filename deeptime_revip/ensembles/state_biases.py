@@ -10,7 +10,7 @@ import numpy as np
 
 from ..biases.formulas import Table
 from ..consistency.checks import consistency_warnings
-from ..counting.transitions import count_frames
+from ..counting.transitions import count_frames_sparsely
 from ..exceptions import ReweightingWarning
 from ..likelihood.reweighting import mean_exponentials
 from ..likelihood.sample import FrameSample
@@ -32,7 +32,7 @@ def state_biases(data: FrameData, lagtime: int | None, threads: int) -> tuple[Fl
     """
     trajectories = data.trajectories
     store = data.biases.open(trajectories.labels, threads)
-    sample = checked_sample(store, trajectories, count_frames(trajectories).sum(axis=1))
+    sample = checked_sample(store, trajectories, count_frames_sparsely(trajectories).sum(axis=1))
     bias = mean_exponentials(store, trajectories.n_states)
     return bias, consistency_warnings(sample, trajectories, lagtime) or binning_warnings(sample, bias)
 

@@ -30,6 +30,9 @@ static void load_column(const Rows *rows, const Batch *batch, int64_t column, do
         }
         store(line + f, values);
     }
+    /* Fetch the next batch meanwhile. A line of the cache holds 8 frames or 8 columns, so each column takes its share. */
+    for (int64_t f = size + column % 8; f < size + BATCH; f += 8)
+        __builtin_prefetch(batch->rows[f] + offset);
 }
 
 void open_batch(const Frames *frames, int64_t index, Batch *batch)
@@ -41,13 +44,15 @@ void open_batch(const Frames *frames, int64_t index, Batch *batch)
     batch->size = size;
 
     int64_t part = 0;
-    for (int64_t f = 0; f < size; f++) {
-        int64_t number = frames->row_numbers[first + f];
+    int64_t n_frames = frames->starts[frames->n_batches];
+    for (int64_t f = 0; f < size + BATCH; f++) {
+        int64_t number = frames->row_numbers[first + f < n_frames ? first + f : n_frames - 1];
         if (number < rows->starts[part] || number >= rows->starts[part + 1])
             part = part_of(rows, number);
         batch->rows[f] = rows->data[part] + (number - rows->starts[part]) * rows->row_strides[part];
-        batch->weights[f] = frames->weights ? frames->weights[first + f] : 1.0;
     }
+    for (int64_t f = 0; f < size; f++)
+        batch->weights[f] = frames->weights ? frames->weights[first + f] : 1.0;
     for (int64_t f = size; f % LANES; f++) {
         batch->rows[f] = batch->rows[size - 1];
         batch->weights[f] = 0.0;

@@ -57,7 +57,7 @@ typedef struct {
 typedef struct {
     int64_t first;              /* among the frames */
     int64_t size;
-    const char *rows[BATCH];
+    const char *rows[2 * BATCH];   /* those of the next batch follow, or the last once more */
     double weights[BATCH];
 } Batch;
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .library import Array, Struct, call, doubles, indices, run_starts, scratch
+from .library import ANY_SIZE, Array, Struct, call, doubles, indices, run_starts, scratch
 
 #: The most frames in a batch, and the doubles that one line takes in scratch memory.
 BATCH = 128
@@ -98,7 +98,7 @@ class Frames:
         self.starts = run_starts(starts, self.n_batches, self.n_frames, longest=BATCH)
         if (self.starts[1:] == self.starts[:-1]).any():
             raise ValueError("A batch needs at least one frame.")
-        self.states = indices(states, 2**62, self.n_batches)  # their slots check the upper end
+        self.states = indices(states, ANY_SIZE, self.n_batches)  # their slots check the upper end
         self.weights = None if weights is None else doubles(weights, self.n_frames)
         self.struct = Struct(
             rows.struct,

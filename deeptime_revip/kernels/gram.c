@@ -60,6 +60,7 @@ static double responsibilities_of(const Recorded *batch, int64_t k, const double
     for (int64_t f = 0; f < size; f += LANES) {
         vector value = factor * load(terms + f) * load(batch->scales + f);
         store(line + f, value);
+        __builtin_prefetch(terms + f + batch->n_kept * size, 0, 2);
         sum += value * load(batch->roots + f);
     }
     return sum_of_lanes(sum);
@@ -75,7 +76,7 @@ static void add_exactly(double value, double *sum, double *error)
 }
 
 /* Add to the upper triangle of a (width, width) matrix. Each of `count` lines has its place in that. */
-static void add_products(const double *lines, const int64_t *places, int64_t count, int64_t size, double *matrix,
+static void add_triangle(const double *lines, const int64_t *places, int64_t count, int64_t size, double *matrix,
                          int64_t width)
 {
     double sums[BLOCK][BLOCK];
@@ -116,7 +117,7 @@ KERNEL add_gram(const Record *record, const int64_t *slot_starts, const int64_t 
 
         int64_t width = slot_starts[state + 1] - slot_starts[state];
         if (gram)
-            add_products(lines, places, count, batch.size, gram + gram_starts[state], width);
+            add_triangle(lines, places, count, batch.size, gram + gram_starts[state], width);
     }
     return 0;
 }

@@ -18,6 +18,8 @@ Array: TypeAlias = NDArray[Any]
 VARIABLE = "REVIP_VECTORS"
 #: The doubles in the widest vector of any machine.
 MOST_LANES = 8
+#: For indices whose upper end is not yet known, and is checked when it is.
+ANY_SIZE = 2**62
 
 
 class Library(NamedTuple):
@@ -68,8 +70,7 @@ class Struct:
         self.memory = (ctypes.c_int64 * len(fields))(*map(_as_integer, fields))
 
     def __reduce__(self) -> tuple[object, ...]:
-        """A copy must point to the copies of the fields."""
-        return Struct, self.fields
+        raise TypeError("A struct holds addresses, which would mean nothing in a copy.")
 
 
 #: None is C's NULL. An array and a struct are passed by their address.

@@ -58,3 +58,38 @@ KERNEL log_sums_of_columns(const double *table, int64_t n_rows, int64_t n_column
         store_up_to(results + j, n_columns - j, load(peaks + j) + logarithm(load(sums + j)));
     return 0;
 }
+
+/* results[i] = log sum_j exp(min(table[i][j], ceiling)), where the ceiling is the row's rank-th largest entry, or its
+ * largest if that one is -inf. Here the lanes are rows.
+ *
+ * table: (n_rows, n_columns); results: (n_rows), written; largest: scratch, `rank` vectors.
+ */
+KERNEL winsorised_log_sums(const double *table, int64_t n_rows, int64_t n_columns, int64_t rank, double *results,
+                           double *largest)
+{
+    for (int64_t i = 0; i < n_rows; i += LANES) {
+        const double *rows[LANES];
+        for (int lane = 0; lane < LANES; lane++)
+            rows[lane] = table + (i + lane < n_rows ? i + lane : i) * n_columns;
+
+        /* Each entry sinks through the largest so far, until it has found its place. */
+        for (int64_t place = 0; place < rank; place++)
+            store(largest + place * LANES, splat(-INFINITE));
+        for (int64_t j = 0; j < n_columns; j++) {
+            vector sinking = gather(rows, j);
+            for (int64_t place = 0; place < rank; place++) {
+                vector held = load(largest + place * LANES);
+                store(largest + place * LANES, larger(held, sinking));
+                sinking = smaller(held, sinking);
+            }
+        }
+        vector ceiling = load(largest + (rank - 1) * LANES);
+        ceiling = choose((bits)(ceiling > splat(-INFINITE)), ceiling, load(largest));
+
+        vector sums = splat(0.0);
+        for (int64_t j = 0; j < n_columns; j++)
+            sums += floored_exp(smaller(ceiling, gather(rows, j)) - finite_peak(ceiling));
+        store_up_to(results + i, n_rows - i, ceiling + logarithm(sums));
+    }
+    return 0;
+}

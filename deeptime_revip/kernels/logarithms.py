@@ -42,3 +42,15 @@ def add_logs(table: Array, rows: Array, added: Array) -> None:
     added = doubles(added, rows.size, table.shape[1])
     for own in _row_slices(*added.shape):
         call("add_logs", table, rows[own], added[own], *added[own].shape)
+
+
+def winsorised_log_sums(table: Array, rank: int) -> Array:
+    """``log(sum(exp(table)))`` of each row, with no entry counted as more than the row's ``rank``-th largest."""
+    table = doubles(table, None, None)
+    if not 1 <= rank <= table.shape[1]:
+        raise IndexError(f"A row of {table.shape[1]} entries has none of the rank {rank}.")
+    results = np.empty(len(table))
+    largest = scratch(rank * MOST_LANES)
+    for rows in _row_slices(*table.shape):
+        call("winsorised_log_sums", table[rows], *table[rows].shape, int(rank), results[rows], largest)
+    return results

@@ -36,4 +36,19 @@ static inline void block_of_products(const double *left, int64_t row, int64_t n_
             sums[i][j] = sum_of_lanes(totals[i][j]);
 }
 
+/* Add those sums for all pairs to a (n_left, n_right) matrix. */
+static inline void add_products(const double *left, int64_t n_left, const double *right, int64_t n_right, int64_t size,
+                                double *matrix)
+{
+    double sums[BLOCK][BLOCK];
+    for (int64_t column = 0; column < n_right; column += BLOCK) {
+        for (int64_t row = 0; row < n_left; row += BLOCK) {
+            block_of_products(left, row, n_left, right, column, n_right, size, sums);
+            for (int i = 0; i < BLOCK && row + i < n_left; i++)
+                for (int j = 0; j < BLOCK && column + j < n_right; j++)
+                    matrix[(row + i) * n_right + column + j] += sums[i][j];
+        }
+    }
+}
+
 #endif

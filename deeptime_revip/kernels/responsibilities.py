@@ -1,15 +1,14 @@
 """The terms of the frames' responsibilities, and their weights. ``responsibilities.h`` describes each field."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from .biases import BATCH, Frames, lines
-from .library import MOST_LANES, Array, Struct, call, doubles, indices, run_starts
+from .library import ANY_SIZE, MOST_LANES, Array, Struct, call, doubles, indices, run_starts
 
-# A record holds about so many terms, which is 4 MB.
-_RECORD_TERMS = 2**19
+# A record holds about so many terms, which is 8 MB. NumPy asks for large pages only from 4 MB on.
+_RECORD_TERMS = 2**20
 
 
 class Slots:
@@ -20,10 +19,12 @@ class Slots:
         self.size = len(ensembles)
         self.starts = run_starts(starts, self.n_states, self.size)
         self.widths = self.starts[1:] - self.starts[:-1]
-        self.ensembles = indices(ensembles, 2**62, self.size)  # the frames' biases set the upper end
+        self.ensembles = indices(ensembles, ANY_SIZE, self.size)  # the frames' biases set the upper end
         self.last_ensemble = int(self.ensembles.max(initial=-1))
         self.u = doubles(u, self.size)
         self.depths = doubles(depths, self.n_states)
+        #: Where each state's slots x slots matrix starts, when all are stored in one vector.
+        self.gram_starts = np.append(0, np.cumsum(self.widths**2)).astype(np.int64)
 
     def widest(self, frames: Frames) -> int:
         """The most slots that any of these frames has."""
@@ -37,31 +38,39 @@ class Slots:
         return Struct(self.starts, self.ensembles, self.u, self.depths, np.empty(width, np.int64), lines(width))
 
 
-class Record(NamedTuple):
-    """The terms of some batches. It is the same for any width of vector, so it may go to another machine."""
+class Record:
+    """The terms of some batches, checked once. It suits any width of vector, and so may go to another machine.
 
-    starts: Array
-    states: Array
-    weights: Array  #: empty if all are 1
-    n_kept: Array
-    kept: Array
-    terms: Array
+    ``weights`` is empty if all are 1. ``Record(*record.arrays)`` makes it anew.
+    """
 
-    def struct(self, n_states: int, n_slots: int) -> Struct:
-        n_batches = len(self.states)
-        n_frames = int(self.starts[-1])
-        starts = run_starts(self.starts, n_batches, n_frames, longest=BATCH)
-        n_kept = indices(self.n_kept, n_slots + 1, n_batches)
-        n_terms = int(n_kept @ (starts[1:] - starts[:-1]))
-        return Struct(
-            n_batches,
-            starts,
-            indices(self.states, n_states, n_batches),
-            doubles(self.weights, n_frames) if self.weights.size else None,
-            n_kept,
-            indices(self.kept, n_slots, int(n_kept.sum())),
-            doubles(self.terms, n_terms + MOST_LANES),
-        )
+    def __init__(self, starts: Array, states: Array, weights: Array, n_kept: Array, kept: Array, terms: Array) -> None:
+        n_batches = len(states)
+        self.n_frames = int(starts[-1])
+        self.starts = run_starts(starts, n_batches, self.n_frames, longest=BATCH)
+        self.n_kept = indices(n_kept, len(kept) + 1, n_batches)
+        self.most_kept = int(self.n_kept.max(initial=0))
+        states = indices(states, ANY_SIZE, n_batches)
+        weights = doubles(weights, self.n_frames if weights.size else 0)
+        kept = indices(kept, ANY_SIZE, int(self.n_kept.sum()))
+        terms = doubles(terms, int(self.n_kept @ np.diff(self.starts)) + MOST_LANES)
+
+        self.arrays = (self.starts, states, weights, self.n_kept, kept, terms)
+        self._last_state = int(states.max(initial=-1))
+        self._last_slot = int(kept.max(initial=-1))
+        self._struct = Struct(n_batches, self.starts, states, weights if weights.size else None, *self.arrays[3:])
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Record, self.arrays
+
+    def __sizeof__(self) -> int:
+        """Dask goes by this when it spills to disk."""
+        return sum(array.nbytes for array in self.arrays)
+
+    def struct(self, slots: Slots) -> Struct:
+        if self._last_state >= slots.n_states or self._last_slot >= slots.size:
+            raise IndexError("This record was made for other slots.")
+        return self._struct
 
 
 def records(frames: Frames, slots: Slots) -> Iterator[Record]:

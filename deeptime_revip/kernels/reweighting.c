@@ -21,8 +21,12 @@ typedef struct {
     const Quadratic *first;
     const Quadratic *second;
     const int64_t *parts;       /* (ensembles, 2): the ensemble of either formula */
-    double *lines;              /* scratch: a line for each ensemble of both formulas */
-    double *peaks;              /* scratch: a number for each */
+    /* Scratch. */
+    double *first_lines;        /* two lines for each ensemble of the first formula */
+    double *second_lines;       /* one for each of the second */
+    double *first_peaks;        /* a number for each */
+    double *second_peaks;
+    double *products;           /* (first, second) */
 } Grid;
 
 /* Turn a line of biases into the frames' weights there, in units of the largest. Returns the logarithm of that. */
@@ -50,52 +54,76 @@ static void column_biases(const Frames *frames, const Batch *batch, int64_t colu
         memset(line, 0, BATCH * sizeof *line);
 }
 
-/* Write one column's sums over a batch, whose weights are a line, or the product of two. */
-static inline void sum_line(const Batch *batch, const double *line, const double *other, int64_t column, Sums sums)
-{
-    vector of_weights = splat(0.0);
-    vector of_squares = splat(0.0);
-    for (int64_t f = 0; f < batch->size; f += LANES) {
-        vector weight = other ? load(line + f) * load(other + f) : load(line + f);
-        vector counted = weight * load(batch->weights + f);
-        of_weights += counted;
-        of_squares += counted * weight;
-    }
-    sums.weights[column] = sum_of_lanes(of_weights);
-    sums.squares[column] = sum_of_lanes(of_squares);
-}
-
+/* Write one column's sums over a batch. */
 static void sum_column(const Frames *frames, const Batch *batch, const Scales *scales, int64_t column, Sums sums)
 {
     double line[BATCH];
     column_biases(frames, batch, column, line);
     sums.peaks[column] = scaled_weights(line, scales, batch->size);
-    sum_line(batch, line, NULL, column, sums);
+
+    vector of_weights = splat(0.0);
+    vector of_squares = splat(0.0);
+    for (int64_t f = 0; f < batch->size; f += LANES) {
+        vector counted = load(line + f) * load(batch->weights + f);
+        of_weights += counted;
+        of_squares += counted * load(line + f);
+    }
+    sums.weights[column] = sum_of_lanes(of_weights);
+    sums.squares[column] = sum_of_lanes(of_squares);
+}
+
+static void multiply_lines(const double *left, const double *right, int64_t size, double *product)
+{
+    for (int64_t f = 0; f < size; f += LANES)
+        store(product + f, load(left + f) * load(right + f));
+}
+
+/* For each ensemble, write the sum over the frames of the product of its two parts' lines. */
+static void sum_parts(const Grid *grid, const double *first_lines, int64_t size, int64_t n_ensembles, double *sums)
+{
+    int64_t n_first = grid->first->n_ensembles;
+    int64_t n_second = grid->second->n_ensembles;
+    memset(grid->products, 0, n_first * n_second * sizeof(double));
+    add_products(first_lines, n_first, grid->second_lines, n_second, size, grid->products);
+    for (int64_t k = 0; k < n_ensembles; k++)
+        sums[k] = grid->products[grid->parts[2 * k] * n_second + grid->parts[2 * k + 1]];
 }
 
 /* The sums of all ensembles, with exponentials only of the two parts. */
 static void sum_on_grid(const Frames *frames, const Batch *batch, const Scales *scales, const Grid *grid, Sums sums)
 {
-    /* The frames' own weights go into the first part. */
     static const Scales unweighted;
+    int64_t size = batch->size;
     int64_t n_first = grid->first->n_ensembles;
-    for (int64_t k = 0; k < n_first; k++) {
-        double *line = grid->lines + k * LINE;
-        quadratic_biases(grid->first, k, frames->coordinates, batch->size, line);
-        grid->peaks[k] = scaled_weights(line, scales, batch->size);
-    }
-    for (int64_t k = 0; k < grid->second->n_ensembles; k++) {
-        double *line = grid->lines + (n_first + k) * LINE;
-        quadratic_biases(grid->second, k, frames->coordinates + grid->first->n_axes * LINE, batch->size, line);
-        grid->peaks[n_first + k] = scaled_weights(line, &unweighted, batch->size);
-    }
+    int64_t n_second = grid->second->n_ensembles;
+    double *counted_lines = grid->first_lines + n_first * LINE;
 
+    /* 1. The weights. Those of the frames themselves go into the first part. */
+    for (int64_t k = 0; k < n_first; k++) {
+        double *line = grid->first_lines + k * LINE;
+        quadratic_biases(grid->first, k, frames->coordinates, size, line);
+        grid->first_peaks[k] = scaled_weights(line, scales, size);
+        multiply_lines(line, batch->weights, size, counted_lines + k * LINE);
+    }
+    for (int64_t k = 0; k < n_second; k++) {
+        double *line = grid->second_lines + k * LINE;
+        quadratic_biases(grid->second, k, frames->coordinates + grid->first->n_axes * LINE, size, line);
+        grid->second_peaks[k] = scaled_weights(line, &unweighted, size);
+    }
+    sum_parts(grid, counted_lines, size, frames->n_ensembles, sums.weights);
+
+    /* 2. Their squares. */
+    for (int64_t k = 0; k < n_first; k++)
+        multiply_lines(counted_lines + k * LINE, grid->first_lines + k * LINE, size, counted_lines + k * LINE);
+    for (int64_t k = 0; k < n_second; k++) {
+        double *line = grid->second_lines + k * LINE;
+        multiply_lines(line, line, size, line);
+    }
+    sum_parts(grid, counted_lines, size, frames->n_ensembles, sums.squares);
+
+    /* 3. Where the two parts peak at different frames, the floor may be all that is left of their product. */
     for (int64_t k = 0; k < frames->n_ensembles; k++) {
-        int64_t first = grid->parts[2 * k];
-        int64_t second = n_first + grid->parts[2 * k + 1];
-        sums.peaks[k] = grid->peaks[first] + grid->peaks[second];
-        sum_line(batch, grid->lines + first * LINE, grid->lines + second * LINE, k, sums);
-        /* Where the two parts peak at different frames, the floor may be all that is left of their product. */
+        sums.peaks[k] = grid->first_peaks[grid->parts[2 * k]] + grid->second_peaks[grid->parts[2 * k + 1]];
         if (sums.weights[k] < TRUSTED_SUM)
             sum_column(frames, batch, scales, k, sums);
     }
@@ -210,10 +238,8 @@ static void find_quotients(const Batch *batch, const Slots *slots, int64_t n_kep
             }
             for (int i = 0; i < TOGETHER; i++) {
                 int64_t resample = in_block(first, i, count);
-                vector weights = splat(0.0);
-                for (int lane = 0; lane < LANES; lane++)
-                    weights[lane] = block_weights[lane][resample];
-                store(resamples->quotients + resample * LINE + f, weights * load(batch->weights + f) / totals[i]);
+                vector weights = gather(block_weights, resample) * load(batch->weights + f);
+                store(resamples->quotients + resample * LINE + f, weights / totals[i]);
             }
         }
     }
@@ -231,7 +257,6 @@ KERNEL add_resampled(const Frames *frames, const Slots *slots, const Resamples *
     int64_t count = resamples->count;
     Batch batch;
     Scales scales;
-    double products[BLOCK][BLOCK];
     for (int64_t index = 0; index < frames->n_batches; index++) {
         open_batch(frames, index, &batch);
         int64_t n_kept = find_terms(frames, &batch, frames->states[index], slots, &scales);
@@ -248,14 +273,7 @@ KERNEL add_resampled(const Frames *frames, const Slots *slots, const Resamples *
         }
 
         double *of_bin = sums + bins[index] * count * n_columns;
-        for (int64_t column = 0; column < n_columns; column += BLOCK) {
-            for (int64_t row = 0; row < count; row += BLOCK) {
-                block_of_products(resamples->quotients, row, count, numerators, column, n_columns, batch.size, products);
-                for (int i = 0; i < BLOCK && row + i < count; i++)
-                    for (int j = 0; j < BLOCK && column + j < n_columns; j++)
-                        of_bin[(row + i) * n_columns + column + j] += products[i][j];
-            }
-        }
+        add_products(resamples->quotients, count, numerators, n_columns, batch.size, of_bin);
     }
     return 0;
 }

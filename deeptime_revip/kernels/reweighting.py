@@ -24,8 +24,8 @@ class Grid(NamedTuple):
         parts = indices(self.parts, max(n_first, n_second), frames.n_ensembles, 2)
         indices(parts[:, 0], n_first, None)
         indices(parts[:, 1], n_second, None)
-        n_lines = n_first + n_second
-        return Struct(self.first.struct(), self.second.struct(), parts, lines(n_lines), scratch(n_lines))
+        memory = (lines(2 * n_first), lines(n_second), scratch(n_first), scratch(n_second), scratch(n_first * n_second))
+        return Struct(self.first.struct(), self.second.struct(), parts, *memory)
 
 
 def add_reweighted(

@@ -78,6 +78,15 @@ static inline void store_up_to(double *to, int64_t count, vector value)
             to[lane] = value[lane];
 }
 
+/* One entry from each lane's own array. */
+static inline vector gather(const double *const arrays[LANES], int64_t index)
+{
+    vector value = splat(0.0);
+    for (int lane = 0; lane < LANES; lane++)
+        value[lane] = arrays[lane][index];
+    return value;
+}
+
 static inline vector choose(bits condition, vector if_true, vector if_false)
 {
     return (vector)((condition & (bits)if_true) | (~condition & (bits)if_false));
@@ -141,22 +150,16 @@ static inline vector floored_exp(vector x)
     vector n = rounded - ROUNDER;
     vector r = (x - n * LOG2_HIGH) - n * LOG2_LOW;
 
-    /* Taylor's series, with its even and odd powers apart, so that the processor can work on both at once. */
-    vector square = r * r;
-    vector even = square * (1.0 / 479001600) + 1.0 / 3628800;
-    vector odd = square * (1.0 / 6227020800) + 1.0 / 39916800;
-    even = even * square + 1.0 / 40320;
-    odd = odd * square + 1.0 / 362880;
-    even = even * square + 1.0 / 720;
-    odd = odd * square + 1.0 / 5040;
-    even = even * square + 1.0 / 24;
-    odd = odd * square + 1.0 / 120;
-    even = even * square + 1.0 / 2;
-    odd = odd * square + 1.0 / 6;
-    vector series = 1.0 + (r + square * (even + r * odd));
+    /* Taylor's series to the power 13, in groups of four terms that the processor can work on at once (Estrin). */
+    vector r2 = r * r;
+    vector r4 = r2 * r2;
+    vector from_2 = (1.0 / 2 + r * (1.0 / 6)) + r2 * (1.0 / 24 + r * (1.0 / 120));
+    vector from_6 = (1.0 / 720 + r * (1.0 / 5040)) + r2 * (1.0 / 40320 + r * (1.0 / 362880));
+    vector from_10 = (1.0 / 3628800 + r * (1.0 / 39916800)) + r2 * (1.0 / 479001600 + r * (1.0 / 6227020800));
+    vector less_one = r + r2 * (from_2 + r4 * (from_6 + r4 * from_10));
 
     vector two_to_the_n = (vector)(((bits)rounded << MANTISSA_BITS) + (bits)splat(1.0));
-    return series * two_to_the_n;
+    return two_to_the_n + two_to_the_n * less_one;
 }
 
 /* log(x) to a few ulp, for a finite x that is not negative or subnormal. 0 gives -inf, and NaN stays NaN. */

@@ -29,8 +29,10 @@ from .batches import pieces
 from .layout import Layout
 
 # In kT. So far may u drift before the exponentials are taken anew, since a slot that was skipped might then matter.
-# A state with many slots gains much by skipping them, and so leaves less room.
+# TRAM's cells drift far on the way to their bounds. MBAR starts close to its optimum, and gains much by skipping, as
+# does any state with many slots.
 _DRIFT = 100.0
+_DRIFT_IN_ONE_STATE = 12.0
 _DRIFT_OF_MANY_SLOTS = 6.0
 _MANY_SLOTS = 48
 # Some frames add to the time of a part's step only through their pass, which is about this fraction of a step.
@@ -79,7 +81,8 @@ class FrameTerm:
         self.graph, self._edge = Graph.from_pairs(counts.size, first, second)
         self.edge_unit = np.full(self.graph.n_edges, self.unit)
 
-        self._allowed_drift = np.where(layout.widths > _MANY_SLOTS, _DRIFT_OF_MANY_SLOTS, _DRIFT)
+        drift = _DRIFT if layout.widths.size > 1 else _DRIFT_IN_ONE_STATE
+        self._allowed_drift = np.where(layout.widths > _MANY_SLOTS, _DRIFT_OF_MANY_SLOTS, drift)
         self._kept: _KeptExponentials | None = None
 
     def added_work(self, nodes: Ints, together: bool) -> Floats:

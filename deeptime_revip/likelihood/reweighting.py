@@ -50,17 +50,20 @@ class Reweighted(NamedTuple):
 
 
 def normalised(log_sums: Floats) -> tuple[Floats, Floats, float]:
-    """The free energies of the states and of the cells, and what was added to the latter to give them the same zero.
-
-    If that zero lies too far from all ensembles, the lowest of them is the cells' zero instead.
-    """
-    totals = log_sums_of_columns(log_sums)
-    zero = totals[-1]
-    if not np.abs(zero - totals[:-1]).min() < _FARTHEST_ZERO:
-        zero = totals[:-1].max()
+    """The free energies of the states and of the cells, and the :func:`zero_of_cells`."""
+    zero = zero_of_cells(log_sums_of_columns(log_sums))
     states = log_sums[:, -1].max() - log_sums[:, -1]
     cells = np.subtract(zero, log_sums[:, :-1].T, order="C")
-    return states + logsumexp(-states), cells, float(zero)
+    return states + logsumexp(-states), cells, zero
+
+
+def zero_of_cells(totals: Floats) -> float:
+    """From the log sums over all states: what is added to the cells' free energies to give them the states' zero.
+
+    If that lies too far from all ensembles, the lowest of them is the cells' zero instead.
+    """
+    is_near = np.abs(totals[-1] - totals[:-1]).min() < _FARTHEST_ZERO
+    return float(totals[-1] if is_near else totals[:-1].max())
 
 
 class _Part(NamedTuple):
@@ -110,8 +113,8 @@ def mean_exponentials(store: FrameStore, n_states: int) -> Floats:
     """For each ensemble and state, ``-log`` of the mean of ``exp(-bias)`` over the state's frames; +inf without any."""
     log_sums = store.reduce(_reweight_chunk, _Part.merge, None, n_states).whole().log_sums
     log_frames = np.nan_to_num(log_sums[:, -1], neginf=0.0)
-    result: Floats = np.subtract(log_frames, log_sums[:, :-1].T, order="C")
-    return result
+    np.subtract(log_frames[:, None], log_sums, out=log_sums)  # in place, since there may be millions of cells
+    return log_sums[:, :-1].T
 
 
 def frame_log_weights(store: FrameStore, layout: Layout, slot_u: Floats, ensemble: int | None) -> Floats:

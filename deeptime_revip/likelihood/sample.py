@@ -1,7 +1,7 @@
 """A few frames of each ensemble, spread over its whole time, which stand for all in a fit's start and in its checks."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..biases.matrices import Biases
 from ..biases.stores.chunks import load_rows
 from ..inputs.trajectories import Labels, Trajectories
 from ..numerics.arrays import Floats, Ints, offsets, places_in_runs, stable_order
+from ..numerics.threads import thread_map
 
 # A sample has between so many frames for each ensemble, and about so many biases in all.
 _LEAST_FRAMES = 20
@@ -22,6 +23,8 @@ _LEAST_TOTAL = 2000
 _OVERSAMPLING = 2
 # Biases in all ensembles are evaluated for about so many entries at a time.
 _BLOCK_ENTRIES = 2**17
+# So many of those blocks repay a thread.
+_BLOCKS_PER_THREAD = 4
 # Multiples of this number have evenly spread fractional parts, without any period.
 _GOLDEN_RATIO = 1.618033988749895
 
@@ -39,19 +42,27 @@ class FrameSample:
     frames: Ints  #: (groups, frames): their numbers among all trajectories joined
     states: Ints  #: (groups, frames)
     rows: Floats  #: (groups, frames, row)
+    n_threads: int = 1  #: that may evaluate its biases
 
     def only(self, groups: Ints) -> "FrameSample":
         """With these groups alone."""
-        arrays = (self.ensembles, self.sizes, self.frames, self.states, self.rows)
-        return FrameSample(self.formula, *(array[groups] for array in arrays))
+        by_group = ("ensembles", "sizes", "frames", "states", "rows")
+        return replace(self, **{name: getattr(self, name)[groups] for name in by_group})
 
-    def in_all_ensembles(self, stride: int = 1) -> Iterator[tuple[slice, Floats]]:
-        """For some groups at a time, the (groups, ensembles, frames) biases of every ``stride``-th frame."""
+    def in_all_ensembles(self, summarise: Callable[[slice, Floats], Floats], stride: int = 1) -> Floats:
+        """Evaluate every ``stride``-th frame in every ensemble, for some groups at a time.
+
+        ``summarise`` gets those groups and their (groups, ensembles, frames) biases. Its results are joined.
+        """
         rows = self.rows[:, stride // 2 :: stride]
         block_size = max(_BLOCK_ENTRIES // (rows.shape[1] * self.formula.n_ensembles), 1)
-        for first in range(0, len(rows), block_size):
-            block = slice(first, first + block_size)
-            yield block, self.formula.evaluate(rows[block])
+        blocks = [slice(first, first + block_size) for first in range(0, len(rows), block_size)]
+
+        def summary(block: slice) -> Floats:
+            return summarise(block, self.formula.evaluate(rows[block]))
+
+        n_threads = max(min(self.n_threads, len(blocks) // _BLOCKS_PER_THREAD), 1)
+        return np.concatenate(list(thread_map(summary, blocks, n_threads)))
 
 
 class Picked(NamedTuple):

@@ -8,6 +8,7 @@ frames of ``k``::
     -(m[k, l] + m[l, k])                twice their Bhattacharyya distance, which is 0 if they are equal
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from ..biases.formulas import Columns
 from ..biases.function import batches
 from ..biases.stores.chunks import Chunk, FrameStore, take_rows
 from ..kernels.biases import all_finite
-from ..numerics.arrays import Floats, Ints, logsumexp
+from ..kernels.logarithms import winsorised_log_sums
+from ..numerics.arrays import Floats, Ints
 from ..numerics.graph import Graph
 from ..numerics.sparsity import spanning_parents_of_edges, sum_to_root
 from ..solver.linear.factor import Factoriser
@@ -28,6 +30,8 @@ _WINSORISED = 0.1
 _OVERLAPPING = 6.0
 # A weak pull towards the first estimate, which keeps the least squares solvable.
 _RIDGE = 1e-6
+# From so many on, sorting all their pairs takes longer than a search for gaps.
+_MANY_ENSEMBLES = 100
 
 
 class BadBias(NamedTuple):
@@ -54,6 +58,7 @@ def survey(store: FrameStore, frames_per_ensemble: Floats, labelled: bool) -> Ba
         return bad
     frames, rows = (np.concatenate(parts) for parts in zip(*picked, strict=True))
     sample = picker.sample(Picked(frames, rows), store.labels, store.formula)
+    sample = replace(sample, n_threads=store.n_threads)
     if sample.ensembles.size:
         store.formula.check(sample.rows[0])
     return sample
@@ -104,28 +109,33 @@ def _first_bad_bias(chunk: Chunk, frames: Ints, biases: Floats, labelled: bool) 
 
 def rough_energies(sample: FrameSample) -> Floats:
     """The free energy of each ensemble. The sample's groups are ensembles."""
-    size = sample.formula.n_ensembles
-    log_means = np.full((size, size), -np.inf)
-    for block, biases in sample.in_all_ensembles():
+
+    def of_groups(block: slice, biases: Floats) -> Floats:
         ensembles = sample.ensembles[block]
         own = biases[np.arange(ensembles.size), ensembles]
-        log_means[ensembles] = _winsorised_log_mean(0.5 * (own[:, None] - biases))
+        logs = np.subtract(own[:, None], biases, out=biases)
+        logs *= 0.5
+        return _winsorised_log_mean(logs)
+
+    size = sample.formula.n_ensembles
+    log_means = np.full((size, size), -np.inf)
+    if sample.ensembles.size:
+        log_means[sample.ensembles] = sample.in_all_ensembles(of_groups)
     return _bridged(log_means)
 
 
 def least_biases(sample: FrameSample) -> Floats:
     """Each ensemble's, which stands for its free energy where the frames' ensembles are not known."""
-    least: Floats = np.min([biases.min(axis=(0, 2)) for _, biases in sample.in_all_ensembles()], axis=0)
+    least: Floats = sample.in_all_ensembles(lambda _, biases: biases.min(axis=2)).min(axis=0)
     return np.nan_to_num(least, posinf=0.0)
 
 
 def _winsorised_log_mean(logs: Floats) -> Floats:
     """``log(mean(exp(logs)))`` along the last axis, with the largest few lowered to the next."""
     n_frames = logs.shape[-1]
-    rank = int((1.0 - _WINSORISED) * (n_frames - 1))
-    ceiling = np.partition(logs, rank)[..., rank, None]
-    lowered = np.where(ceiling > -np.inf, np.minimum(logs, ceiling), logs)
-    log_means: Floats = logsumexp(lowered) - np.log(n_frames)
+    n_lowered = n_frames - 1 - int((1.0 - _WINSORISED) * (n_frames - 1))
+    log_sums = winsorised_log_sums(logs.reshape(-1, n_frames), rank=n_lowered + 1)
+    log_means: Floats = log_sums.reshape(logs.shape[:-1]) - np.log(n_frames)
     return log_means
 
 
@@ -135,10 +145,13 @@ def _bridged(log_means: Floats) -> Floats:
     first, second = np.nonzero(np.triu(np.isfinite(log_means + log_means.T), 1))
     distances = np.maximum(-log_means[first, second] - log_means[second, first], 0.0)
     rises = log_means[second, first] - log_means[first, second]
-    energies = along_tree(size, first, second, 1.0 + distances, rises)
-
     near = distances < _OVERLAPPING
     graph = Graph(size, first[near], second[near])
+
+    # Of many ensembles, most pairs lie far apart. The tree needs those only if the near ones leave gaps.
+    links = near if size > _MANY_ENSEMBLES and graph.components()[0] == 1 else slice(None)
+    energies = along_tree(size, first[links], second[links], 1.0 + distances[links], rises[links])
+
     weights = np.exp(-distances[near])
     misfits = weights * (graph.differences(energies) - rises[near])
     inverse = Factoriser.of_graph(graph).factor(graph.degrees(weights) + _RIDGE, -weights)

@@ -5,21 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._messages import listing
-from ..biases.formulas import Columns
-from ..biases.matrices import Biases
 from ..consistency.checks import consistency_warnings
 from ..counting.transitions import count_frames
 from ..ensembles.data import FrameData, check_state_bias, checked_sample
-from ..ensembles.model import Energies, ensemble_energies
+from ..ensembles.model import Energies
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
-from ..inputs.trajectories import UNASSIGNED, Labels
 from ..likelihood.survey import rough_energies
 from ..numerics.arrays import Floats
+from ..numerics.sparsity import Matrix, to_sparse
 from ..solver.loop import Settings, Solution
 from .data import Potentials
+from .histograms import HistogramProblem
 from .model import MBARModel, mbar_energies
-from .problem import MBARFit, MBARProblem, histogram_start
+from .problem import MBARFit, MBARProblem
 from .start import annealed_start, labelled_start
 
 
@@ -27,7 +26,7 @@ from .start import annealed_start, labelled_start
 class MBARResult:
     energies: Energies
     outcome: FitOutcome
-    frames: Floats  #: of each cell
+    frames: Floats  #: of each ensemble
     problem: MBARProblem
     solution: Solution
     fit: MBARFit
@@ -71,38 +70,26 @@ def fit_unlabelled(data: FrameData, sizes: Floats, settings: Settings) -> MBARRe
     return _solve(problem, sizes[:, None], settings, "MBAR", [])
 
 
-def fit_histograms(frames: Floats, bias: Floats, settings: Settings) -> MBARResult:
-    """WHAM, which is MBAR with each bin as one frame that has the weight of all in it."""
-    check_state_bias(bias, frames > 0)
-    n_ensembles, n_states = frames.shape
-    totals = frames.sum(axis=0)
-    bins = np.where(totals > 0, np.arange(n_states, dtype=np.int32), UNASSIGNED)
-    labels = Labels(states=bins, ensembles=np.zeros_like(bins), weights=totals)
-    store = Biases([bias.T], Columns(n_ensembles)).open(labels, settings.threads)
-    problem = MBARProblem(store, n_states, frames.sum(axis=1), histogram_start(frames, bias))
-    return _solve(problem, frames, settings, "WHAM", [])
+def fit_histograms(frames: Matrix, bias: Floats, settings: Settings) -> MBARResult:
+    """WHAM. Both arrays are (ensembles, states)."""
+    check_state_bias(bias, frames)
+    histograms = to_sparse(frames)
+    return _solve(HistogramProblem(histograms, bias, settings.threads), histograms, settings, "WHAM", [])
 
 
-def histogram_likelihood(frames: Floats, fit: MBARFit) -> float:
-    """WHAM's, without the terms that do not depend on the free energies, as in PyEMMA."""
-    sampled = frames.any(axis=1)
-    visited = frames.any(axis=0)
-    of_ensembles = frames.sum(axis=1)[sampled] @ ensemble_energies(fit.cell_energies[sampled])
-    of_states = frames.sum(axis=0)[visited] @ fit.state_energies[visited]
-    return float(of_ensembles - of_states)
-
-
-def _solve(problem: MBARProblem, frames: Floats, settings: Settings, title: str, warnings: list[Warning]) -> MBARResult:
+def _solve(problem: MBARProblem, frames: Matrix, settings: Settings, title: str, warnings: list[Warning]) -> MBARResult:
+    """``frames`` holds those of each cell."""
     solution = problem.solve(settings)
     fit = problem.evaluate(solution.point)
 
-    common = problem.frame_term.common_frames(solution.conditions.derivatives, problem.node_ensemble, len(frames))
+    derivatives = solution.conditions.derivatives
+    common = problem.frame_term.common_frames(derivatives, problem.node_ensemble, problem.n_ensembles)
     support = Support(common, fit.reweighted.effective_frames, frames.sum(axis=1))
     unlinked = problem.node_ensemble[solution.islands > 0]
     report = replace(
         support.added_to(solution.report),
         dropped_states=tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist()),
-        undetermined_states=tuple(np.flatnonzero(frames[unlinked].any(axis=0)).tolist()),
+        undetermined_states=tuple(np.flatnonzero(frames[unlinked].sum(axis=0)).tolist()),
     )
     warnings = [
         *warnings,
@@ -111,4 +98,4 @@ def _solve(problem: MBARProblem, frames: Floats, settings: Settings, title: str,
         *reference_warnings(problem.frame_term.store.formula, fit.reweighted, support.frames),
     ]
     energies = mbar_energies(fit.state_energies, fit.cell_energies, fit.log_modified_counts)
-    return MBARResult(energies, FitOutcome(title, report, settings, warnings), frames, problem, solution, fit)
+    return MBARResult(energies, FitOutcome(title, report, settings, warnings), support.frames, problem, solution, fit)

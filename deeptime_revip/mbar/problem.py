@@ -14,7 +14,6 @@ from ..ensembles.model import ensemble_energies
 from ..likelihood.frames import FrameTerm
 from ..likelihood.layout import Layout
 from ..likelihood.reweighting import Reweighted, normalised, reweight
-from ..likelihood.survey import along_tree
 from ..numerics.arrays import Floats, Ints, on_cells
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
@@ -53,24 +52,16 @@ class MBARProblem:
         """Reweight the frames at a point, which gives every cell its energy, sampled or not."""
         term = self.frame_term
         u = self.program.argument(point.x, point.y)
-        reweighted = reweight(term.store, term.layout, term.slot_u(u), self.n_states)
-        states, cells, zero = normalised(reweighted.log_sums)
+        reweighted, states, cells, zero = self._energies(term.slot_u(u))
         log_normalisations = zero - ensemble_energies(cells)[self.node_ensemble]
         likelihood = reweighted.log_likelihood - float(term.counts @ log_normalisations)
         return MBARFit(cells, states, self.log_modified_counts(u, zero), likelihood, reweighted)
 
+    def _energies(self, slot_u: Floats) -> tuple[Reweighted, Floats, Floats, float]:
+        """The sums of the weights, and what :func:`normalised` makes of them."""
+        term = self.frame_term
+        reweighted = reweight(term.store, term.layout, slot_u, self.n_states)
+        return reweighted, *normalised(reweighted.log_sums)
+
     def log_modified_counts(self, u: Floats, zero: float) -> Floats:
         return on_cells(self.frame_term.base + u + zero, self.node_ensemble, (self.n_ensembles,), -np.inf)
-
-
-def histogram_start(frames: Floats, bias: Floats) -> Floats:
-    """For WHAM: rough free energies of the ensembles, from the best filled bins that join their histograms.
-
-    Ensembles and states are the nodes of one graph, in which each visited cell tells the difference of its two ends.
-    """
-    n_ensembles, n_states = frames.shape
-    ensembles, states = np.nonzero(frames)
-    in_cell = frames[ensembles, states]
-    rises = np.log(frames.sum(axis=1)[ensembles] / in_cell) - bias[ensembles, states]
-    energies = along_tree(n_ensembles + n_states, ensembles, n_ensembles + states, 1.0 / in_cell, rises)
-    return energies[:n_ensembles]

@@ -68,7 +68,7 @@ class MBARResampler:
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
         trajectories = self.data.trajectories
         # The start is the free energies of the fit to all the data, measured from the first sampled ensemble.
-        n_frames = np.maximum(self.result.frames.sum(axis=1), 1.0)
+        n_frames = np.maximum(self.result.frames, 1.0)
         start = self.result.energies.log_modified_counts[:, 0] - np.log(n_frames)
         start -= start[self.result.problem.node_ensemble[0]]
 

@@ -39,21 +39,22 @@ def labelled_start(sample: FrameSample, sizes: Floats) -> Floats | None:
     energies = rough_energies(sample)
 
     # The sample has equally many frames from each ensemble, so their numbers do not enter.
-    cost = 0.0
-    for block, biases in sample.in_all_ensembles():
+    def costs(block: slice, biases: Floats) -> Floats:
         logs = energies[sampled, None] - biases[:, sampled]
         logs -= logsumexp(logs, axis=1)[:, None]
         of_labels = logs[np.arange(len(logs)), np.arange(sampled.size)[block]]
         expected = (np.exp(logs) * np.maximum(logs, -_LARGEST_SPREAD)).sum(axis=1)
-        cost += (expected - of_labels).sum()
+        of_frames: Floats = expected - of_labels
+        return of_frames
+
+    cost = sample.in_all_ensembles(costs).sum()
     return energies if cost <= _LABEL_COST * sample.frames.size else None
 
 
 def annealed_start(sample: FrameSample, represented: Floats, sizes: Floats) -> Floats:
     """Rough free energies. The frames of the sample's groups stand for the ``represented`` numbers of frames."""
     sampled = np.flatnonzero(sizes)
-    blocks = [biases[:, sampled].transpose(0, 2, 1) for _, biases in sample.in_all_ensembles()]
-    biases = np.concatenate(blocks).reshape(-1, sampled.size)
+    biases = sample.in_all_ensembles(lambda _, biases: biases[:, sampled].transpose(0, 2, 1)).reshape(-1, sampled.size)
     weights = np.repeat(represented, sample.frames.shape[1])
     is_possible = biases.min(axis=1) < np.inf
     biases = biases[is_possible]

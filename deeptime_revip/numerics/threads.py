@@ -148,7 +148,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], n_thre
     try:
         for item in items:
             pending.append(pool.submit(run, item))
-            if len(pending) > 2 * n_threads:
+            if len(pending) > n_threads + 2:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

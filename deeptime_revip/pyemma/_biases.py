@@ -19,6 +19,7 @@ from ..inputs.checks import real_array, whole_number
 from ..inputs.containers import items_of, unlabelled
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints, Mask
+from ..numerics.sparsity import Matrix
 
 _ZERO_CELSIUS = 273.15
 # In relative terms. Temperatures this close are the same, and a reference this near to one was probably meant for it.
@@ -49,8 +50,12 @@ def umbrellas(
     md_trajs: Sequence[ArrayLike],
     kT: float | None,
     width: Sequence[float | None] | None,
+    copy: bool = False,
 ) -> Ensembles:
-    """Equal umbrellas are one ensemble. Unbiased runs come last, unless an umbrella without force is there already."""
+    """Equal umbrellas are one ensemble. Unbiased runs come last, unless an umbrella without force is there already.
+
+    A result that keeps the coordinates needs a ``copy`` of them.
+    """
     centres = items_of(unlabelled(us_centers), "us_centers")
     constants = _constant_of_each(us_force_constants, len(centres))
     if not len(us_trajs) == len(centres) == len(constants):
@@ -59,7 +64,7 @@ def umbrellas(
         )
     if kT is not None and not kT > 0:
         raise ValueError(f"kT must be positive, not {kT!r}.")
-    paths = _coordinates([*us_trajs, *md_trajs])
+    paths = _coordinates([*us_trajs, *md_trajs], copy)
     n_dimensions = paths[0].shape[1]
     _refuse_time_column(paths, centres)
     periods = _periods(width, n_dimensions)
@@ -94,9 +99,9 @@ def _constant_of_each(given: ArrayLike, n_umbrellas: int) -> list[ArrayLike]:
     return constants * n_umbrellas if len(constants) == 1 else constants
 
 
-def _coordinates(trajectories: Sequence[ArrayLike]) -> list[Floats]:
+def _coordinates(trajectories: Sequence[ArrayLike], copy: bool) -> list[Floats]:
     """Each as (frames, dimensions)."""
-    paths = [_copy_with_mask(path, "A trajectory") for path in trajectories]
+    paths = [_with_mask(path, "A trajectory", copy) for path in trajectories]
     paths = [path[:, None] if path.ndim == 1 else path for path in paths]
     n_dimensions = paths[0].shape[1]
     if any(path.shape[1:] != (n_dimensions,) for path in paths):
@@ -104,11 +109,11 @@ def _coordinates(trajectories: Sequence[ArrayLike]) -> list[Floats]:
     return paths
 
 
-def _copy_with_mask(values: ArrayLike, name: str) -> Floats:
-    """A copy, since the result keeps it."""
+def _with_mask(values: ArrayLike, name: str, copy: bool) -> Floats:
     if isinstance(values, np.ma.MaskedArray) and values.mask.any():
         return values.astype(np.float64)
-    return real_array(values, name).copy()
+    array = real_array(values, name)
+    return array.copy() if copy else array
 
 
 def _refuse_time_column(paths: list[Floats], centres: list[ArrayLike]) -> None:
@@ -161,7 +166,7 @@ def temperatures(
         raise ValueError(f"energy_unit must be 'kcal/mol', 'kJ/mol' or 'kT', not {energy_unit!r}.")
     if temp_unit not in ("k", "c", "kt"):
         raise ValueError(f"temp_unit must be 'K', 'C' or 'kT', not {temp_unit!r}.")
-    energies = [_copy_with_mask(path, "energy_trajs").ravel() for path in items_of(energy_trajs, "energy_trajs")]
+    energies = [_with_mask(path, "energy_trajs", copy=True).ravel() for path in items_of(energy_trajs, "energy_trajs")]
     paths = [real_array(path, "temp_trajs").ravel() for path in items_of(temp_trajs, "temp_trajs")]
     if list(map(len, energies)) != list(map(len, paths)):
         raise ValueError("energy_trajs and temp_trajs must have the same lengths.")
@@ -227,8 +232,8 @@ def checked_lag(estimator: str, lags: int | Sequence[int]) -> int | None:
     return whole_number(np.ravel(lags).tolist()[0], "lag", 1)
 
 
-def check_binned(trajectories: Trajectories, frames: Floats, bias: Floats, lagtime: int | None) -> None:
+def check_binned(trajectories: Trajectories, frames: Matrix, bias: Floats, lagtime: int | None) -> None:
     """The input of WHAM or dTRAM. ``frames`` and ``bias`` are (ensembles, states)."""
-    check_state_bias(bias, frames > 0)
+    check_state_bias(bias, frames)
     for warning in binned_warnings(trajectories, frames, bias, lagtime):
         warn(warning)

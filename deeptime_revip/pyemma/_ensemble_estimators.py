@@ -18,7 +18,7 @@ from .._public import public_in
 from ..biases.definitions import FormulaBias
 from ..biases.formulas import Table
 from ..biases.matrices import Biases
-from ..counting.transitions import Counting, count_frames
+from ..counting.transitions import Counting, count_frames, count_frames_sparsely
 from ..dtram import fit as dtram
 from ..dtram.data import CountData, count_binned
 from ..dtram.problem import fit_at
@@ -30,10 +30,12 @@ from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
 from ..inputs.unassigned import warn_of_gaps
 from ..mbar import fit as mbar
+from ..mbar.histograms import histogram_likelihood
 from ..mbar.model import MBARModel
 from ..mbar.resample import PreparedMBAR
 from ..numerics.arrays import Ints, Mask
 from ..numerics.caching import cached_property
+from ..numerics.sparsity import Sparse, to_dense
 from ..solver.loop import Settings
 from ..solver.point import Point
 from ..solver.report import Iteration
@@ -93,22 +95,31 @@ class WHAM(ByState):
     def _estimate(self, trajs: StateData) -> None:
         require("stride", self.stride, 1)
         trajectories, bias = self._read(trajs)
-        frames = count_frames(trajectories)
+        frames = self._count(trajectories)
         check_binned(trajectories, frames, bias, lagtime=None)
         points: list[Point] = []
         result = mbar.fit_histograms(frames, bias, self._settings(points))
         result.outcome.emit_warnings()
 
-        self.state_counts_full = frames.astype(np.int64)
         self._set_model(result.model())
-        likelihoods = [mbar.histogram_likelihood(frames, result.problem.evaluate(point)) for point in points]
-        self._set_history(result.outcome.report, mbar.histogram_likelihood(frames, result.fit), likelihoods)
+        likelihoods = [histogram_likelihood(frames, result.problem.evaluate(point)) for point in points]
+        self._set_history(result.outcome.report, histogram_likelihood(frames, result.fit), likelihoods)
+
+    def _count(self, trajectories: Trajectories) -> Sparse:
+        vars(self).pop("state_counts_full", None)
+        self._histograms = count_frames_sparsely(trajectories)
+        return self._histograms
+
+    @cached_property
+    def state_counts_full(self) -> Ints:  # type: ignore[override]
+        """The frames, as (ensembles, states)."""
+        return to_dense(self._histograms.astype(np.int64))
 
     def _revip_prepare(self, trajs: StateData) -> PreparedMBAR:
         """It is MBAR with each frame given the bias of its state."""
         clone = copy.copy(self)
         trajectories, bias = clone._read(trajs)
-        clone.state_counts_full = count_frames(trajectories).astype(np.int64)
+        clone._count(trajectories)
         data = FrameData(trajectories, Biases(list(clone.dtrajs), Table(bias)))
         return PreparedMBAR(data, clone._settings(), present=clone._copy_with_model)
 

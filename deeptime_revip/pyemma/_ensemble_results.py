@@ -168,8 +168,8 @@ class ByState(MultiEnsemble):
         ttrajs, dtrajs = trajs
         trajectories, bias = read_binned((dtrajs, self.bias_energies_full, ttrajs))
         self.dtrajs = trajectories.split(trajectories.states)
-        self.bias_energies_full = bias.copy()
-        return trajectories, bias
+        self.bias_energies_full = own_bias = bias.copy()
+        return trajectories, own_bias
 
     @property
     def bias_energies(self) -> Floats:

@@ -7,7 +7,7 @@ Arguments, units and results are PyEMMA's. Several lags give a list of results.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,7 @@ from ..ensembles.state_biases import state_biases
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import whole_number
 from ..inputs.containers import items_of
+from ..numerics.arrays import Floats, Ints
 from ..numerics.threads import thread_count
 from . import _biases
 from ._arguments import require
@@ -403,7 +404,8 @@ def estimate_umbrella_sampling(
         raise ValueError(
             "Each of us_trajs and md_trajs needs as many discrete trajectories, in us_dtrajs and md_dtrajs."
         )
-    ensembles = _biases.umbrellas(us_paths, us_centers, us_force_constants, md_paths, kT, width)
+    keeps_frames = estimator in ("mbar", "tram")
+    ensembles = _biases.umbrellas(us_paths, us_centers, us_force_constants, md_paths, kT, width, copy=keeps_frames)
     common = {"maxiter": maxiter, "maxerr": maxerr, "save_convergence_info": save_convergence_info, "dt_traj": dt_traj}
     return _estimate(estimator, ensembles, [*us_states, *md_states], lag, common, kwargs)
 
@@ -491,24 +493,35 @@ def _estimate(
     require("estimator", estimator, *_KEYWORDS)
     extra = {name: value for name, value in extra.items() if name not in _WITHOUT_EFFECT}
     _refuse_unknown(estimator, extra)
-    keywords = common | extra
+    keywords: dict[str, Any] = common | extra
     if estimator in ("dtram", "tram"):
         keywords |= {"lag": lag, "unbiased_state": ensembles.unbiased_state}
 
-    functions: dict[str, Callable[..., Results]] = {"wham": wham, "mbar": mbar, "dtram": dtram, "tram": tram}
+    results: Results
     if estimator in ("wham", "dtram"):
-        data = read_frames((dtrajs, ensembles.biases, ensembles.ttrajs))
-        dtrajs = data.trajectories.split(data.trajectories.states)
-        bias, warnings = state_biases(data, _biases.checked_lag(estimator, lag), thread_count(None))
-        for warning in warnings:
-            warn(warning)
+        dtrajs, bias = _binned(ensembles, dtrajs, _biases.checked_lag(estimator, lag))
         with already_checked():
-            results = functions[estimator](ensembles.ttrajs, dtrajs, bias, **keywords)
+            if estimator == "dtram":
+                results = dtram(ensembles.ttrajs, dtrajs, bias, **keywords)
+            else:
+                unfitted = WHAM(bias, **keywords)
+                del bias  # so that it is freed as soon as the estimator has made its own copy
+                results = unfitted.estimate((ensembles.ttrajs, dtrajs))
     else:
-        results = functions[estimator](ensembles.ttrajs, dtrajs, ensembles.biases, **keywords)
+        function: Callable[..., Results] = mbar if estimator == "mbar" else tram
+        results = function(ensembles.ttrajs, dtrajs, ensembles.biases, **keywords)
     for result in results if isinstance(results, list) else [results]:
         vars(result).update(ensembles.attributes)
     return results
+
+
+def _binned(ensembles: _biases.Ensembles, dtrajs: PerTrajectory, lagtime: int | None) -> tuple[list[Ints], Floats]:
+    """The states, with every masked frame unassigned, and a bias for each state."""
+    data = read_frames((dtrajs, ensembles.biases, ensembles.ttrajs))
+    bias, warnings = state_biases(data, lagtime, thread_count(None))
+    for warning in warnings:
+        warn(warning)
+    return data.trajectories.split(data.trajectories.states), bias
 
 
 def _refuse_unknown(estimator: str, names: Iterable[str]) -> None:

@@ -87,7 +87,7 @@ def _summed_responsibilities(chunk: Chunk, slots: Slots) -> list[tuple[Floats, I
     for piece in pieces(chunk, slots, by_label=False):
         blocks = chunk.labels.blocks[piece.numbers]
         for record in records(piece.frames, slots):
-            own, blocks = np.split(blocks, record.starts[-1:])
+            own, blocks = np.split(blocks, [record.n_frames])
             found.append(sums_by_block(record, slots, own))
     return found
 

@@ -21,6 +21,9 @@ Maker: TypeAlias = Callable[..., Iterator[Record]]
 #: It may write into its first argument, so that a large sum is not copied for each chunk.
 Merge: TypeAlias = Callable[[Result, Result], Result]
 
+# Fewer entries than this are copied in less time than it takes to handle them as an array of their own.
+_SHORT_PART = 2**14
+
 
 class RowSource(Protocol):
     """Anything that returns rows for a slice: an array, a memory map, or an HDF5, Zarr or Dask array."""
@@ -44,8 +47,11 @@ class Chunk:
     first: int
 
     def read_parts(self) -> list[Floats]:
-        """A row for each frame, by trajectory. They may be the caller's own memory, and must not be written to."""
-        return [load_rows(array[rows]).reshape(-1, self.formula.row_size) for array, rows in self.parts]
+        """A row for each frame, in some arrays. They may be the caller's own memory, and must not be written to."""
+        row_size = self.formula.row_size
+        parts = [load_rows(array[rows]).reshape(-1, row_size) for array, rows in self.parts]
+        are_short = len(parts) > 1 and self.labels.states.size * row_size < _SHORT_PART * len(parts)
+        return [np.concatenate(parts)] if are_short else parts
 
     def read(self) -> Floats:
         """The same in one array."""
@@ -84,6 +90,7 @@ class FrameStore(Protocol):
     labels: Labels
     formula: Formula
     in_memory: bool  #: whether single frames are cheap to read
+    n_threads: int  #: of this process, for work of this size
 
     def reduce(self, task: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:
         """Merge ``task(chunk, *args)`` over the chunks, in their order."""

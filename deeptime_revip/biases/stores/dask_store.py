@@ -149,6 +149,7 @@ class DaskStore:
         self.labels = labels
         self.formula = formula
         self.in_memory = False
+        self.n_threads = 1
         self._client = client
         self._rows: list[Delayed] = []
         self._descriptions: list[Delayed] = []

@@ -25,7 +25,7 @@ from .sources import stored_arrays
 
 # A chunk has about this fraction of all entries, so that the copies in flight stay small beside the input...
 _CHUNKS_WANTED = 10
-# ...but enough entries to repay its NumPy calls, and few enough to bound the memory.
+# ...but enough entries to repay its calls, and few enough to bound the memory.
 _MIN_CHUNK_ENTRIES = 2**17
 _MAX_CHUNK_ENTRIES = 2**22
 # So few entries, 4 MB, are not worth cutting up.
@@ -35,18 +35,16 @@ _FORMULA_WIDTH = 48
 
 # Fewer entries than this do not repay threads.
 _WORTH_THREADS = 10**6
-# Each thread holds copies of a chunk, so it should have several to work on. The passes are bound by memory, which
-# more threads than this do not speed up.
-_CHUNKS_PER_THREAD = 6
-_MOST_THREADS = 8
+# A thread that reads from disk holds a copy of its chunk. To bound that memory, each has several chunks to work on, and
+# there are no more than so many threads.
+_CHUNKS_PER_READER = 6
+_MOST_READERS = 8
 
 # The memory for records, in bytes: for biases on disk, and the least and most for a formula.
 _DISK_CACHE_BYTES = 2**27
 _LEAST_FORMULA_CACHE_BYTES = 2**25
 _MOST_FORMULA_CACHE_BYTES = 2**29
 _LEAST_CACHE_BYTES = 2**20
-# An array of up to so many entries stays in memory even if its record goes to the file.
-_TOO_SMALL_TO_SPILL = 64
 
 
 class LocalStore:
@@ -64,16 +62,18 @@ class LocalStore:
         width = formula.n_ensembles if is_stored else min(formula.n_ensembles, _FORMULA_WIDTH)
         n_entries = n_frames * width
 
-        chunk_entries = int(np.clip(n_entries // _CHUNKS_WANTED + 1, _MIN_CHUNK_ENTRIES, _MAX_CHUNK_ENTRIES))
-        if n_entries <= _ONE_CHUNK_ENTRIES:
-            chunk_entries = 2 * n_entries  # twice, so that no trajectory counts as long
+        # A chunk's sums can have width x width entries, and merging those must not take as long as making them.
+        chunk_entries = min(max(n_entries // _CHUNKS_WANTED + 1, _MIN_CHUNK_ENTRIES, 2 * width**2), _MAX_CHUNK_ENTRIES)
+        cuts = [0, n_frames]
+        if n_entries > _ONE_CHUNK_ENTRIES:
+            cuts = _chunk_bounds(arrays, bounds, chunk_entries // width + 1)
         self.chunks = [
             Chunk(_parts(arrays, bounds, first, stop), formula, labels[first:stop], first)
-            for first, stop in pairwise(_chunk_bounds(arrays, bounds, chunk_entries // width + 1))
+            for first, stop in pairwise(cuts)
         ]
-        self.n_threads = 1
-        if n_entries > _WORTH_THREADS:
-            self.n_threads = min(n_threads, max(2, len(self.chunks) // _CHUNKS_PER_THREAD), _MOST_THREADS)
+        self.n_threads = min(n_threads, len(self.chunks)) if n_entries > _WORTH_THREADS else 1
+        if not in_memory:
+            self.n_threads = min(self.n_threads, max(2, len(self.chunks) // _CHUNKS_PER_READER), _MOST_READERS)
 
         self.spills = is_stored and not in_memory
         if self.spills:
@@ -107,11 +107,7 @@ def _chunk_bounds(arrays: Sequence[RowSource], bounds: Ints, size: int) -> list[
         ends = np.cumsum(np.concatenate([array.chunks[0] for array in leading]))
         cuts = np.append([0, ends[-1]], ends[np.diff(ends // size, prepend=0) > 0])
     else:
-        # A chunk within one trajectory can be read without a copy, so long trajectories get chunks of their own.
-        long = np.flatnonzero(np.diff(bounds) > size // 2)
-        fixed = np.unique(np.concatenate((bounds[[0, -1]], bounds[long], bounds[long + 1])))
-        even = [np.linspace(first, stop, math.ceil((stop - first) / size) + 1) for first, stop in pairwise(fixed)]
-        cuts = np.concatenate(even).round()
+        cuts = np.linspace(0, bounds[-1], math.ceil(bounds[-1] / size) + 1).round()
     return [int(cut) for cut in np.unique(cuts)]
 
 
@@ -129,7 +125,7 @@ class _Spilled(NamedTuple):
     dtype: np.dtype[Any]
 
 
-_KeptRecord: TypeAlias = tuple[np.ndarray | _Spilled, ...]
+_KeptRecord: TypeAlias = Record | list[_Spilled]
 
 
 class _RecordCache:
@@ -160,7 +156,7 @@ class _RecordCache:
     def _of_chunk(self, index: int) -> Iterator[Record]:
         if index in self._records:
             for kept in self._records[index]:
-                yield Record(*(self._read(part) if isinstance(part, _Spilled) else part for part in kept))
+                yield kept if isinstance(kept, Record) else Record(*map(self._read, kept))
             return
         records: list[_KeptRecord] = []
         all_kept = True
@@ -177,7 +173,7 @@ class _RecordCache:
 
     def _place(self, record: Record) -> _KeptRecord | None:
         """In memory, or else in the file. None if neither has room."""
-        size = sum(part.nbytes for part in record)
+        size = sum(array.nbytes for array in record.arrays)
         with self._lock:
             self._room -= size
             if self._room >= 0:
@@ -186,7 +182,7 @@ class _RecordCache:
             if self._room_on_disk <= 0:
                 return None
             try:
-                return tuple(self._write(part) if part.size > _TOO_SMALL_TO_SPILL else part for part in record)
+                return [self._write(array) for array in record.arrays]
             except OSError:
                 self._room_on_disk = 0
                 return None
