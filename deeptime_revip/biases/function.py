@@ -67,7 +67,7 @@ class Function(Formula):
                 biases[batch] = values[:, columns[0]]
             else:
                 biases[batch] = np.take_along_axis(values, columns[group[batch]], axis=1)
-        return np.ascontiguousarray(biases.reshape(n_groups, n_frames, width).transpose(0, 2, 1))
+        return biases.reshape(n_groups, n_frames, width).transpose(0, 2, 1)
 
     def check(self, rows: Floats) -> None:
         """Refuse a function that looks at other frames, as one does that subtracts a mean or unwraps an angle."""

@@ -17,7 +17,7 @@ from ..numerics.caching import cached_property
 from .formulas import Formula
 
 # A neighbourhood is a cell of a grid, whose spacing is so many standard deviations of a typical window.
-_GRID_SPACING = 3.0
+_GRID_SPACING = 2.0
 # Cells are numbered along the first few axes, with these many bits in all. Two that share a number cost only time.
 _NUMBERED_AXES = 3
 _NUMBER_BITS = 16

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .library import ANY_SIZE, Array, Struct, call, doubles, indices, run_starts, scratch
+from .library import ANY_SIZE, Array, Struct, call, doubles, indices, row_slices, run_starts, scratch
 
 #: The most frames in a batch, and the doubles that one line takes in scratch memory.
 BATCH = 128
@@ -73,7 +73,23 @@ class Quadratic(NamedTuple):
         ensembles = indices(ensembles, n_ensembles, n_groups, None)
         width = ensembles.shape[1]
         biases = np.empty((n_groups, width, n_frames))
-        call("evaluate_quadratic", self.struct(), rows, n_groups, n_frames, ensembles, width, biases, lines(n_axes))
+        struct = self.struct()
+        # Several groups share a call only if they fit it whole, so each call's part of the result is contiguous.
+        for groups in row_slices(n_groups, width * n_frames):
+            for columns in row_slices(width, n_frames):
+                own = ensembles[groups, columns]
+                part = biases[groups, columns]
+                call(
+                    "evaluate_quadratic",
+                    struct,
+                    rows[groups],
+                    len(own),
+                    n_frames,
+                    own,
+                    own.shape[1],
+                    part,
+                    lines(n_axes),
+                )
         return biases
 
 

@@ -21,6 +21,9 @@ MOST_LANES = 8
 #: For indices whose upper end is not yet known, and is checked when it is.
 ANY_SIZE = 2**62
 
+# A kernel with an exponential or so for each entry takes about so many at a time, so that Ctrl-C need not wait.
+_ENTRIES_IN_A_CALL = 2**22
+
 
 class Library(NamedTuple):
     width: str
@@ -96,6 +99,12 @@ def call(name: str, *arguments: Argument | float) -> int:
     if result < 0:
         raise IndexError(f"The kernel {name} has met an index that is out of range.")
     return result
+
+
+def row_slices(n_rows: int, n_columns: int) -> list[slice]:
+    """The rows of a table, a call's worth at a time."""
+    size = _ENTRIES_IN_A_CALL // (n_columns + 1) + 1
+    return [slice(first, first + size) for first in range(0, n_rows, size)]
 
 
 def _check_shape(array: Array, shape: tuple[int | None, ...]) -> None:

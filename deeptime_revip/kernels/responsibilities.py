@@ -7,9 +7,6 @@ import numpy as np
 from .biases import BATCH, Frames, lines
 from .library import ANY_SIZE, MOST_LANES, Array, Struct, call, doubles, indices, run_starts
 
-# A record holds about so many terms, which is 8 MB. NumPy asks for large pages only from 4 MB on.
-_RECORD_TERMS = 2**20
-
 
 class Slots:
     """The slots of all states, checked once for a whole pass."""
@@ -73,8 +70,8 @@ class Record:
         return self._struct
 
 
-def records(frames: Frames, slots: Slots) -> Iterator[Record]:
-    """Those of all batches in order."""
+def records(frames: Frames, slots: Slots, size: int) -> Iterator[Record]:
+    """Those of all batches in order, with up to about ``size`` terms each."""
     slots_struct = slots.struct(frames)
     sizes = frames.starts[1:] - frames.starts[:-1]
     widths = slots.widths[frames.states]
@@ -82,7 +79,7 @@ def records(frames: Frames, slots: Slots) -> Iterator[Record]:
     while first < frames.n_batches:
         # It is not known beforehand how many slots will be skipped. There is room for one whole batch at least.
         most_terms = widths[first:] * sizes[first:]
-        room_for_terms = max(min(int(most_terms.sum()), _RECORD_TERMS), int(most_terms[0]))
+        room_for_terms = max(min(int(most_terms.sum()), size), int(most_terms[0]))
         room_for_slots = min(int(widths[first:].sum()), room_for_terms)
         n_kept = np.empty(frames.n_batches - first, np.int64)
         kept = np.empty(room_for_slots, np.int64)

@@ -12,7 +12,7 @@ import numpy as np
 from ..biases.formulas import Columns
 from ..biases.stores.chunks import Chunk
 from ..kernels.biases import BATCH, Frames, Rows
-from ..kernels.responsibilities import Slots
+from ..kernels.responsibilities import Record, Slots, records
 from ..kernels.sorting import sort_by_key
 from ..numerics.arrays import Floats, Ints, changes_of, places_in_runs
 
@@ -23,7 +23,14 @@ _WORK_OF_A_CALL = 2**23
 # A batch costs as much again as so many more frames would.
 _BATCH_OVERHEAD = 16
 # A formula that the kernels do not know is evaluated for about so many biases at a time, which stay in the cache.
-_EVALUATED_BIASES = 2**18
+_EVALUATED_BIASES = 2**17
+
+# The terms are cut into about so many records. Each repays its calls, and takes at most 8 MB.
+_RECORDS_WANTED = 32
+_LEAST_RECORD_TERMS = 2**17
+_MOST_RECORD_TERMS = 2**20
+# However many slots a state has, a frame seldom keeps many more than this.
+_USUAL_MOST_KEPT = 48
 
 
 class Piece(NamedTuple):
@@ -57,12 +64,12 @@ def pieces(chunk: Chunk, slots: Slots | None, work: int | None = None, by_label:
     # 2. The batches of each call.
     is_compiled = isinstance(formula, Columns) or formula.quadratic is not None
     sizes = starts[1:] - starts[:-1]
+    of_a_frame = slots.widths[states] if work is None and slots is not None else work
+    calls = np.cumsum((sizes + _BATCH_OVERHEAD) * of_a_frame) // _WORK_OF_A_CALL
     if is_compiled:
-        of_a_frame = slots.widths[states] if work is None and slots is not None else work
-        calls = np.cumsum((sizes + _BATCH_OVERHEAD) * of_a_frame) // _WORK_OF_A_CALL
         rows = Rows(parts)
     else:
-        calls = starts[:-1] * max(formula.n_ensembles, (work or 0) // 32) // _EVALUATED_BIASES
+        calls += starts[:-1] * formula.n_ensembles // _EVALUATED_BIASES  # a new call begins where either has risen
         coordinates = np.concatenate(parts)
 
     for first, stop in pairwise([0, *changes_of(calls), calls.size]):
@@ -75,6 +82,21 @@ def pieces(chunk: Chunk, slots: Slots | None, work: int | None = None, by_label:
         own_weights = None if weights is None else weights[own]
         frames = Frames(rows, formula.quadratic, row_numbers, own_starts, states[first:stop], own_weights)
         yield Piece(frames, numbers, bins[first:stop])
+
+
+def records_of(chunk: Chunk, slots: Slots, size: int) -> Iterator[tuple[Record, Ints]]:
+    """The terms of all assigned frames in records of about this size, each with the numbers of its frames."""
+    for piece in pieces(chunk, slots, by_label=False):
+        first = 0
+        for record in records(piece.frames, slots, size):
+            yield record, piece.numbers[first : first + record.n_frames]
+            first += record.n_frames
+
+
+def record_size(n_frames: int, slots: Slots) -> int:
+    """A small part of all terms, since each thread holds two records beside those that are kept."""
+    n_terms = n_frames * min(int(slots.widths.max()), _USUAL_MOST_KEPT)
+    return min(max(n_terms // _RECORDS_WANTED, _LEAST_RECORD_TERMS), _MOST_RECORD_TERMS)
 
 
 def _alike_together(chunk: Chunk, parts: list[Floats]) -> Ints:

@@ -20,12 +20,12 @@ import numpy as np
 from ..biases.stores.chunks import Chunk, FrameStore, Prepared
 from ..biases.stores.selection import store_of_states
 from ..kernels.gram import gram_sums
-from ..kernels.responsibilities import Record, Slots, records
+from ..kernels.responsibilities import Record, Slots
 from ..numerics.arrays import Floats, Ints, Mask, max_by, offsets, ranges, relabel, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 from ..solver.program import Derivatives
-from .batches import pieces
+from .batches import record_size, records_of
 from .layout import Layout
 
 # In kT. So far may u drift before the exponentials are taken anew, since a slot that was skipped might then matter.
@@ -45,9 +45,8 @@ class _KeptExponentials(NamedTuple):
     records: Prepared
 
 
-def _records(chunk: Chunk, slots: Slots) -> Iterator[Record]:
-    for piece in pieces(chunk, slots, by_label=False):
-        yield from records(piece.frames, slots)
+def _records(chunk: Chunk, slots: Slots, size: int) -> Iterator[Record]:
+    return (record for record, _ in records_of(chunk, slots, size))
 
 
 class FrameTerm:
@@ -158,7 +157,8 @@ class FrameTerm:
                 return self._kept, np.exp(drift)
         self.release()  # first, so that the old and the new ones are never held together
         slots = self.layout.at(self.slot_u(u), self._allowed_drift)
-        self._kept = _KeptExponentials(here, slots, self.store.prepare(_records, slots))
+        size = record_size(self.store.labels.states.size, slots)
+        self._kept = _KeptExponentials(here, slots, self.store.prepare(_records, slots, size))
         return self._kept, np.ones(here.size)
 
     def common_frames(self, derivatives: Derivatives, ensembles: Ints, n_ensembles: int) -> Floats:

@@ -12,9 +12,9 @@ from scipy.special import expit
 
 from ..biases.stores.chunks import Chunk, FrameStore, joined
 from ..kernels.gram import sums_by_block
-from ..kernels.responsibilities import Slots, records
+from ..kernels.responsibilities import Slots
 from ..kernels.reweighting import add_resampled
-from ..likelihood.batches import pieces
+from ..likelihood.batches import pieces, record_size, records_of
 from ..likelihood.layout import Layout
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Sparse, row_indices
@@ -84,11 +84,8 @@ def _summed_responsibilities(chunk: Chunk, slots: Slots) -> list[tuple[Floats, I
     """Sums over some frames of one block, each with its slot and its block."""
     assert chunk.labels.blocks is not None
     found = [(np.zeros(0), np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp))]
-    for piece in pieces(chunk, slots, by_label=False):
-        blocks = chunk.labels.blocks[piece.numbers]
-        for record in records(piece.frames, slots):
-            own, blocks = np.split(blocks, [record.n_frames])
-            found.append(sums_by_block(record, slots, own))
+    for record, frames in records_of(chunk, slots, record_size(chunk.labels.states.size, slots)):
+        found.append(sums_by_block(record, slots, chunk.labels.blocks[frames]))
     return found
 
 

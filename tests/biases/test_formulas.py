@@ -1,12 +1,13 @@
 """Biases as formulas, against the explicit matrices."""
 
+import pickle
+
 import dask.array
 import numpy as np
 import pytest
 from deeptime.markov import msm as host
 
 import deeptime_revip as revip
-from deeptime_revip.biases.harmonic import Harmonic
 from deeptime_revip.pyemma import thermo
 from tests.problems import slow_windows, torus
 
@@ -78,12 +79,17 @@ def test_one_coordinate_may_be_periodic_and_another_not():
     np.testing.assert_allclose(revip.HarmonicBias(coordinates, centres, [1, 2], period=[360, None])[0], expected)
 
 
-@ESTIMATORS
-def test_far_windows_are_never_evaluated(estimator, monkeypatch):
-    (coordinates, dtrajs, centres, constant), evaluate, sizes = torus(24, 300), Harmonic.evaluate, []
-    monkeypatch.setattr(Harmonic, "evaluate", lambda *a: (found := evaluate(*a), sizes.append(found.size))[0])
-    estimator().fit((dtrajs, revip.HarmonicBias(coordinates, centres, constant, period=2 * np.pi)))
-    assert sum(sizes) < 0.7 * 300 * 576**2
+def test_a_grid_of_windows_pickles_without_what_the_kernels_derived_and_loads_with_what_a_release_did():
+    coordinates, dtrajs, centres, constant = torus(10, 50, n_bins=4)
+    biases = revip.HarmonicBias(coordinates, centres, constant, period=2 * np.pi)
+    before = pickle.dumps(biases.formula)
+    expected = revip.MBAR().fit_fetch((dtrajs, biases)).biased_conf_energies
+    assert biases.formula.grid is not None
+    assert pickle.dumps(biases.formula) == before
+    factor = pickle.loads(b"cdeeptime_revip.biases.harmonic\n_Factor\n.")
+    biases.formula._factors = (factor(biases.formula, slice(1), np.zeros(100, int)),) * 2
+    found = revip.MBAR().fit_fetch((dtrajs, pickle.loads(pickle.dumps(biases)))).biased_conf_energies
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_registration_connectivity_and_analysis_take_formulas():

@@ -25,7 +25,6 @@ def small_chunks(monkeypatch):
         ("_MIN_CHUNK_ENTRIES", 1),
         ("_MAX_CHUNK_ENTRIES", 900),
         ("_DISK_CACHE_BYTES", 20_000),
-        ("_WORTH_THREADS", 0),
     ):
         monkeypatch.setattr(local_store, name, value)
 

@@ -48,6 +48,15 @@ def test_the_default_is_the_least_limit_and_a_request_wins(eight_cores, monkeypa
         assert (thread_count(None), thread_count(2)) == (expected, 2)
 
 
+def test_a_blas_that_shares_openmps_limit_takes_no_thread_away(eight_cores, monkeypatch):
+    """conda-forge has such a build of OpenBLAS."""
+    monkeypatch.setattr(threads, "_one_blas_thread", lambda: threadpool_limits(1, "openmp"))
+    with threads.serial_blas():
+        assert thread_count(None) == 8
+    with threadpool_limits(3, "openmp"), threads.serial_blas():
+        assert thread_count(None) == 3
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 def test_the_default_follows_a_change_of_affinity():
     before, cores = thread_count(None), os.sched_getaffinity(0)

@@ -23,18 +23,16 @@ from ..formulas import Columns, Formula
 from .chunks import Chunk, Maker, Merge, Result, RowSource
 from .sources import stored_arrays
 
-# A chunk has about this fraction of all entries, so that the copies in flight stay small beside the input...
+# A chunk has about this fraction of all entries, so that what is in flight stays small beside the input...
 _CHUNKS_WANTED = 10
 # ...but enough entries to repay its calls, and few enough to bound the memory.
-_MIN_CHUNK_ENTRIES = 2**17
+_MIN_CHUNK_ENTRIES = 2**18
 _MAX_CHUNK_ENTRIES = 2**22
-# So few entries, 4 MB, are not worth cutting up.
-_ONE_CHUNK_ENTRIES = 2**19
+# So few entries, 8 MB, do not repay threads, and are not worth cutting up.
+_ONE_CHUNK_ENTRIES = 2**20
 # Under a formula, a frame is taken to need at most so many entries: the far windows are never evaluated.
 _FORMULA_WIDTH = 48
 
-# Fewer entries than this do not repay threads.
-_WORTH_THREADS = 10**6
 # A thread that reads from disk holds a copy of its chunk. To bound that memory, each has several chunks to work on, and
 # there are no more than so many threads.
 _CHUNKS_PER_READER = 6
@@ -42,7 +40,7 @@ _MOST_READERS = 8
 
 # The memory for records, in bytes: for biases on disk, and the least and most for a formula.
 _DISK_CACHE_BYTES = 2**27
-_LEAST_FORMULA_CACHE_BYTES = 2**25
+_LEAST_FORMULA_CACHE_BYTES = 25 * 2**20
 _MOST_FORMULA_CACHE_BYTES = 2**29
 _LEAST_CACHE_BYTES = 2**20
 
@@ -71,7 +69,7 @@ class LocalStore:
             Chunk(_parts(arrays, bounds, first, stop), formula, labels[first:stop], first)
             for first, stop in pairwise(cuts)
         ]
-        self.n_threads = min(n_threads, len(self.chunks)) if n_entries > _WORTH_THREADS else 1
+        self.n_threads = min(n_threads, len(self.chunks))
         if not in_memory:
             self.n_threads = min(self.n_threads, max(2, len(self.chunks) // _CHUNKS_PER_READER), _MOST_READERS)
 
@@ -83,9 +81,9 @@ class LocalStore:
             bytes_per_entry = min(arrays[0].dtype.itemsize, 8)
             self.budget = max(n_entries * (9 if bytes_per_entry == 8 else bytes_per_entry), _LEAST_CACHE_BYTES)
         else:
-            # One byte for each bias, which is an eighth of what the matrices would take.
-            n_biases = n_frames * formula.n_ensembles
-            self.budget = int(np.clip(n_biases, _LEAST_FORMULA_CACHE_BYTES, _MOST_FORMULA_CACHE_BYTES))
+            # A tenth of what the matrices would take.
+            of_matrices = 8 * n_frames * formula.n_ensembles
+            self.budget = int(np.clip(of_matrices // 10, _LEAST_FORMULA_CACHE_BYTES, _MOST_FORMULA_CACHE_BYTES))
 
     def map_reduce(self, of_index: Callable[[int], Result], merge: Merge[Result]) -> Result:
         """Merge ``of_index(index)`` over the indices of the chunks."""
