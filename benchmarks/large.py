@@ -3,22 +3,24 @@
 import tempfile
 from functools import partial
 from pathlib import Path
+from time import perf_counter
+from unittest import mock
 
 import numpy as np
 
 import deeptime_revip as revip
+from deeptime_revip.biases.stores.local_store import LocalStore
 from deeptime_revip.pyemma import thermo
 from tests.problems import torus
 
-from .measure import figure, peak_megabytes, timed
+from .measure import exp_pass, figure, peak_megabytes, timed
 
 
 def storage(run):
     """One simulation, repeated eight times for the full size. Each time is the best of three."""
     data, copies = revip.datasets.double_well_umbrella(), 8 if run.full else 1
     dtrajs, biases = list(np.tile(data.dtrajs, copies)), list(np.tile(data.bias_matrices, (1, copies, 1)))
-    tame, out = np.clip(biases[0], -9, 9), np.empty_like(biases[0])
-    one_pass, found = timed(lambda: [np.exp(tame, out=out) for _ in biases], 3)[0], {}
+    one_pass, found = len(biases) * exp_pass(biases[0]), {}
 
     def row(name, arrays, threads=2, traced=True):
         fit = partial(revip.TRAM(solver=revip.SolverOptions(n_threads=threads)).fit_fetch, (dtrajs, arrays))
@@ -46,15 +48,51 @@ def storage(run):
         for workers in run.sizes(2, 1):
             with Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
                 loaded = map(dask.delayed(np.load), paths)
-                held = client.persist([dask.array.from_delayed(each, tame.shape, float) for each in loaded])
+                held = client.persist([dask.array.from_delayed(each, biases[0].shape, float) for each in loaded])
                 wait(held)
                 yield row(f"Dask, {workers} worker(s)", held, traced=False)
 
 
+def threads(run):
+    """One thread and two take turns, so that a busy machine slows both alike."""
+    data = revip.datasets.double_well_umbrella(100, 20, 100_000 if run.full else 20_000)
+    map_reduce, in_passes = LocalStore.map_reduce, []
+
+    def timed_pass(*arguments):
+        began = perf_counter()
+        result = map_reduce(*arguments)
+        in_passes.append(perf_counter() - began)
+        return result
+
+    def times(estimator, n_threads):
+        in_passes.clear()
+        fit = partial(estimator(solver=revip.SolverOptions(n_threads=n_threads)).fit, (data.dtrajs, data.bias_matrices))
+        return timed(fit, 1e-9)[0], sum(in_passes)
+
+    for estimator in (revip.MBAR, revip.TRAM):
+        with mock.patch.object(LocalStore, "map_reduce", timed_pass):
+            one, two = np.min([[times(estimator, 1), times(estimator, 2)] for _ in range(20)], axis=0)
+        yield {
+            "fit": estimator.__name__,
+            "s on two threads": figure(two[0]),
+            "gain": figure(one[0] / two[0]),
+            "gain of the passes": figure(one[1] / two[1]),
+            "serial": f"{1 - one[1] / one[0]:.0%}",
+        }
+
+
 def formulas(run):
+    one_exp = exp_pass(np.zeros(10**7)) / 10**7
+
     def row(name, fit, entries):
         seconds, memory = timed(fit, 1e-9)[0], peak_megabytes(fit)
-        return {"fit": name, "s": figure(seconds), "MB": figure(memory), "MB as matrices": figure(8e-6 * entries)}
+        return {
+            "fit": name,
+            "s": figure(seconds),
+            "in exp passes": figure(seconds / (entries * one_exp)),
+            "MB": figure(memory),
+            "MB as matrices": figure(8e-6 * entries),
+        }
 
     side = 18 if run.full else 8
     coordinates, dtrajs, centres, constant = torus(side, 2000)

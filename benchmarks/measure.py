@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 import tracemalloc
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from time import perf_counter, sleep
 
@@ -36,6 +37,12 @@ def timed(function, patience=0.6):
         result = function()
         times.append(perf_counter() - began)
     return min(times), result
+
+
+def exp_pass(biases):
+    """The time of one ``np.exp`` over as many values, into a given output. Near 0, none of them takes a slow path."""
+    tame = np.clip(biases, -9, 9)
+    return timed(partial(np.exp, tame, out=np.empty_like(tame)), 0.3)[0]
 
 
 def both_ways(function):

@@ -44,9 +44,16 @@ def inputs():
         "tram-fine-short": lambda: ("tram", *real_data.tempering(folder, 30, 500)),
         "tram": lambda: ("tram", *real_data.tempering(folder)),
         "dtram": lambda: ("dtram", *real_data.tempering_counts(folder, 42)),
-        "mbar": lambda: ("mbar", *problems.torus(16, 1000)),
-        "tram-large-1": lambda: ("tram", *windows(100, 20, 400_000), 1),
-        "tram-large-2": lambda: ("tram", *windows(100, 20, 400_000), 2),
+        "tram-large-1": lambda: ("tram", *windows(100, 20, 100_000), 1),
+        "tram-large-2": lambda: ("tram", *windows(100, 20, 100_000), 2),
+        "mbar": lambda: ("mbar", *real_data.tempering(folder)),
+        "mbar-large-1": lambda: ("mbar", *windows(100, 20, 100_000), 1),
+        "mbar-large-2": lambda: ("mbar", *windows(100, 20, 100_000), 2),
+        "mbar-short": lambda: ("mbar", *windows(100, 30, 1000)),
+        "mbar-torus": lambda: ("torus", *problems.torus(20, 1000)),
+        "wham-400": lambda: ("wham", *problems.torus(20, 1000)),
+        "wham-625": lambda: ("wham", *problems.torus(25, 2000, n_bins=100)),
+        "resamples": lambda: ("resamples", *problems.torus(25, 1000)),
         "small-tram-toy": lambda: ("tram", problems.small_tram(0), 1),
         "small-tram-wells": lambda: ("tram", *windows(50, 10, 1000)),
         "small-tram-lysozyme": lambda: ("tram", *real_data.lysozyme(folder)),
@@ -60,15 +67,22 @@ def inputs():
 def fit(kind, *data):
     """The free energies, with NaN for those that the data leave open."""
     import deeptime_revip as revip
+    from deeptime_revip.pyemma import thermo
 
-    if kind == "tram":
+    if kind in ("tram", "mbar"):
         frames, lag, *n_threads = data
-        estimator = revip.TRAM(lag, solver=revip.SolverOptions("auto", "auto", *n_threads)).fit(frames)
+        solver = revip.SolverOptions("auto", "auto", *n_threads)
+        estimator = (revip.TRAM(lag, solver=solver) if kind == "tram" else revip.MBAR(solver=solver)).fit(frames)
     elif kind == "dtram":
         estimator = revip.DTRAM().fit_from_counts(*data)
-    elif kind == "mbar":
+    elif kind == "wham":
+        return thermo.estimate_umbrella_sampling(*data, width=[2 * np.pi] * 2, estimator="wham").f
+    elif kind in ("torus", "resamples"):
         angles, dtrajs, centres, constant = data
-        estimator = revip.MBAR().fit((dtrajs, revip.HarmonicBias(angles, centres, constant, period=2 * np.pi)))
+        frames = dtrajs, revip.HarmonicBias(angles, centres, constant, period=2 * np.pi)
+        if kind == "resamples":
+            return revip.bootstrap(revip.MBAR(), frames, 100, seed=0, method="linear").samples[-1]
+        estimator = revip.MBAR().fit(frames)
     else:
         lag = data[1] if kind == "walks" else None
         estimator = revip.MaximumLikelihoodMSM(lagtime=lag, sparse=sparse.issparse(data[0])).fit(data[0])
@@ -123,6 +137,8 @@ def main(commit, *patterns):
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit, "deeptime_revip"], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        if Path(folder, "deeptime_revip", "kernels").exists():
+            subprocess.run([sys.executable, "-m", "deeptime_revip.kernels.build"], cwd=folder, check=True)
         file = Path(folder, "input.npy")
         for name, make in inputs().items():
             if any(fnmatch(name, pattern) for pattern in patterns or "*"):

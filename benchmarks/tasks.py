@@ -156,9 +156,11 @@ def charts(run):
         "dTRAM / PyEMMA": ("dtram", "ratio"),
         "TRAM / deeptime": ("tram", "ratio"),
         "TRAM / accelerated PyEMMA": ("tram", "PyEMMA ratio"),
+        "MBAR / pymbar with JAX": ("mbar", "pymbar with JAX ratio"),
+        "MBAR / FastMBAR": ("mbar", "FastMBAR ratio"),
         "hidden models / deeptime": ("hmm", "ratio"),
     }
-    page = Figure(figsize=(9, 3.4), layout="constrained")
+    page = Figure(figsize=(9, 4), layout="constrained")
     ax = page.subplots()
     for height, (name, column) in enumerate(series.values()):
         for text in (row[column] for row in _read(run, name) if row[column].lstrip("~>")[:1].isdigit()):

@@ -1,6 +1,5 @@
-"""TRAM beside deeptime and PyEMMA, and what is built on the frame term."""
+"""TRAM beside deeptime and PyEMMA."""
 
-import importlib.util
 from functools import partial
 
 import numpy as np
@@ -8,13 +7,12 @@ from deeptime.markov.msm import TRAM, TRAMDataset, TRAMModel
 from scipy import sparse
 
 import deeptime_revip as revip
-from deeptime_revip.pyemma import thermo
 from deeptime_revip.tram.data import read_tram_data
 from deeptime_revip.tram.selection import connected
 from tests import real_data
 from tests.oracles import dense, tram_violation
 
-from .measure import figure, peak_megabytes, peer, timed
+from .measure import exp_pass, figure, peak_megabytes, peer, timed
 from .peers.sweeps import Displacement, distance, time_to_goal
 
 
@@ -81,8 +79,7 @@ def table(run):
         model, exact = estimator.fetch_model(), revip.TRAM(lag, maxerr=0.0).fit_fetch(data)
         optimum = exact.markov_state_energies.copy()
         optimum[list(estimator.report.undetermined_states)] = np.inf
-        tame = np.clip(np.concatenate(data[1]), -9, 9)
-        floor = timed(partial(np.exp, tame, out=np.empty_like(tame)), 0.2)[0]
+        floor = exp_pass(np.concatenate(data[1]))
         host, pyemma = (
             deeptime_time(data, lag, exact, optimum, run.budget),
             pyemma_time(data, exact, optimum, run.budget),
@@ -103,35 +100,14 @@ def table(run):
         }
 
 
-def around(run):
-    """MBAR and connectivity, each against its yardstick."""
-    if not run.data:
+def connectivity(run):
+    """The two modes that read the biases, against the fit."""
+    if not (run.data and run.full):
         return
-
-    def row(what, seconds, yardstick, theirs):
-        known = not isinstance(theirs, str)
-        return {"what": what, "s": figure(seconds), "against": yardstick, "its s": figure(theirs) if known else theirs}
-
-    data, lag = real_data.lysozyme(run.data)
-    dtrajs, biases, ttrajs = data
-    ours, result = timed(partial(thermo.mbar, ttrajs, dtrajs, biases))
-    theirs, name = "missing", "pymbar"
-    if importlib.util.find_spec("pymbar"):
-        import pymbar
-
-        theirs, found = timed(partial(pymbar.MBAR, np.concatenate(biases).T, np.bincount(np.concatenate(ttrajs))), 2)
-        name = f"pymbar {pymbar.__version__}, which agrees to {distance(found.f_k, result.f_therm):.0e} kT"
-    yield row("thermo.mbar, lysozyme", ours, name, theirs)
-
-    if run.full:
-        data, lag = real_data.tempering(run.data)
-        checked = read_tram_data(data, lag, "sliding")
-        arguments = checked, checked.count()[0], checked.biases.open(checked.trajectories.labels, 2)
-        whole = timed(partial(revip.TRAM(lag).fit, data))[0]
-        for mode in ("post_hoc_RE", "BAR_variance"):
-            yield row(
-                f"finding the {mode} set, alanine tempering",
-                timed(partial(connected, *arguments, mode))[0],
-                "the fit",
-                whole,
-            )
+    data, lag = real_data.tempering(run.data)
+    checked = read_tram_data(data, lag, "sliding")
+    arguments = checked, checked.count()[0], checked.biases.open(checked.trajectories.labels, 2)
+    whole = timed(partial(revip.TRAM(lag).fit, data))[0]
+    for mode in ("post_hoc_RE", "BAR_variance"):
+        seconds = timed(partial(connected, *arguments, mode))[0]
+        yield {"connectivity": mode, "s": figure(seconds), "over the fit": figure(seconds / whole)}

@@ -1,9 +1,12 @@
 #!/usr/bin/env bash
-# Builds the environments of PyEMMA and msmtools under benchmarks/environments. Needs Python 3.10 and a C++ compiler.
+# Builds the environments of the peers under benchmarks/environments. PyEMMA and msmtools need Python 3.10 and a C++ compiler.
 # Usage: benchmarks/peers/install.sh [python3.10]
 set -euo pipefail
 python=${1:-python3.10}
 root=$(dirname "$0")/../environments
+
+python -m venv "$root/mbar"
+"$root/mbar/bin/pip" install pymbar jax FastMBAR torch==2.13.0
 
 "$python" -m venv "$root/pyemma"
 "$root/pyemma/bin/pip" install numpy==1.23.5 scipy==1.10.1 mdtraj==1.10.0 Cython==0.29.37 pybind11==2.10.4 \

@@ -124,6 +124,29 @@ def its_script(data):
     return {"plain": plain, "serial": serial, "parallel": parallel, "start": start, "jobs": multiprocess.cpu_count()}
 
 
+def faster_of_two(fit):
+    """The first call compiles, or starts threads."""
+    runs = []
+    for _ in range(2):
+        began = perf_counter()
+        energies = np.asarray(fit()).tolist()
+        runs.append({"seconds": perf_counter() - began, "energies": energies})
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def pymbar_with_jax(data):
+    import pymbar
+
+    assert pymbar.mbar_solvers.use_jit
+    return faster_of_two(lambda: pymbar.MBAR(data["u_kn"], data["N_k"]).f_k)
+
+
+def fastmbar(data):
+    from FastMBAR import FastMBAR
+
+    return faster_of_two(lambda: FastMBAR(data["u_kn"], data["N_k"], cuda=False).F)
+
+
 if __name__ == "__main__":
     task, folder = sys.argv[1:]
     # Unless its settings say otherwise, importing PyEMMA asks its home page for the newest version.
@@ -132,4 +155,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     tasks = {"msmtools": msmtools, "dtram": pyemma_dtram, "tram": pyemma_tram}
     tasks |= {"dtram script": dtram_script, "tram script": tram_script, "its script": its_script}
+    tasks |= {"pymbar": pymbar_with_jax, "fastmbar": fastmbar}
     Path(folder, "output.json").write_text(json.dumps(tasks[task](dict(np.load(Path(folder, "input.npz"))))))
