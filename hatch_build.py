@@ -36,17 +36,18 @@ class KernelsHook(BuildHookInterface):
 
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         tag = os.environ.get(VARIABLE)
-        if not tag:
-            # Into the package's own folder, since commands that run in the checkout import that.
-            libraries = kernels.build()
-            # Nothing has checked that the machine's own compiler keeps the promises of manylinux or musllinux.
-            tag = next(each for each in platform_tags() if not each.startswith(("manylinux", "musllinux")))
-        elif tag in PLATFORMS:
-            self._folder = tempfile.TemporaryDirectory()  # it must last until the wheel is written
-            libraries = kernels.build(Path(self._folder.name), PLATFORMS[tag])
-        else:
+        if tag and tag not in PLATFORMS:
             raise ValueError(f"{VARIABLE} must be one of {', '.join(PLATFORMS)}, not {tag!r}.")
 
+        # Commands that run in the checkout import the package's own folder, so this machine's libraries go there.
+        folder = KERNELS
+        if tag or (version != "editable" and not os.access(KERNELS, os.W_OK)):
+            self._elsewhere = tempfile.TemporaryDirectory()  # it must last until the wheel is written
+            folder = Path(self._elsewhere.name)
+        libraries = kernels.build(folder, PLATFORMS[tag] if tag else None)
+
+        # Nothing has checked that the machine's own compiler keeps the promises of manylinux or musllinux.
+        tag = tag or next(each for each in platform_tags() if not each.startswith(("manylinux", "musllinux")))
         # The libraries use nothing of Python's, so one wheel serves all its versions.
         build_data["pure_python"] = False
         build_data["tag"] = f"py3-none-{tag}"

@@ -26,7 +26,7 @@ _PAIRS_IN_AN_EXP = 8
 
 
 class _Factor(NamedTuple):
-    """The part of the biases that depends on some of the axes. Pickles of release 0.3.0 hold these."""
+    """The part of the biases that depends on some of the axes. Pickles of release 0.3.0 hold these three fields."""
 
     formula: "Harmonic"  #: with one window for each distinct part
     axes: slice

@@ -4,5 +4,6 @@ Read ``vectors.h`` first, and then ``biases.h``: the kernels take frames in *bat
 quantity for several frames. ``responsibilities.c``, ``gram.c`` and ``reweighting.c`` are the passes over the frames.
 ``build.py`` compiles the sources once for each width of vector, and ``library.py`` loads the widest that can run.
 
-A kernel allocates nothing, keeps nothing and decides nothing. It runs without the interpreter lock.
+A kernel allocates nothing and keeps nothing, and runs without the interpreter lock. Its only choices are shortcuts
+that change no more than the last digit.
 """

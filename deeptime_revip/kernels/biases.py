@@ -32,7 +32,7 @@ class Rows:
         self.n_columns: int = parts[0].shape[1]
         kinds = {(part.dtype, part.strides[1] if self.n_columns > 1 else 0) for part in parts}
         if len(kinds) > 1 or not all(map(_is_readable, parts)):
-            is_single = all(part.dtype == np.float32 for part in parts)
+            is_single = all(np.can_cast(part.dtype, np.float32) for part in parts)
             parts = [np.concatenate(parts, dtype=np.float32 if is_single else np.float64)]
 
         self._parts = tuple(parts)  # the struct has only their addresses

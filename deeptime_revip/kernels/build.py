@@ -22,15 +22,11 @@ FOLDER = Path(__file__).parent
 #: From the narrowest to the widest, with the flags for each. Only x86-64 has more than the first.
 WIDTHS = {"baseline": [], "avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx2", "-mfma"]}
 
-# Never -march=native, since a cluster's unlike nodes share one install. Never -ffast-math, since we rely on infinities
-# and on the order of sums. Without errno, a square root is one instruction and needs no library.
-_ARITHMETIC = ["-O3", "-fno-math-errno", "-ffp-contract=fast"]
+# We rely on infinities and on the order of sums, which some compilers give up by default. Without errno, a square root
+# is one instruction and needs no library.
+_ARITHMETIC = ["-O3", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast"]
 _FLAGS = ["-std=gnu11", "-Wall", "-Wextra", "-g0", "-shared", "-fPIC", "-fvisibility=hidden", *_ARITHMETIC]
 _SUFFIXES = {"windows": ".dll", "macos": ".dylib"}
-
-
-class BuildError(RuntimeError):
-    """With the compiler's command and its output."""
 
 
 def this_system() -> str:
@@ -50,10 +46,14 @@ def library_name(width: str, system: str | None = None) -> str:
     return f"libkernels.{width}{_SUFFIXES.get(system or this_system(), '.so')}"
 
 
+def _sources(pattern: str) -> list[Path]:
+    """Without hidden files, such as those that macOS leaves in archives and on shared drives."""
+    return sorted((path for path in FOLDER.glob(pattern) if not path.name.startswith(".")), key=lambda path: path.name)
+
+
 def source_checksum() -> int:
     """A library holds that of its sources. Unlike their dates, it survives copies, checkouts and installs."""
-    sources = sorted(FOLDER.glob("*.[ch]"), key=lambda path: path.name)
-    return zlib.crc32(b"".join(path.read_bytes() for path in sources))
+    return zlib.crc32(b"".join(path.read_bytes() for path in _sources("*.[ch]")))
 
 
 def own_compiler() -> list[str] | None:
@@ -62,11 +62,14 @@ def own_compiler() -> list[str] | None:
     if this_system() == "windows":
         return None
     named = shlex.split(os.environ.get("CC", ""))
-    for command in filter(None, (named, ["cc"], ["gcc"], ["clang"])):
+    # A cluster's unlike nodes share one install, so a -march=native in $CC must not hold.
+    portable = ["-march=x86-64"] if this_machine() == "x86_64" else []
+    for compiler in filter(None, (named, ["cc"], ["gcc"], ["clang"])):
+        command = compiler + portable
         with tempfile.TemporaryDirectory() as folder:
             try:
                 _compile_all(command, [FOLDER / "library.c"], Path(folder), this_machine(), this_system(), [])
-            except BuildError:
+            except RuntimeError:
                 continue
         return command
     return None
@@ -75,7 +78,7 @@ def own_compiler() -> list[str] | None:
 def zig(target: str | None = None) -> list[str]:
     """The command of the compiler in the package ``ziglang``. A target is such as ``aarch64-linux-gnu.2.17``."""
     if importlib.util.find_spec("ziglang") is None:
-        raise BuildError("There is no C compiler that can build the kernels. Get one with: pip install ziglang")
+        raise RuntimeError("There is no C compiler that can build the kernels. Get one with: pip install ziglang")
     # Unless it is told otherwise, Zig uses every instruction of the processor that it runs on.
     return [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", *(["-target", target] if target else [])]
 
@@ -91,7 +94,7 @@ def build(folder: Path = FOLDER, target: str | None = None, flags: Sequence[str]
 
     # A running process may have an old library mapped, so that is replaced and not overwritten.
     with tempfile.TemporaryDirectory(dir=folder) as fresh:
-        libraries = _compile_all(compiler, sorted(FOLDER.glob("*.c")), Path(fresh), machine, system, flags)
+        libraries = _compile_all(compiler, _sources("*.c"), Path(fresh), machine, system, flags)
         return [library.replace(folder / library.name) for library in libraries]
 
 
@@ -106,9 +109,9 @@ def _compile_all(
         try:
             done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace")
         except OSError as error:
-            raise BuildError(f"{shlex.join(command)}\n{error}") from error
+            raise RuntimeError(f"{shlex.join(command)}\n{error}") from error
         if done.returncode or not library.exists():
-            raise BuildError(f"{shlex.join(command)}\n{done.stdout}")
+            raise RuntimeError(f"{shlex.join(command)}\n{done.stdout}")
         return library
 
     with ThreadPoolExecutor() as pool:
@@ -122,7 +125,7 @@ def main() -> None:
     arguments = parser.parse_args()
     try:
         print(*build(target=arguments.target, flags=arguments.flags), sep="\n")
-    except BuildError as error:
+    except RuntimeError as error:
         sys.exit(str(error))
 
 

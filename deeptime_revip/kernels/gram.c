@@ -8,8 +8,9 @@
 #include "products.h"
 #include "responsibilities.h"
 
-/* A slot whose responsibilities in a batch add up to less than this changes no digit of any other slot's products. */
-#define NEGLIGIBLE 1e-20
+/* A slot whose responsibilities in a batch add up to less than this part of its lightest frame changes no digit of any
+ * other slot's products. */
+#define SMALLEST_SUM 1e-20
 
 /* One batch of a record. */
 typedef struct {
@@ -20,6 +21,7 @@ typedef struct {
     const double *terms;        /* (kept, size), so the last vector of a slot reaches into the next */
     double roots[BATCH];        /* the square root of each frame's weight, and 0 beyond the last frame */
     double scales[BATCH];       /* that over the frame's sum of factor * term */
+    double least_weight;        /* or 1, if that is less */
 } Recorded;
 
 /* Move on to a batch from the one before it. */
@@ -32,8 +34,15 @@ static void next_batch(const Record *record, int64_t index, const double *factor
     batch->size = record->starts[index + 1] - batch->first;
     int64_t size = batch->size;
 
+    batch->least_weight = 1.0;
     for (int64_t f = 0; f < size; f++)
-        batch->roots[f] = record->weights ? __builtin_sqrt(record->weights[batch->first + f]) : 1.0;
+        batch->roots[f] = 1.0;
+    for (int64_t f = 0; record->weights && f < size; f++) {
+        double weight = record->weights[batch->first + f];
+        batch->roots[f] = __builtin_sqrt(weight);
+        if (weight < batch->least_weight)
+            batch->least_weight = weight;
+    }
     for (int64_t f = size; f % LANES; f++)
         batch->roots[f] = 0.0;
 
@@ -111,7 +120,7 @@ KERNEL add_gram(const Record *record, const int64_t *slot_starts, const int64_t 
                 return -1;
             double sum = responsibilities_of(&batch, k, factors, lines + count * LINE);
             add_exactly(sum, sums + 2 * slot, sums + 2 * slot + 1);
-            if (!(sum < NEGLIGIBLE))
+            if (!(sum < SMALLEST_SUM * batch.least_weight))
                 places[count++] = slot - slot_starts[state];
         }
 

@@ -6,14 +6,14 @@
 #include "responsibilities.h"
 
 /* Up to so many slots, evaluating them all is as cheap as bounding their biases. */
-#define FEW_SLOTS 16
+#define TOO_FEW_TO_BOUND 16
 
 /* List the slots of a state, less those that bounds on their biases prove to lie too far down. Returns their number. */
 static int64_t within_reach(const Frames *frames, const Batch *batch, int64_t state, const Slots *slots)
 {
     int64_t first = slots->starts[state];
     int64_t width = slots->starts[state + 1] - first;
-    if (width <= FEW_SLOTS || !frames->formula || !frames->formula->least_curvatures) {
+    if (width <= TOO_FEW_TO_BOUND || !frames->formula || !frames->formula->least_curvatures) {
         for (int64_t k = 0; k < width; k++)
             slots->kept[k] = first + k;
         return width;

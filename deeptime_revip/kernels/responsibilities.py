@@ -8,6 +8,11 @@ from .biases import BATCH, Frames, lines
 from .library import ANY_SIZE, MOST_LANES, Array, Struct, call, doubles, indices, run_starts
 
 
+def gram_starts(widths: Array) -> Array:
+    """Where each state's slots x slots matrix starts, when all are stored in one vector."""
+    return np.append(0, np.cumsum(widths**2)).astype(np.int64)
+
+
 class Slots:
     """The slots of all states, checked once for a whole pass."""
 
@@ -20,8 +25,7 @@ class Slots:
         self.last_ensemble = int(self.ensembles.max(initial=-1))
         self.u = doubles(u, self.size)
         self.depths = doubles(depths, self.n_states)
-        #: Where each state's slots x slots matrix starts, when all are stored in one vector.
-        self.gram_starts = np.append(0, np.cumsum(self.widths**2)).astype(np.int64)
+        self.gram_starts = gram_starts(self.widths)
 
     def widest(self, frames: Frames) -> int:
         """The most slots that any of these frames has."""

@@ -6,6 +6,10 @@
 #include <stdint.h>
 #include <string.h>
 
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
+#error "The kernels need infinities, and sums in the order in which they are written."
+#endif
+
 #ifdef _WIN32
 #define KERNEL __declspec(dllexport) int64_t
 #else

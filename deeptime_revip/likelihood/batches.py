@@ -11,7 +11,7 @@ import numpy as np
 
 from ..biases.formulas import Columns
 from ..biases.stores.chunks import Chunk
-from ..kernels.biases import BATCH, Frames, Rows
+from ..kernels.biases import BATCH, Frames, Quadratic, Rows
 from ..kernels.responsibilities import Record, Slots, records
 from ..kernels.sorting import sort_by_key
 from ..numerics.arrays import Floats, Ints, changes_of, places_in_runs
@@ -41,47 +41,65 @@ class Piece(NamedTuple):
     bins: Ints  #: for each batch, the label of its frames
 
 
+class _Batches(NamedTuple):
+    order: Ints  #: the numbers of their frames, within the chunk
+    starts: Ints  #: where each begins in that order, and where the last one ends
+    bins: Ints  #: the label of each one's frames
+    states: Ints  #: whose slots each has
+    weights: Floats | None  #: in that order
+
+    def between(self, first: int, stop: int) -> "_Batches":
+        frames = slice(self.starts[first], self.starts[stop])
+        weights = None if self.weights is None else self.weights[frames]
+        starts = self.starts[first : stop + 1] - self.starts[first]
+        return _Batches(self.order[frames], starts, self.bins[first:stop], self.states[first:stop], weights)
+
+    def runs(self, work: Ints, most: int) -> Iterator["_Batches"]:
+        """Consecutive batches with about the ``most`` work together, given that of each."""
+        cuts = changes_of(np.cumsum(work) // most)
+        return (self.between(first, stop) for first, stop in pairwise([0, *cuts, work.size]))
+
+    def piece(self, rows: Rows, formula: Quadratic | None, row_numbers: Ints) -> Piece:
+        frames = Frames(rows, formula, row_numbers, self.starts, self.states, self.weights)
+        return Piece(frames, self.order, self.bins)
+
+
 def pieces(chunk: Chunk, slots: Slots | None, work: int | None = None, by_label: bool = True) -> Iterator[Piece]:
     """All assigned frames of a chunk. ``work`` is that of a frame, in exponentials, if it is not one for each slot.
 
     Where all frames have the same slots, their labels are only bins, which a batch may mix unless ``by_label``.
     """
-    labels = chunk.labels
+    if chunk.labels.states.max() < 0:
+        return
     formula = chunk.formula
+    parts = chunk.read_parts()
+    batches = _batches(chunk, parts, slots, by_label)
+    of_a_frame = slots.widths[batches.states] if work is None and slots is not None else work
+    calls = batches.runs((np.diff(batches.starts) + _BATCH_OVERHEAD) * of_a_frame, _WORK_OF_A_CALL)
+
+    if isinstance(formula, Columns) or formula.quadratic is not None:
+        rows = Rows(parts)
+        for own in calls:
+            yield own.piece(rows, formula.quadratic, own.order)
+        return
+
+    # The kernels do not know this formula, and get its biases as a matrix.
+    coordinates = np.concatenate(parts)
+    for call in calls:
+        for own in call.runs(np.diff(call.starts) * formula.n_ensembles, _EVALUATED_BIASES):
+            biases = formula.evaluate_rows(coordinates[own.order]).T
+            yield own.piece(Rows([biases]), None, np.arange(len(biases)))
+
+
+def _batches(chunk: Chunk, parts: list[Floats], slots: Slots | None, by_label: bool) -> _Batches:
+    labels = chunk.labels
     has_one_state = slots is None or slots.n_states == 1
     keys = np.minimum(labels.states, 0) if has_one_state and not by_label else labels.states
-    if keys.max() < 0:
-        return
-    parts = chunk.read_parts()
-
-    # 1. The order of the frames, and its batches.
-    widest = formula.n_ensembles if slots is None else int(slots.widths.max())
+    widest = chunk.formula.n_ensembles if slots is None else int(slots.widths.max())
     order, key_starts = sort_by_key(keys, _alike_together(chunk, parts) if widest > _FEW_SLOTS else None)
     starts, bins = _cut_into_batches(key_starts)
     states = np.zeros_like(bins) if has_one_state else bins
-    weights = None if labels.weights is None else labels.weights[order]
-
-    # 2. The batches of each call.
-    is_compiled = isinstance(formula, Columns) or formula.quadratic is not None
-    sizes = starts[1:] - starts[:-1]
-    of_a_frame = slots.widths[states] if work is None and slots is not None else work
-    calls = np.cumsum((sizes + _BATCH_OVERHEAD) * of_a_frame) // _WORK_OF_A_CALL
-    if is_compiled:
-        rows = Rows(parts)
-    else:
-        calls += starts[:-1] * formula.n_ensembles // _EVALUATED_BIASES  # a new call begins where either has risen
-        coordinates = np.concatenate(parts)
-
-    for first, stop in pairwise([0, *changes_of(calls), calls.size]):
-        own = slice(starts[first], starts[stop])
-        numbers = row_numbers = order[own]
-        if not is_compiled:
-            rows = Rows([formula.evaluate_rows(coordinates[numbers]).T])
-            row_numbers = np.arange(numbers.size)
-        own_starts = starts[first : stop + 1] - starts[first]
-        own_weights = None if weights is None else weights[own]
-        frames = Frames(rows, formula.quadratic, row_numbers, own_starts, states[first:stop], own_weights)
-        yield Piece(frames, numbers, bins[first:stop])
+    return _Batches(order, starts, bins, states, None if labels.weights is None else labels.weights[order])
 
 
 def records_of(chunk: Chunk, slots: Slots, size: int) -> Iterator[tuple[Record, Ints]]:

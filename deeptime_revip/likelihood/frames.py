@@ -20,7 +20,7 @@ import numpy as np
 from ..biases.stores.chunks import Chunk, FrameStore, Prepared
 from ..biases.stores.selection import store_of_states
 from ..kernels.gram import gram_sums
-from ..kernels.responsibilities import Record, Slots
+from ..kernels.responsibilities import Record, Slots, gram_starts
 from ..numerics.arrays import Floats, Ints, Mask, max_by, offsets, ranges, relabel, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
@@ -71,7 +71,7 @@ class FrameTerm:
         width = layout.widths[self._slot_state]
         place = slots - layout.starts[self._slot_state]
         n_later = width - place - 1
-        self._on_diagonal = layout.gram_starts[self._slot_state] + place * (width + 1)
+        self._on_diagonal = gram_starts(layout.widths)[self._slot_state] + place * (width + 1)
         self._above_diagonal = ranges(self._on_diagonal + 1, n_later)
 
         # An edge joins any two nodes that have slots in one state.

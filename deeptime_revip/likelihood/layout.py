@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels.responsibilities import Slots
-from ..numerics.arrays import Floats, Ints, offsets
+from ..numerics.arrays import Floats, Ints
 from ..numerics.caching import cached_property
 
 #: In kT. A responsibility that lies this far down, below 1e-17, is lost in rounding.
@@ -24,11 +24,6 @@ class Layout:
     def widths(self) -> Ints:
         """The number of each state's slots."""
         return np.diff(self.starts)
-
-    @cached_property
-    def gram_starts(self) -> Ints:
-        """Where each state's slots x slots matrix starts, when all are stored in one vector."""
-        return offsets(self.widths**2)
 
     def at(self, slot_u: Floats, margins: Floats | float = 0.0) -> Slots:
         """For the kernels, which skip what is negligible in a whole batch by its state's margin in kT."""

@@ -73,7 +73,7 @@ class Picked(NamedTuple):
 
 
 class Picker:
-    """Chooses frames from any stretch of the data, given how many each ensemble has in all."""
+    """Chooses frames from the data, given how many each ensemble has in all."""
 
     def __init__(self, frames_per_ensemble: Floats, n_ensembles: int) -> None:
         sampled = frames_per_ensemble[frames_per_ensemble > 0]

@@ -44,30 +44,30 @@ class _Found(NamedTuple):
     """What some chunks yield."""
 
     bad: BadBias | None  #: the first NaN, -inf, or +inf in a frame's own ensemble
-    picked: list[Picked]
+    rows: list[Floats]  #: of the sample
 
     def merge(self, other: "_Found") -> "_Found":
-        return _Found(self.bad or other.bad, self.picked + other.picked)
+        return _Found(self.bad or other.bad, self.rows + other.rows)
 
 
 def survey(store: FrameStore, frames_per_ensemble: Floats, labelled: bool) -> BadBias | FrameSample:
     """The first unusable value, or else a sample. Unless ``labelled``, the frames' ensembles may not be their own."""
     picker = Picker(frames_per_ensemble, store.formula.n_ensembles)
-    bad, picked = store.reduce(_survey_chunk, _Found.merge, picker, labelled)
+    frames = np.sort(picker.pick(store.labels))  # from all at once, so that the chunks have no say in it
+    bad, rows = store.reduce(_survey_chunk, _Found.merge, frames, labelled)
     if bad is not None:
         return bad
-    frames, rows = (np.concatenate(parts) for parts in zip(*picked, strict=True))
-    sample = picker.sample(Picked(frames, rows), store.labels, store.formula)
+    sample = picker.sample(Picked(frames, np.concatenate(rows)), store.labels, store.formula)
     sample = replace(sample, n_threads=store.n_threads)
     if sample.ensembles.size:
         store.formula.check(sample.rows[0])
     return sample
 
 
-def _survey_chunk(chunk: Chunk, picker: Picker, labelled: bool) -> _Found:
+def _survey_chunk(chunk: Chunk, sampled: Ints, labelled: bool) -> _Found:
     parts = chunk.read_parts()
-    frames = picker.pick(chunk.labels)
-    picked = Picked(chunk.first + frames, take_rows(parts, frames))
+    first, stop = np.searchsorted(sampled, [chunk.first, chunk.first + chunk.labels.states.size])
+    picked = take_rows(parts, sampled[first:stop] - chunk.first)
     if chunk.formula.is_finite and all(map(all_finite, parts)):
         return _Found(None, [picked])
     return _Found(_first_bad_value(chunk, np.concatenate(parts), labelled), [picked])

@@ -61,8 +61,22 @@ def test_a_machine_without_a_working_compiler_is_told_where_to_get_one(folder, m
     monkeypatch.setenv("PATH", str(folder))
     monkeypatch.setattr("importlib.util.find_spec", lambda _: None)
     assert build.own_compiler() is None
-    with pytest.raises(build.BuildError, match="pip install ziglang"):
+    with pytest.raises(RuntimeError, match="pip install ziglang"):
         build.build(folder)
+
+
+def test_hidden_files_are_no_sources(folder):
+    (folder / "._gram.c").write_bytes(b"\0")
+    assert library.library().width in build.WIDTHS
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64" or not shutil.which("gcc"), reason="needs GCC on x86")
+def test_the_flags_in_cc_change_neither_the_arithmetic_nor_the_baseline(folder, monkeypatch):
+    monkeypatch.delenv("LD_PRELOAD", raising=False)
+    monkeypatch.setenv("CC", "gcc -ffast-math -march=haswell")
+    monkeypatch.setattr(build, "WIDTHS", {"baseline": []})
+    (folder / "library.c").write_text('#include "vectors.h"\n_Static_assert(LANES == 2, "");')
+    assert build.own_compiler()[:2] == ["gcc", "-ffast-math"]
 
 
 def test_python_and_c_agree_on_the_sizes():

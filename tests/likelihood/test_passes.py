@@ -87,6 +87,26 @@ def test_a_skipped_slot_returns_when_it_matters(n_states, width, drift):
     np.testing.assert_allclose(term.expected_counts(u.ravel()), softmax(u - biases, axis=1).ravel(), rtol=1e-12)
 
 
+def test_frames_of_tiny_weight_keep_their_curvature():
+    zero = np.zeros(1, np.int32)
+    store = local_store.LocalStore([np.zeros((1, 2))], Columns(2), Labels(zero, zero, np.array([1e-30])), 1)
+    term = FrameTerm(store, Layout(np.array([0, 2]), np.arange(2), np.arange(2)), np.ones(2), np.zeros(2))
+    np.testing.assert_allclose(term.derivatives(np.zeros(2), True).weights, 0.25e-30)
+
+
+def test_the_sample_does_not_depend_on_the_chunks(monkeypatch):
+    def sampled():
+        ensembles = np.repeat(np.arange(49, dtype=np.int32), 150)
+        store = local_store.LocalStore(MATRICES, Columns(49), Labels(0 * ensembles, ensembles), 1)
+        return survey.survey(store, np.full(49, 150.0), labelled=True)
+
+    whole = sampled()
+    monkeypatch.setattr(local_store, "_ONE_CHUNK_ENTRIES", 0)
+    monkeypatch.setattr(local_store, "_MIN_CHUNK_ENTRIES", 1)
+    np.testing.assert_array_equal(sampled().frames, whole.frames)
+    np.testing.assert_array_equal(sampled().rows, np.concatenate(MATRICES)[whole.frames])
+
+
 def test_a_slot_that_is_negligible_in_the_fit_counts_in_a_resample():
     biases, zero = np.array([[0.0, 50.0]]), np.zeros(1, np.int32)
     store = local_store.LocalStore([biases], Columns(2), Labels(zero, zero, blocks=zero), 1)

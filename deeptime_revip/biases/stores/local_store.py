@@ -33,8 +33,8 @@ _ONE_CHUNK_ENTRIES = 2**20
 # Under a formula, a frame is taken to need at most so many entries: the far windows are never evaluated.
 _FORMULA_WIDTH = 48
 
-# A thread that reads from disk holds a copy of its chunk. To bound that memory, each has several chunks to work on, and
-# there are no more than so many threads.
+# A thread that reads from disk, converts its chunk or calls a function holds copies. To bound that memory, each has
+# several chunks to work on, and there are no more than so many threads.
 _CHUNKS_PER_READER = 6
 _MOST_READERS = 8
 
@@ -43,6 +43,8 @@ _DISK_CACHE_BYTES = 2**27
 _LEAST_FORMULA_CACHE_BYTES = 25 * 2**20
 _MOST_FORMULA_CACHE_BYTES = 2**29
 _LEAST_CACHE_BYTES = 2**20
+# A record has a 32nd of all entries, at 8 bytes each, but takes no more than this.
+_LARGEST_RECORD_BYTES = 2**23
 
 
 class LocalStore:
@@ -70,7 +72,8 @@ class LocalStore:
             for first, stop in pairwise(cuts)
         ]
         self.n_threads = min(n_threads, len(self.chunks))
-        if not in_memory:
+        needs_no_copy = formula.quadratic is not None or (is_stored and arrays[0].dtype in (np.float32, np.float64))
+        if not (in_memory and needs_no_copy):
             self.n_threads = min(self.n_threads, max(2, len(self.chunks) // _CHUNKS_PER_READER), _MOST_READERS)
 
         self.spills = is_stored and not in_memory
@@ -84,6 +87,9 @@ class LocalStore:
             # A tenth of what the matrices would take.
             of_matrices = 8 * n_frames * formula.n_ensembles
             self.budget = int(np.clip(of_matrices // 10, _LEAST_FORMULA_CACHE_BYTES, _MOST_FORMULA_CACHE_BYTES))
+        if self.budget < 8 * n_entries:
+            # Where not all records fit, each thread makes some again and again, and those take memory too.
+            self.budget -= min(self.n_threads * min(n_entries // 4, _LARGEST_RECORD_BYTES), self.budget // 2)
 
     def map_reduce(self, of_index: Callable[[int], Result], merge: Merge[Result]) -> Result:
         """Merge ``of_index(index)`` over the indices of the chunks."""
