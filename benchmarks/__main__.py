@@ -33,6 +33,7 @@ SECTIONS = {
     "robustness": dtram.robustness,
     "safeguards": safeguards.table,
     "tram": tram.table,
+    "strays": tram.strays,
     "connectivity": tram.connectivity,
     "mbar": mbar.table,
     "alarms": mistakes.false_alarms,

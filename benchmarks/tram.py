@@ -32,6 +32,12 @@ def systems(run):
             yield name, (data.dtrajs, data.bias_matrices, data.ttrajs), 1
 
 
+def without_strays(data, lag):
+    """With the stray states unassigned, so that every solver is timed on a fit that makes sense."""
+    states = revip.TRAM(lag).fit(data).report.stray_states
+    return [np.where(np.isin(dtraj, states), -1, dtraj) for dtraj in data[0]], *data[1:]
+
+
 def deeptime_time(data, lag, exact, optimum, budget):
     dataset, displaced = TRAMDataset(*data, lagtime=lag), Displacement(exact.biased_conf_energies)
     # In place of its MBAR start, which would cost it more sweeps, it gets the true free energy of each ensemble.
@@ -73,7 +79,8 @@ def pyemma_time(data, exact, optimum, budget):
 
 
 def table(run):
-    for name, data, lag in systems(run):
+    for name, given, lag in systems(run):
+        data = without_strays(given, lag)
         fit = partial(revip.TRAM(lag).fit, data)
         seconds, estimator = timed(fit, 1.5)
         model, exact = estimator.fetch_model(), revip.TRAM(lag, maxerr=0.0).fit_fetch(data)
@@ -98,6 +105,31 @@ def table(run):
             "ratio": figure(host["seconds"] / seconds, host["mark"]),
             "PyEMMA ratio": pyemma if isinstance(pyemma, str) else figure(pyemma["seconds"] / seconds, pyemma["mark"]),
         }
+
+
+def strays(run):
+    """The tempering data on several grids: all frames, and each tenth of them at one of the lags from 1 to 5."""
+
+    def measure(bins, frames, first, lag):
+        data, _ = real_data.tempering(run.data, bins, frames, first)
+        of_mbar = np.exp(-revip.MBAR().fit_fetch(data).markov_state_energies)
+        fits = [timed(partial(revip.TRAM(lag, strays=how).fit, data), 1e-9) for how in ("keep", "drop")]
+        distances = [0.5 * np.abs(np.exp(-fit.model.markov_state_energies) - of_mbar).sum() for _, fit in fits]
+        return *distances, np.isin(data[0], fits[1][1].report.stray_states).mean(), fits[1][0] / fits[0][0]
+
+    for bins in run.sizes(12, 24, 36) if run.data else ():
+        tenths = [(1000, 1000 * k, 1 + k % 5) for k in range(10)]
+        for name, parts in (("all", [(None, 0, 2)]), ("each tenth", tenths)):
+            kept, dropped, lost, ratios = np.transpose([measure(bins, *part) for part in parts])
+            yield {
+                "grid": f"{bins} x {bins}",
+                "data": name,
+                "worst with strays": f"{kept.max():.2f}",
+                "worst without": f"{dropped.max():.2f}",
+                "most frames lost": f"{lost.max():.2%}",
+                "median time over keep": figure(np.median(ratios)),
+                "worst time over keep": figure(ratios.max()),
+            }
 
 
 def connectivity(run):

@@ -14,7 +14,7 @@ class UndeterminedWarning(UserWarning):
 
 
 class DroppedStatesWarning(UserWarning):
-    """States that have counts were left out, because the given stationary distribution is zero there."""
+    """States that have counts were left out: the given stationary distribution is zero there, or they hold strays."""
 
 
 class UnassignedFramesWarning(UserWarning):
@@ -103,6 +103,10 @@ class NegativeCurvatureError(NotSolvedError):
 
 class FunctionFault(Exception):
     """What went wrong in a call of a ``FunctionBias``'s function. Its cause, if any, is what the function raised."""
+
+
+class StraysFound(Exception):
+    """Ends a refit of TRAM early. Its arguments are the fit so far and its strays."""
 
 
 class Stop(Exception):

@@ -244,6 +244,38 @@ def torus(side, n_frames, n_bins=None, seed=0):
     return list(angles - np.pi), list(n_bins * bins[..., 0] + bins[..., 1]), centres, constant
 
 
+def heat_bath(seed, n_frames=1000, n_bins=300, n_temperatures=20, bath=1000):
+    """Tempering of a particle beside so many harmonic modes: ``(dtrajs, biases, ttrajs)`` and the exact populations.
+
+    The coldest ensemble is unbiased. The modes' energy is so large that only neighbouring temperatures overlap.
+    """
+    rng = np.random.default_rng(seed)
+    # A few deep states hold the population, and the many others are rare at any temperature.
+    potential = np.where(np.arange(n_bins) % 10 == 0, rng.uniform(0, 2, n_bins), rng.uniform(7, 14, n_bins))
+    beta = (1 + 2 / np.sqrt(bath)) ** -np.arange(n_temperatures)
+    exact = np.exp(-beta[:, None] * potential)
+    exact /= exact.sum(axis=1, keepdims=True)
+
+    state, ensemble = np.array([rng.choice(n_bins, p=own) for own in exact]), np.arange(n_temperatures)
+    states, ensembles, energies = np.empty((3, n_frames, n_temperatures))
+    for t in range(n_frames):
+        for _ in range(4):
+            trial = rng.integers(n_bins, size=state.size)
+            accepted = rng.exponential(size=state.size) > beta[ensemble] * (potential[trial] - potential[state])
+            state = np.where(accepted, trial, state)
+        energy = potential[state] + rng.gamma(bath / 2, 1 / beta[ensemble])
+        states[t], ensembles[t], energies[t] = state, ensemble, energy
+        if t % 5 == 4:
+            replica = np.argsort(ensemble)
+            cold, hot = replica[t // 5 % 2 : -1 : 2], replica[t // 5 % 2 + 1 :: 2]
+            gain = (beta[ensemble[cold]] - beta[ensemble[hot]]) * (energy[cold] - energy[hot])
+            swaps = rng.exponential(size=cold.size) > -gain
+            ensemble[cold[swaps]] += 1
+            ensemble[hot[swaps]] -= 1
+    biases = [np.outer(energy, beta - 1) for energy in energies.T]
+    return (list(states.T.astype(int)), biases, list(ensembles.T.astype(int))), exact[0]
+
+
 def lattice_counts(side, n_dimensions, decades=1.7):
     """Counts between neighbours on a periodic lattice, which differ at random over so many decades."""
     states = np.arange(side**n_dimensions)

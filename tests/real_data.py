@@ -36,13 +36,15 @@ def lysozyme(folder):
     return tuple(_split(archive, array) for array in arrays), int(archive["lagtime"])
 
 
-def tempering(folder, bins=None, frames=None):
-    """Optionally on another grid, and only the first frames of each replica."""
+def tempering(folder, bins=None, frames=None, first=0):
+    """Optionally on another grid, and only so many frames of each replica from the ``first`` on."""
     archive = np.load(folder / "pt_alanine_dipeptide.npz")
     beta = 1 / (archive["kB"] * archive["temperatures"])
     states = archive["dtrajs"] if bins is None else _grid(archive, bins)
     arrays = states, archive["energies"][:, None] * (beta - beta[5]), archive["ttrajs"]
-    return tuple([part[:frames] for part in _split(archive, array)] for array in arrays), int(archive["lagtime"])
+    return tuple([part[first:][:frames] for part in _split(archive, array)] for array in arrays), int(
+        archive["lagtime"]
+    )
 
 
 def tempering_counts(folder, bins, frames=None):

@@ -41,7 +41,7 @@ def _check_frames(ttrajs: Any, dtrajs: Any, biases: Any, lag: int | None) -> Fra
     return None if warnings else sample
 
 
-def _before_frames(self: Any, X: Any) -> None:
+def before_frames(self: Any, X: Any) -> None:
     """Of MBAR and TRAM."""
     if is_checked():
         return
@@ -107,7 +107,8 @@ def _checked_call(read: Reader, original: Callable[..., Any], *args: object, **k
     return results
 
 
-_ESTIMATORS = {"WHAM": _before_states, "DTRAM": _before_states, "MBAR": _before_frames, "TRAM": _before_frames}
+# That of TRAM is called from ``pyemma_strays.py``.
+_ESTIMATORS = {"WHAM": _before_states, "DTRAM": _before_states, "MBAR": before_frames}
 _WRAPPERS = {"estimate_umbrella_sampling": _umbrellas, "estimate_multi_temperature": _temperatures}
 
 

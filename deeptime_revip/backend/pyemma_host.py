@@ -37,8 +37,8 @@ from ..solver.report import Iteration
 from ..tram import fit as tram
 from ..tram.problem import TRAMFit
 from ..tram.selection import Selection
-from . import pyemma_checks, pyemma_workers
-from .registry import Patches, Routed, current_options, unregistered
+from . import pyemma_checks, pyemma_strays, pyemma_workers
+from .registry import Patches, Routed, Wrapped, current_options, unregistered
 
 #: PyEMMA's, which takes keywords only.
 Callback: TypeAlias = Callable[..., object] | None
@@ -239,11 +239,13 @@ def _trammbar(
         settings = tram.TRAMSettings(replace(monitor.settings, callback=None), watch=watch)
     else:
         settings = tram.TRAMSettings(monitor.settings)
-    result = tram.fit_selection(selection, settings)
+    result = tram.fit_selection(pyemma_strays.with_narrowing(selection, monitor.settings.threads), settings)
+    pyemma_strays.forget(result.outcome.report.stray_states)
     result.outcome.emit_warnings()
 
     cells = result.fit.cell_energies
-    history = monitor.history(result.outcome, watch.likelihoods)
+    of_last_fit = watch.likelihoods[len(watch.likelihoods) - result.outcome.report.iterations :]
+    history = monitor.history(result.outcome, of_last_fit)
     return cells, result.fit.state_energies, ensemble_energies(cells), watch.log_multipliers(result.fit), *history
 
 
@@ -275,6 +277,9 @@ def patches() -> Patches:
     found: Patches = {(module, "estimate"): Routed(ours) for module, ours in modules.items() if module is not None}
     found.update(pyemma_checks.patches())
     found.update(pyemma_workers.patches())
+    estimator = getattr(sys.modules.get("pyemma.thermo.estimators.TRAM_estimator"), "TRAM", None)
+    if estimator is not None:
+        found[estimator, "_estimate"] = Wrapped(pyemma_strays.estimate)
     markov_model = getattr(sys.modules.get("pyemma.msm.models.msm"), "MSM", None)
     if markov_model is not None:
         found[markov_model, "propagate"] = Routed(_propagate, may_decline=True)

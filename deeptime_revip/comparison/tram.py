@@ -92,7 +92,7 @@ def tram_benchmark(prepared: PreparedTRAM, budget: float) -> SweepBenchmark[TRAM
     prepared.check_reference(tram_model(result.parts))
 
     def newton(maxerr: float) -> tuple[TRAMModel, SolverReport]:
-        found = fit_selection(prepared.select(), TRAMSettings(replace(settings, maxerr=maxerr)))
+        found = fit_selection(prepared.select(), TRAMSettings(replace(settings, maxerr=maxerr), strays=prepared.strays))
         return tram_model(found.parts), found.outcome.report
 
     def log_likelihood(model: TRAMModel) -> float:

@@ -1,6 +1,7 @@
 """dTRAM: from counts between cells, and a bias for each cell, to free energies and transition matrices."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..constraints.definitions import Constraint
 from ..constraints.displacement import displacement_warnings
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_states
-from ..ensembles.model import TRAMParts
+from ..ensembles.model import TRAMParts, largest_share
 from ..estimation.outcome import FitOutcome, range_warnings, undetermined_warnings
 from ..numerics.arrays import Floats
 from ..solver.loop import Settings
@@ -44,12 +45,13 @@ def fit_cells(
 
     is_kept = np.isfinite(fit.energies)
     report = replace(fit.report, dropped_states=tuple(np.flatnonzero(~is_kept).tolist()))
+    parts = dtram_parts(data, fit)
     warnings = [
-        *undetermined_warnings(report),
+        *undetermined_warnings(report, partial(largest_share, parts.energies.cells)),
         *displacement_warnings(fit.shift, -fit.energies[is_kept], np.flatnonzero(is_kept), settings.constraints),
         *range_warnings(data.counts.active_matrix),
     ]
-    return DTRAMResult(dtram_parts(data, fit), FitOutcome("dTRAM", report, settings.solver, warnings), fit)
+    return DTRAMResult(parts, FitOutcome("dTRAM", report, settings.solver, warnings), fit)
 
 
 def _connected_counts(counts: CellCounts, settings: DTRAMSettings) -> CellCounts:

@@ -6,6 +6,7 @@ returns a subclass that holds sparse ones.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,6 +47,14 @@ class Energies:
 def ensemble_energies(cell_energies: Floats) -> Floats:
     """The free energy of each ensemble, from those of its cells."""
     return -log_sums_of_rows(cell_energies, sign=-1.0)
+
+
+def largest_share(cell_energies: Floats, states: Sequence[int]) -> float:
+    """The most population that some states have together in any ensemble."""
+    totals = ensemble_energies(cell_energies)
+    is_possible = totals < np.inf
+    of_states = ensemble_energies(cell_energies[:, list(states)])
+    return float(np.exp(totals[is_possible] - of_states[is_possible]).max())
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ class Extras:
     connectivity: str | None = None
     seed: int | np.random.Generator | None = None
     n_states: int | None = None
+    strays: str = "drop"
 
 
 def make_settings(maxiter: object, maxerr: object, options: SolverOptions, least_iterations: int = 1) -> Settings:

@@ -5,7 +5,7 @@ that did not converge, and the bootstrap wants none.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -76,14 +76,18 @@ def combine_reports(reports: Sequence[SolverReport]) -> SolverReport:
     )
 
 
-def undetermined_warnings(report: SolverReport, detail: str = "") -> list[Warning]:
-    """One if the report lists undetermined states. ``detail`` is a further sentence."""
-    if not report.undetermined_states:
+def undetermined_warnings(
+    report: SolverReport, share_of: Callable[[Sequence[int]], float], detail: str = ""
+) -> list[Warning]:
+    """One if the report lists undetermined states. ``share_of`` gives their population; ``detail`` is a sentence."""
+    states = report.undetermined_states
+    if not states:
         return []
     message = (
-        f"The data leave the free energies of states {listing(report.undetermined_states)} undetermined: they are "
-        f"not linked to the rest, or the likelihood is flat along the link. {detail}The model holds one of many "
-        "optima. Sample more between them and the rest, or restrict the fit to a connected set."
+        f"The data leave the free energies of states {listing(states)} undetermined: they are not linked to the rest, "
+        f"or the likelihood is flat along the link. {detail}The model holds one of many optima, in which they have up "
+        f"to {100 * share_of(states):.3g}% of the population. Sample more between them and the rest, or restrict the "
+        "fit to a connected set."
     )
     return [UndeterminedWarning(message)]
 

@@ -167,11 +167,13 @@ static void add_to_logs(double *logs, const double *sums, const double *peaks, d
 /* slots: NULL if every frame has the weight 1 at the zero of the biases; grid: may be NULL;
  * bins: (batches), the row of each in log_sums. Batches of one bin should come together.
  * log_sums: (bins, columns) and log_squares: (columns) are logarithms of sums, which are added to.
+ * bin_squares: NULL, or as log_sums for the squares.
  * log_likelihood: (1), added to: the sum of the frames' log weights at the zero.
  * scratch: (9, length), where length is at least the columns, and a whole number of vectors.
  */
 KERNEL add_reweighted(const Frames *frames, const Slots *slots, const Grid *grid, const int64_t *bins,
-                      double *log_sums, double *log_squares, double *log_likelihood, double *scratch, int64_t length)
+                      double *log_sums, double *log_squares, double *bin_squares, double *log_likelihood,
+                      double *scratch, int64_t length)
 {
     int64_t n_columns = frames->n_ensembles + 1;
     Sums of_batch = empty_sums(scratch, length);
@@ -199,6 +201,8 @@ KERNEL add_reweighted(const Frames *frames, const Slots *slots, const Grid *grid
         int ends_bin = index + 1 == frames->n_batches || bins[index + 1] != bins[index];
         if (ends_bin) {
             add_to_logs(log_sums + bins[index] * n_columns, of_bin.weights, of_bin.peaks, 1.0, n_columns);
+            if (bin_squares)
+                add_to_logs(bin_squares + bins[index] * n_columns, of_bin.squares, of_bin.peaks, 2.0, n_columns);
             add_sums(of_all, of_bin, n_columns);
             empty_sums(of_bin.peaks, length);
         }

@@ -29,9 +29,15 @@ class Grid(NamedTuple):
 
 
 def add_reweighted(
-    frames: Frames, slots: Slots | None, grid: Grid | None, bins: Array, log_sums: Array, log_squares: Array
+    frames: Frames,
+    slots: Slots | None,
+    grid: Grid | None,
+    bins: Array,
+    log_sums: Array,
+    log_squares: Array,
+    bin_squares: Array | None = None,
 ) -> float:
-    """Add to the last two arguments. Returns the sum of the frames' log weights at the zero of the biases."""
+    """Add to the last three arguments. Returns the sum of the frames' log weights at the zero of the biases."""
     n_columns = frames.n_ensembles + 1
     length = -(-n_columns // MOST_LANES) * MOST_LANES
     likelihood = np.zeros(1)
@@ -43,6 +49,7 @@ def add_reweighted(
         indices(bins, len(log_sums), frames.n_batches),
         output(log_sums, None, n_columns),
         output(log_squares, n_columns),
+        None if bin_squares is None else output(bin_squares, *log_sums.shape),
         likelihood,
         scratch(9 * length),
         length,

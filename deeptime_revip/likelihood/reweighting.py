@@ -27,6 +27,12 @@ class Reweighted(NamedTuple):
     log_sums: Floats  #: (states, ensembles + 1): of the weights
     log_squares: Floats  #: (ensembles + 1,): of their squares, over all states
     log_likelihood: float  #: the sum of the logarithms of the weights at the zero
+    log_cell_squares: Floats | None = None  #: as ``log_sums`` for the squares, if they were asked for
+
+    @property
+    def log_totals(self) -> Floats:
+        """(ensembles + 1,): of the weights, over all states."""
+        return log_sums_of_columns(self.log_sums)
 
     @property
     def effective_frames(self) -> Floats:
@@ -39,14 +45,15 @@ class Reweighted(NamedTuple):
 
     def _effective_frames(self) -> Floats:
         with np.errstate(invalid="ignore"):
-            logs = 2.0 * log_sums_of_columns(self.log_sums) - self.log_squares
+            logs = 2.0 * self.log_totals - self.log_squares
         numbers: Floats = np.exp(np.nan_to_num(logs, nan=-np.inf))
         return numbers
 
     def scaled(self, scale: float) -> "Reweighted":
         """As if every frame counted so many times."""
         shift = np.log(scale)
-        return Reweighted(self.log_sums + shift, self.log_squares + 2.0 * shift, self.log_likelihood * scale)
+        of_cells = None if self.log_cell_squares is None else self.log_cell_squares + 2.0 * shift
+        return Reweighted(self.log_sums + shift, self.log_squares + 2.0 * shift, self.log_likelihood * scale, of_cells)
 
 
 def normalised(log_sums: Floats) -> tuple[Floats, Floats, float]:
@@ -77,36 +84,47 @@ class _Part(NamedTuple):
         """With a row for every state."""
         if self.states.size == self.n_states:
             return self.sums
-        table = np.full((self.n_states, self.sums.log_squares.size), -np.inf)
-        table[self.states] = self.sums.log_sums
-        return self.sums._replace(log_sums=table)
+        sums = self.sums
+        of_cells = None if sums.log_cell_squares is None else self._widened(sums.log_cell_squares)
+        return sums._replace(log_sums=self._widened(sums.log_sums), log_cell_squares=of_cells)
+
+    def _widened(self, rows: Floats) -> Floats:
+        table = np.full((self.n_states, rows.shape[1]), -np.inf)
+        table[self.states] = rows
+        return table
 
     def merge(self, other: "_Part") -> "_Part":
-        table, squares, likelihood = self.whole()
+        table, squares, likelihood, of_cells = self.whole()
         add_logs(table, other.states, other.sums.log_sums)
+        if of_cells is not None and other.sums.log_cell_squares is not None:
+            add_logs(of_cells, other.states, other.sums.log_cell_squares)
         with np.errstate(invalid="ignore"):  # the caller finds a NaN in the table, and names its cause
             squares = np.logaddexp(squares, other.sums.log_squares)
-        sums = Reweighted(table, squares, likelihood + other.sums.log_likelihood)
+        sums = Reweighted(table, squares, likelihood + other.sums.log_likelihood, of_cells)
         return _Part(self.n_states, np.arange(self.n_states), sums)
 
 
-def reweight(store: FrameStore, layout: Layout, slot_u: Floats, n_bins: int | None = None) -> Reweighted:
+def reweight(
+    store: FrameStore, layout: Layout, slot_u: Floats, n_bins: int | None = None, with_cell_squares: bool = False
+) -> Reweighted:
     """One pass over all biases. With ``n_bins``, the layout has one state, and the labels only bin its frames."""
-    return store.reduce(_reweight_chunk, _Part.merge, layout.at(slot_u), n_bins or layout.widths.size).whole()
+    n_states = n_bins or layout.widths.size
+    return store.reduce(_reweight_chunk, _Part.merge, layout.at(slot_u), n_states, with_cell_squares).whole()
 
 
-def _reweight_chunk(chunk: Chunk, slots: Slots | None, n_states: int) -> _Part:
+def _reweight_chunk(chunk: Chunk, slots: Slots | None, n_states: int, with_cell_squares: bool = False) -> _Part:
     """Without slots, every frame has the weight 1 at the zero of the biases."""
     formula = chunk.formula
     n_columns = formula.n_ensembles + 1
     present = np.flatnonzero(chunk.labels.frames_per_state())
     table = np.full((present.size, n_columns), -np.inf)
+    of_cells = table.copy() if with_cell_squares else None
     squares = np.full(n_columns, -np.inf)
     likelihood = 0.0
     for piece in pieces(chunk, slots, work=n_columns):
         rows = np.searchsorted(present, piece.bins)
-        likelihood += add_reweighted(piece.frames, slots, formula.grid, rows, table, squares)
-    return _Part(n_states, present, Reweighted(table, squares, likelihood))
+        likelihood += add_reweighted(piece.frames, slots, formula.grid, rows, table, squares, of_cells)
+    return _Part(n_states, present, Reweighted(table, squares, likelihood, of_cells))
 
 
 def mean_exponentials(store: FrameStore, n_states: int) -> Floats:

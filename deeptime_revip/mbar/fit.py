@@ -1,6 +1,7 @@
 """MBAR and WHAM: from samples of equilibrium to free energies."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .._messages import listing
 from ..consistency.checks import consistency_warnings
 from ..counting.transitions import count_frames
 from ..ensembles.data import FrameData, check_state_bias, checked_sample
-from ..ensembles.model import Energies
+from ..ensembles.model import Energies, largest_share
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
 from ..likelihood.survey import rough_energies
@@ -91,9 +92,10 @@ def _solve(problem: MBARProblem, frames: Matrix, settings: Settings, title: str,
         dropped_states=tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist()),
         undetermined_states=tuple(np.flatnonzero(frames[unlinked].sum(axis=0)).tolist()),
     )
+    detail = f"Ensembles {listing(unlinked)} overlap with none of the others. "
     warnings = [
         *warnings,
-        *undetermined_warnings(report, f"Ensembles {listing(unlinked)} overlap with none of the others. "),
+        *undetermined_warnings(report, partial(largest_share, fit.cell_energies), detail),
         *support.warnings(),
         *reference_warnings(problem.frame_term.store.formula, fit.reweighted, support.frames),
     ]

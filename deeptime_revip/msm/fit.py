@@ -1,6 +1,8 @@
 """The reversible MSM: from counts to a transition matrix on each connected set, or to one matrix for all of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -79,8 +81,15 @@ def fit_counts(counts: Counts, settings: MarkovSettings, earlier: MarkovResult |
 
     dropped = np.delete(counts.labels, np.concatenate(result.parts.sets))
     report = replace(result.outcome.report, dropped_states=tuple(np.sort(dropped).tolist()))
-    warnings += [*result.outcome.warnings, *undetermined_warnings(report)]
+    warnings += [*result.outcome.warnings, *undetermined_warnings(report, partial(_largest_share, result.parts))]
     return replace(result, outcome=FitOutcome(TITLE, report, settings.solver, warnings))
+
+
+def _largest_share(parts: MarkovParts, labels: Sequence[int]) -> float:
+    """The most population that these states have together in any connected set."""
+    is_named = np.isin(parts.counts.labels, labels)
+    pairs = zip(parts.sets, parts.distributions, strict=True)
+    return max(float(distribution[is_named[states]].sum()) for states, distribution in pairs)
 
 
 def _fit_as_one_matrix(counts: Counts, known: _Known, settings: MarkovSettings) -> MarkovResult:

@@ -398,7 +398,8 @@ class TRAM(Kinetic, ByFrame):
 
         self._keep_data(result.selection, from_equilibrium)
         self._set_model(tram_model(result.parts))
-        likelihoods = [result.problem.evaluate(point).log_likelihood for point in points]
+        of_last_fit = points[len(points) - result.outcome.report.iterations :]
+        likelihoods = [result.problem.evaluate(point).log_likelihood for point in of_last_fit]
         self._set_history(result.outcome.report, result.fit.log_likelihood, likelihoods)
 
     def _keep_data(self, selection: Selection, from_equilibrium: Mask) -> None:

@@ -94,6 +94,9 @@ class SolverReport:
     log_likelihood_cost : float or None
         Under constraints, the log-likelihood of the free fit less that of this one. It is 0 if the free fit meets them,
         and large if they disagree with the simulation. It is None without constraints, or without a free fit.
+    stray_states : tuple of int
+        For TRAM: those of the ``dropped_states`` that were left out for :ref:`stray frames <strays>`, or that these
+        alone connected to the rest. The iterations and the history are then those of the last fit.
     """
 
     converged: bool
@@ -109,6 +112,7 @@ class SolverReport:
     overlap: Floats | None = field(default=None, repr=False, compare=False)
     effective_frames: Floats | None = field(default=None, repr=False, compare=False)
     log_likelihood_cost: float | None = None
+    stray_states: tuple[int, ...] = ()
 
     def summary(self) -> str:
         """Whether the fit can be trusted, in a line for each thing to know.
@@ -125,6 +129,8 @@ class SolverReport:
             lines.append("the constraints may allow a more likely model")
         if self.dropped_states:
             lines.append(f"dropped_states {listing(self.dropped_states, FEW_LABELS)}")
+        if self.stray_states:
+            lines.append(f"stray_states {listing(self.stray_states, FEW_LABELS)}")
         if self.undetermined_states:
             lines.append(f"undetermined_states {listing(self.undetermined_states, FEW_LABELS)}")
         return "\n".join(lines)

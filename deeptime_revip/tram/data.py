@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import TRAMDataset
 
-from ..counting.cells import CellCounts
+from ..counting.cells import CellCounts, diagonal_block
 from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting, count
 from ..ensembles.data import FrameData, FrameInput, read_frames
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,15 @@ class TRAMData(FrameData):
         # Only the frames are wanted from this count, so the cheapest mode will do.
         own, left_over = count(self.trajectories, replace(self.counting, mode="sliding"))
         return CellCounts(stack_counts(self.count_models, own.n_states).matrix, own.frames), left_over
+
+    def only(self, keep: Mask) -> "TRAMData":
+        """With the frames of all other states unassigned. A dataset's counts lose those states."""
+        models = self.count_models
+        if models is not None:
+            counts = stack_counts(models, self.trajectories.n_states).restricted(keep)
+            n = counts.n_states
+            models = [TransitionCountModel(diagonal_block(counts.matrix, k, n, n)) for k in range(len(models))]
+        return replace(self, trajectories=self.trajectories.only(keep), count_models=models)
 
 
 def read_tram_data(data: FrameInput, lagtime: object, count_mode: str, n_states: int | None = None) -> TRAMData:

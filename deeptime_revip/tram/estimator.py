@@ -66,6 +66,9 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
     n_states : int, optional
         The number of states, if the last ones may be empty. Those get the free energy +inf. The default is one more
         than the highest label.
+    strays : str, default="drop"
+        On thin data, the maximum of the likelihood can give a few :ref:`stray frames <strays>` most of an ensemble.
+        ``"drop"`` leaves out their states, with a warning. ``"keep"`` gives that maximum, however absurd it is.
 
     Attributes
     ----------
@@ -82,7 +85,9 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
     """
 
     _MUTABLE_INPUT_DATA = True  # we never write to the input, and deeptime's guard refuses arrays on disk
-    n_states: int | None = None  # for stored estimators that have none
+    # For stored estimators that lack them.
+    n_states: int | None = None
+    strays = "drop"
 
     def __init__(
         self,
@@ -99,6 +104,7 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
         connectivity: str | None = None,
         solver: SolverOptions | None = None,
         n_states: int | None = None,
+        strays: str = "drop",
     ) -> None:
         super().__init__(
             lagtime,
@@ -115,6 +121,7 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
         self.connectivity = connectivity
         self.solver = solver
         self.n_states = n_states
+        self.strays = strays
         self.report: SolverReport | None = None
 
     def __repr__(self) -> str:
@@ -145,7 +152,9 @@ class TRAM(host.TRAM):  # type: ignore[misc]  # deeptime has no type hints
         return self
 
     def _revip_extras(self) -> Extras:
-        return Extras(as_options(self.solver), connectivity=self.connectivity, n_states=self.n_states)
+        return Extras(
+            as_options(self.solver), connectivity=self.connectivity, n_states=self.n_states, strays=self.strays
+        )
 
     def _revip_prepare(self, data: FrameInput) -> PreparedTRAM:
         return prepare(self, data, self._revip_extras())
@@ -160,7 +169,7 @@ def fit(self: host.TRAM, data: FrameInput, model: host.TRAMModel | None, extras:
 
     watch = track_likelihood if self.track_log_likelihoods else None
     with showing_progress(solver, self.progress, "TRAM") as solver:
-        result = fit_data(checked, TRAMSettings(solver, extras.connectivity, watch), model)
+        result = fit_data(checked, TRAMSettings(solver, extras.connectivity, watch, extras.strays), model)
 
     _extend_histories(self, result.outcome.report, likelihoods)
     attach_report(self, result.outcome.report)
@@ -176,6 +185,7 @@ def prepare(self: host.TRAM, data: FrameInput, extras: Extras) -> PreparedTRAM:
         settings=solver,
         category=ConvergenceWarning,
         host_start=(self.init_maxiter if self.init_strategy else 0, self.init_maxerr),
+        strays=extras.strays,
         reference=overridden_fit(self, data, "fit"),
     )
 
@@ -189,7 +199,7 @@ def _read(self: host.TRAM, data: FrameInput, extras: Extras) -> tuple[TRAMData, 
 
 
 def _extend_histories(self: host.TRAM, report: SolverReport, likelihoods: list[float]) -> None:
-    """deeptime's two lists, with an entry for each iteration. Those of a trial that was given up are left out."""
+    """deeptime's two lists, with an entry for each iteration. Those of fits before the last are left out."""
     self.energy_increments.extend(iteration.error for iteration in report.history)
     if self.track_log_likelihoods:
         self.log_likelihoods.extend(likelihoods[len(likelihoods) - report.iterations :])

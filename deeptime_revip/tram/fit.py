@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from deeptime.markov.msm import TRAMModel
@@ -9,21 +10,27 @@ from deeptime.markov.msm import TRAMModel
 from .._messages import listing
 from ..counting.cells import CellCounts
 from ..counting.connectivity import connected_states
-from ..ensembles.model import TRAMParts
+from ..ensembles.model import TRAMParts, largest_share
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
+from ..exceptions import StraysFound
 from ..numerics.arrays import Floats
 from ..numerics.threads import serial_blas
 from ..solver.loop import Settings, Solution
 from ..solver.point import Point
-from ..solver.report import Iteration, SolverReport
+from ..solver.report import Iteration, SolverReport, Status
 from .data import TRAMData
 from .model import tram_parts
 from .problem import Guess, TRAMFit, TRAMProblem
 from .selection import Selection, select
+from .strays import Strays, check_stray_mode, droppable, dropped_warning, find_strays, remaining_warning
 
 # A fit with left-over frames either converges within so many iterations, or has no optimum.
 _TRIAL_ITERATIONS = 60
+# Dropping strays can bring new ones to light. Real data have needed up to ten refits.
+_MOST_REFITS = 20
+# In kT. A refit looks for strays as soon as it is this close to its optimum, and ends there if it finds any.
+_CLOSE_ENOUGH = 0.3
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class TRAMSettings:
     connectivity: str | None = None
     #: Sees each iteration with its energies, which costs one more pass over the biases each time.
     watch: Callable[[Iteration, TRAMFit], None] | None = None
+    strays: str = "drop"
 
 
 @dataclass(frozen=True)
@@ -66,33 +74,107 @@ def _sized_like(data: TRAMData, start: TRAMModel) -> TRAMData:
 
 
 def fit_selection(selection: Selection, settings: TRAMSettings, guess: Guess | None = None) -> TRAMResult:
+    """Fit. While stray frames hold much of an ensemble, drop their states and fit again, if the settings say so."""
+    check_stray_mode(settings.strays)
+    result = _fit_all(selection, settings, guess)
+    if settings.strays == "keep" or selection.narrowed is None:
+        return result
+    strays = _strays_of(result)
+    if strays is None:
+        return result
+
+    frames = _frames_per_state(selection)
+    keep = np.ones(frames.size, dtype=bool)
+    fit = result.fit
+    population = 0.0
+    finished: TRAMResult | None = result
+    remaining = selection
+    for _ in range(_MOST_REFITS):
+        may_go = droppable(strays, frames, already_lost=frames.sum() - _frames_per_state(remaining).sum())
+        if not may_go.any():
+            break
+        keep &= ~may_go
+        population = max(population, strays.population)
+        remaining = selection.narrowed(keep)
+        try:
+            finished = _fit_all(remaining, settings, fit.guess(), looks_early=True)
+        except StraysFound as early:
+            finished = None
+            fit, strays = early.args
+            continue
+        fit = finished.fit
+        strays = _strays_of(finished)
+        if strays is None:
+            break
+
+    if finished is None:
+        finished = _fit_all(remaining, settings, fit.guess())
+        strays = _strays_of(finished)
+    return _with_strays(finished, frames, population, strays)
+
+
+def _own_frames(selection: Selection) -> Floats:
+    """Of each ensemble."""
+    of_equilibrium = 0.0 if selection.equilibrium is None else selection.equilibrium.sum(axis=1)
+    frames: Floats = selection.counts.frames.sum(axis=1) + of_equilibrium
+    return frames
+
+
+def _frames_per_state(selection: Selection) -> Floats:
+    return np.bincount(selection.trajectories.states + 1, minlength=selection.counts.n_states + 1)[1:]
+
+
+def _strays_of(result: TRAMResult) -> Strays | None:
+    """A fit that the caller has cut short is left as it is."""
+    if result.outcome.report.status is Status.ITERATION_LIMIT:
+        return None
+    return find_strays(result.fit.reweighted, _own_frames(result.selection))
+
+
+def _with_strays(result: TRAMResult, frames: Floats, population: float, remaining: Strays | None) -> TRAMResult:
+    """With the report and the warnings on them. ``frames`` has each state's before any was dropped."""
+    dropped = np.flatnonzero((frames > 0) & np.isinf(result.fit.state_energies))
+    warnings = list(result.outcome.warnings)
+    if dropped.size:
+        warnings.append(dropped_warning(dropped, frames, population))
+    if remaining is not None:
+        warnings.append(remaining_warning(remaining))
+    report = replace(result.outcome.report, stray_states=tuple(dropped.tolist()))
+    return replace(result, outcome=replace(result.outcome, report=report, warnings=warnings))
+
+
+def _fit_all(
+    selection: Selection, settings: TRAMSettings, guess: Guess | None, looks_early: bool = False
+) -> TRAMResult:
     """Fit, with deeptime's treatment of left-over frames wherever that has an optimum.
 
     deeptime reweights with a left-over frame but does not count it in its cell. Its sweeps then settle where all
     frames together have the counted total, and so do we. Where that has no optimum, the frame counts in its own cell.
     """
     if not selection.left_over.any():
-        return _solve(selection, settings, guess)
+        return _solve(selection, settings, guess, looks_early)
 
     counts = selection.counts
     all_frames = counts.frames + selection.left_over
     is_connected = connected_states(counts, "summed_count_matrix")[all_frames.any(axis=0)].all()
     if is_connected:
         solver = replace(settings.solver, maxiter=min(settings.solver.maxiter, _TRIAL_ITERATIONS))
-        trial = _solve(selection, replace(settings, solver=solver), guess)
+        trial = _solve(selection, replace(settings, solver=solver), guess, looks_early)
         if trial.outcome.report.converged and not trial.outcome.report.undetermined_states:
             return trial
     all_counted = replace(selection, counts=CellCounts(counts.matrix, all_frames), left_over=np.zeros_like(all_frames))
-    return _solve(all_counted, settings, guess)
+    return _solve(all_counted, settings, guess, looks_early)
 
 
-def _solve(selection: Selection, settings: TRAMSettings, guess: Guess | None) -> TRAMResult:
+def _solve(selection: Selection, settings: TRAMSettings, guess: Guess | None, looks_early: bool) -> TRAMResult:
     counts = selection.counts
     equilibrium = np.zeros(counts.n_ensembles) if selection.equilibrium is None else selection.equilibrium.sum(axis=1)
     counted_fraction = counts.frames.sum() / (counts.frames.sum() + selection.left_over.sum())
     problem = TRAMProblem(_weighted_counts(selection), selection.store, equilibrium, scale=counted_fraction)
 
-    solution = problem.solve(_with_watch(settings, problem), selection.ensemble_energies, guess)
+    own_frames = _own_frames(selection)
+    solver = _with_watch(settings, problem, own_frames if looks_early else None)
+    solution = problem.solve(solver, selection.ensemble_energies, guess)
     fit = problem.evaluate(solution.point)
     if np.isnan(fit.cell_energies).any():
         raise ValueError(
@@ -100,7 +182,7 @@ def _solve(selection: Selection, settings: TRAMSettings, guess: Guess | None) ->
             "that is alone in its ensemble, and so joins the next. Mark that frame as unassigned."
         )
 
-    report, warnings = _assess(problem, solution, fit, frames=counts.frames.sum(axis=1) + equilibrium)
+    report, warnings = _assess(problem, solution, fit, own_frames)
     outcome = FitOutcome("TRAM", report, settings.solver, (*selection.warnings, *warnings))
     return TRAMResult(tram_parts(selection, fit, report.overlap), outcome, selection, problem, solution, fit)
 
@@ -112,14 +194,21 @@ def _weighted_counts(selection: Selection) -> CellCounts:
     return CellCounts(selection.weight * counts.matrix, selection.weight * counts.frames)
 
 
-def _with_watch(settings: TRAMSettings, problem: TRAMProblem) -> Settings:
-    """The solver's settings, with a callback that serves ``watch`` too."""
+def _with_watch(settings: TRAMSettings, problem: TRAMProblem, own_frames: Floats | None) -> Settings:
+    """The solver's settings, whose callback serves ``watch`` too. With ``own_frames``, it looks for strays once."""
 
     def callback(iteration: Iteration, point: Point) -> None:
+        nonlocal own_frames
         if settings.solver.callback is not None:
             settings.solver.callback(iteration, point)
         if settings.watch is not None:
             settings.watch(iteration, problem.evaluate(point))
+        if own_frames is not None and iteration.error < _CLOSE_ENOUGH:
+            fit = problem.evaluate(point)
+            strays = find_strays(fit.reweighted, own_frames)
+            if strays is not None:
+                raise StraysFound(fit, strays)
+            own_frames = None
 
     return replace(settings.solver, callback=callback)
 
@@ -144,4 +233,6 @@ def _assess(
         f"Unlinked group: ensembles {listing(group.ensembles)} in states {listing(group.states)}. "
         for group in unlinked
     )
-    return report, undetermined_warnings(report, detail) + of_reference
+    return report, undetermined_warnings(
+        report, partial(largest_share, fit.cell_energies[frames > 0]), detail
+    ) + of_reference

@@ -22,7 +22,7 @@ from ..likelihood.frames import FrameTerm
 from ..likelihood.layout import Layout
 from ..likelihood.reweighting import Reweighted, normalised, reweight
 from ..likelihood.transitions import Probabilities, TransitionTerm
-from ..numerics.arrays import TINY, Floats, Ints, Mask, argmax_by, logsumexp, offsets, relabel, sum_by
+from ..numerics.arrays import TINY, Floats, Ints, Mask, argmax_by, logsumexp, offsets, on_cells, relabel, sum_by
 from ..numerics.sparsity import reached
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
@@ -63,6 +63,12 @@ class TRAMFit:
     probabilities: Probabilities
     log_likelihood: float
     reweighted: Reweighted
+
+    def guess(self) -> "Guess":
+        """For a fit that goes on from here."""
+        return Guess(
+            self.cell_energies, on_cells(np.log(self.multipliers), self.cells, self.cell_energies.shape, -np.inf)
+        )
 
 
 class Guess(NamedTuple):
@@ -217,7 +223,7 @@ class TRAMProblem:
         """Reweight the frames at a point, which gives every cell its energy, visited or not."""
         term = self.frame_term
         u = self.frame_u(point)
-        reweighted = reweight(term.store, term.layout, term.slot_u(u)).scaled(term.scale)
+        reweighted = reweight(term.store, term.layout, term.slot_u(u), with_cell_squares=True).scaled(term.scale)
         states, cells, zero = normalised(reweighted.log_sums)
         multipliers = point.x[self.transition_nodes]
         transition_u = np.log(multipliers) + cells.ravel()[self.cells]

@@ -38,10 +38,11 @@ class PreparedTRAM(PreparedFit):
     category: type[Warning]  #: for a fit that does not converge
     host_start: tuple[int, float] = (1000, 1e-8)  #: ``maxiter`` and ``maxerr`` of deeptime's MBAR start
     from_equilibrium: Mask | None = None  #: flags such trajectories; None if there are none
+    strays: str = "drop"
 
     @cached_property
     def result(self) -> TRAMResult:
-        result = fit_selection(self.select(), TRAMSettings(self.settings))
+        result = fit_selection(self.select(), TRAMSettings(self.settings, strays=self.strays))
         result.outcome.emit_warnings(self.category)
         return result
 
@@ -76,7 +77,7 @@ class _CountsByBlock:
 
 
 class TRAMResampler:
-    """Every resample keeps the selection of the fit to all the data."""
+    """Every resample keeps the selection of the fit to all the data, and so leaves out the same strays."""
 
     def __init__(self, prepared: PreparedTRAM, blocks: TimeBlocks) -> None:
         self.settings = prepared.settings
@@ -138,6 +139,7 @@ class TRAMResampler:
             left_over=left_over,
             equilibrium=equilibrium,
             count_models=None,
+            narrowed=None,
         )
 
     @cached_property

@@ -1,6 +1,9 @@
 """The part of TRAM's data that is fitted: counted, checked, and cut down to a connected set of states."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from deeptime.markov import TransitionCountModel
@@ -37,13 +40,31 @@ class Selection:
     equilibrium: Floats | None = None  #: frames that are samples from equilibrium, and are not in ``counts``
     weight: float = 1.0  #: of ``counts`` against those
     warnings: tuple[Warning, ...] = ()
+    #: Selects again, by the same rules, from only the flagged states. None if the caller cannot cope with that.
+    narrowed: Callable[[Mask], "Selection"] | None = None
 
 
-def select(data: TRAMData, connectivity: str | None, threads: int) -> Selection:
+class FirstPass(NamedTuple):
+    """What the first pass over all frames has found. It serves every later selection from them."""
+
+    visited: Mask
+    ensemble_energies: Floats
+    warnings: tuple[Warning, ...]
+
+
+def first_pass(data: TRAMData, store: FrameStore, frames: Floats, visited: Mask) -> FirstPass:
+    """``frames`` holds those of each cell."""
+    sample = checked_sample(store, data.trajectories, frames.sum(axis=1))
+    warnings = consistency_warnings(sample, data.trajectories, data.counting.lagtime)
+    return FirstPass(visited, rough_energies(sample), tuple(warnings))
+
+
+def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstPass | None = None) -> Selection:
     check_mode(connectivity, CONNECTIVITY_MODES)
     counts, left_over = data.count()
     store = data.biases.open(data.trajectories.labels, threads)
-    sample = checked_sample(store, data.trajectories, counts.frames.sum(axis=1))
+    visited = counts.frames + left_over > 0
+    first = first or first_pass(data, store, counts.frames, visited)
     everything = Selection(
         trajectories=data.trajectories,
         biases=data.biases,
@@ -51,19 +72,20 @@ def select(data: TRAMData, connectivity: str | None, threads: int) -> Selection:
         counting=data.counting,
         counts=counts,
         left_over=left_over,
-        visited=counts.frames + left_over > 0,
-        ensemble_energies=rough_energies(sample),
+        visited=first.visited,
+        ensemble_energies=first.ensemble_energies,
         count_models=data.count_models,
-        warnings=tuple(consistency_warnings(sample, data.trajectories, data.counting.lagtime)),
+        warnings=first.warnings,
+        narrowed=partial(_select_among, data, connectivity, threads, first),
     )
     if connectivity is None:
         return everything
     keep = connected(data, counts, store, connectivity)
-    if not everything.visited[:, ~keep].any():
+    if not visited[:, ~keep].any():
         return everything
 
     # The dropped frames split the trajectories, which at a longer lag loses more transitions. So count again.
-    data = replace(data, trajectories=data.trajectories.only(keep))
+    data = data.only(keep)
     counts, left_over = data.count()
     return replace(
         everything,
@@ -73,6 +95,10 @@ def select(data: TRAMData, connectivity: str | None, threads: int) -> Selection:
         left_over=left_over,
         count_models=None,
     )
+
+
+def _select_among(data: TRAMData, connectivity: str | None, threads: int, first: FirstPass, keep: Mask) -> Selection:
+    return replace(select(data.only(keep), connectivity, threads, first), count_models=None)
 
 
 def connected(data: TRAMData, counts: CellCounts, store: FrameStore, mode: str) -> Mask:

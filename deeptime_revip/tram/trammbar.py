@@ -6,18 +6,15 @@ from functools import partial
 import numpy as np
 
 from ..biases.stores.chunks import FrameStore
-from ..consistency.checks import consistency_warnings
 from ..counting.cells import CellCounts
 from ..counting.connectivity import OverlapTest, check_mode, connected_cells, connected_states
 from ..counting.transitions import count, count_frames
-from ..ensembles.data import checked_sample
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
-from ..likelihood.survey import rough_energies
 from ..numerics.arrays import Floats, Ints, Mask
 from .cell_overlap import CellOverlap
 from .data import TRAMData
-from .selection import CONNECTIVITY_MODES, Selection
+from .selection import CONNECTIVITY_MODES, FirstPass, Selection, first_pass
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,14 @@ def without(trajectories: Trajectories, flags: Mask) -> Trajectories:
     return trajectories.unassigned(np.repeat(flags, trajectories.lengths))
 
 
-def select_mixed(data: TRAMData, from_equilibrium: Mask, rule: Connectivity, weight: float, threads: int) -> Selection:
+def select_mixed(
+    data: TRAMData,
+    from_equilibrium: Mask,
+    rule: Connectivity,
+    weight: float,
+    threads: int,
+    first: FirstPass | None = None,
+) -> Selection:
     """``from_equilibrium`` flags some trajectories, and ``weight`` is that of the others."""
     if not weight > 0:
         raise ValueError(f"overcounting_factor must be positive, not {weight!r}.")
@@ -66,8 +70,7 @@ def select_mixed(data: TRAMData, from_equilibrium: Mask, rule: Connectivity, wei
     counts, left_over = count(without(trajectories, from_equilibrium), data.counting)
     all_frames = count_frames(trajectories) if from_equilibrium.any() else counts.frames
     store = data.biases.open(trajectories.labels, threads)
-    sample = checked_sample(store, trajectories, all_frames.sum(axis=1))
-    warnings = consistency_warnings(sample, trajectories, data.counting.lagtime)
+    first = first or first_pass(data, store, all_frames, all_frames > 0)
 
     keep = rule.cells(counts, all_frames - counts.frames, store)
     counts = counts.restricted(keep)
@@ -86,9 +89,22 @@ def select_mixed(data: TRAMData, from_equilibrium: Mask, rule: Connectivity, wei
         counting=data.counting,
         counts=counts,
         left_over=left_over,
-        visited=all_frames > 0,
-        ensemble_energies=rough_energies(sample),
+        visited=first.visited,
+        ensemble_energies=first.ensemble_energies,
         equilibrium=all_frames * keep - counts.frames,
         weight=weight,
-        warnings=tuple(warnings),
+        warnings=first.warnings,
+        narrowed=partial(_select_among, data, from_equilibrium, rule, weight, threads, first),
     )
+
+
+def _select_among(
+    data: TRAMData,
+    from_equilibrium: Mask,
+    rule: Connectivity,
+    weight: float,
+    threads: int,
+    first: FirstPass,
+    keep: Mask,
+) -> Selection:
+    return select_mixed(data.only(keep), from_equilibrium, rule, weight, threads, first)

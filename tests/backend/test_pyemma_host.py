@@ -20,7 +20,7 @@ from deeptime_revip.msm import problem
 from deeptime_revip.pyemma import msm, thermo
 from tests.consistency.test_mistakes import complaints, slope
 from tests.oracles import assert_reversible
-from tests.problems import drifting_chain, small_tram
+from tests.problems import drifting_chain, heat_bath, small_tram
 from tests.pyemma_reference import cases
 from tests.pyemma_reference.record import import_pyemma
 from tests.pyemma_reference.results import results
@@ -44,6 +44,26 @@ def test_its_estimators_reach_their_own_converged_numbers_on_our_solver(pyemma, 
     assert "converged after" in caplog.text
     for key, expected in RECORDED[name].items():
         np.testing.assert_allclose(values[key], expected, rtol=1e-6, atol=1e-6, err_msg=key)
+
+
+@pytest.mark.filterwarnings("ignore::deeptime_revip.UndeterminedWarning")
+@pytest.mark.parametrize("equilibrium", [None, [False] * 19 + [True]], ids=["TRAM", "TRAMMBAR"])
+def test_its_tram_loses_the_stray_states_from_all_its_results(pyemma, equilibrium):
+    (dtrajs, biases, ttrajs), exact = heat_bath(1)
+    revip.register()
+    keywords = {"connectivity": "summed_count_matrix", "equilibrium": equilibrium, "save_convergence_info": 1}
+    with pytest.warns(revip.DroppedStatesWarning, match="stray frames"):
+        result = pyemma.thermo.tram(ttrajs, dtrajs, biases, 1, **keywords)
+    assert np.isfinite(result.f).all() and len(result.increments) == len(result.loglikelihoods)
+    assert 0.5 * np.abs(result.pi_full_state - exact).sum() < 0.15
+    for model in result.models:
+        np.testing.assert_allclose(model.transition_matrix.sum(axis=1), 1.0)
+    energies = np.concatenate(result.pointwise_free_energies())
+    states = np.concatenate(result.dtrajs + result.equilibrium_dtrajs)
+    np.testing.assert_array_equal(np.isinf(energies), states < 0)
+    if equilibrium is None:
+        by_frames = np.bincount(states[states >= 0], np.exp(-energies[states >= 0]), exact.size)
+        np.testing.assert_allclose(by_frames, result.pi_full_state, atol=1e-6)
 
 
 def test_unregister_restores_it(pyemma):

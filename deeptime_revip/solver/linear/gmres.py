@@ -11,7 +11,10 @@ from ...numerics.arrays import Floats, Operator, largest
 from .krylov import Accuracy
 
 # The basis starts anew after so many vectors, which bounds its memory and the time to orthogonalise.
-_MOST_VECTORS = 40
+_FIRST_VECTORS = 40
+# A new start forgets the slow modes. Thin data have more of those than fit into the first basis, and every cycle would
+# then stall on them again. So each basis is twice as large as the one before, up to this size.
+_MOST_VECTORS = 160
 
 
 def gmres(matrix: Operator, preconditioner: Operator, b: Floats, accuracy: Accuracy, limit: int) -> tuple[Floats, int]:
@@ -19,10 +22,11 @@ def gmres(matrix: Operator, preconditioner: Operator, b: Floats, accuracy: Accur
     x = np.zeros_like(b)
     error = preconditioner(b)
     iterations = 0
+    n_vectors = _FIRST_VECTORS
     while error.any():
-        cycle = _Cycle(x, error)
+        cycle = _Cycle(x, error, n_vectors)
         tolerance = accuracy.tolerance(largest(x + error))
-        for size in range(1, _MOST_VECTORS + 1):
+        for size in range(1, n_vectors + 1):
             if iterations == limit:
                 raise NotSolvedError
             iterations += 1
@@ -36,21 +40,22 @@ def gmres(matrix: Operator, preconditioner: Operator, b: Floats, accuracy: Accur
                 return x, iterations
         x = cycle.solution()
         error = preconditioner(b - matrix(x))
+        n_vectors = min(2 * n_vectors, _MOST_VECTORS)
     return x, iterations
 
 
 class _Cycle:
     """An orthonormal basis of the Krylov space, and the least-squares problem in it, kept triangular by rotations."""
 
-    def __init__(self, start: Floats, error: Floats) -> None:
+    def __init__(self, start: Floats, error: Floats, n_vectors: int) -> None:
         norm = np.linalg.norm(error)
         self._start = start
         self.error = error  #: the preconditioned residual of :meth:`solution`
         self._size = 0
-        self._basis = np.empty((_MOST_VECTORS + 1, start.size))
+        self._basis = np.empty((n_vectors + 1, start.size))
         self._basis[0] = error / norm
-        self._triangle = np.zeros((_MOST_VECTORS, _MOST_VECTORS))
-        self._rotations = np.eye(_MOST_VECTORS + 1)  # the product of all of them
+        self._triangle = np.zeros((n_vectors, n_vectors))
+        self._rotations = np.eye(n_vectors + 1)  # the product of all of them
         self._norm = norm
 
     @property

@@ -40,6 +40,12 @@ def test_it_solves_an_unsymmetric_system_through_restarts(scale):
         gmres(matrix.dot, lambda r: r / rows, matrix @ exact, Accuracy(0, 0), 50)
 
 
+def test_slow_modes_that_outnumber_the_first_basis_do_not_stall_it():
+    eigenvalues = np.append(np.logspace(-4, -1, 25), np.linspace(0.5, 1.5, 300))
+    x, _ = gmres(lambda v: eigenvalues * v, np.copy, eigenvalues, Accuracy(0, 0, digits=1e-8), 360)
+    np.testing.assert_allclose(x, 1.0, atol=1e-3)
+
+
 def test_its_special_cases():
     b = np.array([1.0, 0.0])
     for right_hand_side, iterations in ((b, 1), (0 * b, 0)):
