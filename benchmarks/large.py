@@ -10,6 +10,8 @@ import numpy as np
 
 import deeptime_revip as revip
 from deeptime_revip.biases.stores.local_store import LocalStore
+from deeptime_revip.kernels.logarithms import log_sums_of_rows
+from deeptime_revip.numerics.threads import thread_map
 from deeptime_revip.pyemma import thermo
 from tests.problems import torus
 
@@ -69,14 +71,19 @@ def threads(run):
         fit = partial(estimator(solver=revip.SolverOptions(n_threads=n_threads)).fit, (data.dtrajs, data.bias_matrices))
         return timed(fit, 1e-9)[0], sum(in_passes)
 
+    def bare_kernel(n_threads):
+        """What the machine itself gives, on work that fits the cache."""
+        return timed(lambda: list(thread_map(log_sums_of_rows, [np.zeros((400, 2000))] * 60, n_threads)), 1e-9)[0]
+
     for estimator in (revip.MBAR, revip.TRAM):
         with mock.patch.object(LocalStore, "map_reduce", timed_pass):
-            one, two = np.min([[times(estimator, 1), times(estimator, 2)] for _ in range(20)], axis=0)
+            one, two = np.min([[(*times(estimator, n), bare_kernel(n)) for n in (1, 2)] for _ in range(20)], axis=0)
         yield {
             "fit": estimator.__name__,
             "s on two threads": figure(two[0]),
             "gain": figure(one[0] / two[0]),
             "gain of the passes": figure(one[1] / two[1]),
+            "gain of a bare kernel": figure(one[2] / two[2]),
             "serial": f"{1 - one[1] / one[0]:.0%}",
         }
 

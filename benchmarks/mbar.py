@@ -11,7 +11,7 @@ from .measure import exp_pass, figure, peer, timed
 from .peers.sweeps import distance
 
 PEERS = {"pymbar": "pymbar with JAX", "fastmbar": "FastMBAR"}
-PATIENCE = 120  # seconds, for both of a peer's calls
+PATIENCE = 100  # seconds, for both of a peer's calls
 
 
 def systems(run):

@@ -42,7 +42,7 @@ def timed(function, patience=0.6):
 def exp_pass(biases):
     """The time of one ``np.exp`` over as many values, into a given output. Near 0, none of them takes a slow path."""
     tame = np.clip(biases, -9, 9)
-    return timed(partial(np.exp, tame, out=np.empty_like(tame)), 0.3)[0]
+    return timed(partial(np.exp, tame, out=tame.copy()), 1.0)[0]
 
 
 def both_ways(function):

@@ -35,9 +35,9 @@ class Labels:
         blocks = None if self.blocks is None else self.blocks[frames]
         return Labels(self.states[frames], self.ensembles[frames], weights, blocks)
 
-    def frames_per_state(self) -> Ints:
-        """Up to the highest state that occurs."""
-        return np.bincount(self.states + 1)[1:]
+    def frames_per_state(self, n_states: int = 0) -> Ints:
+        """For so many states, or up to the highest that occurs."""
+        return np.bincount(self.states + 1, minlength=n_states + 1)[1:]
 
 
 @dataclass(frozen=True)

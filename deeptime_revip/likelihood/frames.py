@@ -100,7 +100,7 @@ class FrameTerm:
     @cached_property
     def _state_work(self) -> Floats:
         widths = self.layout.widths
-        frames = np.bincount(self.store.labels.states + 1, minlength=widths.size + 1)[1:]
+        frames = self.store.labels.frames_per_state(widths.size)
         work: Floats = _PASS_IN_STEP * frames * widths / (frames @ widths)
         return work
 

@@ -27,7 +27,7 @@ from .strays import Strays, check_stray_mode, droppable, dropped_warning, find_s
 
 # A fit with left-over frames either converges within so many iterations, or has no optimum.
 _TRIAL_ITERATIONS = 60
-# Dropping strays can bring new ones to light. Real data have needed up to ten refits.
+# Dropping strays can bring new ones to light. Real data have needed up to seven refits.
 _MOST_REFITS = 20
 # In kT. A refit looks for strays as soon as it is this close to its optimum, and ends there if it finds any.
 _CLOSE_ENOUGH = 0.3
@@ -121,7 +121,7 @@ def _own_frames(selection: Selection) -> Floats:
 
 
 def _frames_per_state(selection: Selection) -> Floats:
-    return np.bincount(selection.trajectories.states + 1, minlength=selection.counts.n_states + 1)[1:]
+    return selection.trajectories.labels.frames_per_state(selection.counts.n_states)
 
 
 def _strays_of(result: TRAMResult) -> Strays | None:
