@@ -161,10 +161,12 @@ def transition_fractions(
     A transition belongs to the block of its last frame. Then no cell is entered more often than it has frames.
     """
     n_states = counts.n_states
-    n_keys = np.int64(counts.frames.size * n_states)
+    n_keys = counts.frames.size * n_states
     block_of_end = blocks.of_frames()[counting.lagtime :]
     batches = transition_batches(trajectories, find_fragments(trajectories, counting.join_lone), counting)
-    tallied, amounts = tally_all(block_of_end[batch.frames][batch.begins] * n_keys + batch.keys for batch in batches)
+    # Before version 2, NumPy keeps an array at 32 bits even in a product with a number of 64.
+    of_batches = (block_of_end[batch.frames][batch.begins].astype(np.int64) * n_keys + batch.keys for batch in batches)
+    tallied, amounts = tally_all(of_batches)
     block, keys = np.divmod(tallied, n_keys)
 
     # The counts may have been restricted to a connected set, so some transitions are not among them.
@@ -183,7 +185,7 @@ def frame_fractions(trajectories: Trajectories, blocks: TimeBlocks) -> Sparse:
     def keys_in(batch: slice) -> Ints:
         states = trajectories.states[batch]
         cells = trajectories.ensembles[batch] * trajectories.n_states + states
-        keys: Ints = (block_of_frame[batch] * np.int64(n_cells) + cells)[states >= 0]
+        keys: Ints = (block_of_frame[batch].astype(np.int64) * n_cells + cells)[states >= 0]
         return keys
 
     tallied, amounts = tally_all(map(keys_in, frame_batches(block_of_frame.size)))
