@@ -14,6 +14,7 @@ from ..ensembles.model import TRAMParts, largest_share
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
 from ..exceptions import StraysFound
+from ..likelihood.reweighting import reweight
 from ..numerics.arrays import Floats
 from ..numerics.threads import serial_blas
 from ..solver.loop import Settings, Solution
@@ -23,7 +24,15 @@ from .data import TRAMData
 from .model import tram_parts
 from .problem import Guess, TRAMFit, TRAMProblem
 from .selection import Selection, select
-from .strays import Strays, check_stray_mode, droppable, dropped_warning, find_strays, remaining_warning
+from .strays import (
+    Strays,
+    check_stray_mode,
+    dropped_warning,
+    find_strays,
+    is_affordable,
+    remaining_warning,
+    small_states,
+)
 
 # A fit with left-over frames either converges within so many iterations, or has no optimum.
 _TRIAL_ITERATIONS = 60
@@ -90,12 +99,15 @@ def fit_selection(selection: Selection, settings: TRAMSettings, guess: Guess | N
     finished: TRAMResult | None = result
     remaining = selection
     for _ in range(_MOST_REFITS):
-        may_go = droppable(strays, frames, already_lost=frames.sum() - _frames_per_state(remaining).sum())
-        if not may_go.any():
+        may_go = small_states(strays, frames)
+        if not may_go.size:
             break
-        keep &= ~may_go
+        keep[may_go] = False
+        narrowed = selection.narrowed(keep)
+        if not is_affordable(frames - _frames_per_state(narrowed), frames):
+            break
+        remaining = narrowed
         population = max(population, strays.population)
-        remaining = selection.narrowed(keep)
         try:
             finished = _fit_all(remaining, settings, fit.guess(), looks_early=True)
         except StraysFound as early:
@@ -128,7 +140,19 @@ def _strays_of(result: TRAMResult) -> Strays | None:
     """A fit that the caller has cut short is left as it is."""
     if result.outcome.report.status is Status.ITERATION_LIMIT:
         return None
-    return find_strays(result.fit.reweighted, _own_frames(result.selection))
+    return _strays_at(result.selection, result.problem, result.solution.point, result.fit)
+
+
+def _strays_at(selection: Selection, problem: TRAMProblem, point: Point, fit: TRAMFit) -> Strays | None:
+    reweighted = fit.reweighted
+    labels = selection.trajectories.labels
+    if labels.weights is not None:
+        # The fit takes a weight as a number of equal frames. Here it belongs to one frame, and is squared with it.
+        term = problem.frame_term
+        store = selection.biases.open(replace(labels, weights=labels.weights**2), selection.store.n_threads)
+        squared = reweight(store, term.layout, term.slot_u(problem.frame_u(point)), with_cell_squares=True)
+        reweighted = reweighted._replace(log_cell_squares=squared.scaled(term.scale).log_cell_squares)
+    return find_strays(reweighted, _own_frames(selection), selection.counts.frames > 0)
 
 
 def _with_strays(result: TRAMResult, frames: Floats, population: float, remaining: Strays | None) -> TRAMResult:
@@ -172,8 +196,7 @@ def _solve(selection: Selection, settings: TRAMSettings, guess: Guess | None, lo
     counted_fraction = counts.frames.sum() / (counts.frames.sum() + selection.left_over.sum())
     problem = TRAMProblem(_weighted_counts(selection), selection.store, equilibrium, scale=counted_fraction)
 
-    own_frames = _own_frames(selection)
-    solver = _with_watch(settings, problem, own_frames if looks_early else None)
+    solver = _with_watch(settings, selection, problem, looks_early)
     solution = problem.solve(solver, selection.ensemble_energies, guess)
     fit = problem.evaluate(solution.point)
     if np.isnan(fit.cell_energies).any():
@@ -182,7 +205,7 @@ def _solve(selection: Selection, settings: TRAMSettings, guess: Guess | None, lo
             "that is alone in its ensemble, and so joins the next. Mark that frame as unassigned."
         )
 
-    report, warnings = _assess(problem, solution, fit, own_frames)
+    report, warnings = _assess(problem, solution, fit, _own_frames(selection))
     outcome = FitOutcome("TRAM", report, settings.solver, (*selection.warnings, *warnings))
     return TRAMResult(tram_parts(selection, fit, report.overlap), outcome, selection, problem, solution, fit)
 
@@ -194,21 +217,21 @@ def _weighted_counts(selection: Selection) -> CellCounts:
     return CellCounts(selection.weight * counts.matrix, selection.weight * counts.frames)
 
 
-def _with_watch(settings: TRAMSettings, problem: TRAMProblem, own_frames: Floats | None) -> Settings:
-    """The solver's settings, whose callback serves ``watch`` too. With ``own_frames``, it looks for strays once."""
+def _with_watch(settings: TRAMSettings, selection: Selection, problem: TRAMProblem, looks_early: bool) -> Settings:
+    """The solver's settings, whose callback serves ``watch`` too. If ``looks_early``, it looks for strays once."""
 
     def callback(iteration: Iteration, point: Point) -> None:
-        nonlocal own_frames
+        nonlocal looks_early
         if settings.solver.callback is not None:
             settings.solver.callback(iteration, point)
         if settings.watch is not None:
             settings.watch(iteration, problem.evaluate(point))
-        if own_frames is not None and iteration.error < _CLOSE_ENOUGH:
+        if looks_early and iteration.error < _CLOSE_ENOUGH:
             fit = problem.evaluate(point)
-            strays = find_strays(fit.reweighted, own_frames)
+            strays = _strays_at(selection, problem, point, fit)
             if strays is not None:
                 raise StraysFound(fit, strays)
-            own_frames = None
+            looks_early = False
 
     return replace(settings.solver, callback=callback)
 

@@ -21,6 +21,9 @@ _HEAVY = 0.05
 _OWN_FRAMES = 10.0
 # An ensemble has at most so many strays. Far down the tail of any weights, each frame outweighs all lighter ones.
 _MOST_STRAYS = 100.0
+# So many frames of like weight are a basin, if they come from other ensembles. One visit of the ensemble's own may
+# leave more than that in a dead end.
+_BASIN_FRAMES = 5.0
 # Strays matter if they hold this much of some ensemble together.
 _MATTERS = 0.1
 
@@ -42,10 +45,11 @@ def check_stray_mode(mode: object) -> None:
         raise ValueError(f"strays must be 'drop' or 'keep', not {mode!r}.")
 
 
-def find_strays(reweighted: Reweighted, own_frames: Floats) -> Strays | None:
+def find_strays(reweighted: Reweighted, own_frames: Floats, visited: Mask) -> Strays | None:
     """None unless there are strays that matter. ``own_frames`` has each ensemble's number of frames.
 
-    A cell stands for its frames by its *leading weight*, ``sum(w**2) / sum(w)``, which is near that of its heaviest.
+    ``visited`` flags the (ensembles, states) that have frames. A cell stands for its frames by its *leading
+    weight*, ``sum(w**2) / sum(w)``, which is near that of its heaviest.
     """
     assert reweighted.log_cell_squares is not None
     simulated = np.flatnonzero(own_frames)
@@ -66,31 +70,40 @@ def find_strays(reweighted: Reweighted, own_frames: Floats) -> Strays | None:
     leading = np.exp(np.nan_to_num(log_leading, nan=-np.inf))
     is_stray = np.zeros(len(log_sums), dtype=bool)
     for k in suspects:
-        is_stray[_stray_cells(populations[:, k], leading[:, k], heavy[k], most_strays[k])] = True
+        cells = _stray_cells(populations[:, k], leading[:, k], visited[simulated[k]], heavy[k], most_strays[k])
+        is_stray[cells] = True
     population = float(populations[is_stray].sum(axis=0).max())
     return Strays(np.flatnonzero(is_stray), population) if population > _MATTERS else None
 
 
-def _stray_cells(populations: Floats, leading: Floats, heavy: float, most_strays: float) -> Ints:
-    """Of one ensemble: the last cell whose leading frame outweighs the lighter ones, and the cells before it."""
+def _stray_cells(populations: Floats, leading: Floats, visited: Mask, heavy: float, most_strays: float) -> Ints:
+    """Of one ensemble: the last cell whose leading frame outweighs the lighter ones, and those before it."""
     order = np.argsort(-leading)[: np.count_nonzero(leading)]
     populations = populations[order]
     leading = leading[order]
     lighter = np.cumsum(populations[::-1])[::-1] - leading
     effective_frames = populations / leading
     stands_out = (leading > heavy * lighter) & (np.cumsum(effective_frames) <= most_strays)
-    is_stray = np.arange(order.size) <= np.flatnonzero(stands_out).max(initial=-1)
-    # Many frames of like weight are a basin, even if this ensemble never reached it.
-    cells: Ints = order[is_stray & (leading > heavy * (populations - leading))]
+    n_candidates = np.flatnonzero(stands_out).max(initial=-1) + 1
+    candidates = slice(n_candidates)
+
+    # The strays end where a basin begins: at the first frame that shares the candidates' remaining weight with many.
+    from_here_on = np.cumsum(populations[candidates][::-1])[::-1]
+    is_alone = _BASIN_FRAMES * leading[candidates] > from_here_on
+    is_short_visit = visited[order[candidates]] & (heavy * (effective_frames[candidates] - 1.0) < 1.0)
+    cells: Ints = order[candidates][np.logical_and.accumulate(is_alone | is_short_visit)]
     return cells
 
 
-def droppable(strays: Strays, frames: Floats, already_lost: float) -> Mask:
-    """Those of their states that may go, as flags. ``frames`` has each state's number before any was dropped."""
-    may_go = np.zeros(frames.size, dtype=bool)
-    may_go[strays.states] = frames[strays.states] <= _LARGE_STATE * frames.sum()
-    may_go &= already_lost + frames[may_go].sum() <= _MOST_LOST * frames.sum()
-    return may_go
+def small_states(strays: Strays, frames: Floats) -> Ints:
+    """Those of their states that may be dropped. ``frames`` has each state's number before any was."""
+    states: Ints = strays.states[frames[strays.states] <= _LARGE_STATE * frames.sum()]
+    return states
+
+
+def is_affordable(lost: Floats, frames: Floats) -> bool:
+    """Whether each state may lose so many of its frames. Connectivity can take more than the strays' own."""
+    return bool(lost.max() <= _LARGE_STATE * frames.sum() and lost.sum() <= _MOST_LOST * frames.sum())
 
 
 def dropped_warning(states: Ints, frames: Floats, population: float) -> Warning:
@@ -99,7 +112,8 @@ def dropped_warning(states: Ints, frames: Floats, population: float) -> Warning:
     return DroppedStatesWarning(
         f"TRAM left out {states.size:,} state(s) with {lost:,.0f} frames ({lost / frames.sum():.2%} of all) for their "
         f"stray frames: {listing(states)}. At the maximum of the likelihood, these few frames held {population:.0%} of "
-        f"the population of a simulated ensemble. The model is the fit of the other states. {_ADVICE} "
+        f"the population of a simulated ensemble. The model is the fit of the other states, and lacks any real basin "
+        f"that only those frames had found. {_ADVICE} "
         "revip.TRAM(strays='keep') gives the maximum on all frames."
     )
 

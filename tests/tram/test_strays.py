@@ -135,12 +135,41 @@ def test_a_basin_that_only_the_hot_runs_reach_keeps_its_population():
     assert np.exp(-estimator.model.markov_state_energies[50:]).sum() == pytest.approx(exact[50:].sum(), abs=0.02)
 
 
-def found(cells, own_frames=10_000):
+@pytest.mark.parametrize(("n_frames", "n_states"), [(500, 1), (2000, 5), (4000, 20)])
+def test_so_does_one_of_a_few_dozen_frames(n_frames, n_states):
+    rng, beta = np.random.default_rng(0), np.array([1.0, 0.4])
+    potential = np.repeat([0.0, -10.0], [10, n_states])
+    weights = np.repeat([0.1, 9 * np.exp(-10) / n_states], [10, n_states]) * np.exp(-beta[:, None] * potential)
+    weights[0, 10:] = 0.0
+    dtrajs = [rng.choice(potential.size, n_frames, p=own / own.sum()) for own in weights]
+    model = revip.TRAM().fit_fetch((dtrajs, [np.outer(potential[dtraj], beta - 1) for dtraj in dtrajs]))
+    assert np.exp(-model.markov_state_energies[10:]).sum() == pytest.approx(0.9, abs=0.08)
+
+
+@pytest.mark.parametrize("factor", [0.01, 100.0])
+def test_a_weight_on_the_trajectories_neither_makes_nor_hides_strays(ruined, factor):
+    (dtrajs, biases, ttrajs), _ = ruined
+    flags = [k == 19 for k in range(20)]
+    keywords = {"connectivity": "summed_count_matrix", "equilibrium": flags, "overcounting_factor": factor}
+    assert 0 < len(thermo.tram(ttrajs, dtrajs, biases, 1, **keywords).report.stray_states) < 30
+
+
+def test_a_stray_state_stays_if_much_else_hangs_on_it():
+    rng, potential = np.random.default_rng(0), np.where(np.arange(16) == 10, -12.0, 0.0)
+    hot = np.r_[rng.integers(10, size=400), 10, rng.integers(11, 16, size=1200), 10, rng.integers(10, size=400)]
+    dtrajs = [rng.integers(10, size=2000), hot]
+    biases = [np.outer(potential[dtraj], [0.0, -0.6]) for dtraj in dtrajs]
+    with pytest.warns(revip.ReweightingWarning, match="not sound"):
+        assert revip.TRAM(connectivity="summed_count_matrix").fit((dtrajs, biases)).report.dropped_states == ()
+
+
+def found(cells, own_frames=10_000, visited=False):
     """``cells`` holds for each state of one ensemble its population, and its number of equally heavy frames."""
     populations, frames = np.transpose(cells)
     logs = np.log(np.column_stack((populations, populations)))
     squares = 2 * logs - np.log(frames)[:, None]
-    result = strays.find_strays(Reweighted(logs, logsumexp(squares, axis=0), 0.0, squares), np.array([own_frames]))
+    reweighted = Reweighted(logs, logsumexp(squares, axis=0), 0.0, squares)
+    result = strays.find_strays(reweighted, np.array([own_frames]), np.full((1, len(cells)), visited))
     return [] if result is None else result.states.tolist()
 
 
@@ -152,10 +181,13 @@ def found(cells, own_frames=10_000):
         ([(0.06, 1), (0.06, 1), (0.88, 5000)], 10_000, [0, 1]),
         ([(0.04, 1)] * 4 + [(0.84, 5000)], 10_000, []),  # none is heavy
         ([(1.0, 1), (1e-9, 2), (1e-12, 5000)], 10_000, [0, 1]),  # one hides another
-        ([(1.0, 19), (1e-6, 5000)], 10_000, [0]),
-        ([(1.0, 23), (1e-3, 1), (1e-6, 5000)], 10_000, []),  # a basin stays, even before a stray
-        ([(1.0, 1)] * 99 + [(1e-6, 5000)], 10_000, list(range(99))),
-        ([(1.0, 1)] * 125 + [(1e-6, 5000)], 10_000, []),  # too many
+        ([(1.0, 4), (1e-6, 5000)], 10_000, [0]),
+        ([(1.0, 6), (1e-6, 5000)], 10_000, []),  # a basin
+        ([(1.0, 1)] * 4 + [(1e-6, 5000)], 10_000, [0, 1, 2, 3]),
+        ([(1.0, 1)] * 6 + [(1e-6, 5000)], 10_000, []),  # a basin of many states
+        ([(1.0, 1)] + [(1e-4, 2)] * 20 + [(1e-6, 5000)], 10_000, [0]),  # and one behind a stray
+        ([(2.0**-k, 1) for k in range(90)] + [(2.0**-90, 5000)], 10_000, list(range(90))),
+        ([(2.0**-k, 1) for k in range(110)] + [(2.0**-110, 5000)], 10_000, list(range(100))),  # the most
         ([(0.22, 1), (0.78, 30)], 40, [0]),
         ([(0.18, 1), (0.82, 30)], 40, []),  # in a short run every frame weighs much
     ],
@@ -164,9 +196,14 @@ def test_which_frames_are_strays(cells, own_frames, expected):
     assert found(cells, own_frames) == expected
 
 
+@pytest.mark.parametrize(("n_frames", "expected"), [(19, [0]), (23, [])])
+def test_a_short_visit_of_the_ensemble_itself_is_no_basin(n_frames, expected):
+    assert found([(1.0, n_frames), (1e-6, 5000)], visited=True) == expected
+
+
 @pytest.mark.parametrize(
     ("bins", "frames", "first", "lag", "most"),
-    [(24, None, 0, 2, 0.05), (16, 1000, 0, 2, 0.25), (36, 1000, 8000, 5, 0.25)],
+    [(24, None, 0, 2, 0.05), (12, 1000, 1000, 1, 0.25), (16, 1000, 0, 2, 0.25), (36, 1000, 8000, 5, 0.25)],
 )
 def test_real_tempering_stays_near_mbar(data_folder, bins, frames, first, lag, most):
     data, _ = real_data.tempering(data_folder, bins, frames, first)
