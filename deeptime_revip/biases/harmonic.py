@@ -81,7 +81,8 @@ class Harmonic(Formula):
                 if period:
                     values = values - period * np.floor(values / period)
                 cells = np.floor(values * cells_per_unit).astype(np.int32)
-            numbers = (numbers << bits) + (cells & (2**bits - 1))
+            wrapped = cells & (2**bits - 1)  # the remainder after division by 2**bits
+            numbers = (numbers << bits) + wrapped
         return numbers
 
     @cached_property

@@ -54,7 +54,8 @@ def labelled_start(sample: FrameSample, sizes: Floats) -> Floats | None:
 def annealed_start(sample: FrameSample, represented: Floats, sizes: Floats) -> Floats:
     """Rough free energies. The frames of the sample's groups stand for the ``represented`` numbers of frames."""
     sampled = np.flatnonzero(sizes)
-    biases = sample.in_all_ensembles(lambda _, biases: biases[:, sampled].transpose(0, 2, 1)).reshape(-1, sampled.size)
+    by_group = sample.in_all_ensembles(lambda _, of_block: of_block[:, sampled].transpose(0, 2, 1))
+    biases = by_group.reshape(-1, sampled.size)
     weights = np.repeat(represented, sample.frames.shape[1])
     is_possible = biases.min(axis=1) < np.inf
     biases = biases[is_possible]

@@ -20,6 +20,8 @@ Result = TypeVar("Result")
 
 # For a matrix of up to so many rows, starting and stopping BLAS's threads takes longer than they save.
 _SERIAL_ROWS = 1000
+# So many items wait for a thread, which keeps all busy while the caller takes a result.
+_QUEUED_ITEMS = 2
 
 # While the main thread is inside serial_blas: OpenMP's limits as they were before. Otherwise None.
 _limits_before: list[int] | None = None
@@ -148,7 +150,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], n_thre
     try:
         for item in items:
             pending.append(pool.submit(run, item))
-            if len(pending) > n_threads + 2:
+            if len(pending) > n_threads + _QUEUED_ITEMS:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -90,8 +90,10 @@ def _stray_cells(populations: Floats, leading: Floats, visited: Mask, heavy: flo
     # The strays end where a basin begins: at the first frame that shares the candidates' remaining weight with many.
     from_here_on = np.cumsum(populations[candidates][::-1])[::-1]
     is_alone = _BASIN_FRAMES * leading[candidates] > from_here_on
-    is_short_visit = visited[order[candidates]] & (heavy * (effective_frames[candidates] - 1.0) < 1.0)
-    cells: Ints = order[candidates][np.logical_and.accumulate(is_alone | is_short_visit)]
+    other_frames = effective_frames[candidates] - 1.0  # of the same cell
+    is_short_visit = visited[order[candidates]] & (heavy * other_frames < 1.0)
+    before_any_basin = np.logical_and.accumulate(is_alone | is_short_visit)
+    cells: Ints = order[candidates][before_any_basin]
     return cells
 
 

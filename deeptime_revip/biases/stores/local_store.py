@@ -43,7 +43,8 @@ _DISK_CACHE_BYTES = 2**27
 _LEAST_FORMULA_CACHE_BYTES = 25 * 2**20
 _MOST_FORMULA_CACHE_BYTES = 2**29
 _LEAST_CACHE_BYTES = 2**20
-# A record has a 32nd of all entries, at 8 bytes each, but takes no more than this.
+# A record has this part of all entries, at 8 bytes each, but takes no more than so many bytes.
+_RECORDS_IN_ALL = 32
 _LARGEST_RECORD_BYTES = 2**23
 
 
@@ -63,7 +64,9 @@ class LocalStore:
         n_entries = n_frames * width
 
         # A chunk's sums can have width x width entries, and merging those must not take as long as making them.
-        chunk_entries = min(max(n_entries // _CHUNKS_WANTED + 1, _MIN_CHUNK_ENTRIES, 2 * width**2), _MAX_CHUNK_ENTRIES)
+        least_entries = max(_MIN_CHUNK_ENTRIES, 2 * width**2)
+        wanted_entries = max(n_entries // _CHUNKS_WANTED + 1, least_entries)
+        chunk_entries = min(wanted_entries, _MAX_CHUNK_ENTRIES)
         cuts = [0, n_frames]
         if n_entries > _ONE_CHUNK_ENTRIES:
             cuts = _chunk_bounds(arrays, bounds, chunk_entries // width + 1)
@@ -89,7 +92,8 @@ class LocalStore:
             self.budget = int(np.clip(of_matrices // 10, _LEAST_FORMULA_CACHE_BYTES, _MOST_FORMULA_CACHE_BYTES))
         if self.budget < 8 * n_entries:
             # Where not all records fit, each thread makes some again and again, and those take memory too.
-            self.budget -= min(self.n_threads * min(n_entries // 4, _LARGEST_RECORD_BYTES), self.budget // 2)
+            record_bytes = min(8 * n_entries // _RECORDS_IN_ALL, _LARGEST_RECORD_BYTES)
+            self.budget -= min(self.n_threads * record_bytes, self.budget // 2)
 
     def map_reduce(self, of_index: Callable[[int], Result], merge: Merge[Result]) -> Result:
         """Merge ``of_index(index)`` over the indices of the chunks."""
