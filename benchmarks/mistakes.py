@@ -14,6 +14,7 @@ from tests import problems, real_data, simulations
 SIMULATIONS_OF_A_KIND = 25
 DESCRIPTIONS = {
     simulations.long_windows: "umbrella windows of 2,000 frames",
+    simulations.steep_walls: "umbrella windows far up steep walls",
     simulations.short_windows: "umbrella windows of 10 to 100 correlated frames",
     simulations.relaxing_windows: "short runs that start off their window's centre",
     simulations.hidden_barrier: "windows stuck on either side of a hidden barrier",

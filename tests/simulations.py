@@ -52,6 +52,19 @@ def long_windows(rng):
     return Simulation(_umbrellas(rng, 2000, rng.choice([0.3, 2.0])), (revip.MBAR, revip.TRAM))
 
 
+def steep_walls(rng):
+    """Windows that reach far up the walls of a double well, which push their frames many kT from the centres."""
+    constant = rng.choice([200.0, 400.0, 1000.0])
+    height = rng.uniform(10, 40)
+    centres = np.arange(rng.choice([-2.0, 1.5]), rng.uniform(2.0, 2.5), 2 * constant**-0.5)
+
+    def energy(x):
+        return height * (x[:, 0] ** 2 - 1) ** 2 + 0.5 * constant * (x[:, 0] - centres) ** 2
+
+    x = metropolis(energy, centres[:, None], 100 + rng.choice([50, 1000]), constant**-0.5, rng)[:, 100:, 0]
+    return Simulation((_bins(x, 0.02), revip.HarmonicBias(list(x), centres, constant), None), (revip.MBAR, revip.TRAM))
+
+
 def short_windows(rng):
     return Simulation(_umbrellas(rng, rng.choice([10, 30, 100]), rng.choice([0.1, 0.5, 2.0])), (revip.MBAR, revip.TRAM))
 
@@ -108,6 +121,7 @@ def torus(rng):
 
 KINDS = (
     long_windows,
+    steep_walls,
     short_windows,
     relaxing_windows,
     hidden_barrier,

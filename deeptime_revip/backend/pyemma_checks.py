@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import quiet, warn
-from ..consistency.checks import already_checked, consistency_warnings, is_checked
+from ..consistency.checks import already_checked, diagnosis, is_checked
 from ..counting.transitions import count_frames
 from ..ensembles.data import read_binned, read_frames
 from ..ensembles.state_biases import binning_warnings
@@ -27,18 +27,18 @@ from .registry import Patches, Routed, Wrapped
 _UNREADABLE = (ValueError, TypeError)
 
 
-def _check_frames(ttrajs: Any, dtrajs: Any, biases: Any, lag: int | None) -> FrameSample | None:
-    """Returns the sample if it passed. Biases that are not numbers are left for the fit to refuse."""
+def _check_frames(ttrajs: Any, dtrajs: Any, biases: Any, lag: int | None) -> tuple[FrameSample, FrameSample] | None:
+    """Returns the sample as it is given, and mended. Biases that are not numbers are left for the fit to refuse."""
     with quiet():
         data = read_frames((dtrajs, biases, ttrajs))
     sample = sample_in_memory(data.trajectories, data.biases, count_frames(data.trajectories).sum(axis=1))
     own_biases = sample.formula.evaluate(sample.rows, sample.ensembles[:, None])
     if not (np.isfinite(own_biases).all() and (sample.rows > -np.inf).all()):
         return None
-    warnings = consistency_warnings(sample, data.trajectories, lag)
+    warnings, mended = diagnosis(sample, data.trajectories, lag)
     for warning in warnings:
         warn(warning)
-    return None if warnings else sample
+    return sample, mended
 
 
 def before_frames(self: Any, X: Any) -> None:
@@ -86,18 +86,18 @@ def _checked_call(read: Reader, original: Callable[..., Any], *args: object, **k
         given = bound.arguments
         ensembles, dtrajs = read(given)
         lag = _biases.checked_lag(given["estimator"], given["lag"])
-        sample = _check_frames(ensembles.ttrajs, dtrajs, ensembles.biases, lag)
+        samples = _check_frames(ensembles.ttrajs, dtrajs, ensembles.biases, lag)
     except _UNREADABLE:
         return original(*args, **kwargs)
     with already_checked():
         results = original(*args, **kwargs)
 
     first = results[0] if isinstance(results, list) else results
-    if given["estimator"] in ("wham", "dtram") and sample is not None:
+    if given["estimator"] in ("wham", "dtram") and samples is not None:
         bias = first.bias_energies_full
         # PyEMMA keeps temperatures apart that differ by rounding, and then has more ensembles than we do.
-        if len(bias) == sample.formula.n_ensembles:
-            for warning in binning_warnings(sample, bias):
+        if len(bias) == samples[0].formula.n_ensembles:
+            for warning in binning_warnings(*samples, bias):
                 warn(warning)
     reference = given.get("reference_temperature")
     if reference is not None and given["estimator"] in ("dtram", "tram") and first.unbiased_state is None:

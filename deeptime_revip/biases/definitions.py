@@ -156,7 +156,7 @@ class TemperatureBias(FormulaBias):
             raise ValueError("temperatures must hold one number for each ensemble, and reference must be one number.")
         boltzmann = BOLTZMANN[energy_unit.lower()]
         slopes = 1.0 / (boltzmann * kelvin) - 1.0 / (boltzmann * reference_kelvin)
-        formula = Linear(slopes, float(reference_kelvin))
+        formula = Linear(slopes, float(reference_kelvin), energy_unit.lower().replace("kj", "kJ"))
         super().__init__(_rows_per_trajectory(energies, "energies", 1), formula, "energies")
 
 

@@ -106,8 +106,11 @@ class Linear(Formula):
     row_size = 1
     #: In kelvin, the temperature at which the slope is zero, if the user has named it.
     reference: float | None = None
+    #: Of the energies, likewise. Pickles of release 0.3.0 have none.
+    unit: str | None = None
 
-    def __init__(self, slopes: Floats, reference: float | None = None) -> None:
+    def __init__(self, slopes: Floats, reference: float | None = None, unit: str | None = None) -> None:
+        self.unit = unit
         self.slopes = slopes
         self.reference = reference
         self.n_ensembles = slopes.size
@@ -180,11 +183,13 @@ class Sum(Formula):
 class Temperatures(NamedTuple):
     reference: float  #: in kelvin
     slopes: Floats
+    unit: str | None
+    entries: slice  #: of a row, which hold the energy
 
 
 def temperature_term(formula: Formula) -> Temperatures | None:
     """The term of a formula that the user gave as temperatures with a reference, if there is one."""
-    for term, _ in formula.terms():
+    for term, entries in formula.terms():
         if isinstance(term, Linear) and term.reference is not None:
-            return Temperatures(term.reference, term.slopes)
+            return Temperatures(term.reference, term.slopes, term.unit, entries)
     return None

@@ -1,7 +1,8 @@
 """Whether the frames fit the biases that came with them.
 
 A fit converges on trajectories in the wrong order, or on biases in the wrong unit, and is then far off. But the frames
-show such mistakes. Read ``checks.py`` first, which runs the tests and words the warnings. ``order.py``, ``units.py``
-and ``windows.py`` each look for one kind of mistake, ``local.py`` asks whether a lack of equilibrium explains what they
-found, and ``statistics.py`` has what they share. All work on a small sample of the frames.
+show such mistakes. Read ``examination.py`` first, which runs the tests on a small sample of the frames. ``order.py``,
+``units.py``, ``single.py`` and ``windows.py`` each look for one kind of mistake, and ``remedies.py`` mends the sample.
+``swaps.py`` and ``neighbours.py`` say how well a sample fits, and ``local.py`` whether a lack of equilibrium explains
+a misfit.
 """

@@ -36,13 +36,6 @@ _LEAST_LINKS = 12
 _FRAMES_PER_STATE = 8
 
 
-class Reading(NamedTuple):
-    """Each group's frames were simulated under ``slope`` times the biases of its entry in ``ensembles``."""
-
-    ensembles: Ints
-    slope: float
-
-
 class Transitions(NamedTuple):
     counts: CellCounts
     blocks: Ints  #: for each group of the sample, its "ensemble" in ``counts``
@@ -50,17 +43,16 @@ class Transitions(NamedTuple):
 
 
 def local_preference(
-    sample: FrameSample, other: Reading, inflation: float, count: Callable[[], Transitions | None]
+    given: FrameSample, other: FrameSample, inflation: float, count: Callable[[], Transitions | None]
 ) -> int:
-    """1 if the data prefer the ``other`` reading to the given one, -1 if they prefer that, and 0 if they cannot tell.
+    """1 if the data prefer the ``other`` reading of the same frames, -1 if the ``given``, and 0 if they cannot tell.
 
     ``inflation`` sampled frames make an independent one, and ``count`` is called only if the frames do not decide.
     """
-    given = Reading(sample.ensembles, 1.0)
-    evidence = _within_states(sample, other, given) / inflation
+    evidence = _within_states(other, given) / inflation
     if abs(evidence) < _DECISIVE and (transitions := count()) is not None:
         # A window that slides counts each crossing as many times as it is long.
-        evidence += _between_states(sample, transitions, other, given) / transitions.lagtime
+        evidence += _between_states(transitions, other, given) / transitions.lagtime
     return int(np.sign(evidence)) if abs(evidence) >= _DECISIVE else 0
 
 
@@ -79,18 +71,18 @@ def _log_probability(log_odds: Floats) -> Floats:
     return logs
 
 
-def _within_states(sample: FrameSample, one: Reading, other: Reading) -> float:
+def _within_states(one: FrameSample, other: FrameSample) -> float:
     """The log-likelihood of one reading less that of the other."""
-    n_groups, n_frames = sample.states.shape
+    n_groups, n_frames = one.states.shape
     group = np.repeat(np.arange(n_groups), n_frames)
-    first, second = _matches(sample.states.ravel(), group)
+    first, second = _matches(one.states.ravel(), group)
     if not first.size:
         return 0.0
-    rows = sample.rows.reshape(group.size, -1)[np.column_stack((first, second))]
+    rows = one.rows.reshape(group.size, -1)[np.column_stack((first, second))]
 
-    def log_likelihood(reading: Reading) -> float:
-        gaps = bias_gaps(sample, rows, reading.ensembles[group[first]], reading.ensembles[group[second]])
-        return float(_log_probability(reading.slope * (gaps[:, 0] - gaps[:, 1])).sum())
+    def log_likelihood(reading: FrameSample) -> float:
+        gaps = bias_gaps(reading, rows, reading.ensembles[group[first]], reading.ensembles[group[second]])
+        return float(_log_probability(gaps[:, 0] - gaps[:, 1]).sum())
 
     # A frame is in two swaps of each matching.
     return (log_likelihood(one) - log_likelihood(other)) / (2 * _MATCHINGS)
@@ -136,9 +128,9 @@ def _links(transitions: Transitions, known_states: Ints) -> _Links:
     )
 
 
-def _between_states(sample: FrameSample, transitions: Transitions, one: Reading, other: Reading) -> float:
+def _between_states(transitions: Transitions, one: FrameSample, other: FrameSample) -> float:
     """The same from the transitions, as in the Mantel-Haenszel test: two groups make a 2 x 2 table of directions."""
-    states = sample.states.ravel()
+    states = one.states.ravel()
     examples, _ = equally_many(states, _FRAMES_PER_STATE)
     known_states = states[examples[:, 0]]
     links = _links(transitions, known_states)
@@ -153,12 +145,12 @@ def _between_states(sample: FrameSample, transitions: Transitions, one: Reading,
     first = first[chosen]
     second = second[chosen]
     frames = examples[np.searchsorted(known_states, links.states[first])].reshape(chosen.size, -1)
-    rows = sample.rows.reshape(states.size, -1)[frames]
+    rows = one.rows.reshape(states.size, -1)[frames]
 
-    def log_odds(reading: Reading) -> Floats:
-        gaps = bias_gaps(sample, rows, reading.ensembles[links.group[first]], reading.ensembles[links.group[second]])
+    def log_odds(reading: FrameSample) -> Floats:
+        gaps = bias_gaps(reading, rows, reading.ensembles[links.group[first]], reading.ensembles[links.group[second]])
         in_lower, in_higher = gaps.reshape(chosen.size, 2, -1).mean(axis=2).T
-        odds: Floats = links.log_ratio[first] - links.log_ratio[second] + reading.slope * (in_higher - in_lower)
+        odds: Floats = links.log_ratio[first] - links.log_ratio[second] + in_higher - in_lower
         return odds
 
     def log_likelihood(odds: Floats) -> float:

@@ -1,4 +1,4 @@
-"""The words for a wrong order and for wrong units: what was found, its likely cause, and the remedy."""
+"""The words for what the swaps show: what was found, its likely cause, and the remedy."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from .._messages import listing
 from ..biases.formulas import Formula, Linear, Table
-from ..exceptions import InputWarning
-from ..numerics.arrays import Ints
+from ..numerics.arrays import Floats, Ints
 from .order import Reordering
 from .units import WrongScale
 
+REPLICAS = " If these are the replicas of a replica exchange, pass ttrajs, which gives the ensemble of every frame."
 # An order is of use only if it is shown whole, so it is cut off later than other lists.
 _SHOWN_ORDER = 300
 # A usual mistake is named if it explains the factor within this much, or within so many standard errors.
@@ -42,14 +42,14 @@ _FORCE_CONSTANTS = [
 ]
 
 
-def trajectory_order_warning(found: Reordering, claimed: Ints, numbers: Ints, n_trajectories: int) -> Warning:
+def trajectory_order(found: Reordering, claimed: Ints, numbers: Ints, n_trajectories: int) -> str:
     """The groups are the trajectories with these ``numbers``, which are said to be in the ``claimed`` ensembles."""
     moved = np.flatnonzero(found.ensembles != claimed)
     # The places of an ensemble go to the trajectories that fit it.
     order = np.arange(n_trajectories)
     places = numbers[moved[np.argsort(claimed[moved], kind="stable")]]
     order[places] = numbers[moved[np.argsort(found.ensembles[moved], kind="stable")]]
-    return InputWarning(
+    return (
         f"The trajectories seem to be in the wrong order: {moved.size} of them fit another ensemble better than the "
         f"one that they are said to be in, by {found.gain:.3g} kT on average. Names of files and of HDF5 groups sort "
         f"as 0, 1, 10, 11, 2. The order that fits is {listing(order, _SHOWN_ORDER)}: take [trajectories[i] for i in "
@@ -58,11 +58,11 @@ def trajectory_order_warning(found: Reordering, claimed: Ints, numbers: Ints, n_
     )
 
 
-def ensemble_order_warning(found: Reordering, claimed: Ints, n_ensembles: int) -> Warning:
+def ensemble_order(found: Reordering, claimed: Ints, n_ensembles: int) -> str:
     order = np.arange(n_ensembles)
     order[claimed] = found.ensembles
     moved = claimed[found.ensembles != claimed]
-    return InputWarning(
+    return (
         f"The ensembles seem to be in the wrong order: the data of {listing(moved)} fit the biases of another "
         f"ensemble better than their own, by {found.gain:.3g} kT on average. Names of files and of HDF5 groups sort "
         f"as 0, 1, 10, 11, 2. The order of the biases that fits is {listing(order, _SHOWN_ORDER)}: the data that are "
@@ -70,13 +70,46 @@ def ensemble_order_warning(found: Reordering, claimed: Ints, n_ensembles: int) -
     )
 
 
-def scale_warning(found: WrongScale, formula: Formula) -> Warning:
-    if found.slope == 0:
-        return InputWarning(
+def no_order_fits(may_lack_ttrajs: bool) -> str:
+    return (
+        "Many frames fit another ensemble better than the one that they are said to be in, but no order of the "
+        f"trajectories mends that.{REPLICAS if may_lack_ttrajs else ''} Check that the states, the biases and the "
+        "ensembles belong to the same frames."
+    )
+
+
+def still_misfitting(ensembles: Ints) -> str:
+    return f" Even in that order, the frames of the ensembles {listing(ensembles)} do not fit their biases."
+
+
+def wrong_ensemble(ensemble: int, centres: tuple[Floats, Floats] | None) -> str:
+    """``centres`` are the given one, and one with which the frames fit."""
+    if centres is None:
+        remedy = "Check its centre, force constant or temperature."
+    else:
+        given, fitting = (", ".join(f"{value:g}" for value in centre) for centre in centres)
+        remedy = f"They fit if its centre is about {fitting}, and not {given}. Check that centre."
+    return (
+        f"The frames of ensemble {ensemble} do not fit its bias, as their overlap with its neighbours shows. The free "
+        f"energies on its two sides are then wrong against each other. {remedy} If the bias is right, that run is not "
+        "in equilibrium."
+    )
+
+
+def ignored_biases(has_ttrajs: bool) -> str:
+    if has_ttrajs:
+        return (
             "The frames do not fit the ensembles that ttrajs puts them in any better than other ensembles. Check that "
             "ttrajs, the states and the biases are in the same order. Replica exchange writes some files by "
             "temperature and others by replica, and all must follow the replicas."
         )
+    return (
+        "Without ttrajs, trajectory k is taken to stay in ensemble k, but its frames fit that ensemble no better than "
+        f"others. The kinetics of each ensemble are then wrong.{REPLICAS}"
+    )
+
+
+def wrong_scale(found: WrongScale, formula: Formula) -> str:
     if found.slope == np.inf:
         finding = "far too small: the frames of ensembles that should overlap do not"
     elif found.slope < 1:
@@ -89,7 +122,7 @@ def scale_warning(found: WrongScale, formula: Formula) -> Warning:
     other_causes = "the runs are not in equilibrium"
     if isinstance(formula, Table):
         other_causes += ", or the states are too coarse for one bias each"
-    return InputWarning(
+    return (
         f"The biases seem {finding}. The free energies are then wrong too. {_likely_causes(found, formula)}Check kT, "
         f"and the units of the energies, force constants and coordinates. If those are right, {other_causes}."
     )

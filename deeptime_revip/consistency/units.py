@@ -1,11 +1,7 @@
 """By what factor the biases are too large, as the frames themselves show it.
 
-Take a frame from each of two ensembles, and let ``cost`` be the rise of their biases if the two were swapped, as in
-replica exchange. Whatever the potential, the log odds that they are the way round that they are, and not swapped, are
-that cost (Bennett, 1976; a test of simulations in Shirts, 2013). If the biases are ``f`` times too large, the log
-odds are ``cost / f``. So a logistic regression without an intercept has the *slope* ``1 / f``.
-
-Each ensemble is paired with one that overlaps it. The median over those pairs passes over windows that are stuck.
+Each ensemble is paired with one that overlaps it, and their swaps give a slope (see ``swaps.py``). The median over
+those pairs passes over windows that are stuck.
 """
 
 from typing import NamedTuple
@@ -14,15 +10,14 @@ import numpy as np
 from scipy.special import expit
 
 from ..likelihood.sample import FrameSample
-from ..numerics.arrays import TINY, Floats, Ints
-from .statistics import bias_gaps, independent_frames
+from ..numerics.arrays import TINY, Floats
+from .statistics import independent_frames
+from .swaps import Pairs, distinct_pairs, mean_costs, paired, score_and_information
 
 # In kT. Two ensembles show the slope best if a swap costs about this much on average.
 _BEST_COST = 2.0
 # At most so many pairs of ensembles are tested.
 _MOST_PAIRS = 48
-# In kT. A swap that costs or gains more counts as this, so that a stray frame cannot outweigh the others.
-_LARGEST_COST = 12.0
 
 # A first look is one Newton step from the slope 1. It must be so long, and so many of its standard errors.
 _SUSPICIOUS_STEP = 0.2
@@ -45,38 +40,20 @@ _MOST_WRONG_BY = 1.15
 _STANDARD_ERRORS = 5.0
 # A run with fewer independent frames has not seen the width of its ensemble, and so gives too steep a slope.
 _LEAST_INDEPENDENT_FRAMES = 10.0
-# Where fewer of the swaps than this lose, about as many gain as lose: the frames take no notice of their ensembles.
+# Where fewer of the swaps than this lose, about as many gain as lose, and no factor would mend that.
 _CHANCE = 0.55
-# In kT. That is worth a word if ensembles that lie far apart differ by this much.
-_DISTINCT_COST = 10.0
 
 
 class WrongScale(NamedTuple):
-    slope: float  #: 0 if the frames do not follow the biases at all, and inf if they do so without overlapping
+    slope: float  #: inf if the frames follow the biases without overlapping
     error: float  #: the standard error of its logarithm
     inflation: float  #: how many sampled frames make an independent one
 
 
-class _Pairs(NamedTuple):
-    """Of the sample's groups. The cost of a swap is the gap of a frame of the first less that of one of the second."""
-
-    first: Ints
-    second: Ints
-    gaps: Floats  #: (2, pairs, frames): the bias in the second less that in the first, for the frames of either
-
-    def costs(self, n_matchings: int = 1) -> Floats:
-        """(pairs, swaps)"""
-        of_first, of_second = self.gaps
-        shifts = np.arange(n_matchings) * of_first.shape[1] // n_matchings
-        return np.hstack([of_first - np.roll(of_second, shift, axis=1) for shift in shifts])
-
-
 def wrong_scale(sample: FrameSample, means: Floats) -> WrongScale | None:
     """None unless the slope is clearly not 1. The groups are ensembles, and ``means`` their :func:`mean_biases`."""
-    own = means[:, sample.ensembles]
-    rises = own - own.diagonal()[:, None]
-    mean_costs = rises + rises.T
-    pairs = _overlapping_pairs(sample, mean_costs)
+    of_groups = mean_costs(sample, means)
+    pairs = _overlapping_pairs(sample, of_groups)
     if not _is_suspicious(pairs.costs()):
         return None
 
@@ -84,14 +61,14 @@ def wrong_scale(sample: FrameSample, means: Floats) -> WrongScale | None:
     slope = 1.0
     slopes = np.zeros(0)
     for _ in range(_ROUNDS):
-        candidates = _overlapping_pairs(sample, slope * mean_costs)
+        candidates = _overlapping_pairs(sample, slope * of_groups)
         costs = candidates.costs(_MATCHINGS)
         is_telling = _is_telling(slope * costs)
         if not is_telling.any():
             break
-        pairs = _Pairs(candidates.first[is_telling], candidates.second[is_telling], candidates.gaps[:, is_telling])
+        pairs = candidates.only(is_telling)
         if np.median((costs[is_telling] > 0).sum(axis=1) / np.count_nonzero(costs[is_telling], axis=1)) < _CHANCE:
-            return _no_dependence(sample)
+            return None
         slopes = slope * _slopes(slope * costs[is_telling])
         previous = slope
         slope = float(np.median(slopes))
@@ -100,35 +77,18 @@ def wrong_scale(sample: FrameSample, means: Floats) -> WrongScale | None:
     return _judged(sample, pairs, slopes) if slopes.size else None
 
 
-def _paired(sample: FrameSample, first: Ints, second: Ints) -> _Pairs:
-    rows = sample.rows[np.concatenate((first, second))]
-    ensembles = sample.ensembles
-    gaps = bias_gaps(sample, rows, np.tile(ensembles[first], 2), np.tile(ensembles[second], 2))
-    return _Pairs(first, second, gaps.reshape(2, first.size, -1))
-
-
-def _overlapping_pairs(sample: FrameSample, mean_costs: Floats) -> _Pairs:
+def _overlapping_pairs(sample: FrameSample, costs: Floats) -> Pairs:
     """Each ensemble with the one whose mean cost is nearest the best, and no pair twice."""
-    n_groups = len(mean_costs)
+    n_groups = len(costs)
     groups = np.arange(0, n_groups, -(-n_groups // _MOST_PAIRS))
-    misfit = np.abs(np.log(np.maximum(np.abs(mean_costs[groups]), TINY) / _BEST_COST))
+    misfit = np.abs(np.log(np.maximum(np.abs(costs[groups]), TINY) / _BEST_COST))
     misfit[np.arange(groups.size), groups] = np.inf
-    partners = misfit.argmin(axis=1)
-    keys = np.unique(np.minimum(groups, partners) * n_groups + np.maximum(groups, partners))
-    return _paired(sample, *np.divmod(keys, n_groups))
-
-
-def _score_and_information(costs: Floats) -> tuple[Floats, Floats]:
-    """For each pair, the log-likelihood's first derivative at the slope 1, and minus its second."""
-    costs = np.clip(costs, -_LARGEST_COST, _LARGEST_COST)
-    swapped = expit(-costs)
-    scores = costs * swapped
-    return scores.sum(axis=1), (scores * costs * (1.0 - swapped)).sum(axis=1)
+    return paired(sample, *distinct_pairs(groups, misfit.argmin(axis=1)))
 
 
 def _is_suspicious(costs: Floats) -> bool:
     """A cheap test that passes nearly all sound data, and no data that a closer look would condemn."""
-    score, information = _score_and_information(costs)
+    score, information = score_and_information(costs)
     steps = np.sort(score / np.maximum(information, TINY))
     median_step = 0.5 * abs(steps[steps.size // 2] + steps[(steps.size - 1) // 2])
     return bool(median_step > _SUSPICIOUS_STEP and median_step * np.sqrt(information.sum()) > _SUSPICIOUS_ERRORS)
@@ -146,12 +106,12 @@ def _slopes(costs: Floats) -> Floats:
     """Each pair's most likely slope within reach of 1, by bisection of its logarithm."""
     logs = np.zeros(len(costs))
     for halvings in range(1, _BISECTIONS + 1):
-        score, _ = _score_and_information(np.exp(logs)[:, None] * costs)
+        score, _ = score_and_information(np.exp(logs)[:, None] * costs)
         logs += np.sign(score) * np.log(_REACH) / 2**halvings
     return np.exp(logs)
 
 
-def _judged(sample: FrameSample, pairs: _Pairs, slopes: Floats) -> WrongScale | None:
+def _judged(sample: FrameSample, pairs: Pairs, slopes: Floats) -> WrongScale | None:
     groups = np.concatenate((pairs.first, pairs.second))
     n_frames = pairs.gaps.shape[2]
     n_independent = np.median(independent_frames(pairs.gaps.reshape(-1, n_frames), sample.sizes[groups]))
@@ -171,20 +131,8 @@ def _judged(sample: FrameSample, pairs: _Pairs, slopes: Floats) -> WrongScale | 
         return WrongScale(np.inf, 0.0, inflation) if missing_gains > 0.5 * _STANDARD_ERRORS**2 else None
 
     # The error is that of the regression, or that which the pairs' scatter shows if it is larger.
-    _, information = _score_and_information(np.exp(median) * costs)
+    _, information = score_and_information(np.exp(median) * costs)
     error = max(np.sqrt(repeats / max(information.sum(), TINY)), (upper - lower) / np.sqrt(slopes.size))
     if max(abs(median), abs(np.expm1(-median))) < _STANDARD_ERRORS * error or _STANDARD_ERRORS * error > 1.0:
         return None
     return WrongScale(float(np.exp(median)), float(error), float(inflation))
-
-
-def _no_dependence(sample: FrameSample) -> WrongScale | None:
-    """The slope 0, if it holds even between ensembles that are very different."""
-    half = len(sample.ensembles) // 2
-    first = np.arange(half)[:_MOST_PAIRS]
-    pairs = _paired(sample, first, first + half)
-    costs = pairs.costs()
-    if np.median(np.abs(costs)) < _DISTINCT_COST or (costs > 0).mean() > _CHANCE:
-        return None
-    n_independent = np.median(independent_frames(pairs.gaps[0], sample.sizes[first]))
-    return WrongScale(0.0, 0.0, float(costs.shape[1] / n_independent))

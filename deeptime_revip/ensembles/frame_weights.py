@@ -18,12 +18,14 @@ from deeptime.markov.msm import TRAMModel
 from scipy import sparse
 
 from ..biases.matrices import Biases, FrameValues, read_biases
+from ..biases.stores.chunks import FrameStore
 from ..inputs.aliases import PerTrajectory
 from ..inputs.trajectories import Trajectories, read_trajectories
 from ..likelihood.layout import Layout
-from ..likelihood.reweighting import frame_log_weights
+from ..likelihood.reweighting import frame_log_weights, reweight
 from ..numerics.arrays import HUGE, Floats, Ints, Mask, logsumexp, logsumexp_by, offsets
 from ..numerics.threads import thread_count
+from .frame_subsets import is_cut_by_time, warn_of_uneven_shares
 from .frame_values import joined_values, read_bins, target_biases
 from .support import warn_of_few_frames
 
@@ -53,11 +55,15 @@ class _Frames(NamedTuple):
     record: Callable[[Floats, np.ndarray, bool], None]
     #: Warns if these log weights, in these bins or all together, rest on a few frames.
     check: Callable[[Floats, Ints | None], None]
+    #: Warns if these frames, less those that some values mask, cannot stand for the fitted ones.
+    check_subset: Callable[[np.ndarray], None]
 
 
 class FrameMethods:
     """For a model with ``modified_state_counts_log``."""
 
+    biased_conf_energies: Floats
+    therm_state_energies: Floats
     _modified_state_counts_log: Floats
     _resample: Resample | None = None
 
@@ -75,7 +81,8 @@ class FrameMethods:
         Parameters
         ----------
         dtrajs : list of (frames,) array_like
-            The state of each frame.
+            The state of each frame. The weights hold for all frames of the fit together. There is an
+            :class:`InputWarning` if some ensembles lack a larger share of theirs than others.
         bias_matrices : list of (frames, ensembles) array_like
             In kT, in any form that ``fit`` takes.
         therm_state : int, default=-1
@@ -92,6 +99,7 @@ class FrameMethods:
         """
         frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state, target)
         frames.check(frames.logs, frames.trajectories.states)
+        frames.check_subset(frames.logs)
         return frames.trajectories.split(frames.logs)
 
     def compute_observable(
@@ -108,7 +116,7 @@ class FrameMethods:
         ----------
         observable_values : list of array_like
             For each trajectory, (frames,) or (frames, components). Masked values are left out, and the weights of
-            the others renormalised.
+            the others renormalised; see ``bin_indices`` of :meth:`compute_PMF`.
         dtrajs, bias_matrices, therm_state, target
             As for :meth:`compute_sample_weights_log`.
 
@@ -120,6 +128,7 @@ class FrameMethods:
         frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state, target)
         frames.check(frames.logs, None)
         values = joined_values(observable_values, "observable_values", frames.trajectories)
+        frames.check_subset(values)
         if not np.ma.is_masked(values):
             return _mean(frames, frames.logs, values)
         # Each component has a mask of its own.
@@ -146,7 +155,8 @@ class FrameMethods:
         bin_indices : list of (frames,) array_like
             The bin of each frame, such as ``np.digitize(x, edges) - 1``. A frame with a negative bin, or one from
             ``n_bins`` on, is in none, but keeps its weight. One with a masked bin is left out, and the weights of the
-            others renormalised.
+            others renormalised. Mask frames only by their values, for a conditional profile. To leave out the first
+            frames of some runs, mask them in the ``dtrajs`` of the fit.
         n_bins : int, optional
             The default is one more than the highest index.
 
@@ -158,6 +168,7 @@ class FrameMethods:
         frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state, target)
         given = read_bins(bin_indices, frames.trajectories)
         logs = _unmasked(frames.logs, given, "bin_indices")
+        frames.check_subset(given)
         bins = np.ma.filled(given, 0)
         if n_bins is None:
             n_bins = int(bins.max()) + 1
@@ -226,18 +237,37 @@ def log_weights(
     if ensemble is not None and not 0 <= ensemble < n_ensembles:
         raise ValueError(f"therm_state must be -1, or an ensemble from 0 to {n_ensembles - 1}, not {ensemble}.")
 
-    by_state = log_modified_counts.T
-    is_slot = _slots(log_modified_counts)
-    _, slot_ensembles = np.nonzero(is_slot)
-    n_slots = is_slot.sum(axis=1)
-    layout = Layout(offsets(n_slots), np.arange(slot_ensembles.size), slot_ensembles)
-    model_states = np.minimum(trajectories.states, n_states - 1)
-    labels = replace(trajectories, states=model_states).only(n_slots > 0).labels
-    result = frame_log_weights(biases.open(labels, thread_count(None)), layout, by_state[is_slot], ensemble)
+    result = frame_log_weights(*_opened(log_modified_counts, trajectories, biases), ensemble)
     if np.isnan(result).any():
         place = trajectories.locate(int(np.isnan(result).argmax()))
         raise ValueError(f"The biases of {place} hold NaN, or are all infinite.")
     return result
+
+
+def _opened(log_modified_counts: Floats, trajectories: Trajectories, biases: Biases) -> tuple[FrameStore, Layout, Floats]:
+    """What a pass takes: the frames of the model's states, their slots, and the ``u`` of those."""
+    is_slot = _slots(log_modified_counts)
+    _, slot_ensembles = np.nonzero(is_slot)
+    n_slots = is_slot.sum(axis=1)
+    layout = Layout(offsets(n_slots), np.arange(slot_ensembles.size), slot_ensembles)
+    model_states = np.minimum(trajectories.states, n_slots.size - 1)
+    labels = replace(trajectories, states=model_states).only(n_slots > 0).labels
+    return biases.open(labels, thread_count(None)), layout, log_modified_counts.T[is_slot]
+
+
+def _check_subset(
+    model: FrameMethods, trajectories: Trajectories, biases: Biases, has_weight: Mask, values: np.ndarray
+) -> None:
+    log_modified_counts = model._modified_state_counts_log
+    is_slot = _slots(log_modified_counts).T
+    # A slot's u is the logarithm of its number of frames, plus its free energy. MBAR has a slot for each ensemble.
+    is_by_cell = is_slot.shape == model.biased_conf_energies.shape
+    energies = model.biased_conf_energies if is_by_cell else model.therm_state_energies[:, None]
+    n_fitted = np.exp(log_modified_counts[is_slot] - energies[is_slot]).sum()
+    is_kept = ~np.ma.getmaskarray(values).reshape(len(values), -1).any(axis=1)
+    if is_slot.any(axis=1).sum() > 1 and is_cut_by_time(trajectories, has_weight, is_kept, n_fitted):
+        kept = reweight(*_opened(log_modified_counts, trajectories.unassigned(~is_kept), biases))
+        warn_of_uneven_shares(kept, model.therm_state_energies, is_slot.any(axis=1))
 
 
 def _weighted_frames(
@@ -249,16 +279,18 @@ def _weighted_frames(
     ensemble = None if therm_state == -1 else therm_state
     log_modified_counts = model._modified_state_counts_log
     logs = log_weights(log_modified_counts, trajectories, biases, ensemble)
+    has_weight = logs > -np.inf
     if target is not None:
-        logs -= target_biases(target, trajectories, biases, has_weight=logs > -np.inf)
+        logs -= target_biases(target, trajectories, biases, has_weight)
     check = partial(check_weights, log_modified_counts, ensemble if target is None else "The target")
+    check_subset = partial(_check_subset, model, trajectories, biases, has_weight)
 
     resample = resample_of(model)
     if resample is None:
-        return _Frames(trajectories, _normalised(logs), lambda *_: None, check)
+        return _Frames(trajectories, _normalised(logs), lambda *_: None, check, check_subset)
     blocks = resample.blocks_of(trajectories, biases)
     logs += resample.log_weights(blocks)
-    return _Frames(trajectories, _normalised(logs), partial(resample.record_influences, blocks), check)
+    return _Frames(trajectories, _normalised(logs), partial(resample.record_influences, blocks), check, check_subset)
 
 
 def _normalised(logs: Floats) -> Floats:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..biases.formulas import Formula, Table
 from ..biases.matrices import Biases
-from ..biases.stores.chunks import load_rows
+from ..biases.stores.chunks import FrameStore, load_rows
 from ..inputs.trajectories import Labels, Trajectories
 from ..numerics.arrays import Floats, Ints, offsets, places_in_runs, stable_order
 from ..numerics.threads import thread_map
@@ -19,6 +20,9 @@ _MOST_FRAMES = 80
 _ENTRIES = 2_000_000
 # With few ensembles it still has this many frames in all, which a test of the units needs.
 _LEAST_TOTAL = 2000
+# A closer look takes up to so many frames of each ensemble, and so many times those biases.
+_MOST_CLOSER_FRAMES = 640
+_CLOSER_ENTRIES = 4
 # All frames are thinned alike first, to about so many times the sample of the smallest ensemble. That is cheap.
 _OVERSAMPLING = 2
 # Biases in all ensembles are evaluated for about so many entries at a time.
@@ -43,11 +47,18 @@ class FrameSample:
     states: Ints  #: (groups, frames)
     rows: Floats  #: (groups, frames, row)
     n_threads: int = 1  #: that may evaluate its biases
+    #: Takes a larger sample of the same data, for a closer look. None if there is no larger one.
+    larger: Callable[[], "FrameSample"] | None = None
 
     def only(self, groups: Ints) -> "FrameSample":
         """With these groups alone."""
         by_group = ("ensembles", "sizes", "frames", "states", "rows")
-        return replace(self, **{name: getattr(self, name)[groups] for name in by_group})
+        return replace(self, larger=None, **{name: getattr(self, name)[groups] for name in by_group})
+
+    def as_store(self, states: Ints) -> FrameStore:
+        """For a pass over these frames alone, with ``states`` in the shape of the sample's own."""
+        labels = Labels(states.ravel(), np.repeat(self.ensembles, states.shape[1]))
+        return Biases([self.rows.reshape(states.size, -1)], self.formula).open(labels, self.n_threads)
 
     def in_all_ensembles(self, summarise: Callable[[slice, Floats], Floats], stride: int = 1) -> Floats:
         """Evaluate every ``stride``-th frame in every ensemble, for some groups at a time.
@@ -75,9 +86,13 @@ class Picked(NamedTuple):
 class Picker:
     """Chooses frames from the data, given how many each ensemble has in all."""
 
-    def __init__(self, frames_per_ensemble: Floats, n_ensembles: int) -> None:
+    def __init__(self, frames_per_ensemble: Floats, n_ensembles: int, closer: bool = False) -> None:
         sampled = frames_per_ensemble[frames_per_ensemble > 0]
         self.wanted = _frames_wanted(sampled.size, n_ensembles)
+        more = min(_CLOSER_ENTRIES * _ENTRIES // (sampled.size * n_ensembles), _MOST_CLOSER_FRAMES)
+        self.has_larger = not closer and self.wanted < min(more, sampled.max())
+        if closer:
+            self.wanted = more
         strides = np.maximum(frames_per_ensemble // self.wanted, 1).astype(np.intp)
         self.thinning = max(int(sampled.min()) // (self.wanted * _OVERSAMPLING), 1)
         self.strides = np.maximum(strides // self.thinning, 1)
@@ -132,9 +147,11 @@ def equally_many(group: Ints, most: int) -> tuple[Ints, Ints]:
     return stable_order(group, int(group.max(initial=0)) + 1)[places], np.minimum(sizes, n_frames)
 
 
-def sample_in_memory(trajectories: Trajectories, biases: Biases, frames_per_ensemble: Floats) -> FrameSample:
+def sample_in_memory(
+    trajectories: Trajectories, biases: Biases, frames_per_ensemble: Floats, closer: bool = False
+) -> FrameSample:
     """Without a pass over the biases, from arrays that take any index."""
-    picker = Picker(frames_per_ensemble, biases.n_ensembles)
+    picker = Picker(frames_per_ensemble, biases.n_ensembles, closer)
     frames = np.sort(picker.pick(trajectories.labels))
     if isinstance(biases.formula, Table):
         rows = trajectories.states[frames, None]
@@ -143,7 +160,9 @@ def sample_in_memory(trajectories: Trajectories, biases: Biases, frames_per_ense
         places = zip(biases.arrays, by_trajectory, trajectories.bounds[:-1], strict=True)
         parts = [load_rows(array[own - first]) for array, own, first in places if own.size]
         rows = np.concatenate([part.reshape(-1, biases.formula.row_size) for part in parts])
-    return picker.sample(Picked(frames, rows), trajectories.labels, biases.formula)
+    sample = picker.sample(Picked(frames, rows), trajectories.labels, biases.formula)
+    larger = partial(sample_in_memory, trajectories, biases, frames_per_ensemble, closer=True)
+    return replace(sample, larger=larger if picker.has_larger else None)
 
 
 def sample_of_histograms(frames: Floats, bias: Floats) -> FrameSample:

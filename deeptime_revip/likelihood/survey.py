@@ -9,13 +9,14 @@ frames of ``k``::
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..biases.formulas import Columns
 from ..biases.function import batches
-from ..biases.stores.chunks import Chunk, FrameStore, take_rows
+from ..biases.stores.chunks import Chunk, FrameStore, joined, take_rows
 from ..kernels.biases import all_finite
 from ..kernels.logarithms import winsorised_log_sums
 from ..numerics.arrays import Floats, Ints
@@ -58,16 +59,32 @@ def survey(store: FrameStore, frames_per_ensemble: Floats, labelled: bool) -> Ba
     if bad is not None:
         return bad
     sample = picker.sample(Picked(frames, np.concatenate(rows)), store.labels, store.formula)
-    sample = replace(sample, n_threads=store.n_threads)
+    larger = partial(_larger_sample, store, frames_per_ensemble) if picker.has_larger else None
+    sample = replace(sample, n_threads=store.n_threads, larger=larger)
     if sample.ensembles.size:
         store.formula.check(sample.rows[0])
     return sample
 
 
+def _larger_sample(store: FrameStore, frames_per_ensemble: Floats) -> FrameSample:
+    picker = Picker(frames_per_ensemble, store.formula.n_ensembles, closer=True)
+    frames = np.sort(picker.pick(store.labels))
+    rows = np.concatenate(store.reduce(_sample_chunk, joined, frames))
+    return replace(picker.sample(Picked(frames, rows), store.labels, store.formula), n_threads=store.n_threads)
+
+
+def _sample_chunk(chunk: Chunk, sampled: Ints) -> list[Floats]:
+    return [_sampled_rows(chunk, chunk.read_parts(), sampled)]
+
+
+def _sampled_rows(chunk: Chunk, parts: list[Floats], sampled: Ints) -> Floats:
+    first, stop = np.searchsorted(sampled, [chunk.first, chunk.first + chunk.labels.states.size])
+    return take_rows(parts, sampled[first:stop] - chunk.first)
+
+
 def _survey_chunk(chunk: Chunk, sampled: Ints, labelled: bool) -> _Found:
     parts = chunk.read_parts()
-    first, stop = np.searchsorted(sampled, [chunk.first, chunk.first + chunk.labels.states.size])
-    picked = take_rows(parts, sampled[first:stop] - chunk.first)
+    picked = _sampled_rows(chunk, parts, sampled)
     if chunk.formula.is_finite and all(map(all_finite, parts)):
         return _Found(None, [picked])
     return _Found(_first_bad_value(chunk, np.concatenate(parts), labelled), [picked])

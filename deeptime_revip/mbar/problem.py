@@ -1,9 +1,4 @@
-"""MBAR as a program: the frame term alone.
-
-Each sampled ensemble is a node with its own ``y``, and is a slot of every frame, whatever its state. ``x`` stays at
-the ensembles' numbers of frames ``N``, so that ``u = log N + f`` for the free energies ``f``. The states only bin the
-result.
-"""
+"""MBAR: the free energies of the pooled frames, which the states only bin."""
 
 from dataclasses import dataclass
 
@@ -11,13 +6,10 @@ import numpy as np
 
 from ..biases.stores.chunks import FrameStore
 from ..ensembles.model import ensemble_energies
-from ..likelihood.frames import FrameTerm
-from ..likelihood.layout import Layout
+from ..likelihood.pooled import PooledFrames
 from ..likelihood.reweighting import Reweighted, normalised, reweight
-from ..numerics.arrays import Floats, Ints, on_cells
-from ..solver.loop import Settings, Solution, solve
+from ..numerics.arrays import Floats, on_cells
 from ..solver.point import Point
-from ..solver.program import Program
 
 
 @dataclass(frozen=True)
@@ -29,24 +21,11 @@ class MBARFit:
     reweighted: Reweighted
 
 
-class MBARProblem:
-    """``frames`` holds each ensemble's number, and ``start`` its rough free energy, from which ``y`` is measured."""
-
+class MBARProblem(PooledFrames):
     def __init__(self, store: FrameStore, n_states: int, frames: Floats, start: Floats) -> None:
+        super().__init__(store, frames, start)
         self.n_states = n_states
         self.n_ensembles = frames.size
-        self.node_ensemble: Ints = np.flatnonzero(frames)
-        n_nodes = self.node_ensemble.size
-        nodes = np.arange(n_nodes)
-        layout = Layout(starts=np.array([0, n_nodes]), nodes=nodes, columns=self.node_ensemble)
-        self.frame_term = FrameTerm(store, layout, frames[self.node_ensemble], base=start[self.node_ensemble])
-        self.program = Program([self.frame_term], owner=nodes, offset=np.zeros(n_nodes), n_y=n_nodes, vary_x=False)
-
-    def solve(self, settings: Settings) -> Solution:
-        try:
-            return solve(self.program, Point(self.frame_term.counts, np.zeros(self.program.n_y)), settings)
-        finally:
-            self.frame_term.release()
 
     def evaluate(self, point: Point) -> MBARFit:
         """Reweight the frames at a point, which gives every cell its energy, sampled or not."""

@@ -110,6 +110,6 @@ def _not_recognised(index: int, n_frames: int, n_matches: int) -> ValueError:
     return ValueError(
         f"The statistic's trajectory {index}, of {n_frames:,} frames, {problem}. So its frames cannot get the "
         "resample's weights, and the error bar would lack their noise. Pass all the trajectories that bootstrap got, "
-        "whole. To leave frames out, mask their values or bins with numpy.ma, or set them to -1 in the statistic's "
-        "dtrajs. To leave them out of the fit too, cut the data before bootstrap."
+        "whole. To leave frames out by their time, such as the first of each run, mask them in dtrajs or cut them off "
+        "before bootstrap. To leave them out by their value, mask their values or bins with numpy.ma."
     )

@@ -113,6 +113,151 @@ def test_ttrajs_that_belong_to_other_replicas():
     assert "ttrajs" in message
 
 
+def messages(call, *arguments, **keywords):
+    """Those of all warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call(*arguments, **keywords)
+    return [str(warning.message) for warning in caught]
+
+
+def binned(x, width):
+    return list(np.floor((x - np.min(x)) / width).astype(int))
+
+
+CENTRES = 0.2 * np.arange(20)
+
+
+def flat(seed=0, centres=CENTRES):
+    """Exact samples of windows with a force constant of 100 on a flat profile."""
+    return centres[:, None] + 0.1 * np.random.default_rng(seed).normal(size=(centres.size, 2000))
+
+
+def windows(x, centres=CENTRES, constant=100.0, width=0.05):
+    return binned(x, width), revip.HarmonicBias(list(x), centres, constant)
+
+
+def mistyped(errors):
+    centres = CENTRES.copy()
+    centres[list(errors)] += list(errors.values())
+    return centres
+
+
+@pytest.fixture(scope="module")
+def steep():
+    centres, grid = np.linspace(-2, 2, 41), np.linspace(-3, 3, 20001)
+    energies = 20 * (grid**2 - 1) ** 2 + 200 * (grid - centres[:, None]) ** 2
+    cumulative = np.exp(energies.min(axis=1, keepdims=True) - energies).cumsum(axis=1)
+    rng = np.random.default_rng(0)
+    return np.array([np.interp(rng.random(1000), row / row[-1], grid) for row in cumulative]), centres
+
+
+@pytest.mark.parametrize("estimator", ["wham", "dtram", "mbar", "tram"])
+def test_steep_walls_are_no_mistake_and_do_not_hide_coarse_bins(steep, estimator):
+    x, centres = steep
+    fine, coarse = (
+        messages(thermo.estimate_umbrella_sampling, list(x), binned(x, width), centres, 400.0, estimator=estimator)
+        for width in (0.005, 0.3)
+    )
+    assert not any("far up" in message or "up their own" in message or "one bias" in message for message in fine)
+    assert any("one bias for each state" in message for message in coarse) == (estimator in ("wham", "dtram"))
+
+
+def test_centres_with_another_origin_lie_far_up():
+    (message,) = complaints(revip.MBAR().fit, windows(flat(), CENTRES + 1))
+    assert "origin of the centres" in message
+
+
+def test_a_window_far_up_without_a_neighbour_is_named_however_short_the_runs():
+    (message,) = complaints(revip.MBAR().fit, windows(flat()[:, :10], mistyped({19: 30.0})))
+    assert "windows [19] lie more than" in message
+
+
+@pytest.mark.parametrize("estimator", [revip.MBAR, revip.TRAM, revip.DTRAM])
+@pytest.mark.parametrize("errors", [{8: 0.3}, {8: -0.3}, {0: 0.3}, {19: 0.3}, {8: 1.0}, {8: 30.0}, {3: 0.3, 14: -0.5}])
+def test_a_mistyped_centre_is_named_with_the_one_that_fits(estimator, errors):
+    found = complaints(estimator().fit, windows(flat(), mistyped(errors)))
+    named = [re.search(r"ensemble (\d+) do not fit.*is about (\S+),", message).groups() for message in found]
+    assert sorted(int(window) for window, _ in named) == list(errors)
+    for window, centre in named:
+        assert float(centre) == pytest.approx(CENTRES[int(window)], abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_matrices_tell_a_mistyped_centre_from_two_swapped_trajectories(seed):
+    def found(x, centres):
+        dtrajs, biases = windows(x, centres)
+        (message,) = complaints(registered_tram, (dtrajs, [np.asarray(matrix) for matrix in biases]))
+        return message
+
+    swap = [*range(8), 9, 8, *range(10, 20)]
+    assert "ensemble 8 do not fit" in found(flat(seed), mistyped({8: 0.3}))
+    assert named_order(found(flat(seed)[swap], CENTRES)) == swap
+
+
+def test_swapping_the_trajectories_does_not_silence_a_mistyped_centre():
+    x = flat()[[*range(8), 9, 8, *range(10, 20)]]
+    found = complaints(revip.MBAR().fit, windows(x, mistyped({8: 0.3})))
+    assert found and all(re.search("ensemble (8|9|10) do not fit", message) for message in found)
+
+
+def test_a_mistyped_temperature_is_named(data_folder):
+    dtrajs, biases, ttrajs = tempering(data_folder, 302)
+    temperatures = np.load(data_folder / "pt_alanine_dipeptide.npz")["temperatures"].copy()
+    temperatures[20] += 10
+    energies = [matrix.coordinates for matrix in biases]
+    data = dtrajs, revip.TemperatureBias(energies, temperatures, 302, "kcal/mol"), ttrajs
+    (message,) = complaints(revip.MBAR().fit, data)
+    assert "ensemble 20 do not fit" in message
+
+
+def test_each_of_several_mistakes_is_named_and_the_bins_only_if_they_are_coarse():
+    x = flat()[AS_TEXT] + 0.2
+    for width in (0.01, 0.3):
+        found = messages(revip.DTRAM().fit, windows(x - 0.4, constant=418.4, width=width))
+        assert [AS_TEXT[i] for i in named_order(found[0])] == list(range(20))
+        assert named_factor(found[1]) == pytest.approx(4.184, rel=0.15)
+        assert any("one bias for each state" in message for message in found) == (width == 0.3)
+
+
+@pytest.mark.parametrize(
+    ("length", "name"), [(4, "4"), (6, "6"), (6.25, "6.25"), (2 * np.pi, "2*np.pi"), (9, "9"), (60, "60"), (360, "360")]
+)
+@pytest.mark.parametrize("start", [0.0, -0.5])
+def test_a_box_is_told_its_own_length(length, name, start):
+    centres = length * (start + np.arange(30) / 30)
+    x = centres[:, None] + length / 60 * np.random.default_rng(0).normal(size=(30, 1000))
+    x = (x - start * length) % length + start * length
+    (message,) = complaints(revip.TRAM().fit, windows(x, centres, (60 / length) ** 2, length / 60))
+    assert f"had the period {name}." in message
+
+
+def test_two_angles_are_each_told_their_period():
+    angles, dtrajs, centres, constant = problems.torus(8, 300)
+    found = complaints(revip.MBAR().fit, (dtrajs, revip.HarmonicBias(angles, centres, constant)))
+    assert [re.search(r"coordinate (\d) had the period 2\*np.pi", message)[1] for message in found] == ["0", "1"]
+
+
+def test_centres_in_another_unit_are_not_given_a_period():
+    (message,) = complaints(revip.MBAR().fit, windows(flat(), 10 * CENTRES))
+    assert "period" not in message
+
+
+@pytest.mark.parametrize("n_replicas", [4, 16])
+def test_replicas_without_their_ttrajs_matter_only_to_the_kinetics(n_replicas):
+    dtrajs, biases, _ = problems.replica_exchange(np.random.default_rng(0), n_replicas, 2000, 1e-2, swap_every=20)
+    (message,) = complaints(revip.TRAM().fit, (dtrajs, biases))
+    assert "pass ttrajs" in message
+    assert not complaints(revip.MBAR().fit, (dtrajs, biases))
+
+
+@pytest.mark.parametrize("n_frames", [None, 1000, 200])
+def test_real_replicas_without_their_ttrajs_are_not_given_an_order(data_folder, n_frames):
+    (dtrajs, biases, _), lag = real_data.tempering(data_folder, 6, n_frames)
+    (message,) = complaints(revip.TRAM(lag).fit, (dtrajs, biases))
+    assert "pass ttrajs" in message and "order that fits" not in message
+
+
 def lysozyme(folder, factor=1.0, period=360):
     archive = np.load(folder / "us_lysozyme_chi.npz")
     (dtrajs, _, _), _ = real_data.lysozyme(folder)
@@ -213,6 +358,25 @@ def test_coarse_bins_warn_with_their_error(estimator, bin_width):
 def test_fine_bins_stay_quiet(estimator):
     result = thermo.estimate_umbrella_sampling(*slope(0.02), estimator=estimator)
     assert np.ptp(result.f_therm) == pytest.approx(40, abs=0.5)
+
+
+@pytest.mark.parametrize("n_bins", [50, 90, 100, 120, 180])
+def test_bins_of_real_data_warn_from_half_a_kt_on(data_folder, n_bins):
+    _, biases = lysozyme(data_folder)
+    dtrajs = [((np.ravel(matrix.coordinates) + 180) / 360 * n_bins).astype(int) for matrix in biases]
+    found = [each for each in messages(revip.DTRAM().fit, (dtrajs, biases)) if "too coarse" in each]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        binned_model, exact = (kind().fit_fetch((dtrajs, biases)) for kind in (revip.DTRAM, revip.TRAM))
+    error = np.ptp(binned_model.therm_state_energies - exact.therm_state_energies)
+    assert len(found) == (error > 0.5) == (n_bins <= 100)
+    for message in found:
+        assert float(re.search(r"by about ([\d.]+) kT", message)[1]) == pytest.approx(error, rel=0.15)
+
+
+def test_one_bias_for_each_state_of_a_solvated_system_points_to_tram(data_folder):
+    (message,) = [each for each in messages(revip.DTRAM().fit, tempering(data_folder, 302)) if "one bias" in each]
+    assert "Use TRAM" in message and "finer" not in message
 
 
 @pytest.mark.parametrize("factor", [0.5, 4.184])

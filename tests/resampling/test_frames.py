@@ -32,6 +32,7 @@ def test_parts_of_trajectories_are_refused(estimator, dtrajs, cut):
 
 
 @FITS
+@pytest.mark.filterwarnings("ignore:These are only some of the fitted frames")
 def test_copies_of_some_trajectories_in_any_order_get_their_own_weights(estimator, dtrajs):
     masked = [np.ma.masked_array(values, k in (0, 2)) for k, values in enumerate(NOISE)]
     chosen = ([part[k].astype(np.float32) for k in (3, 1)] for part in (NOISE, dtrajs, BIASES))
