@@ -14,7 +14,7 @@ class UndeterminedWarning(UserWarning):
 
 
 class DroppedStatesWarning(UserWarning):
-    """States that have counts were left out: the given stationary distribution is zero there, or they hold strays."""
+    """States with counts were left out: they are not connected, hold stray frames, or are given no population."""
 
 
 class UnassignedFramesWarning(UserWarning):

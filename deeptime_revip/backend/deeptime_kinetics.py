@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from types import FunctionType
 
-from deeptime.markov import _reactive_flux
+from deeptime.markov import _pcca, _reactive_flux
 from deeptime.markov.msm import MarkovStateModel
 from deeptime.markov.tools import analysis
 
@@ -23,6 +23,7 @@ _FUNCTIONS: dict[FunctionType, Callable[..., object]] = {
     analysis.relaxation: functions.relaxation,
     analysis.fingerprint_correlation: functions.fingerprint_correlation,
     analysis.fingerprint_relaxation: functions.fingerprint_relaxation,
+    _pcca.pcca: functions.pcca,
     _reactive_flux.reactive_flux: functions.reactive_flux,
 }
 _HOST_IS_REAL = MarkovStateModel.is_real

@@ -50,7 +50,7 @@ def before_frames(self: Any, X: Any) -> None:
         _check_frames(ttrajs, dtrajs, biases, getattr(self, "lag", None))
 
 
-def _before_states(self: Any, trajs: Any) -> None:
+def before_states(self: Any, trajs: Any) -> None:
     """Of WHAM and dTRAM."""
     if is_checked():
         return
@@ -107,8 +107,8 @@ def _checked_call(read: Reader, original: Callable[..., Any], *args: object, **k
     return results
 
 
-# That of TRAM is called from ``pyemma_strays.py``.
-_ESTIMATORS = {"WHAM": _before_states, "DTRAM": _before_states, "MBAR": before_frames}
+# Those of TRAM and dTRAM are called from ``pyemma_strays.py``.
+_ESTIMATORS = {"WHAM": before_states, "MBAR": before_frames}
 _WRAPPERS = {"estimate_umbrella_sampling": _umbrellas, "estimate_multi_temperature": _temperatures}
 
 

@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 from ..counting.cells import CellCounts
 from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting
-from ..dtram import fit as dtram
 from ..dtram.data import CountMatrices, read_count_data
 from ..dtram.problem import fit_at
 from ..ensembles.data import FrameData, checked_sample, read_frames
@@ -111,17 +110,19 @@ def _dtram(
 ) -> Estimates:
     monitor = _Monitor(maxiter, maxerr, save_convergence_info, callback)
     data = read_count_data(count_matrices, bias_energies, Counting(1))
-    result = dtram.fit_cells(data, dtram.DTRAMSettings(monitor.settings, connectivity=None))
+    result, kept = pyemma_strays.fit_dtram(data, monitor.settings)
     result.outcome.emit_warnings()
 
     # PyEMMA builds its matrices from the multipliers, so a slack one must give it the right chance to stay.
     fit = result.fit
     least = _PRIOR_COUNT / np.maximum(fit.probabilities.stay, np.sqrt(_PRIOR_COUNT))
-    multipliers = on_cells(np.log(np.maximum(fit.multipliers, least)), fit.cells, data.bias.shape, np.log(_PRIOR_COUNT))
-    likelihoods = [fit_at(fit, data.counts, point).probabilities.log_likelihood() for point in monitor.points]
+    shape = result.parts.counts.frames.shape
+    multipliers = on_cells(np.log(np.maximum(fit.multipliers, least)), fit.cells, shape, np.log(_PRIOR_COUNT))
+    points = result.outcome.of_last_fit(monitor.points)
+    likelihoods = [fit_at(fit, result.parts.counts, point).probabilities.log_likelihood() for point in points]
     energies = result.parts.energies
     history = monitor.history(result.outcome, likelihoods)
-    return ensemble_energies(energies.cells), energies.states, multipliers, *history
+    return ensemble_energies(energies.cells), energies.states[kept], multipliers.take(kept, axis=1), *history
 
 
 def _read_unlabelled(biases: Sequence[Floats], states: Sequence[Ints], n_states: int | None) -> FrameData:
@@ -244,8 +245,7 @@ def _trammbar(
     result.outcome.emit_warnings()
 
     cells = result.fit.cell_energies
-    of_last_fit = watch.likelihoods[len(watch.likelihoods) - result.outcome.report.iterations :]
-    history = monitor.history(result.outcome, of_last_fit)
+    history = monitor.history(result.outcome, result.outcome.of_last_fit(watch.likelihoods))
     return cells, result.fit.state_energies, ensemble_energies(cells), watch.log_multipliers(result.fit), *history
 
 
@@ -277,9 +277,7 @@ def patches() -> Patches:
     found: Patches = {(module, "estimate"): Routed(ours) for module, ours in modules.items() if module is not None}
     found.update(pyemma_checks.patches())
     found.update(pyemma_workers.patches())
-    estimator = getattr(sys.modules.get("pyemma.thermo.estimators.TRAM_estimator"), "TRAM", None)
-    if estimator is not None:
-        found[estimator, "_estimate"] = Wrapped(pyemma_strays.estimate)
+    found.update(pyemma_strays.patches())
     markov_model = getattr(sys.modules.get("pyemma.msm.models.msm"), "MSM", None)
     if markov_model is not None:
         found[markov_model, "propagate"] = Routed(_propagate, may_decline=True)

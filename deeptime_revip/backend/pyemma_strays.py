@@ -1,10 +1,11 @@
-"""Stray frames under the real PyEMMA's TRAM.
+"""Stray frames under the real PyEMMA's TRAM and dTRAM.
 
-Its estimator hands our fit only counts and frames, and afterwards builds its models from its own connected sets. So
+Each estimator hands our fit only counts and frames, and afterwards builds its models from its own connected sets. So
 those sets must lose the states that the fit drops. A direct call of the compiled module has no estimator, and drops
 nothing.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
@@ -13,22 +14,62 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import warn
 from ..counting.connectivity import connected_states
-from ..numerics.arrays import Mask
+from ..counting.left_out import left_out_warnings
+from ..dtram.data import CountData, read_count_data
+from ..dtram.fit import DTRAMResult, DTRAMSettings, fit_cells
+from ..numerics.arrays import Ints, Mask
+from ..solver.loop import Settings
 from ..tram.selection import Selection
-from .pyemma_checks import before_frames
+from .pyemma_checks import before_frames, before_states
+from .registry import Patches, Wrapped
 
 _running: ContextVar[Any] = ContextVar("running", default=None)
 
 
-def estimate(original: Callable[..., object], self: Any, X: Any) -> object:
-    """In place of the ``_estimate`` of PyEMMA's TRAM."""
-    before_frames(self, X)
+def patches() -> Patches:
+    """For those of its modules that have been imported."""
+    found: Patches = {}
+    for name, check in (("TRAM", before_frames), ("DTRAM", before_states)):
+        estimator = getattr(sys.modules.get(f"pyemma.thermo.estimators.{name}_estimator"), name, None)
+        if estimator is not None:
+            found[estimator, "_estimate"] = Wrapped(partial(_estimate, check))
+    return found
+
+
+def _estimate(check: Callable[[Any, Any], None], original: Callable[..., object], self: Any, X: Any) -> object:
+    check(self, X)
     token = _running.set(self)
     try:
         return original(self, X)
     finally:
         _running.reset(token)
+
+
+def fit_dtram(data: CountData, solver: Settings) -> tuple[DTRAMResult, Ints]:
+    """Returns the fit, and those of its states that PyEMMA is to get."""
+    estimator = _running.get()
+    if estimator is None:
+        return fit_cells(data, DTRAMSettings(solver, connectivity=None, strays="keep")), np.arange(data.counts.n_states)
+
+    # The warnings must name the user's states, and not their places in the active set.
+    is_active = np.isin(np.arange(estimator.nstates_full), estimator.active_set)
+    if not is_active.all():
+        bias = np.where(is_active, estimator.bias_energies_full, 0.0)
+        data = read_count_data(estimator.count_matrices_full, bias, data.counting)
+        for warning in left_out_warnings(data.counts.summed(), is_active):
+            warn(warning)
+        data = replace(data, counts=data.counts.restricted(is_active))
+    result = fit_cells(data, DTRAMSettings(solver, estimator.connectivity, first_of_equals=True))
+
+    kept = np.flatnonzero(~np.isin(estimator.active_set, result.outcome.report.stray_states))
+    if kept.size < estimator.active_set.size:
+        estimator.active_set = estimator.active_set[kept]
+        estimator.count_matrices = estimator.count_matrices.take(kept, axis=1).take(kept, axis=2)
+        estimator.bias_energies = estimator.bias_energies.take(kept, axis=1)
+        estimator.state_counts = estimator.state_counts.take(kept, axis=1)
+    return result, estimator.active_set
 
 
 def with_narrowing(selection: Selection, threads: int) -> Selection:

@@ -58,6 +58,8 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         A progress bar class such as ``tqdm``.
     n_states : int, optional
         Under a formula, the number of states, if the last ones may be empty. An array of biases has its own.
+    strays : str, default="drop"
+        As for :class:`TRAM`: ``"drop"`` leaves out states whose few frames take most of an ensemble, with a warning.
 
     Attributes
     ----------
@@ -77,6 +79,7 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
 
     _MUTABLE_INPUT_DATA = True  # we never write to the input, and deeptime's guard refuses ttrajs=None
     n_states: int | None = None  # for stored estimators that have none
+    strays = "drop"  # likewise
     _model: TRAMModel | None
 
     def __init__(
@@ -90,6 +93,7 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         solver: SolverOptions | None = None,
         progress: Progress = None,
         n_states: int | None = None,
+        strays: str = "drop",
     ) -> None:
         super().__init__()
         self.lagtime = lagtime
@@ -101,6 +105,7 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         self.solver = solver
         self.progress = progress
         self.n_states = n_states
+        self.strays = strays
         self.report: SolverReport | None = None
 
     def __repr__(self) -> str:
@@ -187,7 +192,7 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
 
     def _settings(self) -> DTRAMSettings:
         solver = make_settings(self.maxiter, self.maxerr, as_options(self.solver))
-        return DTRAMSettings(solver, self.connectivity, as_constraints(self.constraints))
+        return DTRAMSettings(solver, self.connectivity, as_constraints(self.constraints), strays=self.strays)
 
     def _fit(self, data: CountData) -> DTRAM:
         settings = self._settings()

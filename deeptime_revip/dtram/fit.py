@@ -10,10 +10,13 @@ from ..constraints.definitions import Constraint
 from ..constraints.displacement import displacement_warnings
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_states
+from ..counting.left_out import left_out_warnings
 from ..ensembles.model import TRAMParts, largest_share
+from ..ensembles.strays import StrayRemoval, Strays, check_stray_mode, find_strays
 from ..estimation.outcome import FitOutcome, range_warnings, undetermined_warnings
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Mask
 from ..solver.loop import Settings
+from ..solver.report import Status
 from .data import CountData
 from .model import dtram_parts
 from .problem import DTRAMFit, solve_dtram
@@ -27,6 +30,7 @@ class DTRAMSettings:
     connectivity: str | None
     constraints: tuple[Constraint, ...] = ()
     first_of_equals: bool = False  #: PyEMMA's choice between connected sets of one size
+    strays: str = "drop"
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,62 @@ def fit_cells(
     data: CountData, settings: DTRAMSettings, guess: Floats | None = None, branch: Branch | None = None
 ) -> DTRAMResult:
     """The last two arguments are those of :func:`solve_dtram`."""
-    data = replace(data, counts=_connected_counts(data.counts, settings))
+    check_stray_mode(settings.strays)
+    connected = replace(data, counts=_connected_counts(data.counts, settings))
+    if settings.strays == "keep":
+        result = _fit_connected(connected, settings, guess, branch)
+    else:
+        result = _fit_without_strays(connected, settings, guess, branch)
+    if connected.counts is data.counts:
+        return result
+    left_out = left_out_warnings(data.counts.summed(), connected.counts.has_transitions.any(axis=0))
+    return replace(result, outcome=replace(result.outcome, warnings=[*left_out, *result.outcome.warnings]))
+
+
+def _fit_without_strays(
+    data: CountData, settings: DTRAMSettings, guess: Floats | None, branch: Branch | None
+) -> DTRAMResult:
+    """They are sought in the free fit, since a constraint may have good reason to fill a rare state."""
+    free = replace(settings, constraints=())
+    result = _fit_connected(data, free, guess)
+    frames = _frames(result, data).sum(axis=0)
+
+    def select_among(keep: Mask) -> tuple[CountData, Floats]:
+        counts = _connected_counts(data.counts.restricted(keep), settings)
+        return replace(data, counts=counts), frames * counts.has_transitions.any(axis=0)
+
+    named = [state for constraint in settings.constraints for states in constraint.sets for state in states]
+    removal = StrayRemoval(frames, protected=np.isin(np.arange(frames.size), named) & (frames > 0))
+    strays = _strays_of(result, data)
+    remaining = data
+    while (among := removal.narrowed(strays, select_among)) is not None:
+        remaining = among
+        result = _fit_connected(remaining, free)
+        strays = _strays_of(result, remaining)
+    if settings.constraints:
+        result = _fit_connected(remaining, settings, result.fit.energies, branch)
+    return replace(result, outcome=removal.reported(result.outcome, result.fit.energies, strays))
+
+
+def _frames(result: DTRAMResult, data: CountData) -> Floats:
+    """Of each cell in the fit's states."""
+    frames: Floats = np.maximum(data.frames, data.counts.incoming) * np.isfinite(result.fit.energies)
+    return frames
+
+
+def _strays_of(result: DTRAMResult, data: CountData) -> Strays | None:
+    """All frames of a state weigh the same. A fit that the caller has cut short is left as it is."""
+    if result.outcome.report.status is Status.ITERATION_LIMIT:
+        return None
+    frames = _frames(result, data)
+    log_sums = -result.parts.energies.cells.T
+    log_squares = 2.0 * log_sums - np.log(np.maximum(frames.sum(axis=0), 1.0))[:, None]
+    return find_strays(log_sums, log_squares, frames.sum(axis=1), frames > 0)
+
+
+def _fit_connected(
+    data: CountData, settings: DTRAMSettings, guess: Floats | None = None, branch: Branch | None = None
+) -> DTRAMResult:
     fit = solve_dtram(data.counts, data.bias, settings.solver, settings.constraints, guess, branch)
 
     is_kept = np.isfinite(fit.energies)

@@ -42,13 +42,13 @@ class PreparedDTRAM(PreparedFit):
 
 
 class DTRAMResampler:
-    """Every resample keeps the connected set of the fit to all the data."""
+    """Every resample keeps the states of the fit to all the data."""
 
     portable = True
 
     def __init__(self, prepared: PreparedDTRAM, blocks: TimeBlocks) -> None:
         self.trajectories = prepared.trajectories
-        self.settings = prepared.settings
+        self.settings = replace(prepared.settings, connectivity=None, strays="keep")
         self.options = prepared.settings.solver.options
         self.result = prepared.result
         self.blocks = blocks
@@ -68,7 +68,7 @@ class DTRAMResampler:
         return replace(self.data, counts=CellCounts(matrix, counted_frames), frames=frames)
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
-        settings = replace(self.settings, solver=replace(self.settings.solver, options=options), connectivity=None)
+        settings = replace(self.settings, solver=replace(self.settings.solver, options=options))
         result = fit_cells(self._weighted_data(weights), settings, self.result.fit.energies, self.result.fit.branch)
         result.outcome.emit_warnings()
         return _fitted(result.parts, self.all_frames.weighted(weights), result.outcome.report)

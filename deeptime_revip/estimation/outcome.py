@@ -7,6 +7,7 @@ that did not converge, and the bootstrap wants none.
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from deeptime.util.exceptions import NotConvergedWarning
@@ -18,6 +19,7 @@ from ..solver.loop import Settings
 from ..solver.report import SolverReport, Status
 
 log = logging.getLogger("deeptime_revip")
+Item = TypeVar("Item")
 
 # Links below this fraction of the largest count are beyond the range in which maxerr is assured.
 _COUNT_RANGE = 1e-20
@@ -34,6 +36,10 @@ class FitOutcome:
     report: SolverReport
     settings: Settings
     warnings: Sequence[Warning] = ()
+
+    def of_last_fit(self, items: list[Item]) -> list[Item]:
+        """Of one item for each iteration. Fits that ended in dropping stray frames may have come before."""
+        return items[len(items) - self.report.iterations :]
 
     def emit_warnings(self, category: type[Warning] | None = NotConvergedWarning) -> None:
         """Log and warn. A fit that did not converge raises if the options say so, or else warns in ``category``."""

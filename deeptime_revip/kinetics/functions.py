@@ -7,7 +7,7 @@ caller then runs deeptime's own.
 from typing import TypeAlias
 
 import numpy as np
-from deeptime.markov import ReactiveFlux
+from deeptime.markov import PCCAModel, ReactiveFlux
 from deeptime.markov.tools.analysis import timescales_from_eigenvalues
 from deeptime.util.types import ensure_array
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from ..numerics.arrays import Floats
 from ..numerics.graph import Graph
 from ..numerics.sparsity import Matrix
 from . import modes, passage, propagation
+from .metastable import metastable_sets
 from .network import Network, reversible_network
 
 #: Right eigenvectors as columns, a diagonal matrix of eigenvalues, and left eigenvectors as rows.
@@ -58,6 +59,13 @@ def stationary_distribution(
 ) -> Floats | None:
     network = reversible_network(T) if mode == "fallback" else None
     return None if network is None else network.stationary
+
+
+def pcca(P: Matrix, m: object, stationary_distribution: Floats | None = None) -> PCCAModel | None:
+    network = _connected(P, stationary_distribution)
+    if network is None or not (isinstance(m, int | np.integer) and 1 < m <= network.graph.size):
+        return None
+    return metastable_sets(P, network, int(m))
 
 
 def eigenvalues(

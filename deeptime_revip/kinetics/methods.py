@@ -6,7 +6,7 @@ one that was changed in place gives new answers. Only the eigenvalues and vector
 
 import math
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 from deeptime.markov import PCCAModel, ReactiveFlux
@@ -20,7 +20,6 @@ from ..inputs.aliases import States
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix
 from . import functions, propagation
-from .metastable import metastable_sets
 from .network import Network, reversible_network
 from .passage import mean_passage_time, read_states
 
@@ -160,11 +159,9 @@ def fingerprint_relaxation(
 
 
 def pcca(self: MarkovStateModel, n_metastable_sets: int) -> PCCAModel | None:
-    network = network_of(self)
-    is_usual = isinstance(n_metastable_sets, Integral) and 1 < n_metastable_sets <= self.n_states
-    if network is None or not network.is_connected or not is_usual:
+    if not _declared_reversible(self):
         return None
-    return metastable_sets(self.transition_matrix, network, int(n_metastable_sets))
+    return functions.pcca(self.transition_matrix, n_metastable_sets, _given_stationary(self))
 
 
 def set_stationary(model: MarkovStateModel) -> None:

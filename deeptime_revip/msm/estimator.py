@@ -14,10 +14,12 @@ from deeptime.markov import TransitionCountModel
 from deeptime.markov import msm as host
 from numpy.typing import ArrayLike
 
+from .._messages import warn
 from .._public import public
 from ..constraints.definitions import ConstraintsLike, as_constraints, reusable
 from ..counting.count_matrices import Counts, CountsLike, count_trajectories, counts_densely, read_counts
 from ..counting.transitions import Counting
+from ..counting.left_out import selection_warnings
 from ..estimation.arguments import Extras, make_settings, refuse_recounting, refuse_unused, showing_progress
 from ..estimation.printing import describe_estimator, fit_status
 from ..estimation.reports import attach_report
@@ -269,7 +271,11 @@ def fit_from_counts(
         if settings.is_constrained:
             raise ValueError("Constraints on the stationary distribution need reversible=True, and our own fit.")
         attach_report(self, None)
-        return _HOST_FIT_FROM_COUNTS(self, counts.model)
+        _HOST_FIT_FROM_COUNTS(self, counts.model)
+        count_model = getattr(self._model, "count_model", None)  # a subclass may make any model
+        for warning in [] if count_model is None else selection_warnings(counts, count_model.state_symbols):
+            warn(warning)
+        return self
 
     with showing_progress(settings.solver, extras.progress, "Reversible MSM") as solver:
         result = fit_counts(counts, replace(settings, solver=solver))

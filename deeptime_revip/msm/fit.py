@@ -14,6 +14,7 @@ from ..constraints.displacement import displacement_warnings
 from ..constraints.translation import to_ratios
 from ..counting.connected_sets import connected_sets
 from ..counting.count_matrices import Counts
+from ..counting.left_out import selection_warnings
 from ..estimation.outcome import FitOutcome, combine_reports, range_warnings, undetermined_warnings
 from ..exceptions import DroppedStatesWarning
 from ..inputs.checks import check_dense_size, clean_distribution
@@ -79,6 +80,10 @@ def fit_counts(counts: Counts, settings: MarkovSettings, earlier: MarkovResult |
     else:
         result = _fit_each_connected_set(counts, known, settings, earlier)
 
+    if earlier is None:
+        is_selected = ~known.allowed  # these have their own warning
+        is_selected[result.parts.sets[0]] = True
+        warnings += selection_warnings(counts, counts.labels[is_selected])
     dropped = np.delete(counts.labels, np.concatenate(result.parts.sets))
     report = replace(result.outcome.report, dropped_states=tuple(np.sort(dropped).tolist()))
     warnings += [*result.outcome.warnings, *undetermined_warnings(report, partial(_largest_share, result.parts))]

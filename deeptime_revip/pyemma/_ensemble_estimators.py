@@ -245,6 +245,7 @@ class DTRAM(Kinetic, ByState):
 
         self._counts = result.parts.counts
         self._set_model(tram_model(result.parts))
+        points = result.outcome.of_last_fit(points)
         likelihoods = [fit_at(result.fit, self._counts, point).probabilities.log_likelihood() for point in points]
         self._set_history(result.outcome.report, result.fit.probabilities.log_likelihood(), likelihoods)
 
@@ -398,8 +399,7 @@ class TRAM(Kinetic, ByFrame):
 
         self._keep_data(result.selection, from_equilibrium)
         self._set_model(tram_model(result.parts))
-        of_last_fit = points[len(points) - result.outcome.report.iterations :]
-        likelihoods = [result.problem.evaluate(point).log_likelihood for point in of_last_fit]
+        likelihoods = [result.problem.evaluate(point).log_likelihood for point in result.outcome.of_last_fit(points)]
         self._set_history(result.outcome.report, result.fit.log_likelihood, likelihoods)
 
     def _keep_data(self, selection: Selection, from_equilibrium: Mask) -> None:

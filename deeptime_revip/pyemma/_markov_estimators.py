@@ -12,8 +12,10 @@ from deeptime.markov import sample
 from numpy.typing import ArrayLike
 from scipy import sparse as scipy_sparse
 
+from .._messages import quiet, warn
 from .._public import public_in
 from ..counting.count_matrices import count_trajectories
+from ..counting.left_out import selection_warnings
 from ..counting.transitions import Counting, count
 from ..estimation.arguments import make_settings
 from ..estimation.printing import describe_estimator, report_summary
@@ -157,7 +159,10 @@ class MaximumLikelihoodMSM(Parameters, MSM):
             # Given all counts, deeptime would keep a weakly connected set.
             connected_counts = counts.model.submodel(self.connected_sets[0])
             estimator = host.MaximumLikelihoodMSM(False, settings.known, self.sparse, use_lcc=True)
-            model = estimator.fit_from_counts(connected_counts).fetch_model()
+            with quiet():
+                model = estimator.fit_from_counts(connected_counts).fetch_model()
+            for warning in selection_warnings(counts, model.count_model.state_symbols):
+                warn(warning)
         self._keep_trajectories(data)
         self._set_model(model)
 

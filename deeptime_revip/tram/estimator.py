@@ -171,7 +171,7 @@ def fit(self: host.TRAM, data: FrameInput, model: host.TRAMModel | None, extras:
     with showing_progress(solver, self.progress, "TRAM") as solver:
         result = fit_data(checked, TRAMSettings(solver, extras.connectivity, watch, extras.strays), model)
 
-    _extend_histories(self, result.outcome.report, likelihoods)
+    _extend_histories(self, result.outcome.report, result.outcome.of_last_fit(likelihoods))
     attach_report(self, result.outcome.report)
     result.outcome.emit_warnings(ConvergenceWarning)  # deeptime's TRAM uses scikit-learn's class
     self._model = tram_model(result.parts)
@@ -199,9 +199,9 @@ def _read(self: host.TRAM, data: FrameInput, extras: Extras) -> tuple[TRAMData, 
 
 
 def _extend_histories(self: host.TRAM, report: SolverReport, likelihoods: list[float]) -> None:
-    """deeptime's two lists, with an entry for each iteration. Those of fits before the last are left out."""
+    """deeptime's two lists, with an entry for each iteration."""
     self.energy_increments.extend(iteration.error for iteration in report.history)
     if self.track_log_likelihoods:
-        self.log_likelihoods.extend(likelihoods[len(likelihoods) - report.iterations :])
+        self.log_likelihoods.extend(likelihoods)
     else:
         self.log_likelihoods.extend([-math.inf] * report.iterations)

@@ -11,11 +11,12 @@ from .._messages import listing
 from ..counting.cells import CellCounts
 from ..counting.connectivity import connected_states
 from ..ensembles.model import TRAMParts, largest_share
+from ..ensembles.strays import StrayRemoval, Strays, check_stray_mode, find_strays
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
 from ..exceptions import StraysFound
 from ..likelihood.reweighting import reweight
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Mask
 from ..numerics.threads import serial_blas
 from ..solver.loop import Settings, Solution
 from ..solver.point import Point
@@ -24,20 +25,9 @@ from .data import TRAMData
 from .model import tram_parts
 from .problem import Guess, TRAMFit, TRAMProblem
 from .selection import Selection, select
-from .strays import (
-    Strays,
-    check_stray_mode,
-    dropped_warning,
-    find_strays,
-    is_affordable,
-    remaining_warning,
-    small_states,
-)
 
 # A fit with left-over frames either converges within so many iterations, or has no optimum.
 _TRIAL_ITERATIONS = 60
-# Dropping strays can bring new ones to light. Real data have needed up to seven refits.
-_MOST_REFITS = 20
 # In kT. A refit looks for strays as soon as it is this close to its optimum, and ends there if it finds any.
 _CLOSE_ENOUGH = 0.3
 
@@ -92,37 +82,26 @@ def fit_selection(selection: Selection, settings: TRAMSettings, guess: Guess | N
     if strays is None:
         return result
 
-    frames = _frames_per_state(selection)
-    keep = np.ones(frames.size, dtype=bool)
-    fit = result.fit
-    population = 0.0
-    finished: TRAMResult | None = result
-    remaining = selection
-    for _ in range(_MOST_REFITS):
-        may_go = small_states(strays, frames)
-        if not may_go.size:
-            break
-        keep[may_go] = False
-        narrowed = selection.narrowed(keep)
-        if not is_affordable(frames - _frames_per_state(narrowed), frames):
-            break
-        remaining = narrowed
-        population = max(population, strays.population)
-        try:
-            finished = _fit_all(remaining, settings, fit.guess(), looks_early=True)
-        except StraysFound as early:
-            finished = None
-            fit, strays = early.args
-            continue
-        fit = finished.fit
-        strays = _strays_of(finished)
-        if strays is None:
-            break
+    narrowed = selection.narrowed
 
-    if finished is None:
-        finished = _fit_all(remaining, settings, fit.guess())
-        strays = _strays_of(finished)
-    return _with_strays(finished, frames, population, strays)
+    def select_among(keep: Mask) -> tuple[Selection, Floats]:
+        among = narrowed(keep)
+        return among, _frames_per_state(among)
+
+    removal = StrayRemoval(_frames_per_state(selection))
+    fit = result.fit
+    while (among := removal.narrowed(strays, select_among)) is not None:
+        selection = among
+        try:
+            result = _fit_all(selection, settings, fit.guess(), looks_early=True)
+            fit = result.fit
+            strays = _strays_of(result)
+        except StraysFound as early:
+            fit, strays = early.args
+    if fit is not result.fit:  # the last refit ended early, but its strays must stay
+        result = _fit_all(selection, settings, fit.guess())
+        strays = _strays_of(result)
+    return replace(result, outcome=removal.reported(result.outcome, result.fit.state_energies, strays))
 
 
 def _own_frames(selection: Selection) -> Floats:
@@ -152,19 +131,8 @@ def _strays_at(selection: Selection, problem: TRAMProblem, point: Point, fit: TR
         store = selection.biases.open(replace(labels, weights=labels.weights**2), selection.store.n_threads)
         squared = reweight(store, term.layout, term.slot_u(problem.frame_u(point)), with_cell_squares=True)
         reweighted = reweighted._replace(log_cell_squares=squared.scaled(term.scale).log_cell_squares)
-    return find_strays(reweighted, _own_frames(selection), selection.counts.frames > 0)
-
-
-def _with_strays(result: TRAMResult, frames: Floats, population: float, remaining: Strays | None) -> TRAMResult:
-    """With the report and the warnings on them. ``frames`` has each state's before any was dropped."""
-    dropped = np.flatnonzero((frames > 0) & np.isinf(result.fit.state_energies))
-    warnings = list(result.outcome.warnings)
-    if dropped.size:
-        warnings.append(dropped_warning(dropped, frames, population))
-    if remaining is not None:
-        warnings.append(remaining_warning(remaining))
-    report = replace(result.outcome.report, stray_states=tuple(dropped.tolist()))
-    return replace(result, outcome=replace(result.outcome, report=report, warnings=warnings))
+    assert reweighted.log_cell_squares is not None
+    return find_strays(reweighted.log_sums, reweighted.log_cell_squares, _own_frames(selection), selection.counts.frames > 0)
 
 
 def _fit_all(

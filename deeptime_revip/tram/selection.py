@@ -13,6 +13,7 @@ from ..biases.stores.chunks import FrameStore
 from ..consistency.checks import consistency_warnings
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_cells, connected_states
+from ..counting.left_out import left_out_warnings
 from ..counting.transitions import Counting, count_frames
 from ..ensembles.data import checked_sample
 from ..inputs.trajectories import Trajectories
@@ -64,6 +65,7 @@ def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstP
     counts, left_over = data.count()
     store = data.biases.open(data.trajectories.labels, threads)
     visited = counts.frames + left_over > 0
+    is_first = first is None
     first = first or first_pass(data, store, counts.frames, visited)
     everything = Selection(
         trajectories=data.trajectories,
@@ -84,6 +86,11 @@ def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstP
     if not visited[:, ~keep].any():
         return everything
 
+    if is_first:
+        left_out = left_out_warnings(counts.summed(), keep)
+        first = first._replace(warnings=(*first.warnings, *left_out))
+    narrowed = partial(_select_among, data, connectivity, threads, first)
+
     # The dropped frames split the trajectories, which at a longer lag loses more transitions. So count again.
     data = data.only(keep)
     counts, left_over = data.count()
@@ -94,6 +101,8 @@ def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstP
         counts=counts.restricted(keep),
         left_over=left_over,
         count_models=None,
+        warnings=first.warnings,
+        narrowed=narrowed,
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
 from ..counting.connectivity import OverlapTest, check_mode, connected_cells, connected_states
+from ..counting.left_out import left_out_warnings
 from ..counting.transitions import count, count_frames
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
@@ -70,9 +71,13 @@ def select_mixed(
     counts, left_over = count(without(trajectories, from_equilibrium), data.counting)
     all_frames = count_frames(trajectories) if from_equilibrium.any() else counts.frames
     store = data.biases.open(trajectories.labels, threads)
+    is_first = first is None
     first = first or first_pass(data, store, all_frames, all_frames > 0)
 
     keep = rule.cells(counts, all_frames - counts.frames, store)
+    if is_first and all_frames[~keep].any():
+        left_out = left_out_warnings(counts.summed(), keep.any(axis=0))
+        first = first._replace(warnings=(*first.warnings, *left_out))
     counts = counts.restricted(keep)
     if not counts.matrix.nnz:
         raise ValueError(f"connectivity={rule.mode!r} leaves no transition.")

@@ -6,12 +6,10 @@ import warnings
 import numpy as np
 import pytest
 from deeptime.markov import msm as host
-from scipy.special import logsumexp
 
 import deeptime_revip as revip
-from deeptime_revip.likelihood.reweighting import Reweighted
+from deeptime_revip.ensembles import strays
 from deeptime_revip.pyemma import thermo
-from deeptime_revip.tram import fit, strays
 from tests import real_data
 from tests.oracles import tram_violation
 from tests.problems import heat_bath, small_tram
@@ -104,7 +102,7 @@ def test_resamples_leave_out_what_the_fit_left_out(ruined, method):
 
 @pytest.mark.parametrize(("name", "value"), [("_LARGE_STATE", 0.0), ("_MOST_LOST", 1e-3), ("_MOST_REFITS", 0)])
 def test_where_nothing_sound_is_left_it_says_so(ruined, monkeypatch, name, value):
-    monkeypatch.setattr(fit if name == "_MOST_REFITS" else strays, name, value)
+    monkeypatch.setattr(strays, name, value)
     with pytest.warns(revip.ReweightingWarning, match="not sound"):
         estimator = revip.TRAM().fit(ruined[0])
     assert estimator.report.converged
@@ -168,8 +166,7 @@ def found(cells, own_frames=10_000, visited=False):
     populations, frames = np.transpose(cells)
     logs = np.log(np.column_stack((populations, populations)))
     squares = 2 * logs - np.log(frames)[:, None]
-    reweighted = Reweighted(logs, logsumexp(squares, axis=0), 0.0, squares)
-    result = strays.find_strays(reweighted, np.array([own_frames]), np.full((1, len(cells)), visited))
+    result = strays.find_strays(logs, squares, np.array([own_frames]), np.full((1, len(cells)), visited))
     return [] if result is None else result.states.tolist()
 
 
