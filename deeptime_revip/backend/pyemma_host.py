@@ -37,7 +37,7 @@ from ..tram import fit as tram
 from ..tram.problem import TRAMFit
 from ..tram.selection import Selection
 from . import pyemma_checks, pyemma_strays, pyemma_workers
-from .registry import Patches, Routed, Wrapped, current_options, unregistered
+from .registry import Patches, Routed, current_options, unregistered
 
 #: PyEMMA's, which takes keywords only.
 Callback: TypeAlias = Callable[..., object] | None

@@ -32,7 +32,8 @@ class Pairs(NamedTuple):
     def costs(self, n_matchings: int = 1) -> Floats:
         """(pairs, swaps)"""
         of_first, of_second = self.gaps
-        return np.tile(of_first, n_matchings) - matched(of_second, n_matchings)
+        costs: Floats = np.tile(of_first, n_matchings) - matched(of_second, n_matchings)
+        return costs
 
 
 def matched(values: Floats, n_matchings: int) -> Floats:

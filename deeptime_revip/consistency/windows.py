@@ -150,7 +150,7 @@ class Windows:
         return last_digit * np.round(centres[window] / last_digit) + 0.0, with_term(self.sample, self.index, moved)
 
     def far_up(self) -> list[str]:
-        """A finding if most frames of some windows lie far up their own bias, and a steep profile does not explain it."""
+        """A finding if most frames of some windows lie far up their own bias, unless the profile is that steep."""
         is_far_up = (self.own_biases > self.limit).mean(axis=1) > 0.5
         if not is_far_up.any():
             return []

@@ -52,7 +52,7 @@ def fit_cells(
         result = _fit_without_strays(connected, settings, guess, branch)
     if connected.counts is data.counts:
         return result
-    left_out = left_out_warnings(data.counts.summed(), connected.counts.has_transitions.any(axis=0))
+    left_out = left_out_warnings(data.counts.summed(), connected.counts.has_transitions.max(axis=0))
     return replace(result, outcome=replace(result.outcome, warnings=[*left_out, *result.outcome.warnings]))
 
 

@@ -36,7 +36,7 @@ def is_cut_by_time(trajectories: Trajectories, has_weight: Mask, is_kept: Mask, 
 def _is_slice(is_kept: Mask) -> bool:
     """Whether the kept frames are evenly spaced, as far as whole numbers can be, or lack only one stretch."""
     steps = np.diff(np.flatnonzero(is_kept))
-    return np.count_nonzero(steps > 1) <= 1 or bool(np.ptp(steps) <= 1)
+    return bool(np.count_nonzero(steps > 1) <= 1 or np.ptp(steps) <= 1)
 
 
 def warn_of_uneven_shares(kept: Reweighted, ensemble_energies: Floats, is_sampled: Mask) -> None:

@@ -244,7 +244,9 @@ def log_weights(
     return result
 
 
-def _opened(log_modified_counts: Floats, trajectories: Trajectories, biases: Biases) -> tuple[FrameStore, Layout, Floats]:
+def _opened(
+    log_modified_counts: Floats, trajectories: Trajectories, biases: Biases
+) -> tuple[FrameStore, Layout, Floats]:
     """What a pass takes: the frames of the model's states, their slots, and the ``u`` of those."""
     is_slot = _slots(log_modified_counts)
     _, slot_ensembles = np.nonzero(is_slot)
@@ -264,10 +266,10 @@ def _check_subset(
     is_by_cell = is_slot.shape == model.biased_conf_energies.shape
     energies = model.biased_conf_energies if is_by_cell else model.therm_state_energies[:, None]
     n_fitted = np.exp(log_modified_counts[is_slot] - energies[is_slot]).sum()
-    is_kept = ~np.ma.getmaskarray(values).reshape(len(values), -1).any(axis=1)
+    is_kept = ~np.ma.getmaskarray(values).reshape(len(values), -1).max(axis=1)
     if is_slot.any(axis=1).sum() > 1 and is_cut_by_time(trajectories, has_weight, is_kept, n_fitted):
         kept = reweight(*_opened(log_modified_counts, trajectories.unassigned(~is_kept), biases))
-        warn_of_uneven_shares(kept, model.therm_state_energies, is_slot.any(axis=1))
+        warn_of_uneven_shares(kept, model.therm_state_energies, is_slot.max(axis=1))
 
 
 def _weighted_frames(

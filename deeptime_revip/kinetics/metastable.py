@@ -50,7 +50,8 @@ def _memberships(vectors: Floats) -> Floats:
     _, rotation = host_search._pcca_connected_isa(vectors, n_sets)
     rotation = host_search._opt_soft(vectors, rotation, n_sets)
     memberships: Floats = np.clip(vectors @ rotation, 0.0, 1.0)
-    return memberships / memberships.sum(axis=1, keepdims=True)
+    memberships /= memberships.sum(axis=1, keepdims=True)
+    return memberships
 
 
 def _n_empty(memberships: Floats) -> int:

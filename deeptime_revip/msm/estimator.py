@@ -18,8 +18,8 @@ from .._messages import warn
 from .._public import public
 from ..constraints.definitions import ConstraintsLike, as_constraints, reusable
 from ..counting.count_matrices import Counts, CountsLike, count_trajectories, counts_densely, read_counts
-from ..counting.transitions import Counting
 from ..counting.left_out import selection_warnings
+from ..counting.transitions import Counting
 from ..estimation.arguments import Extras, make_settings, refuse_recounting, refuse_unused, showing_progress
 from ..estimation.printing import describe_estimator, fit_status
 from ..estimation.reports import attach_report

@@ -132,7 +132,9 @@ def _strays_at(selection: Selection, problem: TRAMProblem, point: Point, fit: TR
         squared = reweight(store, term.layout, term.slot_u(problem.frame_u(point)), with_cell_squares=True)
         reweighted = reweighted._replace(log_cell_squares=squared.scaled(term.scale).log_cell_squares)
     assert reweighted.log_cell_squares is not None
-    return find_strays(reweighted.log_sums, reweighted.log_cell_squares, _own_frames(selection), selection.counts.frames > 0)
+    return find_strays(
+        reweighted.log_sums, reweighted.log_cell_squares, _own_frames(selection), selection.counts.frames > 0
+    )
 
 
 def _fit_all(

@@ -76,7 +76,7 @@ def select_mixed(
 
     keep = rule.cells(counts, all_frames - counts.frames, store)
     if is_first and all_frames[~keep].any():
-        left_out = left_out_warnings(counts.summed(), keep.any(axis=0))
+        left_out = left_out_warnings(counts.summed(), keep.max(axis=0))
         first = first._replace(warnings=(*first.warnings, *left_out))
     counts = counts.restricted(keep)
     if not counts.matrix.nnz:

@@ -6,7 +6,7 @@ from ...numerics.arrays import Floats
 from .blocks import BlockInverse
 from .gmres import gmres
 from .krylov import Accuracy, minres
-from .preconditioners import Preconditioner
+from .preconditioners import Diagonal, Preconditioner
 from .system import LinearStep, NewtonSystem, Solve
 
 # The most Lanczos vectors against which later ones are kept orthogonal.
@@ -16,6 +16,11 @@ _ENTRIES_PER_EDGE = 4
 _ENTRIES_PER_CALL = 40_000
 # On the whole system the preconditioner understates the error, so the iteration goes this much further.
 _WHOLE_SAFETY = 0.1
+
+
+def _must_progress(preconditioner: Preconditioner) -> bool:
+    """Under a diagonal one, the largest error stands still until the iteration has crossed the whole network."""
+    return not isinstance(preconditioner, Diagonal)
 
 
 class Complement:
@@ -58,11 +63,14 @@ class Schur:
         volume = system.program.y_volume
         affordable = (_ENTRIES_PER_EDGE * system.weights.size + _ENTRIES_PER_CALL) // volume.size
         memory = min(_KEPT_VECTORS, affordable)
+        must_progress = _must_progress(self.preconditioner)
 
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
             b = complement.reduced(b_x, b_y)
             accuracy = accuracy.stricter(self.preconditioner.safety)
-            dy, iterations = minres(complement, inverse, b, accuracy, self.limit, memory=memory, volume=volume)
+            dy, iterations = minres(
+                complement, inverse, b, accuracy, self.limit, memory=memory, volume=volume, must_progress=must_progress
+            )
             return LinearStep(complement.back_substitute(b_x, dy), dy, iterations)
 
         return solve
@@ -80,11 +88,14 @@ class Whole:
     def prepare(self, system: NewtonSystem) -> Solve:
         inverse = self.preconditioner.prepare(system, None).on_both(system)
         volume = np.concatenate((system.program.volume, system.program.y_volume))
+        must_progress = _must_progress(self.preconditioner)
 
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
             b = np.concatenate((b_x, b_y))
             accuracy = accuracy.stricter(_WHOLE_SAFETY * self.preconditioner.safety)
-            step, iterations = minres(system.multiply, inverse, b, accuracy, self.limit, volume=volume)
+            step, iterations = minres(
+                system.multiply, inverse, b, accuracy, self.limit, volume=volume, must_progress=must_progress
+            )
             return LinearStep(step[: b_x.size], step[b_x.size :], iterations)
 
         return solve

@@ -19,6 +19,8 @@ _LINEAR_FORCING = 0.02
 _QUADRATIC_FORCING = 0.1
 # The last step is the estimate of the error, so it may be off by this fraction at most, however small it is.
 _LOOSEST_FORCING = 0.2
+# A long iteration's progress is judged after so many steps, and again whenever their number has doubled.
+_FIRST_REVIEW = 256
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,25 @@ class _Lanczos:
         return float(alpha)
 
 
+class _Progress:
+    """Ends an iteration that, at the pace of its second half so far, would not reach its tolerance within its limit."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._next_review = _FIRST_REVIEW
+        self._least = self._least_at_review = np.inf
+
+    def review(self, iteration: int, error: float, tolerance: float) -> None:
+        self._least = min(self._least, error)
+        if iteration < self._next_review:
+            return
+        gain = np.log(self._least_at_review / self._least) / (iteration / 2)
+        if not gain * (self._limit - iteration) >= np.log(self._least / tolerance):
+            raise NotSolvedError
+        self._least_at_review = self._least
+        self._next_review *= 2
+
+
 class _Rotation(NamedTuple):
     """A Givens rotation."""
 
@@ -139,12 +160,14 @@ def minres(
     start: Floats | None = None,
     memory: int = 0,
     volume: Floats | None = None,
+    must_progress: bool = False,
 ) -> tuple[Floats, int]:
     """Solve a symmetric system, with a positive definite preconditioner (Paige and Saunders, 1975).
 
     Rotations keep a QR factorisation of the Lanczos matrix, from which the solution and its residual follow by short
     recurrences. With ``volume``, the residual relative to it must be small too, since a stiff preconditioner hides
-    forces that are large in the eliminated variables. Returns the solution and the number of iterations.
+    forces that are large in the eliminated variables. With ``must_progress`` it gives up as soon as no end is in
+    sight. Returns the solution and the number of iterations.
     """
     x, residual = _first_guess(matrix, b, start)
     error = preconditioner(residual)
@@ -154,6 +177,7 @@ def minres(
     basis = _Lanczos(matrix, preconditioner, residual / residual_norm, error / residual_norm, memory)
     last = before_last = _Rotation(1.0, 0.0)
     direction, direction_before = np.zeros((2, b.size))
+    progress = _Progress(limit)
 
     for iteration in range(1, limit + 1):
         # The new column of the Lanczos matrix is (beta, alpha, basis.beta).
@@ -184,6 +208,9 @@ def minres(
         if volume is not None:
             residual = last.sin**2 * residual + (residual_norm * last.cos) * basis.v
             worst = max(worst, largest(residual / volume))
-        if worst <= accuracy.tolerance(largest(x)):
+        tolerance = accuracy.tolerance(largest(x))
+        if worst <= tolerance:
             return x, iteration
+        if must_progress:
+            progress.review(iteration, worst, tolerance)
     raise NotSolvedError
