@@ -34,7 +34,9 @@ def fixed(counts):
 
 
 def dtram(data, *solver):
-    return partial(revip.DTRAM(connectivity=None, solver=revip.SolverOptions(*solver)).fit_from_counts, *data)
+    return partial(
+        revip.DTRAM(connectivity=None, strays="keep", solver=revip.SolverOptions(*solver)).fit_from_counts, *data
+    )
 
 
 def stacked(counts, n_ensembles=3):

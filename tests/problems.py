@@ -276,6 +276,20 @@ def heat_bath(seed, n_frames=1000, n_bins=300, n_temperatures=20, bath=1000):
     return (list(states.T.astype(int)), biases, list(ensembles.T.astype(int))), exact[0]
 
 
+def dead_end():
+    """``(dtrajs, bias)`` of a cold and a hot run, and the cold populations without the rare state 4.
+
+    The cold run ends in that state, and the hot one has a single frame there, whose energy happens to be very low.
+    """
+    rng = np.random.default_rng(0)
+    energies = np.array([0.0, 0.5, 1.0, 0.3, -12.0])
+    weights = np.exp(-np.outer([1.0, 0.1], energies[:4]))
+    cold, hot = (rng.choice(4, 3000, p=own / own.sum()) for own in weights)
+    cold[-4:] = 4
+    hot[1500] = 4
+    return ([cold, hot], np.outer([0.0, -0.9], energies)), np.append(weights[0] / weights[0].sum(), 0.0)
+
+
 def lattice_counts(side, n_dimensions, decades=1.7):
     """Counts between neighbours on a periodic lattice, which differ at random over so many decades."""
     states = np.arange(side**n_dimensions)

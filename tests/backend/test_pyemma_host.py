@@ -20,7 +20,7 @@ from deeptime_revip.msm import problem
 from deeptime_revip.pyemma import msm, thermo
 from tests.consistency.test_mistakes import complaints, slope
 from tests.oracles import assert_reversible
-from tests.problems import drifting_chain, heat_bath, small_tram
+from tests.problems import dead_end, drifting_chain, heat_bath, small_tram
 from tests.pyemma_reference import cases
 from tests.pyemma_reference.record import import_pyemma
 from tests.pyemma_reference.results import results
@@ -64,6 +64,20 @@ def test_its_tram_loses_the_stray_states_from_all_its_results(pyemma, equilibriu
     if equilibrium is None:
         by_frames = np.bincount(states[states >= 0], np.exp(-energies[states >= 0]), exact.size)
         np.testing.assert_allclose(by_frames, result.pi_full_state, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::deeptime_revip.UndeterminedWarning")
+def test_so_does_its_dtram_and_the_warning_has_the_users_labels(pyemma):
+    (dtrajs, bias), exact = dead_end()
+    dtrajs, bias = [dtraj + 2 for dtraj in dtrajs], np.pad(bias, ((0, 0), (2, 0)))
+    ttrajs = [np.full_like(dtraj, k) for k, dtraj in enumerate(dtrajs)]
+    revip.register()
+    with pytest.warns(revip.DroppedStatesWarning, match=r"stray frames: \[6\]"):
+        result = pyemma.thermo.dtram(ttrajs, dtrajs, bias, 1, connectivity="summed_count_matrix")
+    assert result.active_set.tolist() == [2, 3, 4, 5]
+    np.testing.assert_allclose(result.pi_full_state[2:], exact, atol=0.03)
+    for model in result.models:
+        np.testing.assert_allclose(model.transition_matrix.sum(axis=1), 1.0)
 
 
 def test_unregister_restores_it(pyemma):

@@ -29,7 +29,7 @@ def energies(counts=COUNTS, bias=BIAS, **keywords):
 def fit_rough(seed, options=None):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", revip.UndeterminedWarning)
-        return revip.DTRAM(connectivity=None, solver=options).fit_from_counts(*rough_dtram(seed))
+        return revip.DTRAM(connectivity=None, strays="keep", solver=options).fit_from_counts(*rough_dtram(seed))
 
 
 @pytest.mark.parametrize("first", range(0, 300, 50))
@@ -92,7 +92,7 @@ def test_a_flat_direction_is_named():
     counts = np.zeros((2, 3, 3))
     counts[0, :2, :2], counts[0, 1, 2], counts[1, 2, 1] = 1000, 1, 1
     counts = np.concatenate((counts[:1] * (counts[:1] > 1), counts[:1] * (counts[:1] == 1), counts[1:]))
-    estimator = revip.DTRAM(connectivity="summed_count_matrix")
+    estimator = revip.DTRAM(connectivity="summed_count_matrix", strays="keep")
     with pytest.warns(revip.UndeterminedWarning, match=r"states \[2\]"):
         estimator.fit_from_counts(counts, [[0, 0, 0], [0, 0, -2], [0, 0, 2]])
     found = estimator.fetch_model().markov_state_energies

@@ -23,7 +23,7 @@ SETTINGS = Settings(1000, 1e-8, revip.SolverOptions())
 
 
 def counted(counts, bias, **keywords):
-    estimator = revip.DTRAM(connectivity=None, **keywords).fit_from_counts(counts, bias)
+    estimator = revip.DTRAM(connectivity=None, strays="keep", **keywords).fit_from_counts(counts, bias)
     assert dtram_violation(counts, estimator.model) < 2e-8
     return estimator.report
 
@@ -41,7 +41,7 @@ def on_graphs(seed):
 
 
 def framed(seed):
-    estimator = revip.TRAM().fit(data := problems.rough_tram(seed))
+    estimator = revip.TRAM(strays="keep").fit(data := problems.rough_tram(seed))
     assert tram_violation(estimator.model, *data) < 1e-7
     return estimator.report
 
@@ -69,7 +69,7 @@ def far_tram(seed):
     start._biased_conf_energies = start.biased_conf_energies + 200 * np.random.default_rng(seed).normal(size=shape)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tram, "_POOR_GUESS", np.inf)
-        estimator = revip.TRAM().fit(data, model=start)
+        estimator = revip.TRAM(strays="keep").fit(data, model=start)
     assert tram_violation(estimator.model, *data[:2]) < 1e-7
     return estimator.report
 

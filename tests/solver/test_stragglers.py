@@ -84,7 +84,7 @@ def test_sparse_counts_take_fewer_steps(parts, monkeypatch):
         total = 0
         for seed in range(5):
             counts, bias = problems.sparse_dtram(seed)
-            estimator = revip.DTRAM(connectivity=None).fit_from_counts(counts, bias)
+            estimator = revip.DTRAM(connectivity=None, strays="keep").fit_from_counts(counts, bias)
             assert dtram_violation(counts, estimator.model) < 2e-8
             total += estimator.report.iterations
         return total
@@ -104,7 +104,7 @@ def test_rough_frames_reach_their_optimum(parts):
 @pytest.mark.parametrize("seed", [126, 131, 162, 223])
 def test_they_are_left_alone_if_the_fit_makes_no_progress(parts, seed):
     counts, bias = problems.rough_dtram(seed)
-    estimator = revip.DTRAM(connectivity=None).fit_from_counts(counts, bias)
+    estimator = revip.DTRAM(connectivity=None, strays="keep").fit_from_counts(counts, bias)
     assert parts
     assert dtram_violation(counts, estimator.model) < 2e-8
     assert not any(iteration.safeguarded for iteration in estimator.report.history)

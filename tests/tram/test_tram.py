@@ -54,6 +54,7 @@ def with_gaps():
     return [np.array([0, 1, 3, 4, 5])[np.minimum(dtraj, 2 if k == 0 else 4)] for k, dtraj in enumerate(dtrajs)], biases
 
 
+@pytest.mark.filterwarnings("ignore:The frames do not fit the ensembles")  # lone_frames draws its ttrajs at random
 @pytest.mark.parametrize("lagtime", [1, 3])
 @pytest.mark.parametrize("data", [DATA, with_gaps(), lone_frames(1), lone_frames(2)])
 def test_equals_converged_deeptime(make, data, lagtime):
@@ -86,6 +87,7 @@ def test_every_linear_solver_reaches_the_optimum(options):
 
 @pytest.mark.filterwarnings("ignore::deeptime_revip.UndeterminedWarning")
 @pytest.mark.filterwarnings("ignore::deeptime_revip.ReweightingWarning")
+@pytest.mark.filterwarnings("ignore:Without ttrajs")  # the biases are noise
 def test_tiny_random_data_converge():
     for seed in range(60):
         rng = np.random.default_rng(seed)

@@ -60,7 +60,7 @@ def test_its_special_cases():
 @pytest.mark.parametrize("make", [problems.rough_graph_dtram, problems.sparse_dtram])
 def test_rough_counts(nothing_is_cheap, make, seed):
     counts, bias = make(seed)
-    estimator = revip.DTRAM(connectivity=None).fit_from_counts(counts, bias)
+    estimator = revip.DTRAM(connectivity=None, strays="keep").fit_from_counts(counts, bias)
     assert dtram_violation(counts, estimator.model) < 2e-8
     assert methods(estimator.report) == {"gmres"}
 
@@ -68,7 +68,7 @@ def test_rough_counts(nothing_is_cheap, make, seed):
 @pytest.mark.parametrize("seed", range(16))
 def test_rough_frames(nothing_is_cheap, seed):
     data = problems.rough_tram(seed)
-    estimator = revip.TRAM().fit(data)
+    estimator = revip.TRAM(strays="keep").fit(data)
     assert tram_violation(estimator.model, *data) < 1e-7
     assert methods(estimator.report) == {"gmres"}
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from deeptime_revip.exceptions import NegativeCurvatureError
+from deeptime_revip.exceptions import NegativeCurvatureError, NotSolvedError
 from deeptime_revip.likelihood.transitions import TransitionTerm
 from deeptime_revip.numerics.graph import Graph
 from deeptime_revip.solver.linear import factor
@@ -102,3 +102,24 @@ def test_a_laplacian_is_factorised_anew_unless_nothing_has_changed():
         assert laplacian.exact
         assert inverses[-1](b)[0] == pytest.approx(3 / excess)
     assert [first is second for first, second in pairwise(inverses)] == [True, False, False]
+
+
+@pytest.mark.parametrize(("must_progress", "n_products"), [(True, 512), (False, 5000)])
+def test_minres_gives_up_as_soon_as_no_end_is_in_sight(must_progress, n_products):
+    eigenvalues = np.append(np.logspace(-12, 0, 1000), -np.logspace(-12, 0, 1000))
+    products = []
+
+    def matrix(vector):
+        products.append(None)
+        return eigenvalues * vector
+
+    with pytest.raises(NotSolvedError):
+        minres(matrix, np.copy, np.ones(2000), Accuracy(0, 0, digits=1e-20), 5000, must_progress=must_progress)
+    assert len(products) == n_products
+
+
+def test_but_not_while_it_is_slow_and_steady():
+    eigenvalues = np.linspace(1e-4, 1, 3000)
+    x, iterations = minres(lambda v: eigenvalues * v, np.copy, eigenvalues**0, Accuracy(0, 0), 5000, must_progress=True)
+    assert iterations > 300
+    np.testing.assert_allclose(x * eigenvalues, 1, atol=1e-8)

@@ -22,7 +22,9 @@ pytestmark = pytest.mark.filterwarnings(
 
 def counted(make, seed, solver):
     counts, bias = make(seed)
-    estimator = revip.DTRAM(connectivity=None, solver=revip.SolverOptions(solver)).fit_from_counts(counts, bias)
+    estimator = revip.DTRAM(connectivity=None, strays="keep", solver=revip.SolverOptions(solver)).fit_from_counts(
+        counts, bias
+    )
     assert dtram_violation(counts, estimator.model) < 2e-8
     return estimator.report
 
@@ -37,7 +39,7 @@ def on_graphs(seed, solver):
 
 def framed(seed, solver):
     data = problems.rough_tram(seed)
-    estimator = revip.TRAM(solver=revip.SolverOptions(solver)).fit(data)
+    estimator = revip.TRAM(strays="keep", solver=revip.SolverOptions(solver)).fit(data)
     assert tram_violation(estimator.model, *data) < 1e-7
     return estimator.report
 
@@ -61,9 +63,13 @@ def poured(seed, solver):
 
 def barely_bounded(seed, solver):
     counts, bias = problems.rough_dtram(seed)
-    largest = revip.DTRAM(connectivity=None).fit_from_counts(counts, bias).model.markov_state_energies.argmin()
+    largest = (
+        revip.DTRAM(connectivity=None, strays="keep").fit_from_counts(counts, bias).model.markov_state_energies.argmin()
+    )
     constraints = [revip.Population(largest, upper=0.999)]
-    estimator = revip.DTRAM(connectivity=None, constraints=constraints, solver=revip.SolverOptions(solver))
+    estimator = revip.DTRAM(
+        connectivity=None, strays="keep", constraints=constraints, solver=revip.SolverOptions(solver)
+    )
     return estimator.fit_from_counts(counts, bias).report
 
 
@@ -116,3 +122,12 @@ def test_an_iteration_goes_on_where_neither_its_patches_nor_a_factor_would_fit(m
     too_large = SimpleNamespace(factoriser=SimpleNamespace(feasible=False))
     monkeypatch.setattr(recipes.SharedParts, "direct", too_large)
     assert counted(problems.sparse_dtram, 1, solver).converged
+
+
+@pytest.mark.parametrize("solver", ["minres", "schur"])
+def test_a_diagonal_preconditioner_may_take_its_time_to_cross_a_chain(solver):
+    rng = np.random.default_rng(0)
+    counts = [sum(np.diag(rng.integers(20, 90, 400 - abs(k)), k) for k in (-1, 0, 1)) for _ in range(2)]
+    options = revip.SolverOptions(solver, preconditioner="diagonal")
+    report = revip.DTRAM(solver=options).fit_from_counts(counts, np.zeros((2, 400))).report
+    assert report.converged and min(iteration.linear_iterations for iteration in report.history) > 512
