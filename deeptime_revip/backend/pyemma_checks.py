@@ -1,4 +1,4 @@
-"""Our checks of the input, before the real PyEMMA's ``thermo`` estimators and its two wrappers.
+"""Our checks of the input, around the real PyEMMA's estimators and the two wrappers of its ``thermo``.
 
 Its compiled modules are not told which ensemble a frame came from, so the checks cannot wait until those call us. They
 only ever warn: input that we cannot read is PyEMMA's to accept or to refuse.
@@ -15,10 +15,14 @@ import numpy as np
 
 from .._messages import quiet, warn
 from ..consistency.checks import already_checked, diagnosis, is_checked
-from ..counting.transitions import count_frames
+from ..counting.left_out import left_out_warnings
+from ..counting.transitions import Counting, count, count_frames
 from ..ensembles.data import read_binned, read_frames
 from ..ensembles.state_biases import binning_warnings
+from ..inputs.trajectories import read_trajectories
 from ..likelihood.sample import FrameSample, sample_in_memory
+from ..numerics.arrays import Ints
+from ..numerics.sparsity import Matrix
 from ..pyemma import _biases
 from .in_place import wrapping_in_place
 from .registry import Patches, Routed, Wrapped
@@ -59,6 +63,28 @@ def before_states(self: Any, trajs: Any) -> None:
         with quiet():
             trajectories, bias = read_binned((dtrajs, self.bias_energies_full, ttrajs))
         _biases.check_binned(trajectories, count_frames(trajectories), bias, getattr(self, "lag", None))
+
+
+def after_tram(self: Any, X: Any) -> None:
+    """PyEMMA has cut its counts down before our fit sees them, and keeps no others."""
+    if len(self.active_set) == self.nstates_full:
+        return
+    with suppress(*_UNREADABLE):
+        with quiet():
+            counts, _ = count(read_trajectories(X[1], X[0]), Counting(self.lag))
+        warn_of_left_out(counts.summed(), self.active_set)
+
+
+def warn_of_left_out(counts: Matrix, active_set: Ints) -> None:
+    for warning in left_out_warnings(counts, np.isin(np.arange(counts.shape[0]), active_set)):
+        warn(warning)
+
+
+def _markov_estimate(original: Callable[..., object], self: Any, *args: object, **kwargs: object) -> object:
+    """Of ``MaximumLikelihoodMSM``, and through it of ``BayesianMSM``."""
+    result = original(self, *args, **kwargs)
+    warn_of_left_out(self._C_full, self.active_set)
+    return result
 
 
 def _umbrellas(given: dict[str, Any]) -> tuple[_biases.Ensembles, Any]:
@@ -120,6 +146,9 @@ def patches() -> Patches:
         if estimator is not None:
             # A check returns None, and so leaves the fit to PyEMMA's own method.
             found[estimator, "_estimate"] = Routed(check, may_decline=True)
+    markov = getattr(sys.modules.get("pyemma.msm.estimators.maximum_likelihood_msm"), "MaximumLikelihoodMSM", None)
+    if markov is not None:
+        found[markov, "_estimate"] = Wrapped(_markov_estimate)
     for name, read in _WRAPPERS.items():
         wrapper = getattr(sys.modules.get("pyemma.thermo.api"), name, None)
         if wrapper is not None:

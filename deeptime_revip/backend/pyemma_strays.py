@@ -14,15 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import warn
 from ..counting.connectivity import connected_states
-from ..counting.left_out import left_out_warnings
 from ..dtram.data import CountData, read_count_data
 from ..dtram.fit import DTRAMResult, DTRAMSettings, fit_cells
 from ..numerics.arrays import Ints, Mask
 from ..solver.loop import Settings
 from ..tram.selection import Selection
-from .pyemma_checks import before_frames, before_states
+from .pyemma_checks import after_tram, before_frames, before_states, warn_of_left_out
 from .registry import Patches, Wrapped
 
 _running: ContextVar[Any] = ContextVar("running", default=None)
@@ -31,15 +29,26 @@ _running: ContextVar[Any] = ContextVar("running", default=None)
 def patches() -> Patches:
     """For those of its modules that have been imported."""
     found: Patches = {}
-    for name, check in (("TRAM", before_frames), ("DTRAM", before_states)):
+    for name, estimate in (("TRAM", _estimate_tram), ("DTRAM", _estimate_dtram)):
         estimator = getattr(sys.modules.get(f"pyemma.thermo.estimators.{name}_estimator"), name, None)
         if estimator is not None:
-            found[estimator, "_estimate"] = Wrapped(partial(_estimate, check))
+            found[estimator, "_estimate"] = Wrapped(estimate)
     return found
 
 
-def _estimate(check: Callable[[Any, Any], None], original: Callable[..., object], self: Any, X: Any) -> object:
-    check(self, X)
+def _estimate_tram(original: Callable[..., object], self: Any, X: Any) -> object:
+    before_frames(self, X)
+    result = _while_running(original, self, X)
+    after_tram(self, X)
+    return result
+
+
+def _estimate_dtram(original: Callable[..., object], self: Any, X: Any) -> object:
+    before_states(self, X)
+    return _while_running(original, self, X)
+
+
+def _while_running(original: Callable[..., object], self: Any, X: Any) -> object:
     token = _running.set(self)
     try:
         return original(self, X)
@@ -58,8 +67,7 @@ def fit_dtram(data: CountData, solver: Settings) -> tuple[DTRAMResult, Ints]:
     if not is_active.all():
         bias = np.where(is_active, estimator.bias_energies_full, 0.0)
         data = read_count_data(estimator.count_matrices_full, bias, data.counting)
-        for warning in left_out_warnings(data.counts.summed(), is_active):
-            warn(warning)
+        warn_of_left_out(data.counts.summed(), estimator.active_set)
         data = replace(data, counts=data.counts.restricted(is_active))
     result = fit_cells(data, DTRAMSettings(solver, estimator.connectivity, first_of_equals=True))
 

@@ -17,7 +17,7 @@ from ..likelihood.sample import FrameSample
 from ..numerics.arrays import Floats
 from . import messages
 from .neighbours import Neighbours, is_suspicious, neighbours_of
-from .order import Reordering, fitting_order
+from .order import Reordering, doubted_orders, fitting_order
 from .remedies import scaled
 from .single import WrongEnsembles, wrong_ensembles
 from .source import LEAST_FRAMES, Source
@@ -108,21 +108,28 @@ class _Examination:
         if self._ignores_biases(neighbours, in_given_order):
             return [*self.of_periods, messages.ignored_biases(self.source.has_ttrajs)], self.whole
 
-        if self.order is not None:
-            # A mistyped centre fits another ensemble too. But the order that follows from it leaves misfits.
-            rival = wrong_ensembles(in_given_order, neighbours)
-            if rival is not None and rival.beats(sample, neighbours):
-                return found + _of_ensembles(rival, in_given_order), rival.mended
-            if neighbours.refute(sample):
-                return [*self.of_periods, messages.no_order_fits(self.source.may_lack_ttrajs)], self.whole
+        order = self.order
         single = wrong_ensembles(sample, neighbours)
-        if single is not None and self._confirms(single):
+        if single is not None and not self._confirms(single):
+            single = None
+        if order is not None:
+            # A mistyped centre fits another ensemble too. But the exchange that follows from it leaves misfits.
+            least_loss = neighbours.loss(sample) if single is None else single.loss(neighbours)
+            for fewer in doubted_orders(order, self.source.ensembles, sample.formula.n_ensembles):
+                trial = in_given_order if fewer is None else replace(self.sample, ensembles=fewer.ensembles)
+                rival = wrong_ensembles(trial, neighbours)
+                if rival is not None and rival.loss(neighbours) < least_loss:
+                    order, sample, single = fewer, trial, rival
+                    least_loss = rival.loss(neighbours)
+            if single is None and neighbours.refute(sample):
+                return [*self.of_periods, messages.no_order_fits(self.source.has_ttrajs)], self.whole
+        if single is None:
+            found += self.far_up
+        else:
             found += _of_ensembles(single, sample)
             sample = single.mended
-        else:
-            found += self.far_up
-        if self.order is not None:
-            found.insert(len(self.of_periods), self._of_order(self.order, neighbours, sample))
+        if order is not None:
+            found.insert(len(self.of_periods), self._of_order(order, neighbours, sample))
         return found, sample
 
     def _ignores_biases(self, neighbours: Neighbours, in_given_order: FrameSample) -> bool:

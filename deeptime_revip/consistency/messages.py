@@ -70,10 +70,10 @@ def ensemble_order(found: Reordering, claimed: Ints, n_ensembles: int) -> str:
     )
 
 
-def no_order_fits(may_lack_ttrajs: bool) -> str:
+def no_order_fits(has_ttrajs: bool) -> str:
     return (
         "Many frames fit another ensemble better than the one that they are said to be in, but no order of the "
-        f"trajectories mends that.{REPLICAS if may_lack_ttrajs else ''} Check that the states, the biases and the "
+        f"trajectories mends that.{'' if has_ttrajs else REPLICAS} Check that the states, the biases and the "
         "ensembles belong to the same frames."
     )
 

@@ -24,6 +24,8 @@ _STANDARD_ERRORS = 3.5
 _LOG_ODDS = 7.0
 # The standard error of the median of n normal values is this times their interquartile range, over sqrt(n).
 _MEDIAN_ERROR = 0.93
+# Among more cycles than these, the order is wrong as a whole.
+_FEW_CYCLES = 4
 
 
 class Reordering(NamedTuple):
@@ -52,6 +54,20 @@ def fitting_order(sample: FrameSample, rough_means: Floats) -> Reordering | None
     proposed[moved[~is_clear]] = claimed[~is_clear]
     gain = np.median(gains[is_clear], axis=1).mean()
     return Reordering(proposed, float(gain), float(np.median(gains.shape[1] / n_independent[is_clear])))
+
+
+def doubted_orders(found: Reordering, claimed: Ints, n_ensembles: int) -> list[Reordering | None]:
+    """The order without each of its cycles in turn, if those are few, and without all, which is None."""
+    moved = np.flatnonzero(found.ensembles != claimed)
+    cycle = _cycles(claimed[moved], found.ensembles[moved], n_ensembles)
+    n_cycles = int(cycle.max()) + 1
+    orders: list[Reordering | None] = [None]
+    for doubted in range(n_cycles if 1 < n_cycles <= _FEW_CYCLES else 0):
+        stays = moved[cycle == doubted]
+        ensembles = found.ensembles.copy()
+        ensembles[stays] = claimed[stays]
+        orders.append(found._replace(ensembles=ensembles))
+    return orders
 
 
 def _best_assignment(means: Floats, claimed: Ints) -> tuple[Ints, float]:

@@ -36,9 +36,13 @@ class WrongEnsembles(NamedTuple):
     neighbours: Neighbours  #: the pairs with those ensembles
     is_complete: bool  #: whether their neighbours' other pairs fit too. If not, a neighbour may be the wrong one.
 
+    def loss(self, neighbours: Neighbours) -> float:
+        """Of the swaps, with what the free weights would gain by chance added back."""
+        return neighbours.loss(self.mended) + _DECISIVE * len(self.blends)
+
     def beats(self, other: FrameSample, neighbours: Neighbours) -> bool:
-        """Whether this remedy fits better than another, by more than its free weights would by chance."""
-        return neighbours.loss(self.mended) + _DECISIVE * len(self.blends) < neighbours.loss(other)
+        """Whether this remedy fits better than another."""
+        return self.loss(neighbours) < neighbours.loss(other)
 
 
 def wrong_ensembles(sample: FrameSample, neighbours: Neighbours) -> WrongEnsembles | None:

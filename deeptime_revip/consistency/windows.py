@@ -27,8 +27,14 @@ _WRAPPED_FRAMES = 0.04
 _ROUNDING = 1.001
 # Where frames cross the end of a period, the gap that they leave there is narrower than so many of them on each side.
 _FRAMES_AT_THE_END = 10
-# One shift of all centres explains the frames' distances if it leaves no more than this fraction of their bias.
+# In kT. A given period is wrong if another lowers the mean bias of a window at its end by this much.
+_GAIN_OF_PERIOD = 1.0
+# Another origin puts at least this fraction of the windows far up their bias.
+_SHIFTED_WINDOWS = 0.8
+# One shift of all centres explains the frames' distances if it leaves a typical window this fraction of its bias...
 _LEFT_BY_SHIFT = 0.05
+# ...and they vary by less than this fraction of the centres' spread. Up a steep wall, they grow with the centres.
+_SPREAD_OF_SHIFTS = 0.4
 
 
 class Mending(NamedTuple):
@@ -67,7 +73,7 @@ class Windows:
         return Harmonic(self.formula.centres, self.formula.stiffness, periods)
 
     def wrong_period(self, axis: int) -> Mending | None:
-        """One in radians on degrees, or one that is missing, or in degrees on radians."""
+        """One in radians on degrees, or one that is missing, or one that is not the length of the box."""
         given = self.formula.periods[axis]
         span = np.ptp(self.formula.centres[:, axis])
         if given and span > _MOST_TURNS * given:
@@ -80,7 +86,7 @@ class Windows:
             further = Windows(without, self.index).wrong_period(axis)
             return Mending(message, without if further is None else further.sample)
         if self.own_biases.max() <= self.limit:
-            return None
+            return self._other_box(axis)
         for name, period in self._possible_periods(axis):
             formula = self._with_period(axis, period)
             helped = self._helped_by(formula, axis)
@@ -88,6 +94,24 @@ class Windows:
                 message = (
                     f"Frames of the windows {listing(helped)} lie far up their own bias, but would not if coordinate "
                     f"{axis} had the period {name}. If it is an angle, or wraps in a box, give it that period (width= "
+                    "in PyEMMA's calls)."
+                )
+                return Mending(message, with_term(self.sample, self.index, formula))
+        return self._other_box(axis)
+
+    def _other_box(self, axis: int) -> Mending | None:
+        """A period that is nearly right leaves the frames beyond the end of the box only a little way up."""
+        given = self.formula.periods[axis]
+        # Most windows are far from the end, so one is enough to test. It has the largest mean bias.
+        highest = int(self.own_biases.mean(axis=1).argmax())
+        if not given or not self._cross_end(axis)[highest]:
+            return None
+        for name, period in self._possible_periods(axis):
+            formula = self._with_period(axis, period)
+            if (self.own_biases - self._own_biases(formula))[highest].mean() > _GAIN_OF_PERIOD:
+                message = (
+                    f"The period of coordinate {axis} is {given:.4g}, but the frames of window "
+                    f"{self.sample.ensembles[highest]} wrap around at the period {name}. Give it that period (width= "
                     "in PyEMMA's calls)."
                 )
                 return Mending(message, with_term(self.sample, self.index, formula))
@@ -154,7 +178,7 @@ class Windows:
         is_far_up = (self.own_biases > self.limit).mean(axis=1) > 0.5
         if not is_far_up.any():
             return []
-        if not (is_far_up.all() and self._are_shifted_alike()):
+        if not (is_far_up.mean() > _SHIFTED_WINDOWS and self._are_shifted_alike()):
             is_far_up &= ~self._has_close_neighbour()
         if not is_far_up.any():
             return []
@@ -183,7 +207,9 @@ class Windows:
         offsets = [self._offsets(group, formula.centres[[window]])[0] for group, window in enumerate(windows)]
         shifted = Harmonic(formula.centres + np.median(offsets, axis=0), formula.stiffness, formula.periods)
         left = np.median(self._own_biases(shifted), axis=1) - 0.5 * formula.row_size  # beyond the thermal motion
-        return bool(left.max() < _LEFT_BY_SHIFT * np.median(self.own_biases))
+        spread = np.linalg.norm(np.std(offsets, axis=0))
+        is_even = spread < _SPREAD_OF_SHIFTS * np.linalg.norm(formula.centres[windows].std(axis=0))
+        return bool(is_even and np.median(left) < _LEFT_BY_SHIFT * np.median(self.own_biases))
 
 
 def windows_of(sample: FrameSample) -> list[Windows]:

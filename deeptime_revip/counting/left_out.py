@@ -25,7 +25,7 @@ def left_out_warnings(counts: Matrix, is_kept: Mask, labels: Ints | None = None)
         return []
 
     if outwards and inwards:
-        cause = "the few transitions between them and the model's states do not count as a connection"
+        cause = "the transitions between them and the model's states go one way only, or do not count as a connection"
     elif outwards:
         cause = f"the runs go there ({outwards:,.6g} transitions) and never come back"
     elif inwards:

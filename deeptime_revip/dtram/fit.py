@@ -78,6 +78,8 @@ def _fit_without_strays(
         strays = _strays_of(result, remaining)
     if settings.constraints:
         result = _fit_connected(remaining, settings, result.fit.energies, branch)
+        if strays is not None:  # the constraints may have tamed them
+            strays = _strays_of(result, remaining)
     return replace(result, outcome=removal.reported(result.outcome, result.fit.energies, strays))
 
 

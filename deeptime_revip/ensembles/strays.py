@@ -160,7 +160,7 @@ class StrayRemoval:
     def _dropped_warning(self, title: str, states: Ints) -> Warning:
         lost = self._frames[states].sum()
         return DroppedStatesWarning(
-            f"{title} left out {states.size:,} state(s) with {lost:,.0f} frames ({lost / self._frames.sum():.2%} of "
+            f"{title} left out {states.size:,} state(s) with {lost:,.9g} frames ({lost / self._frames.sum():.2%} of "
             f"all) for their stray frames: {listing(states)}. At the maximum of the likelihood, these few frames held "
             f"{self._population:.0%} of the population of a simulated ensemble. The model is the fit of the other "
             f"states, and lacks any real basin that only those frames had found. {_ADVICE[title]} "

@@ -19,6 +19,7 @@ import deeptime_revip as revip
 from deeptime_revip.msm import problem
 from deeptime_revip.pyemma import msm, thermo
 from tests.consistency.test_mistakes import complaints, slope
+from tests.counting.test_left_out import left_out, unbiased, unfolding
 from tests.oracles import assert_reversible
 from tests.problems import dead_end, drifting_chain, heat_bath, small_tram
 from tests.pyemma_reference import cases
@@ -78,6 +79,22 @@ def test_so_does_its_dtram_and_the_warning_has_the_users_labels(pyemma):
     np.testing.assert_allclose(result.pi_full_state[2:], exact, atol=0.03)
     for model in result.models:
         np.testing.assert_allclose(model.transition_matrix.sum(axis=1), 1.0)
+
+
+LEAVING_OUT = {
+    "MSM": lambda pyemma, d: pyemma.msm.estimate_markov_model(d, 1),
+    "sparse": lambda pyemma, d: pyemma.msm.estimate_markov_model(d, 1, sparse=True, reversible=False),
+    "Bayesian": lambda pyemma, d: pyemma.msm.bayesian_markov_model(d, 1, nsamples=2, count_mode="sliding"),
+    "TRAM": lambda pyemma, d: pyemma.thermo.tram(*unbiased(d), 1),
+    "dTRAM": lambda pyemma, d: pyemma.thermo.dtram(*unbiased(d)[:2], np.zeros((1, 5)), 1),
+}
+
+
+@pytest.mark.parametrize("way", LEAVING_OUT)
+def test_it_hears_of_the_counts_that_its_active_set_leaves_out(pyemma, way):
+    revip.register()
+    (message,) = left_out(lambda: LEAVING_OUT[way](pyemma, unfolding()))
+    assert "60% of the transition counts, with the states [3, 4]" in message
 
 
 def test_unregister_restores_it(pyemma):

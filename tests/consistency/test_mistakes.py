@@ -384,3 +384,41 @@ def test_counts_of_fine_states_show_the_units_through_their_transitions(data_fol
     counts, bias = real_data.dtram_counts(data_folder, "dtram_glic_channel")
     (message,) = complaints(revip.DTRAM().fit_from_counts, counts, factor * bias)
     assert named_factor(message) == pytest.approx(factor, rel=0.1)
+
+
+def of_windows(x, centres, constant=100.0, **keywords):
+    dtrajs = list(((x - x.min()) // 0.03).astype(int))
+    return complaints(revip.MBAR().fit, (dtrajs, revip.HarmonicBias(list(x), centres, constant, **keywords)))
+
+
+def flat_windows(seed, n_windows=20):
+    centres = 0.2 * np.arange(n_windows)
+    return centres[:, None] + 0.1 * np.random.default_rng(seed).normal(size=(n_windows, 2000)), centres
+
+
+@pytest.mark.parametrize(("height", "shift"), [(3, 0.6), (8, 1.0)])
+def test_centres_with_another_origin_are_noticed_on_a_rough_profile(height, shift):
+    rng, centres, grid = np.random.default_rng(0), 0.2 * np.arange(20), np.linspace(-1, 5, 60_000)
+    weights = np.exp(-height * np.sin(3 * grid) - 50 * (grid - centres[:, None]) ** 2)
+    x = np.array([rng.choice(grid, 2000, p=own / own.sum()) for own in weights])
+    assert not of_windows(x, centres)
+    (message,) = of_windows(x, centres + shift)
+    assert "the origin of the centres" in message
+
+
+@pytest.mark.parametrize("first", [0, 3, 14])
+def test_a_swapped_pair_and_a_mistyped_centre_each_get_their_own_remedy(first):
+    x, centres = flat_windows(first)
+    centres[8] += 0.3
+    order = [*range(first), first + 1, first, *range(first + 2, 20)]
+    of_order, of_centre = of_windows(x[order], centres)
+    assert named_order(of_order) == order
+    assert "ensemble 8 " in of_centre
+
+
+@pytest.mark.parametrize("period", [5.5, 2 * np.pi])
+def test_a_period_that_is_nearly_that_of_the_box(period):
+    x, centres = flat_windows(0, 30)
+    assert not of_windows(x % 6, centres, period=6)
+    (message,) = of_windows(x % 6, centres, period=period)
+    assert "period 6." in message

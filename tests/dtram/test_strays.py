@@ -51,7 +51,6 @@ def test_resamples_leave_out_what_the_fit_left_out(method):
     assert (result.samples[:, 4] == 0).all() and (result.samples[:, :4] > 0).all()
 
 
-@pytest.mark.filterwarnings("ignore::deeptime_revip.ReweightingWarning")
 def test_a_state_that_a_constraint_names_stays():
     estimator = fit(constraints=[revip.Population([4], equals=0.01)])
     assert estimator.report.stray_states == ()
