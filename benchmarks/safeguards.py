@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 import deeptime_revip as revip
-from deeptime_revip.solver.linear.factor import _Cost
+from deeptime_revip.linalg.factor import Cost
 from tests import problems, real_data
 from tests.problems import branched_counts, lattice_counts
 
@@ -114,11 +114,11 @@ ROWS = [
     ("choice._THIN_EDGES", NEVER, lambda: dtram(stacked(problems.random_counts(np.random.default_rng(0), 500)))),
     ("choice._MANY_EDGES", NEVER, lambda: fixed(lattice_counts(16, 3))),
     ("choice._REPEATED_ITERATIONS", 0, resampled_umbrellas),
-    ("factor._ORDERING", _Cost(np.inf), shuffled_chain),
-    ("factor._DENSE", _Cost(np.inf), lambda: dtram(problems.rough_graph_dtram(4))),
-    ("factor._BAND", _Cost(np.inf), lambda: msm(revip.datasets.birth_death(20_000).counts)),
-    ("factor._SPARSE", _Cost(1e3), lambda: fixed(branched_counts(5000))),
-    ("factor._SOLVE", _Cost(), half_emptied),
+    ("factor._ORDERING", Cost(np.inf), shuffled_chain),
+    ("factor._DENSE", Cost(np.inf), lambda: dtram(problems.rough_graph_dtram(4))),
+    ("factor._BAND", Cost(np.inf), lambda: msm(revip.datasets.birth_death(20_000).counts)),
+    ("factor._SPARSE", Cost(1e3), lambda: fixed(branched_counts(5000))),
+    ("factor._SOLVE", Cost(), half_emptied),
     ("factor._PIVOT_THRESHOLD", 0.0, lambda: dtram(stacked(branched_counts(3000, decades=10)), "direct")),
     ("grouping._PADDING", 1, lambda: tram(problems.rough_tram(12), solver="schur")),
     ("groups._LEAST_HARDNESS", 0.0, lambda: tram(problems.rough_tram(9), solver="schur")),

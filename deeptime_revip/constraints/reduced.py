@@ -24,11 +24,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exceptions import NotSolvedError
+from ..linalg.krylov import Accuracy, conjugate_gradients
+from ..linalg.laplacian import LaplacianInverse
 from ..numerics.arrays import Floats, Ints, Operator, largest
 from ..numerics.threads import serial_blas
 from ..solver.constraints import Constraints
-from ..solver.linear.krylov import Accuracy, conjugate_gradients
-from ..solver.linear.laplacian import LaplacianInverse
 from ..solver.loop import Settings, Solution, converged_at
 from ..solver.point import Point
 from ..solver.program import Program

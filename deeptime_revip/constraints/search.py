@@ -11,9 +11,9 @@ from itertools import chain
 import numpy as np
 
 from ..likelihood.transitions import TransitionTerm
+from ..linalg.laplacian import LaplacianInverse
 from ..numerics.arrays import HUGE, MAX_EXPONENT, TINY, Floats, Mask, logsumexp
 from ..solver.constraints import Constraints, Linearised
-from ..solver.linear.laplacian import LaplacianInverse
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program

@@ -17,10 +17,10 @@ from ..constraints.translation import to_ratios
 from ..counting.cells import CellCounts
 from ..exceptions import NotSolvedError
 from ..likelihood.transitions import Probabilities, TransitionTerm
+from ..linalg.krylov import Accuracy, conjugate_gradients
+from ..linalg.laplacian import LaplacianInverse
 from ..numerics.arrays import Floats, Ints, logsumexp, on_cells, relabel
 from ..numerics.threads import serial_blas
-from ..solver.linear.krylov import Accuracy, conjugate_gradients
-from ..solver.linear.laplacian import LaplacianInverse
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
@@ -116,12 +116,7 @@ def _histogram_start(program: Program, term: TransitionTerm) -> Floats:
     weights = program.sum_edges(term.both)
     degree = graph.degrees(weights)
     anchors = on_cells(program.y_volume[program.anchors], program.anchors, (graph.size,), 0.0)
-    adjacency = graph.adjacency(weights)
-
-    def matrix(y: Floats) -> Floats:
-        product: Floats = (degree + anchors) * y - adjacency(y)
-        return product
-
+    matrix = graph.laplacian(weights, anchors)
     with serial_blas():
         laplacian = LaplacianInverse(graph, _START_EFFORT)
         inverse = laplacian.prepare(weights, anchors, degree)

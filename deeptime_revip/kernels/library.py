@@ -71,6 +71,7 @@ class Struct:
     def __init__(self, *fields: "Argument") -> None:
         self.fields = fields
         self.memory = (ctypes.c_int64 * len(fields))(*map(_as_integer, fields))
+        self.address = ctypes.addressof(self.memory)
 
     def __reduce__(self) -> tuple[object, ...]:
         raise TypeError("A struct holds addresses, which would mean nothing in a copy.")
@@ -82,20 +83,22 @@ Argument: TypeAlias = int | Array | Struct | None
 
 def _as_integer(argument: Argument) -> int:
     if isinstance(argument, np.ndarray):
-        return argument.ctypes.data
+        try:  # this takes a third of the time, which counts for a model of a few states
+            return ctypes.addressof(ctypes.c_char.from_buffer(argument.data))
+        except (TypeError, ValueError):  # it is read-only, empty or not contiguous
+            return argument.ctypes.data
     if isinstance(argument, Struct):
-        return ctypes.addressof(argument.memory)
+        return argument.address
     return int(argument or 0)
 
 
 def call(name: str, *arguments: Argument | float) -> int:
     """Run a kernel. Each returns a whole number, which is negative if it has met an index out of range."""
     kernel = getattr(library().kernels, name)
-    kernel.restype = ctypes.c_int64
-    converted = [
-        ctypes.c_double(each) if isinstance(each, float) else ctypes.c_int64(_as_integer(each)) for each in arguments
-    ]
-    result: int = kernel(*converted)
+    if kernel.argtypes is None:
+        kernel.restype = ctypes.c_int64
+        kernel.argtypes = [ctypes.c_double if isinstance(each, float) else ctypes.c_int64 for each in arguments]
+    result: int = kernel(*[each if isinstance(each, float) else _as_integer(each) for each in arguments])
     if result < 0:
         raise IndexError(f"The kernel {name} has met an index that is out of range.")
     return result
@@ -118,6 +121,8 @@ def _check_shape(array: Array, shape: tuple[int | None, ...]) -> None:
 
 def _plain(values: Array, dtype: DTypeLike, shape: tuple[int | None, ...]) -> Array:
     """Contiguous, aligned and of this type, as a copy only if need be."""
+    if values.shape == shape and values.dtype == dtype and values.flags.carray:
+        return values
     _check_shape(values, shape)
     array = values.astype(dtype, order="C", casting="same_kind", copy=False)
     return array if array.flags.aligned else array.copy()
@@ -131,6 +136,11 @@ def doubles(values: Array, *shape: int | None) -> Array:
 def integers(values: Array, *shape: int | None) -> Array:
     """Likewise, for numbers that it does not use as indices."""
     return _plain(values, np.int64, shape)
+
+
+def flags(values: Array, *shape: int | None) -> Array:
+    """Likewise, one byte each."""
+    return _plain(values, np.bool_, shape)
 
 
 def indices(values: Array, size: int, *shape: int | None) -> Array:

@@ -16,13 +16,13 @@ import numpy as np
 from scipy import sparse
 
 from ..exceptions import NotSolvedError
+from ..linalg.factor import Factoriser
+from ..linalg.krylov import Accuracy, conjugate_gradients
+from ..linalg.laplacian import LaplacianInverse
 from ..numerics.arrays import EPS, Floats, Mask, Operator
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 from ..numerics.threads import suitable_threads
-from ..solver.linear.factor import Factoriser
-from ..solver.linear.krylov import Accuracy, conjugate_gradients
-from ..solver.linear.laplacian import LaplacianInverse
 from .elimination import solve_by_elimination
 from .network import UNDERFLOW, Network
 

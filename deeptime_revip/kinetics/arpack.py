@@ -8,8 +8,8 @@ from contextlib import suppress
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
+from ..linalg.factor import Factoriser
 from ..numerics.arrays import Floats, Operator
-from ..solver.linear.factor import Factoriser
 from .absorption import is_cheap, iterated_inverse
 from .network import UNDERFLOW
 from .symmetrised import Eigenpairs, Symmetrised

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..exceptions import NotSolvedError
+from ..linalg.factor import cholesky
 from ..numerics.arrays import Floats
-from ..solver.linear.factor import cholesky
 from .symmetrised import Eigenpairs, Symmetrised
 
 # After as many steps as this fraction of the states, the dense solver takes over.

@@ -19,10 +19,10 @@ from ..biases.function import batches
 from ..biases.stores.chunks import Chunk, FrameStore, joined, take_rows
 from ..kernels.biases import all_finite
 from ..kernels.logarithms import winsorised_log_sums
+from ..linalg.factor import Factoriser
 from ..numerics.arrays import Floats, Ints
 from ..numerics.graph import Graph
 from ..numerics.sparsity import spanning_parents_of_edges, sum_to_root
-from ..solver.linear.factor import Factoriser
 from .sample import FrameSample, Picked, Picker
 
 # This fraction of a sample is winsorised, so that a few frames from the wrong place do not decide its mean.

@@ -4,10 +4,13 @@ The Hessian of every likelihood here is the Laplacian of such a graph: ``diag(de
 degree is the sum of the weights on its edges. Values on edges are plain vectors, in the order of the edges.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ..kernels.edges import Edges, laplacian_product
 from .arrays import Floats, Ints, Mask, Operator, index_type, offsets, relabel
 from .caching import cached_property
 from .sparsity import Sparse
@@ -45,6 +48,11 @@ class Graph:
         tail = distinct // stride
         head = distinct - tail * (stride - 1)
         return cls(size, tail, head), edge
+
+    @cached_property
+    def edges(self) -> Edges:
+        """For the kernels."""
+        return Edges(self.size, self.tail, self.head)
 
     @cached_property
     def starts(self) -> Ints:
@@ -100,6 +108,10 @@ class Graph:
             return product
 
         return multiply
+
+    def laplacian(self, weights: Floats, excess: Floats) -> Operator:
+        """Multiplication by the Laplacian plus a diagonal. Its rounding does not hide weak links, however weak."""
+        return partial(laplacian_product, self.edges, weights, excess)
 
     def differences(self, values: Floats) -> Floats:
         """For each edge, the value at its head less the value at its tail."""

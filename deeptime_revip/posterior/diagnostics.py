@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..likelihood.transitions import TransitionTerm
+from ..linalg.laplacian import LaplacianInverse
 from ..numerics.arrays import Floats, Mask
 from ..numerics.graph import Graph
-from ..solver.linear.laplacian import LaplacianInverse
 
 _SLOW_PROCESSES = 3
 # The signs of the eigenvectors need only be roughly right.

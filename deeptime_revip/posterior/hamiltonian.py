@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, lapack
 
+from ..linalg.factor import Factoriser, product_cost
+from ..linalg.laplacian import aggregate_nodes
 from ..numerics.arrays import Floats, Mask, Operator, sum_by
 from ..numerics.graph import Graph
 from ..numerics.sparsity import Sparse, indicator
-from ..solver.linear.factor import Factoriser, product_cost
-from ..solver.linear.laplacian import aggregate_nodes
 from .problem import Potential
 
 # Up to so many states, the inverse of the mass matrix is quickest as a dense one.

@@ -15,11 +15,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..linalg.krylov import Accuracy
 from ..numerics.arrays import EPS, Floats, largest
 from .constraints import Constraints, Linearised
 from .islands import Islands
 from .linear.choice import LinearSolver
-from .linear.krylov import Accuracy
 from .linear.system import NewtonSystem
 from .point import Point
 from .program import Program

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...linalg.factor import Factoriser
 from ...numerics.arrays import Floats, Operator
 from ...numerics.graph import Graph
 from ...numerics.threads import thread_map
 from ..program import Program
-from .factor import Factoriser
 
 # Blocks are factorised in batches of about this many edges, since each call has a fixed cost.
 _BATCH_EDGES = 10_000

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from ...exceptions import NotSolvedError
+from ...linalg.krylov import Accuracy, conjugate_gradients, minres
 from ...numerics.arrays import Floats, Operator
 from .blocks import BlockInverse
 from .iterative import Complement
-from .krylov import Accuracy, conjugate_gradients, minres
 from .preconditioners import Inverses, Preconditioner
 from .system import Border, LinearStep, NewtonSystem, Solve
 

@@ -10,11 +10,11 @@ from enum import Enum, auto
 import numpy as np
 
 from ...exceptions import NotSolvedError
+from ...linalg.krylov import Accuracy
 from ...numerics.arrays import Floats
 from ...numerics.graph import Graph
 from ..options import SolverOptions
 from ..program import Program
-from .krylov import Accuracy
 from .recipes import (
     AssembleComplement,
     Effort,

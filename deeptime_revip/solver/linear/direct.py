@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ...linalg.factor import Factoriser
+from ...linalg.krylov import Accuracy
 from ...numerics.arrays import Floats, Ints, Operator
 from ..program import Program
-from .factor import Factoriser
-from .krylov import Accuracy
 from .system import LinearStep, NewtonSystem, Solve
 
 

@@ -8,11 +8,11 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
+from ...linalg.laplacian import Coarsening, LaplacianInverse
 from ...numerics.arrays import Floats, Ints, offsets, places_in_runs, ranges
 from ...numerics.graph import Graph
 from ...numerics.sparsity import Sparse, indicator, with_values
 from ..program import Program
-from .laplacian import Coarsening, LaplacianInverse
 
 #: Diagonals are raised by this fraction, which keeps the matrices of flat directions definite.
 ROUNDING = 1e-13

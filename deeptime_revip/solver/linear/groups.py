@@ -7,9 +7,9 @@ and another that shifts whole families. Woodbury's formula then adds the hardest
 
 import numpy as np
 
+from ...linalg.factor import cholesky, solve_cholesky
 from ...numerics.arrays import Floats, Ints, Operator, sum_by
 from ...numerics.sparsity import Sparse, row_indices
-from .factor import cholesky, solve_cholesky
 from .grouping import MAX_FAMILIES, ROUNDING, Grouping
 from .patches import Hardness, Patches
 from .preconditioners import Inverses

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ...linalg.gmres import gmres
+from ...linalg.krylov import Accuracy, minres
 from ...numerics.arrays import Floats
 from .blocks import BlockInverse
-from .gmres import gmres
-from .krylov import Accuracy, minres
 from .preconditioners import Diagonal, Preconditioner
 from .system import LinearStep, NewtonSystem, Solve
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ...exceptions import NotSolvedError
+from ...linalg.factor import Factoriser
 from ...numerics.arrays import Floats, Ints, Mask, offsets, places_in_runs, ranges
 from ...numerics.graph import Graph
 from ...numerics.sparsity import Sparse
-from .factor import Factoriser
 from .system import NewtonSystem
 
 # This much of its diagonal is added to ``A``. Stiffer ties would drown the weak links in rounding.

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from ...exceptions import NotSolvedError
+from ...linalg.factor import Factoriser, cholesky, product_cost, solve_cholesky
+from ...linalg.laplacian import LaplacianInverse
 from ...numerics.arrays import EPS, Floats, Ints, Operator, relabel
 from ...numerics.caching import cached_property
 from ...numerics.sparsity import Sparse
@@ -16,8 +18,6 @@ from ...numerics.threads import thread_map
 from ..program import Program
 from .blocks import Batch
 from .direct import Direct
-from .factor import Factoriser, cholesky, product_cost, solve_cholesky
-from .laplacian import LaplacianInverse
 from .patches import Hardness, Patches
 from .system import NewtonSystem
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
+from ...linalg.factor import product_cost
+from ...linalg.krylov import conjugate_gradients, minres
 from ...numerics.caching import cached_property
 from ...numerics.threads import thread_count
 from ..options import SolverOptions
@@ -11,11 +13,9 @@ from ..program import Program
 from .blocks import BlockInverse
 from .bordered import Bordered
 from .direct import Direct
-from .factor import product_cost
 from .grouping import Grouping
 from .groups import Groups
 from .iterative import Eliminating, Schur, Whole
-from .krylov import conjugate_gradients, minres
 from .preconditioners import Assembled, Diagonal, Factorised, Laplacian, Patched, Preconditioner
 from .reduced import FactorisedA, IteratedA, LaplacianSolver
 from .substitution import Substituted

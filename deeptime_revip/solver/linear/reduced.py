@@ -3,11 +3,11 @@
 import numpy as np
 
 from ...exceptions import NotSolvedError
+from ...linalg.krylov import Accuracy, KrylovMethod, conjugate_gradients
+from ...linalg.laplacian import LaplacianInverse
 from ...numerics.arrays import Floats
 from ..program import Program
 from .blocks import BlockInverse
-from .krylov import Accuracy, KrylovMethod, conjugate_gradients
-from .laplacian import LaplacianInverse
 from .system import LinearStep, NewtonSystem, Solve
 
 _NO_STEP = np.empty(0)
@@ -31,12 +31,8 @@ class LaplacianSolver:
         inverse = self.inverse.prepare(system.weights, system.y_excess, system.degree)
         if self.inverse.exact:
             return lambda b_x, b_y, accuracy: LinearStep(_NO_STEP, inverse(-b_y), 0)
-        diagonal = system.degree + system.y_excess
+        matrix = self.inverse.graph.laplacian(system.weights, system.y_excess)
         safety = self.inverse.safety
-
-        def matrix(v: Floats) -> Floats:
-            product: Floats = diagonal * v - system.adjacency(v)
-            return product
 
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
             try:

@@ -16,12 +16,12 @@ shifts of whole families (see ``grouping.py``). The transition term's ``xi`` fol
 
 import numpy as np
 
+from ...linalg.factor import cholesky, solve_cholesky
+from ...linalg.gmres import gmres
+from ...linalg.krylov import Accuracy
 from ...numerics.arrays import Floats, Operator, sum_by
 from ..program import Program
-from .factor import cholesky, solve_cholesky
-from .gmres import gmres
 from .grouping import MAX_FAMILIES, ROUNDING, Grouping
-from .krylov import Accuracy
 from .patches import Hardness
 from .system import LinearStep, NewtonSystem, Solve
 

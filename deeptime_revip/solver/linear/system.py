@@ -15,10 +15,10 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from ...linalg.krylov import Accuracy
 from ...numerics.arrays import Floats, Operator
 from ...numerics.caching import cached_property
 from ..program import Program
-from .krylov import Accuracy
 
 
 class Border(Protocol):

@@ -5,10 +5,10 @@ import pytest
 
 import deeptime_revip as revip
 from deeptime_revip.exceptions import NotSolvedError
+from deeptime_revip.linalg.gmres import gmres
+from deeptime_revip.linalg.krylov import Accuracy
 from deeptime_revip.pyemma import thermo
 from deeptime_revip.solver.linear import choice
-from deeptime_revip.solver.linear.gmres import gmres
-from deeptime_revip.solver.linear.krylov import Accuracy
 from tests import problems, real_data
 from tests.oracles import dtram_violation, tram_violation
 

@@ -1,6 +1,7 @@
 """Exact and approximate inverses of a graph Laplacian plus a non-negative diagonal, the ``excess``.
 
-The approximate one is a multilevel method. Jacobi's method, the inverse of the diagonal, removes the errors that vary
+The exact one is ``elimination.py``, and the approximate one a multilevel method.
+ Jacobi's method, the inverse of the diagonal, removes the errors that vary
 from node to node. The same inverse on a coarser graph, whose nodes are *aggregates* of ours, removes the smooth ones.
 Aggregates do not reach across weak links, so the slow modes of metastable data are resolved at once.
 """
@@ -8,11 +9,11 @@ Aggregates do not reach across weak links, so the slow modes of metastable data 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from ...numerics.arrays import EPS, Floats, Ints, Operator, argmax_by, relabel, sum_by
-from ...numerics.graph import Graph
-from .factor import Factoriser, product_cost
+from ..numerics.arrays import EPS, Floats, Ints, Operator, argmax_by, relabel, sum_by
+from ..numerics.graph import Graph
+from .elimination import plan_elimination
+from .factor import product_cost
 
 # Over a whole fit, the multilevel inverse takes about so many iterations...
 _MULTILEVEL_ITERATIONS = 45
@@ -20,8 +21,6 @@ _MULTILEVEL_ITERATIONS = 45
 _MULTILEVEL_SET_UP = 5e-4
 # ...and a factor is solved with about so many times.
 _FACTOR_SOLVES = 10
-# With more edges for each node, a better ordering seldom helps, and the search costs as much as half a fit.
-_EDGES_WORTH_ORDERING = 8
 # A coarse graph's factorisation may take this much more time, for each time that its edges are fewer.
 _COARSE_EFFORT = 3.0
 
@@ -36,13 +35,6 @@ _UNCHANGED = 1.0 + 3e-5
 # therefore goes further, in proportion and down to this factor.
 _TRUSTED_NODES = 1000
 _STRICTEST = 0.05
-
-# A link below this fraction of the largest diagonal entry is lost in the rounding of a Cholesky factorisation.
-_UNRESOLVED = 1e-13
-# The most nodes for the elimination that keeps such links. It is dense, and has a Python loop.
-_MAX_ELIMINATION = 3000
-# A matrix that is singular to rounding gets this fraction more on its diagonal.
-_RETRY_RIDGE = 1e3 * EPS
 
 # A node whose excess is so many times its degree is held fast, and does not move with its aggregate.
 _HELD_FAST = 10.0
@@ -71,40 +63,35 @@ class LaplacianInverse:
     def __init__(self, graph: Graph, effort: float = 1.0) -> None:
         """``effort`` scales the time that a factorisation may take."""
         self.graph = graph
-        self._factoriser = Factoriser.of_graph(graph, search=graph.n_edges < _EDGES_WORTH_ORDERING * graph.size)
-        factorising = self._factoriser.cost + _FACTOR_SOLVES * self._factoriser.solve_cost
         iterating = _MULTILEVEL_SET_UP + effort * _MULTILEVEL_ITERATIONS * product_cost(graph)
-        self.factorised = factorising < iterating
+        self._plan = plan_elimination(graph, iterating, _FACTOR_SOLVES)
         self.exact = False
         self.safety = min(1.0, max(_TRUSTED_NODES / graph.size, _STRICTEST))
         self._coarsening: Coarsening | None = None
         self._kept: _KeptInverse | None = None
 
+    @property
+    def factorised(self) -> bool:
+        return self._plan is not None
+
     def improve(self) -> bool:
         """Factorise from now on. Returns False if that is done already, or would be too large."""
         if self.factorised:
             return False
-        self._factoriser = Factoriser.of_graph(self.graph)
-        self.factorised = self._factoriser.feasible
+        self._plan = plan_elimination(self.graph)
         self._kept = None
         return self.factorised
 
     def prepare(self, weights: Floats, excess: Floats, degree: Floats) -> Operator:
         """An inverse for these weights, their sums ``degree`` and the added diagonal."""
         diagonal = degree + excess
-        regularised = excess.all()
-        unresolved = not regularised and weights.min(initial=np.inf) < _UNRESOLVED * diagonal.max()
-        if unresolved and self.graph.size <= _MAX_ELIMINATION:
-            self.exact = True
-            return _eliminate(self.graph, weights, excess)
-
         change = np.inf if self._kept is None else self._kept.change(weights, diagonal)
         if self.factorised and change < _UNCHANGED and self._has_same_excess(excess):
             self.exact = True
         elif change <= _STALE and not self._refactoring_is_cheap():
             self.exact = False
-        elif self.factorised:
-            self._kept = _KeptInverse(weights, excess, diagonal, self._factor(weights, diagonal))
+        elif self._plan is not None:
+            self._kept = _KeptInverse(weights, excess, diagonal, self._plan.laplacian_inverse(weights, excess))
             self.exact = True
         else:
             self._kept = _KeptInverse(weights, excess, diagonal, self._coarse_correction(weights, excess, diagonal))
@@ -120,14 +107,10 @@ class LaplacianInverse:
         return _largest_factor(excess, self._kept.excess) < _UNCHANGED
 
     def _refactoring_is_cheap(self) -> bool:
-        iteration = self._factoriser.solve_cost + product_cost(self.graph)
-        return self.factorised and self._factoriser.cost < _CHEAP_REFACTORING * iteration
-
-    def _factor(self, weights: Floats, diagonal: Floats) -> Operator:
-        try:
-            return self._factoriser.factor(diagonal, -weights)
-        except np.linalg.LinAlgError:
-            return self._factoriser.factor(diagonal * (1.0 + _RETRY_RIDGE), -weights)
+        if self._plan is None:
+            return False
+        size = self._plan.size
+        return size.cost < _CHEAP_REFACTORING * (size.solve_cost + product_cost(self.graph))
 
     def _coarse_correction(self, weights: Floats, excess: Floats, diagonal: Floats) -> Operator:
         degree = diagonal - excess
@@ -221,27 +204,3 @@ def aggregate_nodes(graph: Graph, weights: Floats, degree: Floats) -> tuple[int,
         root[joining] = root[inner[strongest[joining]]]
     roots, aggregate = relabel(np.where(root >= 0, root, nodes), graph.size)  # what is left stays alone
     return roots.size, aggregate
-
-
-def _eliminate(graph: Graph, weights: Floats, excess: Floats) -> Operator:
-    """Gaussian elimination without subtraction (Grassmann, Taksar and Heyman, 1985), for weights of any range.
-
-    The excess is a link to one more node, the ground. Each pivot is then the sum of its row's remaining links.
-    """
-    size = graph.size
-    links = np.zeros((size, size + 1))
-    links[graph.tail, graph.head] = weights
-    links[:, size] = excess
-    pivots = np.empty(size)
-    for k in range(size):
-        row = links[k, k + 1 :]
-        row += (links[:k, k] / pivots[:k]) @ links[:k, k + 1 :]
-        pivots[k] = row.sum()
-    upper = -links[:, :size] / pivots[:, None]
-
-    def solve(b: Floats) -> Floats:
-        half = solve_triangular(upper, b, trans="T", unit_diagonal=True, check_finite=False)
-        x: Floats = solve_triangular(upper, (half.T / pivots).T, unit_diagonal=True, check_finite=False)
-        return x
-
-    return solve

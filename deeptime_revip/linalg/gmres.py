@@ -6,8 +6,8 @@ It is preconditioned on the left. So the residual that it minimises is an estima
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ...exceptions import NotSolvedError
-from ...numerics.arrays import Floats, Operator, largest
+from ..exceptions import NotSolvedError
+from ..numerics.arrays import Floats, Operator, largest
 from .krylov import Accuracy
 
 # The basis starts anew after so many vectors, which bounds its memory and the time to orthogonalise.

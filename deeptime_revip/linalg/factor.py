@@ -14,18 +14,18 @@ from scipy.linalg import blas, lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from ...numerics.arrays import Floats, Ints, Operator, sum_by
-from ...numerics.caching import cached_property
-from ...numerics.graph import Graph
-from ...numerics.sparsity import for_csgraph
-from ...numerics.threads import interruptible
+from ..numerics.arrays import Floats, Ints, Operator, sum_by
+from ..numerics.caching import cached_property
+from ..numerics.graph import Graph
+from ..numerics.sparsity import for_csgraph
+from ..numerics.threads import interruptible
 from .peeling import Peeling, independent_nodes
 
 Result = TypeVar("Result")
 Scheme: TypeAlias = Literal["dense", "band", "sparse"]
 
 
-class _Cost(NamedTuple):
+class Cost(NamedTuple):
     """Seconds for one call, and for each of the things that it works on."""
 
     call: float = 0.0
@@ -37,12 +37,12 @@ class _Cost(NamedTuple):
         return self.call + self.per_unknown * unknowns + self.per_entry * entries + self.per_flop * flops
 
 
-_PRODUCT = _Cost(call=2.5e-5, per_unknown=6e-9, per_entry=1.6e-9)
-_ORDERING = _Cost(call=2e-4, per_entry=6e-8)
-_DENSE = _Cost(per_entry=3e-9, per_flop=4e-11)
-_BAND = _Cost(per_unknown=3e-8, per_entry=4e-9, per_flop=4e-11)
-_SPARSE = _Cost(call=2e-4, per_unknown=5e-7, per_entry=1.5e-8, per_flop=1.6e-10)
-_SOLVE = _Cost(call=5e-6, per_unknown=2e-8, per_entry=6e-10)
+_PRODUCT = Cost(call=2.5e-5, per_unknown=6e-9, per_entry=1.6e-9)
+_ORDERING = Cost(call=2e-4, per_entry=6e-8)
+_DENSE = Cost(per_entry=3e-9, per_flop=4e-11)
+_BAND = Cost(per_unknown=3e-8, per_entry=4e-9, per_flop=4e-11)
+_SPARSE = Cost(call=2e-4, per_unknown=5e-7, per_entry=1.5e-8, per_flop=1.6e-10)
+_SOLVE = Cost(call=5e-6, per_unknown=2e-8, per_entry=6e-10)
 
 #: The most entries that a factor may have: 4 GB with their indices.
 MAX_FILL = 3e8

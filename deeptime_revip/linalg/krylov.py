@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...exceptions import NegativeCurvatureError, NotSolvedError
-from ...numerics.arrays import Floats, Operator, largest
+from ..exceptions import NegativeCurvatureError, NotSolvedError
+from ..numerics.arrays import Floats, Operator, largest
 
 # The forcing terms of an inexact Newton method (Dembo, Eisenstat and Steihaug, 1982). A long step may be off by the
 # first fraction of its size, and a short one by the second times its square, which keeps the convergence quadratic.

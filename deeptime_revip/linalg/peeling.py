@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ...numerics.arrays import Floats, Ints, Mask, Operator
+from ..numerics.arrays import Floats, Ints, Mask, Operator
 
 # A node's elimination takes the square of its number of neighbours. Up to this number, that is less than it saves.
 _FEW_NEIGHBOURS = 60

@@ -1,0 +1,97 @@
+"""Elimination without subtraction, which solves any chain's equations and any Laplacian to a few ulp in every entry.
+
+A Cholesky or LU factor subtracts on its diagonal. That acts as if a walk were lost with a chance of 1e-16 at each jump,
+and so spoils whatever takes 1e16 jumps. Here each pivot is summed from its row (``kernels/elimination.c``).
+
+A *plan* is an order of the nodes, with the pattern of the factor in that order. It depends only on the graph, and
+serves any weights on it. Costs are rough seconds for symmetric weights, as in ``factor.py``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.elimination import MOST_PIVOTS, Factor, Panels
+from ..kernels.ordering import Ordering
+from ..numerics.arrays import Floats, Ints, Operator
+from ..numerics.graph import Graph
+from .factor import Cost
+
+#: The most entries that a factor may have: 1.6 GB, or twice that if it is not symmetric.
+MAX_ENTRIES = 2e8
+
+_ORDERING = Cost(call=3e-5, per_unknown=2e-7, per_entry=1.5e-7)
+_FACTOR = Cost(call=2e-5, per_unknown=3e-8, per_entry=4e-9, per_flop=3e-11)
+_SOLVE = Cost(call=5e-6, per_unknown=1.5e-8, per_entry=6e-10)
+# A plan serves at least about so many factors.
+_USES = 3
+# A smaller panel costs more in set-up than it saves in zeros.
+_FEWEST_PIVOTS = 4
+# A panel may store so many zeros for each link, and so many more, since whole panels are worked on faster.
+_ZEROS_PER_LINK = 0.25
+_FREE_ZEROS = 8
+# A node is a hub if it has so many times the root of the number of nodes as neighbours, as in Amestoy, Davis and Duff.
+_HUB = 10
+
+
+class Size(NamedTuple):
+    """Of a factor."""
+
+    unknowns: int
+    entries: float
+    flops: float
+
+    @property
+    def cost(self) -> float:
+        return _FACTOR.of(*self)
+
+    @property
+    def solve_cost(self) -> float:
+        return _SOLVE.of(self.unknowns, self.entries)
+
+
+class Plan:
+    def __init__(self, graph: Graph, position: Ints, firsts: Ints) -> None:
+        self.panels = panels = Panels(graph.edges, position, firsts)
+        flops = panels.n_pivots @ (panels.widths - 0.5 * panels.n_pivots) ** 2
+        self.size = Size(graph.size, panels.n_entries, float(flops))
+
+    def laplacian_inverse(self, weights: Floats, excess: Floats) -> Operator:
+        """Of the Laplacian plus a diagonal. It solves for a vector, or for each column of a matrix."""
+        factor = Factor(self.panels, weights, exits=excess)
+        if not (factor.pivots > 0).all():
+            raise np.linalg.LinAlgError("The Laplacian is singular: some nodes have no link to an anchor.")
+        return lambda b: factor.solve(b.T).T
+
+
+def plan_elimination(graph: Graph, most_seconds: float = np.inf, n_solves: int = 1) -> Plan | None:
+    """None if the factor does not fit in memory, or if it and so many solves with it would take longer."""
+
+    def is_affordable(size: Size) -> bool:
+        return size.entries <= MAX_ENTRIES and size.cost + n_solves * size.solve_cost <= most_seconds
+
+    # In the given order the factor is a band, or dense. Where that is cheap, no search for an order can gain much.
+    n_nodes = graph.size
+    reach = int((graph.head - graph.tail).max(initial=0))
+    n_pivots = min(max(reach, _FEWEST_PIVOTS), MOST_PIVOTS)
+    width = min(reach + n_pivots, n_nodes)
+    band = Size(n_nodes, width * (n_nodes - 0.5 * width), width**2 * (n_nodes - 2 / 3 * width))
+    searching = _ORDERING.of(n_nodes, graph.n_edges)
+    if _USES * band.cost > searching and searching < 0.5 * most_seconds:
+        ordering = Ordering(graph.edges, int(_HUB * np.sqrt(n_nodes)))
+        while ordering.n_left:
+            ordering.advance()
+            if ordering.n_left and not is_affordable(_least_size(n_nodes, ordering.borders)):
+                return None
+        plan = Plan(graph, *ordering.panels(_ZEROS_PER_LINK, _FREE_ZEROS))
+        return plan if is_affordable(plan.size) else None
+    if not is_affordable(band):
+        return None
+    return Plan(graph, np.arange(n_nodes), np.append(np.arange(0, n_nodes, n_pivots), n_nodes))
+
+
+def _least_size(n_nodes: int, borders: Ints) -> Size:
+    """From the nodes that are ordered so far. The neighbours of the last one are all linked to each other."""
+    lengths = borders.astype(np.float64)
+    clique = lengths[-1]
+    return Size(n_nodes, lengths.sum() + clique**2 / 2, lengths @ lengths + clique**3 / 3)
