@@ -111,7 +111,7 @@ def _iterate(
     error = np.inf
     while True:
         derivatives = term.derivatives(u, with_expected=False)
-        net = derivatives.net + derivatives.net_rest
+        net = sum(derivatives.net_rest, derivatives.net)
         x = program.counts + net
         if not (x > _LEAST_X * program.counts).all():
             raise NotSolvedError
@@ -201,8 +201,7 @@ class _System:
         graph = laplacian.graph
         degree = graph.degrees(weights)
         anchor = np.where(np.arange(graph.size) == degree.argmax(), degree, 0.0)
-        self.diagonal = degree + anchor
-        self.adjacency = graph.adjacency(weights)
+        self.laplacian = graph.laplacian(weights, anchor)
         self.curvature = curvature
         self.inverse = laplacian.prepare(weights, anchor, degree)
         self.gradients = gradients
@@ -210,7 +209,7 @@ class _System:
         self.stiffness = np.linalg.inv(gradients @ self.images.T)
 
     def _multiply(self, w: Floats) -> Floats:
-        product: Floats = self.diagonal * w - self.adjacency(w) + self.curvature(w)
+        product: Floats = self.laplacian(w) + self.curvature(w)
         return product
 
     def _multipliers(self, force: Floats) -> Floats:

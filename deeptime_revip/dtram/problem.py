@@ -19,11 +19,13 @@ from ..exceptions import NotSolvedError
 from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..linalg.krylov import Accuracy, conjugate_gradients
 from ..linalg.laplacian import LaplacianInverse
-from ..numerics.arrays import Floats, Ints, logsumexp, on_cells, relabel
+from ..numerics.arrays import Floats, Ints, largest, logsumexp, on_cells, relabel
+from ..numerics.exact_sums import compensated_sum, split_outflows
 from ..numerics.threads import serial_blas
+from ..solver.depth import MOST_REFINEMENTS, depth
 from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
-from ..solver.program import Program
+from ..solver.program import REST_PARTS, Program
 from ..solver.report import SolverReport
 
 # The start is worth this much more time for a factorisation than a Newton step is, as there is only one.
@@ -109,19 +111,26 @@ def fit_at(fit: DTRAMFit, counts: CellCounts, point: Point) -> DTRAMFit:
 def _histogram_start(program: Program, term: TransitionTerm) -> Floats:
     """The ``y`` that best matches each ensemble's histogram, by least squares weighted with the counts on each edge."""
     unbiased_histograms = np.log(term.volume) + program.offset
-    pulls = term.both * term.graph.differences(unbiased_histograms)
-    b = -program.sum_nodes(term.graph.outflows(pulls))
-
     graph = program.y_graph
     weights = program.sum_edges(term.both)
     degree = graph.degrees(weights)
     anchors = on_cells(program.y_volume[program.anchors], program.anchors, (graph.size,), 0.0)
     matrix = graph.laplacian(weights, anchors)
+    felt = _START_ACCURACY.floor * weights.min(initial=1.0) / graph.size
+    y = np.zeros(graph.size)
     with serial_blas():
         laplacian = LaplacianInverse(graph, _START_EFFORT)
         inverse = laplacian.prepare(weights, anchors, degree)
-        if not laplacian.exact:
-            with suppress(NotSolvedError):
-                y, _ = conjugate_gradients(matrix, inverse, b, _START_ACCURACY, _START_ITERATIONS)
-                return y
-        return inverse(b)
+        # In a deep program, the rounding of the first forces throws whole basins off. Later ones are far smaller.
+        for _ in range(MOST_REFINEMENTS if depth(program, term.both) else 1):
+            pulls = term.both * term.graph.differences(y[program.owner] - unbiased_histograms)
+            forces = split_outflows(term.graph, pulls, REST_PARTS, felt)
+            b = compensated_sum(map(program.sum_nodes, forces)) - anchors * y
+            change = inverse(b)
+            if not laplacian.exact:
+                with suppress(NotSolvedError):
+                    change, _ = conjugate_gradients(matrix, inverse, b, _START_ACCURACY, _START_ITERATIONS)
+            y += change
+            if largest(change) < _START_ACCURACY.scale:
+                break
+    return y

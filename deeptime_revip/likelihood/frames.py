@@ -24,7 +24,7 @@ from ..kernels.responsibilities import Record, Slots, gram_starts
 from ..numerics.arrays import Floats, Ints, Mask, max_by, offsets, ranges, relabel, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
-from ..solver.program import Derivatives
+from ..solver.program import REST_PARTS, Derivatives
 from .batches import record_size, records_of
 from .layout import Layout
 
@@ -138,7 +138,7 @@ class FrameTerm:
         expected = sum_by(nodes, sums[: nodes.size], graph.size)
         weights = sum_by(self._edge, gram[self._above_diagonal], graph.n_edges)
         curvature = sum_by(nodes, gram[self._on_diagonal], graph.size)
-        return Derivatives(expected - self.counts, np.zeros(graph.size), weights, expected, curvature)
+        return Derivatives(expected - self.counts, np.zeros((REST_PARTS, graph.size)), weights, expected, curvature)
 
     def _sums(self, u: Floats, with_products: bool) -> Floats:
         """One pass over the frames, with the result of :func:`gram_sums`."""

@@ -19,9 +19,10 @@ from scipy import sparse
 
 from ..numerics.arrays import EPS, MAX_EXPONENT, Floats, Ints, Mask
 from ..numerics.caching import cached_property
+from ..numerics.exact_sums import rounded_for_exact_sums, split_outflows
 from ..numerics.graph import Graph
 from ..numerics.sparsity import Matrix, Sparse, from_entries, row_indices
-from ..solver.program import Derivatives
+from ..solver.program import REST_PARTS, Derivatives
 
 _NOT_ASKED = np.empty(0)
 # A table of all pairs of states is cheap up to so many entries, and so many more for each count.
@@ -31,8 +32,6 @@ _TABLE_ENTRIES_PER_COUNT = 3
 _LEAST_UNIT = 1e-8
 # In kT. The rounding of a force may stretch a link by this much.
 _TOLERATED_STRETCH = 1e-12
-# Flows below this are near the subnormal range, where no further splitting is exact.
-_SMALLEST_SPLIT = 1e-290
 # A sweep leaves each x at this fraction of its counts or more.
 _LEAST_SWEPT = 0.01
 # A remainder of a row that is smaller than this is rounding, not a probability of staying.
@@ -142,31 +141,20 @@ class TransitionTerm:
         flow -= self.forward * against
         rounding = EPS * np.sqrt(flow @ flow)
         if rounding < _TOLERATED_STRETCH * weights.min(initial=np.inf):
-            return self.graph.outflows(flow), np.zeros(self.graph.size)
+            return self.graph.outflows(flow), np.zeros((REST_PARTS, self.graph.size))
         return self._exact_net(along, against, weights)
 
     def _exact_net(self, along: Floats, against: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The net flows as a part whose sums are exact and a small rest, for links far weaker than the flows.
-
-        Adding and subtracting a large number rounds a flow so that sums of flows are exact. What that leaves is split
-        again, until it is too small for the weakest link to feel (Rump, Ogita and Oishi, 2008).
-        """
+        """The net flows as a part whose sums are exact and a small rest, for links far weaker than the flows."""
         graph = self.graph
         # Each flow is a count, which is exact, plus a product with the smaller of the two fractions.
         tail_wins = along > against
         count = np.where(tail_wins, self.backward, -self.forward)
         product = np.where(tail_wins, -against, along) * self.both
-        coarse = _rounded_for_exact_sums(count + product, float(self.both.sum()))
+        coarse = rounded_for_exact_sums(count + product, float(self.both.sum()))
         rest = count - coarse + product
-        net = graph.outflows(coarse)
-
-        net_rest = np.zeros(graph.size)
         felt = _TOLERATED_STRETCH * max(weights.min(), self.edge_unit.min())
-        while (total := float(np.abs(rest).sum())) > _SMALLEST_SPLIT and EPS * total > felt:
-            coarse = _rounded_for_exact_sums(rest, total)
-            rest -= coarse
-            net_rest += graph.outflows(coarse)
-        return net, net_rest + graph.outflows(rest)
+        return graph.outflows(coarse), split_outflows(graph, rest, REST_PARTS, felt)
 
     def free_probabilities(self, u: Floats) -> tuple["Probabilities", Floats]:
         """Normalise each row of the symmetric flux at ``u``. Also returns its unnormalised log stationary vector."""
@@ -196,13 +184,6 @@ class TransitionTerm:
         # What a row lacks goes to its diagonal.
         remainder = 1.0 - graph.gather(along, against)
         return Probabilities(self, along, against, np.where(remainder - stay > _ROW_ROUNDING, remainder, stay))
-
-
-def _rounded_for_exact_sums(flows: Floats, total: float) -> Floats:
-    """Rounded to a grid on which every sum up to ``total`` is a float."""
-    large = 1.5 * 2.0 ** np.ceil(np.log2(4.0 * total))
-    rounded: Floats = (flows + large) - large
-    return rounded
 
 
 # Three ways to pair each count with its reverse. Each returns the arguments of a TransitionTerm.

@@ -14,8 +14,8 @@ from ..numerics.caching import cached_property
 from .constraints import Linearised
 from .program import Program
 
-# Forces and curvatures below this fraction of the counts beside them cannot be resolved.
-_ROUNDING = 2e-15
+#: Forces and curvatures below this fraction of the counts beside them cannot be resolved.
+ROUNDING = 2e-15
 # Curvatures of a link, in observations.
 _SOFT = 1e-5  # a standard error of 300 kT: below it, the link holds nothing
 _FIRM = 1e-3  # 30 kT: the weakest link for whose stretch the error answers
@@ -68,7 +68,7 @@ class Islands:
         """A proximal term on each ``y``, just above the rounding of its row. It keeps flat directions solvable."""
         program = self.program
         scale: Floats = program.sum_nodes(program.graph.degrees(self.weights)) + program.sum_nodes(program.unit_volume)
-        return _ROUNDING * scale
+        return ROUNDING * scale
 
     def error(self, dy: Floats) -> float:
         """The spread of a step within islands. They may drift apart, and are optimal when no force is left on them."""
@@ -88,7 +88,7 @@ class Islands:
         """
         program = self.program
         count, label = islands
-        rounding = _ROUNDING * sum_by(label, program.y_volume, count)
+        rounding = ROUNDING * sum_by(label, program.y_volume, count)
         force: Floats = np.abs(sum_by(label, self.force, count)) - rounding
         weakest_link = self.weights[self.weights > _SOFT * program.edge_unit].min(initial=program.unit)
         return force / max(float(weakest_link), _FIRM * program.unit)

@@ -17,8 +17,9 @@ from ..numerics.arrays import Floats, Ints
 from ..numerics.threads import serial_blas, thread_count
 from .constraints import Constraints
 from .control import StepControl
+from .depth import depth
 from .linear.choice import LinearSolver
-from .newton import Conditions, NewtonStep
+from .newton import NOISE, Conditions, NewtonStep
 from .options import SolverOptions
 from .part import Part
 from .point import Point
@@ -98,10 +99,11 @@ def _iterate(
 ) -> Solution:
     began = perf_counter()
     tolerance = min(max(settings.maxerr, ROUND_OFF), _LOOSEST_TOLERANCE)
-    linear = LinearSolver(program, settings.options, constrained=constraints is not None)
     control = StepControl(program, mu, tolerance)
     point = control.centred(start)
     conditions = best = Conditions(program, constraints, point, mu)
+    understatement = depth(program, conditions.derivatives.weights)
+    linear = LinearSolver(program, settings.options, constrained=constraints is not None, is_deep=understatement > 0)
     error = best_error = np.inf
     history: list[Iteration] = []
     status = Status.ITERATION_LIMIT
@@ -154,6 +156,12 @@ def _iterate(
             break
         conditions = Conditions(program, constraints, point, control.mu)
 
+    # A step whose solver has lost the weak links tells too little of the distance along them.
+    is_blind = understatement > 0 and not linear.keeps_weak_links
+    if status is Status.CONVERGED and is_blind and understatement * error > max(tolerance, NOISE):
+        status = Status.STALLED
+    if status is not Status.CONVERGED and (is_blind or not conditions.links_are_resolved()):
+        error = np.inf
     report = _report(status, conditions.residual, error, history, linear)
     return Solution(point, report, conditions.islands.labels(), conditions)
 

@@ -15,12 +15,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..exceptions import NotSolvedError
 from ..linalg.krylov import Accuracy
 from ..numerics.arrays import EPS, Floats, largest
 from .constraints import Constraints, Linearised
-from .islands import Islands
+from .depth import refined_step
+from .islands import ROUNDING, Islands
 from .linear.choice import LinearSolver
-from .linear.system import NewtonSystem
+from .linear.system import LinearStep, NewtonSystem
 from .point import Point
 from .program import Program
 
@@ -85,7 +87,8 @@ class Conditions:
         #: The likelihood's force on each ``y``.
         self.gradient = self.derivatives.net
         if program.vary_y:
-            self.gradient = program.sum_nodes(self.derivatives.net) + program.sum_nodes(self.derivatives.net_rest)
+            self.gradient, *rest = self._gradient_parts()
+            self.gradient = sum(rest, self.gradient)
         #: What the constraints leave of it.
         self.force = self.gradient
         self.linearised: Linearised | None = None
@@ -97,6 +100,12 @@ class Conditions:
         self.point = point
         self.residual = self._residual()
         self.islands = Islands(program, self.derivatives.weights, self.force, self.linearised)
+
+    def _gradient_parts(self) -> list[Floats]:
+        """From the largest on. Summed in that order, they cancel without rounding."""
+        derivatives = self.derivatives
+        parts = [derivatives.net, *derivatives.net_rest] if derivatives.net_rest.any() else [derivatives.net]
+        return [self.program.sum_nodes(part) for part in parts]
 
     def _residual(self) -> float:
         """The largest violation of any condition, each relative to its own counts. NaN if any is."""
@@ -125,7 +134,7 @@ class Conditions:
         if not np.isfinite(self.residual):
             return None
         program = self.program
-        system = self.matrix()
+        system = self.matrix(linear.keeps_weak_links)
         target = b_x = b_y = np.empty(0)
         accuracy = Accuracy(floor=_LINEAR_ERROR * tolerance)
         if program.vary_x:
@@ -137,17 +146,25 @@ class Conditions:
             self._damp(system, radius, blocked)
 
         try:
-            xi, dy, iterations = linear.solve(system, b_x, b_y, accuracy)
-        except np.linalg.LinAlgError:
+            xi, dy, iterations = self._solve(linear, system, b_x, b_y, accuracy)
+        except (np.linalg.LinAlgError, NotSolvedError):
             return None
         error = self._error(dy)
         if not np.isfinite(error + xi.sum()):
             return None
-        if error <= tolerance and not self._links_are_resolved():
+        if error <= tolerance and not self.links_are_resolved():
             return None
         return NewtonStep(self._with_multipliers(xi, dy, target), error, iterations)
 
-    def matrix(self) -> NewtonSystem:
+    def _solve(
+        self, linear: LinearSolver, system: NewtonSystem, b_x: Floats, b_y: Floats, accuracy: Accuracy
+    ) -> LinearStep:
+        solve = linear.prepare(system)
+        if linear.keeps_weak_links:
+            return refined_step(system, solve, b_x, self._gradient_parts(), accuracy)
+        return solve(b_x, b_y, accuracy)
+
+    def matrix(self, keeps_weak_links: bool = False) -> NewtonSystem:
         """The Newton matrix, with the anchors and with the regularisation that keeps it solvable."""
         program = self.program
         derivatives = self.derivatives
@@ -157,7 +174,12 @@ class Conditions:
         if program.vary_x and program.vary_y:
             x_diagonal += _LINK_REGULARISATION * (derivatives.expected - derivatives.curvature)
         if program.vary_y:
-            y_excess = np.zeros(program.n_y) if program.definite else self.islands.regularisation()
+            if program.definite:
+                y_excess = np.zeros(program.n_y)
+            elif keeps_weak_links:  # such a solver needs none against its own rounding
+                y_excess = np.full(program.n_y, ROUNDING * program.least_count)
+            else:
+                y_excess = self.islands.regularisation()
             if self.linearised is None:  # constraints fix the additive constant in their own way
                 y_excess[program.anchors] += program.y_volume[program.anchors]
         return NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, border=self.linearised)
@@ -223,7 +245,7 @@ class Conditions:
         spread = self.islands.error(dy) if self.residual < _NEAR_RESIDUAL else dy.max() - dy.min()
         return _worst([float(spread), self.residual])
 
-    def _links_are_resolved(self) -> bool:
+    def links_are_resolved(self) -> bool:
         """Whether links that are above rounding hold a definite program together. If not, a step says nothing."""
         program = self.program
         weights = self.derivatives.weights

@@ -40,7 +40,7 @@ class Grounded:
         # The ground takes up whatever force is left, and expects just its own counts.
         return Derivatives(
             net=_balanced(inner.net[free]),
-            net_rest=_balanced(inner.net_rest[free]),
+            net_rest=np.array([_balanced(part[free]) for part in inner.net_rest]),
             weights=sum_by(self._edge, inner.weights, self.graph.n_edges + 1)[:-1],
             expected=np.append(inner.expected[free], self.ground_counts),
             curvature=np.append(inner.curvature[free], self.ground_counts),

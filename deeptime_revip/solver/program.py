@@ -25,12 +25,15 @@ from ..numerics.arrays import Floats, Ints, Mask, argmax_by, offsets, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 
+#: What a gradient has beyond its leading digits is kept in so many parts, each some ten digits below the last.
+REST_PARTS = 3
+
 
 class Derivatives(NamedTuple):
     """A term's derivatives at ``u``. The first two, and the last two, may be empty unless they were asked for."""
 
     net: Floats  #: the gradient ``Q - counts``
-    net_rest: Floats  #: what rounding would lose from ``net`` in a sum over nodes
+    net_rest: Floats  #: (REST_PARTS, nodes): what rounding would lose from ``net`` in a sum over nodes
     weights: Floats  #: for each edge, its weight in ``L``
     expected: Floats  #: ``Q`` less the self-counts
     curvature: Floats  #: ``expected`` less the diagonal of ``L``, summed without cancellation
@@ -228,4 +231,4 @@ class Program:
 
 def _join(arrays: Sequence[Floats]) -> Floats:
     """Without a copy if there is only one."""
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)

@@ -15,6 +15,7 @@ from ...numerics.arrays import Floats
 from ...numerics.graph import Graph
 from ..options import SolverOptions
 from ..program import Program
+from .iterative import OnFlows
 from .recipes import (
     AssembleComplement,
     Effort,
@@ -23,12 +24,14 @@ from .recipes import (
     FactoriseWhole,
     IterateOnA,
     IterateOnComplement,
+    IterateOnFlows,
     IterateOnWhole,
     Recipe,
     SharedParts,
     SolveLaplacian,
     SubstituteFrames,
 )
+from .reduced import LaplacianSolver
 from .system import LinearStep, Method, NewtonSystem, Solve
 
 log = logging.getLogger("deeptime_revip")
@@ -163,15 +166,20 @@ def _blocks_are_cheap(parts: SharedParts) -> bool:
 class LinearSolver:
     """Uses the first method of its plan until that fails on a system, and then the next."""
 
-    def __init__(self, program: Program, options: SolverOptions, constrained: bool) -> None:
+    def __init__(self, program: Program, options: SolverOptions, constrained: bool, is_deep: bool = False) -> None:
         self.options = options
         self.parts = SharedParts(program, options, constrained)
         self._waiting = list(PLANS[classify(self.parts)])
+        self._is_deep = is_deep and not constrained
+        if self._is_deep and program.vary_x and options.linear_solver == "auto":
+            self._waiting.insert(0, IterateOnFlows())
         # If every method is too large, the factorisation's error tells the user so.
         self.method: Method = self._next_method() or FactoriseWhole.method(self.parts)
 
-    def solve(self, system: NewtonSystem, b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-        return self.prepare(system)(b_x, b_y, accuracy)
+    @property
+    def keeps_weak_links(self) -> bool:
+        """Whether the program is deep, and the method can solve it. See ``depth.py``."""
+        return self._is_deep and isinstance(self.method, LaplacianSolver | OnFlows)
 
     def prepare(self, system: NewtonSystem) -> Solve:
         """A solver for any number of right-hand sides. It raises ``LinAlgError`` if the last method fails too."""

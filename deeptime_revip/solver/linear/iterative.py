@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...linalg.gmres import gmres
-from ...linalg.krylov import Accuracy, minres
+from ...linalg.krylov import Accuracy, conjugate_gradients, minres
 from ...numerics.arrays import Floats
 from .blocks import BlockInverse
 from .preconditioners import Diagonal, Preconditioner
@@ -72,6 +72,36 @@ class Schur:
                 complement, inverse, b, accuracy, self.limit, memory=memory, volume=volume, must_progress=must_progress
             )
             return LinearStep(complement.back_substitute(b_x, dy), dy, iterations)
+
+        return solve
+
+
+class OnFlows:
+    """Conjugate gradients on ``S``, with every product formed from flows along edges, so that no weak link is lost."""
+
+    name = "schur"
+
+    def __init__(self, blocks: BlockInverse, preconditioner: Preconditioner, limit: int) -> None:
+        self.blocks = blocks
+        self.preconditioner = preconditioner
+        self.limit = limit
+
+    def prepare(self, system: NewtonSystem) -> Solve:
+        program = system.program
+        inverse_of_a = self.blocks.factor(system.x_diagonal, system.weights)
+        inverse = self.preconditioner.prepare(system, None).on_y
+        laplacian = program.graph.laplacian(system.weights, np.zeros(program.graph.size))
+
+        def complement(dy: Floats) -> Floats:
+            forces = laplacian(dy[program.owner])
+            forces += laplacian(inverse_of_a(forces))
+            product: Floats = program.sum_nodes(forces) + system.y_excess * dy
+            return product
+
+        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
+            b = program.sum_nodes(laplacian(inverse_of_a(b_x))) - b_y
+            dy, iterations = conjugate_gradients(complement, inverse, b, accuracy, self.limit)
+            return LinearStep(inverse_of_a(b_x - laplacian(dy[program.owner])), dy, iterations)
 
         return solve
 

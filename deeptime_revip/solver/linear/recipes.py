@@ -15,7 +15,7 @@ from .bordered import Bordered
 from .direct import Direct
 from .grouping import Grouping
 from .groups import Groups
-from .iterative import Eliminating, Schur, Whole
+from .iterative import Eliminating, OnFlows, Schur, Whole
 from .preconditioners import Assembled, Diagonal, Factorised, Laplacian, Patched, Preconditioner
 from .reduced import FactorisedA, IteratedA, LaplacianSolver
 from .substitution import Substituted
@@ -150,6 +150,14 @@ class IterateOnComplement:
         if limit is None:
             return None
         return _on_complement(parts, "schur", preconditioner, limit)
+
+
+@dataclass(frozen=True)
+class IterateOnFlows:
+    """The same for a deep program, which comes before any other plan."""
+
+    def set_up(self, parts: SharedParts) -> Method | None:
+        return OnFlows(parts.blocks, Laplacian(parts.program), parts.patience) if parts.blocks.feasible else None
 
 
 @dataclass(frozen=True)
