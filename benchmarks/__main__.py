@@ -12,6 +12,7 @@ from . import (
     constraints,
     dtram,
     figures,
+    kinetics,
     large,
     limits,
     mbar,
@@ -27,6 +28,7 @@ from .measure import Run
 SECTIONS = {
     "msm": msm.table,
     "calls": msm.calls,
+    "kinetics": kinetics.table,
     "hmm": msm.hidden,
     "dtram": dtram.table,
     "solvers": dtram.solvers,

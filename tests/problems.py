@@ -290,6 +290,24 @@ def dead_end():
     return ([cold, hot], np.outer([0.0, -0.9], energies)), np.append(weights[0] / weights[0].sum(), 0.0)
 
 
+def deep_counts(shape, decades, seed=0, bias=0.0):
+    """Noisy counts on a lattice with three barriers of so many decades, and the exact ``log pi`` of their MSM.
+
+    Each row of a symmetric flux has its own factor, so the row-normalised counts are the exact fit. A ``bias`` tilts
+    the flux, and the ``log pi`` is that without it.
+    """
+    rng, states = np.random.default_rng(seed), np.arange(np.prod(shape)).reshape(shape)
+    tail, head = (
+        np.concatenate([np.delete(states, end, axis).ravel() for axis in range(len(shape))]) for end in (-1, 0)
+    )
+    log_pi = -np.log(10) * decades * np.sin(3 * np.pi * np.indices(shape)[0].ravel() / shape[0]) ** 2
+    weights = np.exp(log_pi - bias)
+    links = np.minimum(weights[tail], weights[head]) * rng.uniform(0.9, 1.1, tail.size)
+    fluxes = sparse.csr_array((np.tile(links, 2), (np.r_[tail, head], np.r_[head, tail])))
+    fluxes = fluxes + sparse.diags(3 * len(shape) * weights - fluxes @ np.ones(states.size))
+    return sparse.csr_array(sparse.diags(rng.uniform(0.8, 1.2, states.size)) @ fluxes), log_pi
+
+
 def lattice_counts(side, n_dimensions, decades=1.7):
     """Counts between neighbours on a periodic lattice, which differ at random over so many decades."""
     states = np.arange(side**n_dimensions)

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from types import FunctionType
 
 from deeptime.markov import _pcca, _reactive_flux
-from deeptime.markov.msm import MarkovStateModel
+from deeptime.markov.msm import BayesianMSMPosterior, MarkovStateModel
 from deeptime.markov.tools import analysis
 
 from ..kinetics import functions, methods
+from ..numerics.threads import serial_blas, thread_map
+from ..posterior.model import threads_for
 from .in_place import wrapping_in_place
 from .registry import Patches, Routed
 
@@ -34,8 +36,18 @@ def _is_real(self: MarkovStateModel) -> bool:
     return bool(self._is_reversible or _HOST_IS_REAL.fget(self))
 
 
+def _find_eigenvalues(self: BayesianMSMPosterior, k: int | None = None) -> None:
+    """Of all samples, on several threads. They keep them, and deeptime's own ``timescales`` then finds them there."""
+    samples = [sample for sample in self.samples or () if type(sample) is MarkovStateModel and sample._is_reversible]
+    if not (samples and isinstance(k, int) and threads_for(samples[0].n_states) > 1):
+        return
+    with serial_blas():
+        list(thread_map(lambda sample: sample._ensure_eigenvalues(k + 1), samples, threads_for(samples[0].n_states)))
+
+
 def _patches() -> Patches:
     patches: Patches = {(MarkovStateModel, ours.__name__): Routed(ours, may_decline=True) for ours in methods.METHODS}
+    patches[BayesianMSMPosterior, "timescales"] = Routed(_find_eigenvalues, may_decline=True)
     # Of deeptime's own kind, whose cache it clears when a model changes.
     patches[MarkovStateModel, "is_real"] = type(_HOST_IS_REAL)(_is_real)
     for theirs, ours in _FUNCTIONS.items():

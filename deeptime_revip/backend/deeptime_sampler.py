@@ -37,7 +37,7 @@ class _Sampler:
         if isinstance(self.source, RejectionSampler):
             matrix, stationary = self.source.sample()
         else:
-            probabilities, stationary = next(self.source.samples(1))
+            probabilities, stationary = next(self.source.draws(1))()
             matrix = probabilities.dense()
         matrix = matrix.astype(self.dtype, copy=False)
         return (matrix, stationary.astype(self.dtype, copy=False)) if return_statdist else matrix

@@ -23,7 +23,7 @@ from ..ensembles.model import ensemble_energies
 from ..estimation.arguments import make_settings
 from ..estimation.outcome import FitOutcome
 from ..inputs.checks import real_array
-from ..kinetics.network import is_stochastic
+from ..kinetics.chain import is_stochastic
 from ..kinetics.propagation import propagated
 from ..likelihood.survey import least_biases
 from ..mbar import fit as mbar
@@ -265,7 +265,7 @@ def _propagate(self: Any, p0: ArrayLike, k: int) -> Floats | None:
     """Of PyEMMA's ``MSM``, which would sum over eigenvectors."""
     start = np.asarray(p0)
     is_usual = isinstance(k, Integral) and k > 0 and start.shape == (self.nstates,) and start.dtype.kind in "iuf"
-    if not is_usual or not self.reversible or not is_stochastic(self.transition_matrix):
+    if not is_usual or not is_stochastic(self.transition_matrix):
         return None
     distribution = propagated(self.transition_matrix, start, int(k))
     return distribution / float(distribution.sum())

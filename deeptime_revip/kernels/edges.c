@@ -1,4 +1,4 @@
-/* Single passes over the edges of a graph, and the way from a dense transition matrix to them. */
+/* Single passes over the edges of a graph. */
 
 #include "edges.h"
 
@@ -23,6 +23,28 @@ KERNEL laplacian_product(const Edges *edges, const double *weights, const double
             product[edges->head[edge]] -= flow;
         }
         product[tail] += outflow;
+    }
+    return 0;
+}
+
+/* sums_i = sum over the edges of i of counts / (v_i + v_j), for each row of v.
+ *
+ * counts: (n_edges); v: (n_rows, size); sums: (n_rows, size), zeros, written.
+ */
+KERNEL sum_shares(const Edges *edges, const double *counts, const double *v, int64_t n_rows, double *sums)
+{
+    for (int64_t row = 0; row < n_rows; row++, v += edges->size, sums += edges->size) {
+        int64_t edge = 0;
+        while (edge < edges->n_edges) {
+            int64_t tail = edges->tail[edge];
+            double at_tail = 0.0;
+            for (; edge < edges->n_edges && edges->tail[edge] == tail; edge++) {
+                double share = counts[edge] / (v[tail] + v[edges->head[edge]]);
+                at_tail += share;
+                sums[edges->head[edge]] += share;
+            }
+            sums[tail] += at_tail;
+        }
     }
     return 0;
 }
@@ -71,81 +93,15 @@ KERNEL sum_along_forest(const Edges *edges, const double *rise, double *heights,
     return n_trees;
 }
 
-/* Whether the two fluxes of every edge agree: |pi_t forward - pi_h backward| <= relative * pi_t forward + absolute.
- *
- * forward, backward: (n_edges); stationary: (size).
- */
-KERNEL is_balanced(const Edges *edges, const double *forward, const double *backward, const double *stationary,
-                   double relative, double absolute)
+/* matrix: (size, stride), written on the edges and the diagonal; above, below: (n_edges); diagonal: (size) or NULL. */
+KERNEL fill_matrix(const Edges *edges, const double *above, const double *below, const double *diagonal, double *matrix,
+                   int64_t stride)
 {
     for (int64_t edge = 0; edge < edges->n_edges; edge++) {
-        double along = stationary[edges->tail[edge]] * forward[edge];
-        double against = stationary[edges->head[edge]] * backward[edge];
-        if (!(__builtin_fabs(along - against) <= relative * along + absolute))
-            return 0;
+        matrix[edges->tail[edge] * stride + edges->head[edge]] = above[edge];
+        matrix[edges->head[edge] * stride + edges->tail[edge]] = below[edge];
     }
-    return 1;
-}
-
-/* One more than the number of positive entries off the diagonal of a (size, size) matrix.
- *
- * It is 0 if an entry is negative, or the sum of a row is further from 1 than the tolerance.
- */
-KERNEL count_jumps(const double *matrix, int64_t size, double tolerance)
-{
-    int64_t n_jumps = 0;
-    for (const double *row = matrix; row < matrix + size * size; row += size) {
-        vector sums = splat(0.0);
-        vector least = splat(0.0);
-        bits n_positive = {0};
-        for (int64_t column = 0; column < size; column += LANES) {
-            vector entries = load_up_to(row + column, size - column, 0.0);
-            sums += entries;
-            least = smaller(entries, least);
-            n_positive -= (bits)(entries > splat(0.0)); /* a comparison that holds is -1 */
-        }
-        if (!(__builtin_fabs(sum_of_lanes(sums) - 1.0) <= tolerance) || smallest_lane(least) < 0.0)
-            return 0;
-        for (int lane = 0; lane < LANES; lane++)
-            n_jumps += n_positive[lane];
-    }
-    for (int64_t state = 0; state < size; state++)
-        n_jumps -= matrix[state * size + state] > 0.0;
-    return n_jumps + 1;
-}
-
-/* The pairs of states with a positive entry in either direction, up to `room` of them. Returns their number.
- *
- * matrix: (size, size); tail, head: (room + 1), written.
- */
-KERNEL list_edges(const double *matrix, int64_t size, int64_t room, int64_t *tail, int64_t *head)
-{
-    int64_t n_edges = 0;
-    for (int64_t row = 0; row < size; row++) {
-        for (int64_t column = row + 1; column < size && n_edges < room; column++) {
-            tail[n_edges] = row;
-            head[n_edges] = column;
-            n_edges += matrix[row * size + column] + matrix[column * size + row] > 0.0;
-        }
-    }
-    return n_edges;
-}
-
-/* The entries of a matrix on the edges. Returns how many are positive, or 0 if some edge has none that is.
- *
- * matrix: (size, size); entries: (2, n_edges), written: from tail to head, and from head to tail.
- */
-KERNEL read_edges(const Edges *edges, const double *matrix, double *entries)
-{
-    int64_t n_positive = 0;
-    for (int64_t edge = 0; edge < edges->n_edges; edge++) {
-        double forward = matrix[edges->tail[edge] * edges->size + edges->head[edge]];
-        double backward = matrix[edges->head[edge] * edges->size + edges->tail[edge]];
-        if (!(forward + backward > 0.0))
-            return 0;
-        entries[edge] = forward;
-        entries[edges->n_edges + edge] = backward;
-        n_positive += (forward > 0.0) + (backward > 0.0);
-    }
-    return n_positive;
+    for (int64_t node = 0; diagonal && node < edges->size; node++)
+        matrix[node * stride + node] = diagonal[node];
+    return 0;
 }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .library import Array, Struct, call, doubles, indices
+from .library import Array, Struct, call, doubles, indices, output
 
 
 class Edges:
@@ -29,6 +29,14 @@ def laplacian_product(edges: Edges, weights: Array, excess: Array, v: Array) -> 
     return product
 
 
+def sum_shares(edges: Edges, counts: Array, v: Array) -> Array:
+    """For each row of ``v`` and each node, the sum of ``counts / (v_i + v_j)`` over its edges."""
+    v = doubles(v, len(v), edges.size)
+    sums = np.zeros(v.shape)
+    call("sum_shares", edges.struct, doubles(counts, edges.n_edges), v, len(v), sums)
+    return sums
+
+
 def sum_along_forest(edges: Edges, rise: Array) -> tuple[Array, int]:
     """Heights that have this rise on the edges of a spanning forest, and the number of its trees."""
     heights = np.empty(edges.size)
@@ -36,31 +44,10 @@ def sum_along_forest(edges: Edges, rise: Array) -> tuple[Array, int]:
     return heights, call("sum_along_forest", edges.struct, doubles(rise, edges.n_edges), heights, roots)
 
 
-def is_balanced(edges: Edges, jumps: Array, stationary: Array, relative: float, absolute: float) -> bool:
-    """Whether each edge's two fluxes agree. ``jumps`` is (2, edges): from tail to head, and from head to tail."""
-    forward, backward = doubles(jumps, 2, edges.n_edges)
-    stationary = doubles(stationary, edges.size)
-    return bool(call("is_balanced", edges.struct, forward, backward, stationary, float(relative), float(absolute)))
-
-
-def count_jumps(matrix: Array, tolerance: float) -> int | None:
-    """The positive entries off the diagonal, or None unless the matrix is stochastic within the tolerance."""
-    size = len(matrix)
-    found = call("count_jumps", doubles(matrix, size, size), size, float(tolerance))
-    return found - 1 if found else None
-
-
-def list_edges(matrix: Array, most: int) -> tuple[Array, Array]:
-    """The tails and heads of the pairs of states with a positive entry in either direction."""
-    size = len(matrix)
-    room = min(max(most, 0), size * (size - 1) // 2)
-    tail = np.empty(room + 1, np.int64)
-    head = np.empty(room + 1, np.int64)
-    n_edges = call("list_edges", doubles(matrix, size, size), size, room, tail, head)
-    return tail[:n_edges], head[:n_edges]
-
-
-def read_edges(edges: Edges, matrix: Array) -> tuple[Array, int]:
-    """The (2, edges) entries of a matrix, and how many are positive. That is 0 if some edge has none that is."""
-    entries = np.empty((2, edges.n_edges))
-    return entries, call("read_edges", edges.struct, doubles(matrix, edges.size, edges.size), entries)
+def fill_matrix(edges: Edges, above: Array, below: Array, diagonal: Array | None, matrix: Array) -> Array:
+    """Writes the entries on the edges, and a diagonal if there is one. The matrix may have further columns."""
+    stride = max(matrix.shape[-1], edges.size)
+    entries = doubles(above, edges.n_edges), doubles(below, edges.n_edges)
+    diagonal = None if diagonal is None else doubles(diagonal, edges.size)
+    call("fill_matrix", edges.struct, *entries, diagonal, output(matrix, edges.size, stride), stride)
+    return matrix

@@ -36,8 +36,10 @@ typedef struct {
     double *outward;  /* (offsets[n_panels] + COLUMNS), since whole vectors are read */
     double *inward;   /* likewise; the same array if the jumps are symmetric */
     double *pivots;   /* (size): each state's exit, until it is eliminated; then its d */
-    int64_t *scratch; /* (size) */
-    int64_t *next;    /* (2): the panel, and the state in its front, with which `eliminate` goes on */
+    struct {
+        int64_t panel, row;  /* zeros at first: where `eliminate` goes on, in the panels and in the front */
+        int64_t column_of[]; /* (size), for its own use */
+    } *progress;
 } Factor;
 
 static inline int64_t later_end(const Panels *panels, const Edges *edges, int64_t edge)
@@ -269,8 +271,9 @@ static void find_columns(Panel source, Panel target, int64_t row, int64_t *colum
 /* Goes on until about so many products are formed. Returns the number of panels that are left. */
 KERNEL eliminate(const Panels *panels, const Factor *factor, int64_t work)
 {
-    int64_t index = factor->next[0];
-    int64_t row = factor->next[1];
+    int64_t index = factor->progress->panel;
+    int64_t row = factor->progress->row;
+    int64_t *column_of = factor->progress->column_of;
     while (index < panels->n_panels && work > 0) {
         Panel panel = panel_at(panels, index);
         if (row == 0) {
@@ -287,8 +290,8 @@ KERNEL eliminate(const Panels *panels, const Factor *factor, int64_t work)
             int64_t end = row;
             while (end < panel.width && panel.front[end] < target.first + target.n_pivots)
                 end++;
-            find_columns(panel, target, row, factor->scratch);
-            pass_on(&(Update){panel, target, 0, panel.n_pivots, inverses, factor->scratch}, factor, row, end);
+            find_columns(panel, target, row, column_of);
+            pass_on(&(Update){panel, target, 0, panel.n_pivots, inverses, column_of}, factor, row, end);
             work -= (end - row) * (panel.width - row + COLUMNS) * (panel.n_pivots + LANES);
             row = end;
         }
@@ -297,8 +300,8 @@ KERNEL eliminate(const Panels *panels, const Factor *factor, int64_t work)
             row = 0;
         }
     }
-    factor->next[0] = index;
-    factor->next[1] = row;
+    factor->progress->panel = index;
+    factor->progress->row = row;
     return panels->n_panels - index;
 }
 

@@ -66,9 +66,10 @@ class Factor:
 
         outward = np.zeros(panels.n_entries + 2 * MOST_LANES)
         inward = outward if backward is None else np.zeros(outward.size)
+        progress = np.zeros(2 + edges.size, np.int64)
         self.pivots = np.empty(edges.size)  #: in the order of their elimination
         self._panels = panels
-        self._struct = Struct(outward, inward, self.pivots, np.empty(edges.size, np.int64), np.zeros(2, np.int64))
+        self._struct = Struct(outward, inward, self.pivots, progress)
         call("load_jumps", panels.struct, edges.struct, self._struct, *jumps, exits, float(leak), absorbs)
         while call("eliminate", panels.struct, self._struct, _WORK_IN_A_CALL):  # each call makes progress
             pass
@@ -77,9 +78,9 @@ class Factor:
         """For a vector, or for each row of a matrix."""
         panels = self._panels
         size = self.pivots.size
-        rows = np.array(doubles(sources, *sources.shape[:-1], size), ndmin=2)
+        rows = doubles(sources, *sources.shape[:-1], size).reshape(-1, size).copy()
         scratch = np.empty(2 * size)
         for some in row_slices(len(rows), panels.n_entries):
             block = rows[some]
-            call("solve_eliminated", panels.struct, self._struct, transposed, block, block.size // size, scratch)
+            call("solve_eliminated", panels.struct, self._struct, transposed, block, len(block), scratch)
         return rows.reshape(sources.shape)

@@ -1,156 +1,99 @@
-"""Solving ``(I - P) x = b`` for ``b >= 0`` on the states that do not absorb, with every entry of ``x`` accurate.
+"""Solving ``(I - P) x = b`` for ``b >= 0``, with every entry of ``x`` accurate.
 
-Times ``pi``, the matrix is a Laplacian, for which a Cholesky factor is quick. Its rounding acts as if a walk were lost
-with a chance of 1e-16 at each jump. So the error of ``x`` is 1e-16 times the number of jumps that make it up, which
-one more solve tells:
-
-* With few jumps, the first answer stands.
-* With more, it is refined against residuals that are summed from differences along the edges.
-* With nearly 1e16, the factor is useless, and ``elimination.py`` takes over.
+Some states *absorb*, and there ``x = b``. Elsewhere ``x`` is the sum of ``b`` along a walk until it is absorbed. The
+elimination without subtraction solves that for any chain. Only where its factor would be dear does a reversible chain
+try an iteration first.
 """
 
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from ..exceptions import NotSolvedError
-from ..linalg.factor import Factoriser
+from ..kernels.elimination import Factor
 from ..linalg.krylov import Accuracy, conjugate_gradients
 from ..linalg.laplacian import LaplacianInverse
-from ..numerics.arrays import EPS, Floats, Mask, Operator
-from ..numerics.caching import cached_property
+from ..numerics.arrays import TINY, Floats, Mask, Operator
 from ..numerics.graph import Graph
-from ..numerics.threads import suitable_threads
-from .elimination import solve_by_elimination
+from .chain import Chain
 from .network import UNDERFLOW, Network
 
-# The relative error that is wanted of each entry, well below the 1e-8 that the manual promises.
+#: In each step, a walk is lost with this probability. So it ends even in a trap, and no number overflows.
+LEAK = TINY
+
+# The relative error that an iteration may leave in each entry, well below the 1e-8 that the manual promises.
 _TOLERANCE = 1e-10
-# Refinement gains at least a digit in each round while the first error is below this.
-_REFINABLE = 1e-3
-_MOST_REFINEMENTS = 12
-# In seconds. If a factorisation would take longer, as on a large graph of many dimensions, an iteration tries first.
-_COSTLY_FACTOR = 5.0
+# Each refinement gains about so many digits, until the smallest entries have theirs.
 _ITERATION_ACCURACY = 1e-7
+_MOST_REFINEMENTS = 12
 _MOST_ITERATIONS = 1000
 
 
-class Transient:
-    """The part of a network on some of its states. Each must have a path to one of the others, which absorb."""
+def eliminated(chain: Chain, absorbs: Mask) -> Factor:
+    plan = chain.pattern.plan
+    if plan is None:
+        raise ValueError(
+            f"The exact elimination of these {chain.graph.size:,} states does not fit in memory, and no iteration "
+            "gives their kinetics accurately. Lump the states."
+        )
+    return Factor(plan.panels, chain.jumps[0], chain.jumps[1], leak=LEAK, absorbs=absorbs)
 
-    def __init__(self, network: Network, is_transient: Mask) -> None:
-        graph = network.graph
-        self.states = np.flatnonzero(is_transient)
-        place = np.cumsum(is_transient) - 1
-        inside = is_transient[graph.tail] & is_transient[graph.head]
-        self.graph = Graph(self.states.size, place[graph.tail[inside]], place[graph.head[inside]])
-        self.forward = network.forward[inside]
-        self.backward = network.backward[inside]
-        self.exits = probability_into(network, ~is_transient)[self.states]
-        self.leaving = network.leaving[self.states]
-        self.stationary = network.stationary[self.states]
 
-    def solve(self, sources: Floats) -> Floats:
-        """``sources`` and the result are (transient states, columns)."""
-        if not self.states.size:
-            return sources
-        # What overflows or divides by zero fails the tests of accuracy, or is reported by the caller.
-        with np.errstate(all="ignore"), suitable_threads(self.states.size):
-            if (self.stationary * self.leaving).min() > UNDERFLOW:
-                factoriser = Factoriser.of_graph(self.graph)
-                methods = [] if is_cheap(factoriser) else [self._by_iteration]
-                if factoriser.feasible:
-                    methods.append(partial(self._by_factor, factoriser))
-                for method in methods:
-                    with suppress(NotSolvedError, np.linalg.LinAlgError):
-                        return method(sources)
-            jumps = self.graph.upper_triangle(self.forward) + self.graph.lower_triangle(self.backward)
-            return solve_by_elimination(sparse.csr_array(jumps), self.exits, sources)
+def solve_absorbed(chain: Chain, absorbs: Mask, sources: Floats) -> Floats:
+    """``sources`` and the result are (systems, states)."""
+    if chain.pattern.cheap_plan is None and chain.network is not None:
+        # What overflows or divides by zero fails the tests of accuracy.
+        with suppress(NotSolvedError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            return _by_iteration(chain.network, absorbs, sources)
+    return eliminated(chain, absorbs).solve(sources)
 
-    @cached_property
-    def _fluxes(self) -> Floats:
-        fluxes: Floats = self.stationary[self.graph.tail] * self.forward
-        return fluxes
 
-    def _by_factor(self, factoriser: Factoriser, sources: Floats) -> Floats:
-        factor = factoriser.factor(self.stationary * self.leaving, -self._fluxes)
-
-        def inverse(b: Floats) -> Floats:
-            return factor(self.stationary * b)
-
-        columns = []
-        for b in sources.T:
-            x = inverse(b)
-            # The test of detailed balance allows the factor's weights an error too, which the residual would show.
-            error = inverse(EPS * self.leaving * x + np.abs(self._residual(b, x)))
-            if not _is_within(error, x, _REFINABLE):
-                raise NotSolvedError
-            columns.append(x if _is_within(error, x, _TOLERANCE) else self._refined(inverse, b, x))
-        return np.column_stack(columns)
-
-    def _by_iteration(self, sources: Floats) -> Floats:
-        excess = self.stationary * self.exits
-        solve = iterated_inverse(self.graph, self._fluxes, excess, _ITERATION_ACCURACY)
-
-        def inverse(b: Floats) -> Floats:
-            return solve(self.stationary * b)
-
-        columns = []
-        for b in sources.T:
-            x = self._refined(inverse, b, inverse(b))
-            # An iteration can stop before it has reached the smallest entries, or seen the slowest process.
-            is_balanced = _is_within(self._residual(b, x), self.leaving * x, _TOLERANCE)
-            supplied = self.stationary @ b
-            if not (is_balanced and abs(excess @ x - supplied) <= _TOLERANCE * supplied):
-                raise NotSolvedError
-            columns.append(x)
-        return np.column_stack(columns)
-
-    def _residual(self, b: Floats, x: Floats) -> Floats:
-        rise = self.graph.differences(x)
-        residual: Floats = b - self.exits * x + self.graph.gather(self.forward * rise, self.backward * rise, -1.0)
-        return residual
-
-    def _refined(self, inverse: Operator, b: Floats, x: Floats) -> Floats:
-        for _ in range(_MOST_REFINEMENTS):
-            correction = inverse(self._residual(b, x))
-            x = x + correction
-            if _is_within(correction, x, _TOLERANCE):
-                return x
+def _by_iteration(network: Network, absorbs: Mask, sources: Floats) -> Floats:
+    """Times ``pi``, the system is a Laplacian on the states that do not absorb, whose excess is the flux out."""
+    whole = network.graph
+    fluxes = network.stationary[whole.tail] * network.jumps[0]
+    if absorbs.all() or fluxes.min() < UNDERFLOW:
         raise NotSolvedError
+    is_free = ~absorbs
+    place = np.cumsum(is_free) - 1
+    inside = is_free[whole.tail] & is_free[whole.head]
+    graph = Graph(int(place[-1]) + 1, place[whole.tail[inside]], place[whole.head[inside]])
+    from_neighbours = whole.adjacency(fluxes)
+    excess = from_neighbours(absorbs.astype(np.float64))[is_free]
+    diagonal = whole.degrees(fluxes)[is_free]
+    laplacian = graph.laplacian(fluxes[inside], excess)
+    inverse = iterated_inverse(graph, fluxes[inside], excess, _ITERATION_ACCURACY)
+
+    solutions = sources.copy()
+    for solution in solutions:
+        b = (network.stationary * solution + from_neighbours(absorbs * solution))[is_free]
+        x = _refined(laplacian, inverse, b)
+        # An iteration can stop before it has reached the smallest entries, or seen the slowest process.
+        is_balanced = _is_within(b - laplacian(x), diagonal * x)
+        if not (is_balanced and abs(excess @ x - b.sum()) <= _TOLERANCE * b.sum()):
+            raise NotSolvedError
+        solution[is_free] = x
+    return solutions
 
 
-def is_cheap(factoriser: Factoriser) -> bool:
-    return factoriser.feasible and factoriser.cost < _COSTLY_FACTOR
+def _refined(laplacian: Operator, inverse: Operator, b: Floats) -> Floats:
+    x = inverse(b)
+    for _ in range(_MOST_REFINEMENTS):
+        correction = inverse(b - laplacian(x))
+        x = x + correction
+        if _is_within(correction, x):
+            return x
+    raise NotSolvedError
+
+
+def _is_within(error: Floats, x: Floats) -> bool:
+    """False wherever ``x`` is negative or not finite."""
+    return bool((np.abs(error) <= _TOLERANCE * x).all() and np.isfinite(x).all())
 
 
 def iterated_inverse(graph: Graph, weights: Floats, excess: Floats, digits: float) -> Operator:
     """Of a Laplacian plus a diagonal, by the fit's own multilevel iteration. It may raise ``NotSolvedError``."""
-    degree = graph.degrees(weights)
-    diagonal = degree + excess
-    adjacency = graph.adjacency(weights)
-    preconditioner = LaplacianInverse(graph).prepare(weights, excess, degree)
+    laplacian = graph.laplacian(weights, excess)
+    preconditioner = LaplacianInverse(graph).prepare(weights, excess, graph.degrees(weights))
     accuracy = Accuracy(floor=0.0, scale=0.0, digits=digits)
-
-    def laplacian(v: Floats) -> Floats:
-        product: Floats = diagonal * v - adjacency(v)
-        return product
-
-    def solve(b: Floats) -> Floats:
-        x, _ = conjugate_gradients(laplacian, preconditioner, b, accuracy, _MOST_ITERATIONS)
-        return x
-
-    return solve
-
-
-def probability_into(network: Network, is_member: Mask) -> Floats:
-    """Each state's probability to jump to another state that is in a set."""
-    graph = network.graph
-    return graph.gather(network.forward * is_member[graph.head], network.backward * is_member[graph.tail])
-
-
-def _is_within(error: Floats, x: Floats, tolerance: float) -> bool:
-    """False wherever ``x`` is negative or not finite."""
-    return bool((np.abs(error) <= tolerance * x).all() and np.isfinite(x).all())
+    return lambda b: conjugate_gradients(laplacian, preconditioner, b, accuracy, _MOST_ITERATIONS)[0]

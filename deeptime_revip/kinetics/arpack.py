@@ -6,11 +6,11 @@ Slow processes have eigenvalues that crowd below 1. The inverse of ``(1 + shift)
 from contextlib import suppress
 
 import numpy as np
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from ..linalg.factor import Factoriser
+from ..exceptions import NotSolvedError
 from ..numerics.arrays import Floats, Operator
-from .absorption import is_cheap, iterated_inverse
+from .absorption import iterated_inverse
 from .network import UNDERFLOW
 from .symmetrised import Eigenpairs, Symmetrised
 
@@ -29,20 +29,19 @@ _SAME_VALUE = 1e-8
 
 
 def by_products(symmetrised: Symmetrised, count: int) -> Eigenpairs:
-    """This is quick if the model mixes fast, and otherwise raises ``ArpackNoConvergence``."""
+    """This is quick if the model mixes fast, and otherwise raises ``ArpackError`` or ``NotSolvedError``."""
     return _largest(symmetrised, symmetrised.matrix.dot, count, _RESIDUAL, _RESTARTS)
 
 
 def by_arpack(symmetrised: Symmetrised, count: int) -> Eigenpairs:
     """At least so many, in any order. It may raise ``NotSolvedError``."""
     product = symmetrised.matrix.dot
-    factoriser = Factoriser.of_graph(symmetrised.graph)
-    can_factorise = is_cheap(factoriser)
+    can_factorise = symmetrised.pattern.cheap_plan is not None
     if can_factorise:
-        inverse = factoriser.factor(symmetrised.leaving + _SHIFT, -symmetrised.links)
+        inverse = symmetrised.shifted_factor(1.0, 1.0 + _SHIFT).solve
         upper = _largest(symmetrised, inverse, count, _RESIDUAL)
     else:
-        with suppress(ArpackNoConvergence):
+        with suppress(ArpackError, NotSolvedError):
             return by_products(symmetrised, count)
         upper = _largest(symmetrised, _iterated_inverse(symmetrised), count, _ITERATED_RESIDUAL)
 
@@ -50,7 +49,7 @@ def by_arpack(symmetrised: Symmetrised, count: int) -> Eigenpairs:
     if not _may_go_below(symmetrised, -least_wanted):
         return upper
     if can_factorise:
-        inverse = factoriser.factor(2.0 - symmetrised.leaving + _SHIFT, symmetrised.links)  # of (1 + shift) I + S
+        inverse = symmetrised.shifted_factor(-1.0, 1.0 + _SHIFT).solve
         lower = _largest(symmetrised, inverse, count, _RESIDUAL)
     else:
         lower = _largest(symmetrised, lambda v: v - product(v), count, _ITERATED_RESIDUAL)
@@ -82,9 +81,12 @@ def _largest(
     """The eigenpairs of ``S`` on which a function of ``S`` is largest in magnitude: so many, or a few more."""
     magnified, vectors = _arpack(function, symmetrised.first[None], count, residual, restarts)
     # One start may find a multiple eigenvalue only once. So the rest is searched, until it holds nothing larger.
-    while True:
+    # Each search finds the largest that is left, so no more can be missing than are wanted.
+    for _ in range(count):
         known = np.vstack((symmetrised.first, vectors.T))
         least_wanted = np.sort(np.abs(magnified))[-count]
+        if least_wanted < _SAME_VALUE:  # a vector that the function takes to zero may hold any of the known ones
+            raise NotSolvedError
         if abs(_arpack(function, known, 1, _ROUGH, restarts).values[0]) < (1.0 - _ROUGH_MARGIN) * least_wanted:
             break
         missed = _arpack(function, known, 1, residual, restarts)

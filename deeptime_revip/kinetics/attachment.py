@@ -2,11 +2,15 @@
 
 They are attributes of the instance, and so hide those of the class. A copy gets them again. A pickle leaves them out,
 so that it loads where the plugin is absent.
+
+Methods that were bound to the model itself would keep it alive until the garbage collector came by. So they are bound
+to a :class:`_Handle`, which refers to it weakly.
 """
 
 import copyreg
 import functools
-import gc
+import operator
+import weakref
 from collections.abc import Callable
 from functools import partial
 from types import MethodType
@@ -16,41 +20,56 @@ from numpy.typing import ArrayLike
 
 from .methods import METHODS, set_stationary
 
-# A model and its methods refer to each other, so only the garbage collector frees it, and that counts objects rather
-# than bytes. It is run whenever models with so many bytes of dense matrices have been made.
-_BYTES_PER_COLLECTION = 5e8
-_bytes_since_collection = 0
-
 
 def attach_kinetics(model: MarkovStateModel) -> MarkovStateModel:
     """Returns the same model. A subclass of the user's is left as it is."""
-    if type(model) not in (MarkovStateModel, MarkovStateModelCollection):
+    if type(model) not in (MarkovStateModel, MarkovStateModelCollection) or "__reduce_ex__" in vars(model):
         return model
-    vars(model).update({name: MethodType(method, model) for name, method in _OVERRIDES.items()})
-    _collect_if_due(getattr(vars(model).get("_transition_matrix"), "nbytes", 0))
+    handle = _Handle(model)
+    vars(model).update({name: MethodType(method, handle) for name, method in _OVERRIDES.items()})
     return model
 
 
-def _collect_if_due(new_bytes: int) -> None:
-    global _bytes_since_collection
-    _bytes_since_collection += new_bytes
-    if _bytes_since_collection > _BYTES_PER_COLLECTION:
-        _bytes_since_collection = 0
-        gc.collect()
+class _Handle:
+    """A method can outlive its model, as in ``fit().mfpt(0, 1)``. So this holds the model's attributes."""
+
+    def __init__(self, model: MarkovStateModel) -> None:
+        self._class = type(model)
+        self._attributes = vars(model)
+        self._model = weakref.ref(model, self._let_go)
+
+    def _let_go(self, _: object) -> None:
+        """The model is gone. Without our methods, its attributes no longer refer back to this handle."""
+        for name in _OVERRIDES:
+            self._attributes.pop(name, None)
+
+    def model(self) -> MarkovStateModel:
+        """The model, or one like it if it is gone."""
+        model = self._model()
+        if model is None:
+            model = object.__new__(self._class)
+            vars(model).update(self._attributes)
+        return attach_kinetics(model)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """In the pickle of a method, the model stands for its handle."""
+        return operator.getitem, ([self.model()], 0)
 
 
-def _or_deeptimes(ours: Callable[..., object]) -> Callable[..., object]:
-    @functools.wraps(getattr(MarkovStateModel, ours.__name__))
-    def method(self: MarkovStateModel, *args: object, **kwargs: object) -> object:
-        result = ours(self, *args, **kwargs)
+def _on_handle(function: Callable[..., object], like: Callable[..., object]) -> Callable[..., object]:
+    """The function as a method that is named and documented ``like`` another, which runs where it returns None."""
+
+    @functools.wraps(like)
+    def method(self: _Handle | MarkovStateModel, *args: object, **kwargs: object) -> object:
+        model = self.model() if isinstance(self, _Handle) else self
+        result = function(model, *args, **kwargs)
         if result is None:
-            return getattr(type(self), ours.__name__)(self, *args, **kwargs)
+            return getattr(type(model), like.__name__)(model, *args, **kwargs)
         return result
 
     return method
 
 
-@functools.wraps(MarkovStateModel.submodel)
 def _submodel(self: MarkovStateModel, states: ArrayLike) -> MarkovStateModel:
     model = type(self).submodel(self, states)
     set_stationary(model)
@@ -72,8 +91,5 @@ def _reduce(self: MarkovStateModel, protocol: int) -> tuple[object, ...]:
     return _NewModel(), (type(self), object, None), state
 
 
-_OVERRIDES: dict[str, Callable[..., object]] = {
-    **{method.__name__: _or_deeptimes(method) for method in METHODS},
-    "submodel": _submodel,
-    "__reduce_ex__": _reduce,
-}
+_OURS = {**{method.__name__: method for method in METHODS}, "submodel": _submodel, "__reduce_ex__": _reduce}
+_OVERRIDES = {name: _on_handle(ours, like=getattr(MarkovStateModel, name)) for name, ours in _OURS.items()}

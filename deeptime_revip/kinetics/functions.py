@@ -1,24 +1,31 @@
 """Our versions of the functions of ``deeptime.markov.tools.analysis``, with their signatures and conventions.
 
-Each returns None where the matrix is not reversible, or the call is one that deeptime would refuse or warn of. The
-caller then runs deeptime's own.
+Each returns None where the call is one that deeptime would refuse or warn of, or where it needs the spectrum of a
+matrix that is not reversible. The caller then runs deeptime's own.
 """
 
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from deeptime.markov import PCCAModel, ReactiveFlux
 from deeptime.markov.tools.analysis import timescales_from_eigenvalues
 from deeptime.util.types import ensure_array
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ..inputs.aliases import States
+from ..kernels.edges import fill_matrix
 from ..numerics.arrays import Floats
 from ..numerics.graph import Graph
-from ..numerics.sparsity import Matrix
+from ..numerics.sparsity import Matrix, Sparse
 from . import modes, passage, propagation
+from .chain import read_chain, read_network
 from .metastable import metastable_sets
-from .network import Network, reversible_network
+from .network import Network
+from .stationary import stationary_of
+
+# A distribution counts as normalised within this much.
+_NORMALISED = 1e-5
 
 #: Right eigenvectors as columns, a diagonal matrix of eigenvalues, and left eigenvectors as rows.
 Decomposition: TypeAlias = tuple[Floats, Floats, Floats]
@@ -27,18 +34,16 @@ Fingerprint: TypeAlias = tuple[Floats, Floats]
 
 
 def _connected(T: Matrix, mu: object = None) -> Network | None:
-    network = reversible_network(T, mu)
-    return network if network is not None and network.is_connected else None
+    network = None if isinstance(T, list) else read_network(T, mu)
+    return network if network is not None and network.graph.is_connected else None
 
 
 def _n_modes(T: Matrix, k: object) -> int | None:
-    """None unless deeptime would give just as many."""
+    """None where deeptime would ask for a number, or cut it down with a warning."""
     size: int = T.shape[0]
-    is_dense = isinstance(T, np.ndarray)
     if k is None:
-        return size if is_dense else None
-    most = size if is_dense else size - 1
-    return int(k) if isinstance(k, int | np.integer) and 1 <= k <= most else None
+        return size if isinstance(T, np.ndarray) else None
+    return int(k) if isinstance(k, int | np.integer) and 1 <= k <= size else None
 
 
 def _eigenproblem(T: Matrix, k: object, mu: object) -> tuple[Network, int] | None:
@@ -57,8 +62,11 @@ def _modes(T: Matrix, k: object, mu: object = None) -> modes.Modes | None:
 def stationary_distribution(
     T: Matrix, ncv: int | None = None, mode: str = "fallback", check_inputs: bool = True, tol: float = 1e-12
 ) -> Floats | None:
-    network = reversible_network(T) if mode == "fallback" else None
-    return None if network is None else network.stationary
+    chain = read_chain(T) if mode == "fallback" else None
+    if chain is None or not chain.graph.is_connected:
+        return None
+    # deeptime's eigenvector needs no factor.
+    return stationary_of(chain) if chain.network is not None or chain.pattern.plan is not None else None
 
 
 def pcca(P: Matrix, m: object, stationary_distribution: Floats | None = None) -> PCCAModel | None:
@@ -121,32 +129,44 @@ def rdl_decomposition(
     reversible: bool = False,
     mu: Floats | None = None,
 ) -> Decomposition | None:
-    found = _modes(T, k, mu) if norm in ("auto", "reversible") else None
-    return None if found is None else (found.right, np.diag(found.values), found.left)
+    """The standard norm is served too, so that eigenvalues of equal magnitude have one order in all these functions."""
+    found = _modes(T, k, mu) if norm in ("auto", "reversible", "standard") else None
+    if found is None:
+        return None
+    values, right, left = found
+    if norm == "standard":
+        # All right eigenvectors but the first have the length 1.
+        peaks = np.abs(right).max(axis=0)
+        lengths = peaks * np.linalg.norm(right / peaks, axis=0)
+        lengths[0] = 1.0
+        right = right / lengths
+        left = left * lengths[:, None]
+    return right, np.diag(values), left
 
 
 def mfpt(
     T: Matrix, target: States, origin: States | None = None, tau: float = 1, mu: Floats | None = None
 ) -> Floats | np.float64 | None:
-    network = reversible_network(T, mu)
-    if network is None:
+    chain = read_chain(T, mu)
+    if chain is None:
         return None
-    size = network.graph.size
+    size = chain.graph.size
     targets = passage.read_states(target, "of targets", size)
     if origin is None:
-        return tau * passage.passage_times(network, targets, np.arange(size))
-    return np.float64(
-        tau * passage.mean_passage_time(network, targets, passage.read_states(origin, "of origins", size))
-    )
+        return tau * passage.passage_times(chain, targets, slice(None))
+    return np.float64(tau * passage.mean_passage_time(chain, targets, passage.read_states(origin, "of origins", size)))
 
 
 def committor(T: Matrix, A: States, B: States, forward: bool = True, mu: Floats | None = None) -> Floats | None:
-    network = reversible_network(T, mu)
-    if network is None:
+    chain = read_chain(T, mu)
+    if chain is None:
         return None
-    size = network.graph.size
-    found = passage.committors(network, passage.read_states(A, "A", size), passage.read_states(B, "B", size))
-    return found.forward if forward else found.backward
+    source = passage.read_states(A, "A", chain.graph.size)
+    target = passage.read_states(B, "B", chain.graph.size)
+    if not forward:
+        return passage.backward_committor(chain, source, target)
+    to_target: Floats = passage.ending_chances(chain, source, target)[0]
+    return to_target
 
 
 def reactive_flux(
@@ -159,33 +179,34 @@ def reactive_flux(
     transition_matrix_tolerance: float | None = None,
 ) -> ReactiveFlux | None:
     has_committors = qminus is not None or qplus is not None
-    network = None if has_committors else reversible_network(transition_matrix, stationary_distribution)
-    if network is None:
+    chain = None if has_committors else read_chain(transition_matrix, stationary_distribution)
+    if chain is None:
         return None
     # deeptime scales the flux by a distribution that is not normalised.
-    if stationary_distribution is not None and not np.isclose(stationary_distribution.sum(), 1.0):
+    if stationary_distribution is not None and not abs(np.add.reduce(stationary_distribution) - 1.0) < _NORMALISED:
         return None
-    source = passage.read_states(source_states, "A", network.graph.size)
-    target = passage.read_states(target_states, "B", network.graph.size)
-    flux = passage.reactive_flux(network, source, target)
+    graph = chain.graph
+    source = passage.read_states(source_states, "A", graph.size)
+    target = passage.read_states(target_states, "B", graph.size)
+    flux = passage.reactive_flux(chain, source, target)
+    net_flux = _flux_matrix(graph, flux.net, like=transition_matrix)
     return ReactiveFlux(
         source,
         target,
-        net_flux=_flux_matrix(network.graph, *flux.net, like=transition_matrix),
-        stationary_distribution=network.stationary,
-        qminus=flux.committors.backward,
-        qplus=flux.committors.forward,
-        gross_flux=_flux_matrix(network.graph, *flux.gross, like=transition_matrix),
+        # deeptime's pathways need this very container.
+        net_flux=sparse.coo_matrix(net_flux) if sparse.issparse(net_flux) else net_flux,
+        stationary_distribution=flux.stationary,
+        qminus=flux.backward,
+        qplus=flux.forward,
+        gross_flux=_flux_matrix(graph, flux.gross, like=transition_matrix),
     )
 
 
-def _flux_matrix(graph: Graph, along: Floats, against: Floats, like: Matrix) -> Matrix:
-    if isinstance(like, np.ndarray):
-        matrix = np.zeros((graph.size, graph.size))
-        matrix[graph.tail, graph.head] = along
-        matrix[graph.head, graph.tail] = against
-        return matrix
-    container = type(like.tocsr())  # a sparse matrix or a sparse array
+def _flux_matrix(graph: Graph, fluxes: Floats, like: Matrix) -> Matrix:
+    along, against = fluxes
+    if not sparse.issparse(like):
+        return fill_matrix(graph.edges, along, against, None, np.zeros((graph.size, graph.size)))
+    container = type(cast(Sparse, like).tocsr())  # a sparse matrix or a sparse array
     return container(graph.upper_triangle(along) + graph.lower_triangle(against))
 
 

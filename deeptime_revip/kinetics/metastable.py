@@ -39,7 +39,7 @@ def _slow_processes(network: Network, count: int) -> tuple[Floats, Floats]:
     if values.min() >= 0:
         return values, vectors
     # A chain that stays put half of the time has the same vectors, and no negative eigenvalue.
-    lazy = replace(network, forward=0.5 * network.forward, backward=0.5 * network.backward)
+    lazy = replace(network, jumps=0.5 * network.jumps)
     values, vectors, _ = modes(lazy, count)
     return 2.0 * values - 1.0, vectors
 

@@ -20,11 +20,14 @@ from ..inputs.aliases import States
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix
 from . import functions, propagation
-from .network import Network, reversible_network
+from .chain import is_stochastic, read_chain, read_network
+from .network import Network
 from .passage import mean_passage_time, read_states
 
 # Without a longest time, deeptime follows a relaxation for so many times the slowest timescale.
 _DEFAULT_SPAN = 5
+# Closer to 1 than this, deeptime calls a timescale infinite.
+_NEAR_ONE = 1.0 - 2e-14
 _HOST_POWER = MarkovStateModel._transition_matrix_power
 
 
@@ -42,7 +45,7 @@ def _declared_reversible(self: MarkovStateModel) -> bool:
 def network_of(self: MarkovStateModel) -> Network | None:
     if not _declared_reversible(self):
         return None
-    return reversible_network(self.transition_matrix, _given_stationary(self))
+    return read_network(self.transition_matrix, _given_stationary(self))
 
 
 def _compute_eigenvalues(self: MarkovStateModel, neig: int) -> bool | None:
@@ -61,12 +64,18 @@ def _compute_eigendecomposition(self: MarkovStateModel, n_eigenvalues: int) -> f
     return functions.rdl_decomposition(self.transition_matrix, n_eigenvalues, mu=_given_stationary(self))
 
 
+def timescales(self: MarkovStateModel, k: int | None = None) -> Floats | None:
+    """deeptime's formula, whose checks take longer than the eigenvalues of a small model. It keeps the rare cases."""
+    values = self.eigenvalues(None if k is None else k + 1)
+    magnitudes = np.abs(values[1:])
+    is_usual = values.dtype == np.float64 and magnitudes.size and 0.0 < magnitudes.min() <= magnitudes.max() < _NEAR_ONE
+    return -self.lagtime / np.log(magnitudes) if is_usual else None
+
+
 def _whole_steps(self: MarkovStateModel, steps: float) -> int | None:
     """None for a fraction, and for a model that is not ours. deeptime's CK test passes whole numbers as floats."""
     is_whole = isinstance(steps, Real) and steps >= 1 and float(steps).is_integer()
-    if not is_whole or self.transition_matrix.dtype != np.float64:
-        return None
-    return int(steps) if self._is_reversible or network_of(self) is not None else None
+    return int(steps) if is_whole and is_stochastic(self.transition_matrix) else None
 
 
 def _transition_matrix_power(self: MarkovStateModel, power: float) -> Matrix | None:
@@ -94,12 +103,12 @@ def propagate(self: MarkovStateModel, p0: ArrayLike, k: int) -> Floats | None:
 
 
 def mfpt(self: MarkovStateModel, A: States, B: States) -> np.float64 | None:
-    network = reversible_network(self.transition_matrix, _given_stationary(self))
-    if network is None:
+    chain = read_chain(self.transition_matrix, _given_stationary(self))
+    if chain is None:
         return None
-    origin = read_states(A, "A", self.n_states)
-    target = read_states(B, "B", self.n_states)
-    return np.float64(self.lagtime * mean_passage_time(network, target, origin))
+    origin = read_states(A, "A", chain.graph.size)
+    target = read_states(B, "B", chain.graph.size)
+    return np.float64(self.lagtime * mean_passage_time(chain, target, origin))
 
 
 def committor_forward(self: MarkovStateModel, A: States, B: States) -> Floats | None:
@@ -176,6 +185,7 @@ METHODS: tuple[Callable[..., object], ...] = (
     _compute_eigenvalues,
     _compute_eigendecomposition,
     _transition_matrix_power,
+    timescales,
     propagate,
     mfpt,
     committor_forward,

@@ -2,7 +2,8 @@
 
 With the target states absorbing, the mean passage times ``t`` solve ``(I - P) t = 1``. With both sets absorbing, the
 chance ``q`` to end in one of them solves ``(I - P) q = P @ (its indicator)``. Transition path theory (Metzner, Schütte
-and Vanden-Eijnden, 2009) gives the reactive flux ``pi_i (1 - q_i) P_ij q_j``.
+and Vanden-Eijnden, 2009) gives the reactive flux ``pi_i q-_i P_ij q_j``, where the *backward* committor ``q-`` is the
+chance that a walk in equilibrium has come from the source. In a reversible chain it is the chance to go there.
 """
 
 from typing import NamedTuple
@@ -10,110 +11,171 @@ from typing import NamedTuple
 import numpy as np
 
 from .._messages import listing, warn
-from ..exceptions import PrecisionWarning
+from ..exceptions import InputWarning, PrecisionWarning
+from ..kernels.chains import reactive_fluxes
 from ..numerics.arrays import Floats, Ints, Mask, distribution_of
-from .absorption import Transient, probability_into
-from .network import UNDERFLOW, Network
+from .absorption import eliminated, solve_absorbed
+from .chain import Chain, indicator_of
+from .network import UNDERFLOW
+from .stationary import stationary_of
 
+# The two committors must sum to 1 within this much. Otherwise some walks end in neither set.
+_LOST = 1e-9
 # The net flux is unresolved if a state's inflow and outflow differ by this fraction of the total.
 _IMBALANCE = 1e-6
 
 
-class Committors(NamedTuple):
-    """They sum to 1, but each is solved for by itself: ``1 - q`` would lose the digits of a small one."""
-
-    forward: Floats
-    backward: Floats
-
-
 class Flux(NamedTuple):
-    committors: Committors
-    #: For each edge, from tail to head and from head to tail.
-    gross: tuple[Floats, Floats]
-    net: tuple[Floats, Floats]
+    stationary: Floats
+    forward: Floats  #: the committor
+    backward: Floats
+    gross: Floats  #: (2, edges): from tail to head, and from head to tail
+    net: Floats
 
 
 def read_states(states: object, name: str, size: int) -> Ints:
     """As indices from 0 on. A negative one counts from the end, as in NumPy."""
-    indices = np.ravel(np.asarray(sorted(states) if isinstance(states, set | frozenset) else states))
+    indices = np.asarray(sorted(states) if isinstance(states, set | frozenset) else states).ravel()
     if not indices.size:
         raise ValueError(f"The set {name} is empty.")
     if indices.dtype.kind not in "iu":
         raise ValueError(f"The set {name} must hold the indices of states, but its type is {indices.dtype}.")
-    indices = indices.astype(np.intp)
-    outside = indices[(indices >= size) | (indices < -size)]
-    if outside.size:
+    listed = indices.tolist()  # on a few states, Python is done before NumPy has begun
+    lowest = min(listed)
+    if lowest < -size or max(listed) >= size:
+        outside = indices[(indices >= size) | (indices < -size)]
         raise ValueError(f"The set {name} has the states {listing(outside)}, but the model's end at {size - 1}.")
-    from_zero: Ints = indices % size
-    return from_zero
+    indices = indices.astype(np.intp)
+    return indices % size if lowest < 0 else indices
 
 
-def passage_times(network: Network, target: Ints, origin: Ints) -> Floats:
-    """From each state of ``origin``. They are 0 within the target."""
-    is_transient = _connected_to(network, target)
-    stranded = origin[~is_transient[origin]]
-    if stranded.size:
+def passage_times(chain: Chain, target: Ints, origin: Ints | slice) -> Floats:
+    """From each state of ``origin``. They are 0 within the target, and infinite where a walk may never arrive."""
+    size = chain.graph.size
+    in_target = indicator_of(target, size)
+    steps = np.where(in_target, 0.0, 1.0)
+    times: Floats = solve_absorbed(chain, in_target, steps[None])[0]
+    if times.max() < 1.0 / UNDERFLOW:
+        return times[origin]
+
+    is_trap = ~chain.can_reach(in_target)
+    if is_trap[origin].any():
+        stranded = np.arange(size)[origin][is_trap[origin]]
         raise ValueError(f"The target {listing(target)} cannot be reached from the states {listing(stranded)}.")
-    is_transient[target] = False
-    transient = Transient(network, is_transient)
-    times = np.zeros(network.graph.size)
-    times[transient.states] = transient.solve(np.ones((transient.states.size, 1)))[:, 0]
-
-    wanted = times[origin]
-    if not np.isfinite(wanted).all():
+    is_endless = chain.can_reach(times >= 1.0 / UNDERFLOW, avoiding=in_target)
+    if (is_endless & ~chain.can_reach(is_trap, avoiding=in_target))[origin].any():
         warn(PrecisionWarning("A passage time is beyond the range of double precision, and is given as infinite."))
-        wanted[np.isnan(wanted)] = np.inf
-    return wanted
+    times[is_endless] = np.inf
+    return times[origin]
 
 
-def mean_passage_time(network: Network, target: Ints, origin: Ints) -> float:
+def mean_passage_time(chain: Chain, target: Ints, origin: Ints) -> float:
     """From equilibrium within ``origin``."""
-    times = passage_times(network, target, origin)
-    if np.isinf(times).any():
-        return np.inf
-    return float(distribution_of(network.log_stationary[origin]) @ times)
+    times = passage_times(chain, target, origin)
+    if origin.size == 1:
+        return float(times[0])
+    weights = stationary_of(chain)[origin]
+    if not weights.min() > UNDERFLOW:
+        times, weights = _rare_origins(chain, origin, times, weights)
+    return float(weights @ times / weights.sum())
 
 
-def committors(network: Network, source: Ints, target: Ints) -> Committors:
-    in_source = _indicator(network, source)
-    in_target = _indicator(network, target)
-    if (in_source & in_target).any():
-        shared = listing(np.flatnonzero(in_source & in_target))
+def _rare_origins(chain: Chain, origin: Ints, times: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The times that count and their weights, where some of the populations are zero or have underflowed."""
+    if chain.network is not None:
+        weights = distribution_of(chain.network.log_stationary[origin])
+    elif not weights.any():
+        warn(InputWarning(f"The states {listing(origin)} have no population in equilibrium, and so count equally."))
+        weights = np.ones(origin.size)
+    return times[weights > 0], weights[weights > 0]
+
+
+def ending_chances(chain: Chain, source: Ints, target: Ints) -> Floats:
+    """(2, states): the chance to reach the target before the source, and the other way round.
+
+    Each is solved for by itself, since ``1 - q`` would lose the digits of a small one.
+    """
+    ends = np.zeros((2, chain.graph.size))
+    ends[0, target] = 1.0
+    ends[1, source] = 1.0
+    if ends[0, source].any():
+        shared = listing(np.intersect1d(source, target))
         raise ValueError(f"Sets A and B have to be disjoint, but both hold the states {shared}.")
-    stranded = np.flatnonzero(~_connected_to(network, np.append(source, target)))
+    absorbs = ends[0] != ends[1]
+    chances = solve_absorbed(chain, absorbs, ends)
+    if not (chances[0] + chances[1]).min() > 1.0 - _LOST:
+        _check_losses(chain, absorbs)
+    return np.minimum(chances, 1.0, out=chances)
+
+
+def _check_losses(chain: Chain, absorbs: Mask) -> None:
+    """Walks may end in a trap, such as a third absorbing state. Then both chances are rightly 0 there."""
+    _, part = chain.graph.components()
+    stranded = np.flatnonzero(~np.isin(part, part[absorbs]))
     if stranded.size:
         raise ValueError(f"Neither A nor B can be reached from the states {listing(stranded)}. Leave those out.")
-
-    transient = Transient(network, ~(in_source | in_target))
-    into_each = np.column_stack((probability_into(network, in_target), probability_into(network, in_source)))
-    solved = transient.solve(into_each[transient.states])
-    if not np.isfinite(solved).all():
-        lost = listing(transient.states[~np.isfinite(solved).all(axis=1)])
+    with_traps = absorbs | ~chain.can_reach(absorbs)
+    ending = solve_absorbed(chain, with_traps, with_traps[None].astype(np.float64))[0]
+    if not ending.min() > 1.0 - _LOST:
+        lost = listing(np.flatnonzero(~(ending > 1.0 - _LOST)))
         raise ValueError(f"From the states {lost}, the chance to reach A or B is below the range of double precision.")
-    result = Committors(in_target.astype(np.float64), in_source.astype(np.float64))
-    result.forward[transient.states], result.backward[transient.states] = np.minimum(solved, 1.0).T
-    return result
 
 
-def reactive_flux(network: Network, source: Ints, target: Ints) -> Flux:
-    if not _connected_to(network, source)[target].any():
+def backward_committor(chain: Chain, source: Ints, target: Ints) -> Floats:
+    to_source: Floats = ending_chances(chain, source, target)[1]
+    if chain.network is not None:
+        return to_source
+    committor, is_defined = _from_source(chain, stationary_of(chain), source, target, to_source)
+    if not is_defined.all():
+        message = (
+            f"In equilibrium no walk from A or B visits the states {listing(np.flatnonzero(~is_defined))}. Their "
+            "backward committor is not defined, and is given as their chance to reach A before B."
+        )
+        warn(InputWarning(message))
+    return committor
+
+
+def _from_source(
+    chain: Chain, stationary: Floats, source: Ints, target: Ints, otherwise: Floats
+) -> tuple[Floats, Mask]:
+    """The backward committor, and where it is defined. It splits a state's population by the set that it last saw."""
+    size = chain.graph.size
+    in_source = indicator_of(source, size)
+    in_target = indicator_of(target, size)
+    absorbs = in_source | in_target
+    departures = np.array([chain.inflows(stationary * in_source), chain.inflows(stationary * in_target)])
+    of_source, of_target = eliminated(chain, absorbs).solve(departures, transposed=True)
+    population = of_source + of_target
+    committor = np.divide(of_source, population, out=otherwise.copy(), where=(population > 0) & ~absorbs)
+    return committor, (population > 0) | absorbs
+
+
+def reactive_flux(chain: Chain, source: Ints, target: Ints) -> Flux:
+    graph = chain.graph
+    if not graph.is_connected and not chain.can_reach(indicator_of(target, graph.size))[source].any():
         raise ValueError(f"The set B, {listing(target)}, cannot be reached from the set A, {listing(source)}.")
-    graph = network.graph
-    both = committors(network, source, target)
-    forward, backward = both
-    equilibrium = network.stationary[graph.tail] * network.forward
-    along = equilibrium * backward[graph.tail] * forward[graph.head]
-    against = equilibrium * backward[graph.head] * forward[graph.tail]
+    forward, backward = ending_chances(chain, source, target)
+    stationary = stationary_of(chain)
+    is_reversible = chain.network is not None
+    if not is_reversible:
+        _refuse_without_equilibrium(stationary, source, target)
+        backward, _ = _from_source(chain, stationary, source, target, backward)
+    (gross, net), outflows = reactive_fluxes(graph.edges, chain.jumps, is_reversible, stationary, backward, forward)
+    _warn_if_unresolved(outflows, source, target)
+    return Flux(stationary, forward, backward, gross, net)
 
-    # The net flux follows the rise of the committor, which is taken from whichever of the two is small there.
-    is_near_source = forward[graph.tail] + forward[graph.head] < 1.0
-    net = equilibrium * np.where(is_near_source, graph.differences(forward), -graph.differences(backward))
-    _warn_if_unresolved(graph.outflows(net), source, target)
-    return Flux(both, (along, against), (np.maximum(net, 0.0), np.maximum(-net, 0.0)))
+
+def _refuse_without_equilibrium(stationary: Floats, source: Ints, target: Ints) -> None:
+    for name, states in (("A", source), ("B", target)):
+        if not stationary[states].any():
+            raise ValueError(
+                f"The set {name}, {listing(states)}, has no population in equilibrium, so there is no steady flux from "
+                "A to B. For an absorbing model, use committor_forward and mfpt."
+            )
 
 
 def _warn_if_unresolved(outflows: Floats, source: Ints, target: Ints) -> None:
-    total = outflows[np.unique(source)].sum()
+    total = outflows @ indicator_of(source, outflows.size)
     imbalance = np.abs(outflows)
     imbalance[source] = imbalance[target] = 0.0
     if total < UNDERFLOW:
@@ -125,14 +187,3 @@ def _warn_if_unresolved(outflows: Floats, source: Ints, target: Ints) -> None:
             "and the pathways are not resolved there. The committors, the total flux and the rate are right."
         )
         warn(PrecisionWarning(message))
-
-
-def _indicator(network: Network, states: Ints) -> Mask:
-    is_member = np.zeros(network.graph.size, dtype=bool)
-    is_member[states] = True
-    return is_member
-
-
-def _connected_to(network: Network, states: Ints) -> Mask:
-    is_reached = _indicator(network, network.component[states])
-    return is_reached[network.component]

@@ -4,36 +4,37 @@ A product of a distribution with ``P`` adds only positive numbers, so it is accu
 eigenvectors is not: from a state of population ``pi``, its terms are ``1 / sqrt(pi)`` times larger than the result.
 """
 
-from collections.abc import Iterator
-from functools import reduce
+import math
 
 import numpy as np
 
 from ..numerics.arrays import TINY, Floats, Ints, largest
-from ..numerics.sparsity import Matrix, to_dense
+from ..numerics.sparsity import Matrix
 from .modes import modes
 from .network import Network
+from .powers import can_square, square_cost, squares_of, step_cost
 
-# A product of two dense matrices runs at about so many times the speed of one with a vector, for each operation.
-_MATRIX_SPEED = 10
-# Up to so many states, a sparse matrix may be made dense to square it.
-_DENSE_AFFORDABLE = 3000
 # A sum over eigenvectors keeps ten digits if its terms are at most so many times larger than the result.
 _MOST_CANCELLATION = 1e5
 # So many steps are taken before that is tested again.
 _STEPS_PER_TEST = 64
+# The matrix is squared until the steps that are left cost this fraction of another square, which later calls reuse.
+_STEPPING = 0.5
 
 
 def propagated(matrix: Matrix, distribution: Floats, steps: int) -> Floats:
-    """By one product for each step, or by squaring the matrix where the steps are very many."""
+    """By one product for each step, or by powers of the matrix where the steps are many."""
     size = matrix.shape[0]
-    stepping = steps * (size**2 if isinstance(matrix, np.ndarray) else matrix.nnz)
-    squaring = steps.bit_length() * size**3 / _MATRIX_SPEED
-    can_square = isinstance(matrix, np.ndarray) or size <= _DENSE_AFFORDABLE
-    if can_square and steps > size and squaring < stepping:
-        for square in _squares_for(to_dense(matrix), steps):
-            distribution = distribution @ square
-        return distribution
+    n_squarings = max(math.ceil(math.log2(steps * step_cost(size**2) / (_STEPPING * square_cost(size)))), 0)
+    stepping = steps * step_cost(matrix.size)
+    is_dense = isinstance(matrix, np.ndarray)
+    if n_squarings and (is_dense or (can_square(matrix) and stepping > (n_squarings + 1) * square_cost(size))):
+        # The lowest bits of the steps are taken one by one, and the highest power takes the rest.
+        for bit, square in enumerate(squares_of(matrix, n_squarings)):
+            if bit < n_squarings and steps >> bit & 1:
+                distribution = distribution @ square
+        matrix = square
+        steps >>= n_squarings
     transposed = matrix.T
     for _ in range(steps):
         distribution = transposed @ distribution
@@ -42,19 +43,12 @@ def propagated(matrix: Matrix, distribution: Floats, steps: int) -> Floats:
 
 def matrix_power(matrix: Floats, steps: int) -> Floats:
     """For at least one step."""
-    power: Floats = reduce(np.matmul, _squares_for(matrix, steps))
+    power = None
+    for bit, square in enumerate(squares_of(matrix, steps.bit_length() - 1)):
+        if steps >> bit & 1:
+            power = square.copy() if power is None else power @ square
+    assert power is not None
     return power
-
-
-def _squares_for(matrix: Floats, steps: int) -> Iterator[Floats]:
-    """The powers 1, 2, 4, ... whose exponents add up to ``steps``."""
-    while steps:
-        if steps % 2:
-            yield matrix
-        steps //= 2
-        if steps:
-            matrix = matrix @ matrix
-            matrix /= matrix.sum(axis=1, keepdims=True)  # or each squaring would double the rows' error
 
 
 def cancellation(network: Network, distribution: Floats) -> float:
@@ -73,22 +67,45 @@ def means_over_time(
     """``start @ P**t @ observable`` for each of the times.
 
     As in deeptime, times below the number of states take products, and longer ones a sum over ``n_modes``. That sum
-    takes over only once the distribution has left the rarest states.
+    takes over only once the distribution has left the rarest states. If it lingers, powers of the matrix do.
     """
+    size = network.graph.size
     last = int(times.max())
+    most_steps = last + 1
+    if last >= size and can_square(matrix):
+        most_steps = min(int(last.bit_length() * square_cost(size) / step_cost(matrix.size)), most_steps)
     transposed = matrix.T
     early: list[float] = []
     distribution = start
-    while len(early) <= last and (last < network.graph.size or not can_use_modes(network, distribution)):
-        for _ in range(min(_STEPS_PER_TEST, last + 1 - len(early))):
+    while len(early) < most_steps and (last < size or not can_use_modes(network, distribution)):
+        for _ in range(min(_STEPS_PER_TEST, most_steps - len(early))):
             early.append(float(distribution @ observable))
             distribution = transposed @ distribution
 
     means = np.empty(times.size)
     is_early = times < len(early)
     means[is_early] = np.array(early)[times[is_early]]
-    if not is_early.all():
+    later = times[~is_early] - len(early)
+    if later.size and can_use_modes(network, distribution):
         found = modes(network, n_modes)
         amplitudes = (distribution @ found.right) * (found.left @ observable)
-        means[~is_early] = found.values ** (times[~is_early, None] - len(early)) @ amplitudes
+        means[~is_early] = found.values ** later[:, None] @ amplitudes
+    elif later.size:
+        means[~is_early] = _by_squares(matrix, distribution, observable, later)
+    return means
+
+
+def _by_squares(matrix: Matrix, start: Floats, observable: Floats, times: Ints) -> Floats:
+    """A time's high bits move the distribution on, and its low bits the observable. So n times take sqrt(n) of each."""
+    n_low_bits = times.size.bit_length() // 2
+    low_parts, low_of_time = np.unique(times % 2**n_low_bits, return_inverse=True)
+    high_parts, high_of_time = np.unique(times >> n_low_bits << n_low_bits, return_inverse=True)
+    observables = np.tile(observable.astype(np.float64), (low_parts.size, 1))
+    distributions = np.tile(start.astype(np.float64), (high_parts.size, 1))
+    for bit, square in enumerate(squares_of(matrix, max(int(times.max()).bit_length() - 1, 0))):
+        has_bit = low_parts >> bit & 1 == 1
+        observables[has_bit] = observables[has_bit] @ square.T
+        has_bit = high_parts >> bit & 1 == 1
+        distributions[has_bit] = distributions[has_bit] @ square
+    means: Floats = (distributions @ observables.T)[high_of_time, low_of_time]
     return means

@@ -17,6 +17,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ..kernels.edges import fill_matrix
 from ..numerics.arrays import EPS, MAX_EXPONENT, Floats, Ints, Mask
 from ..numerics.caching import cached_property
 from ..numerics.exact_sums import rounded_for_exact_sums, split_outflows
@@ -259,10 +260,7 @@ class Probabilities:
 
     def dense(self) -> Floats:
         graph = self.term.graph
-        matrix = np.diag(self.stay)
-        matrix[graph.tail, graph.head] = self.along
-        matrix[graph.head, graph.tail] = self.against
-        return matrix
+        return fill_matrix(graph.edges, self.along, self.against, self.stay, np.zeros((graph.size, graph.size)))
 
     def sparse(self) -> Sparse:
         return from_entries(*self.entries(), self.term.graph.size)

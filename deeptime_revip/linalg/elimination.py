@@ -14,6 +14,7 @@ import numpy as np
 from ..kernels.elimination import MOST_PIVOTS, Factor, Panels
 from ..kernels.ordering import Ordering
 from ..numerics.arrays import Floats, Ints, Operator
+from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 from .factor import Cost
 
@@ -25,6 +26,8 @@ _FACTOR = Cost(call=2e-5, per_unknown=3e-8, per_entry=4e-9, per_flop=3e-11)
 _SOLVE = Cost(call=5e-6, per_unknown=1.5e-8, per_entry=6e-10)
 # A plan serves at least about so many factors.
 _USES = 3
+# In seconds. If a factor would take longer, as on a large graph of many dimensions, an iteration should try first.
+_COSTLY_FACTOR = 2.0
 # A smaller panel costs more in set-up than it saves in zeros.
 _FEWEST_PIVOTS = 4
 # A panel may store so many zeros for each link, and so many more, since whole panels are worked on faster.
@@ -95,3 +98,19 @@ def _least_size(n_nodes: int, borders: Ints) -> Size:
     lengths = borders.astype(np.float64)
     clique = lengths[-1]
     return Size(n_nodes, lengths.sum() + clique**2 / 2, lengths @ lengths + clique**3 / 3)
+
+
+class Pattern:
+    """A graph, with its plan, which is made when it is first needed."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+
+    @cached_property
+    def cheap_plan(self) -> Plan | None:
+        return plan_elimination(self.graph, _COSTLY_FACTOR)
+
+    @cached_property
+    def plan(self) -> Plan | None:
+        """None if no factor fits in memory."""
+        return self.cheap_plan or plan_elimination(self.graph)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..kernels.edges import Edges, laplacian_product
+from ..kernels.edges import Edges, laplacian_product, sum_along_forest
 from .arrays import Floats, Ints, Mask, Operator, index_type, offsets, relabel
 from .caching import cached_property
 from .sparsity import Sparse
@@ -123,6 +123,11 @@ class Graph:
     def subgraph(self, keep: Mask) -> "Graph":
         """The same nodes with only some of the edges."""
         return Graph(self.size, self.tail[keep], self.head[keep])
+
+    @cached_property
+    def is_connected(self) -> bool:
+        _, n_trees = sum_along_forest(self.edges, np.zeros(self.n_edges))
+        return n_trees == 1
 
     def components(self, keep: Mask | None = None) -> tuple[int, Ints]:
         """The number of connected components and each node's, optionally over only some of the edges."""

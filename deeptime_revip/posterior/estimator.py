@@ -42,7 +42,7 @@ from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport
 from .block_samples import BlockSamples
 from .fit import MOST_MOVES, Posterior, warn_unless_mixed
-from .model import check_dense_samples, check_samples, posterior_samples
+from .model import already_drawn, are_sparse, check_dense_samples, posterior_samples
 from .overconfidence import overconfidence, warn_if_overconfident
 from .resample import PreparedPosterior
 
@@ -70,7 +70,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
     stationary_distribution_constraint : (states,) array_like, optional
         A stationary distribution that all samples have. With it, too, the sampler is deeptime's own.
     sparse : bool, default=False
-        Whether the counts are sparse, and with them samples that would be too large as dense ones.
+        Whether the counts and the samples are sparse.
     maxiter : int, default=1000000
         The most Newton iterations for the most likely model, which deeptime calls the prior.
     maxerr : float, default=1e-8
@@ -366,9 +366,9 @@ def sample(
         if _uses_our_sampler(self):
             most_moves = MOST_MOVES if n_steps is None else max(whole_number(n_steps, "n_steps", 0), 1)
             counts = clean_counts(prior.count_model.count_matrix)
-            check_samples(prior, n_samples)
+            is_sparse = are_sparse(prior, n_samples, is_ours(self))
             posterior = Posterior(counts, most_moves, np.random.default_rng(extras.seed))
-            samples = posterior_samples(prior, posterior.samples(n_samples), n_samples, after_sample)
+            samples = posterior_samples(prior, posterior.draws(n_samples), is_sparse, after_sample)
             report = posterior.report(n_samples)
         else:
             samples = _HOST_SAMPLE(self, prior, n_samples, n_steps, after_sample)
@@ -391,11 +391,12 @@ def sample_blocks(
 ) -> list[host.MarkovStateModel]:
     """The samples under ``sampling="blocks"``, for the model that was fitted to these trajectories."""
     n_samples = whole_number(self.n_samples, "n_samples", 1)
-    check_samples(prior, n_samples)
+    is_sparse = are_sparse(prior, n_samples, is_ours=True)
     refits = BlockSamples(prior, trajectories, counting, is_fixed=self.stationary_distribution_constraint is not None)
     draw = refits.samples if self.reversible else refits.non_reversible_samples
     with _announcing(n_samples, callback, self.progress) as after_sample:
-        samples = posterior_samples(prior, draw(n_samples, np.random.default_rng(self.seed)), n_samples, after_sample)
+        drawn = draw(n_samples, np.random.default_rng(self.seed))
+        samples = posterior_samples(prior, map(already_drawn, drawn), is_sparse, after_sample)
     attach_report(self, refits.report(n_samples))
     return [attach_kinetics(model) for model in samples]
 

@@ -1,6 +1,7 @@
 """Samples of the reversible posterior of one connected count matrix, and the report on them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -63,15 +64,16 @@ class Posterior:
         self._unused_draws.extend(u)
         self._traces = [*self._traces[-_KEPT_DRAWS:], chains.slow_populations(u)]
 
-    def samples(self, count: int) -> Iterator[tuple[Probabilities, Floats]]:
-        """Transition matrices with their stationary distributions."""
+    def draws(self, count: int) -> Iterator[Callable[[], tuple[Probabilities, Floats]]]:
+        """Calls that give a transition matrix and its distribution. Each has its own random numbers, for any thread."""
         for _ in range(count):
             if self._chains is None:
-                yield Probabilities.of_one_state(self.term), np.ones(1)
+                yield lambda: (Probabilities.of_one_state(self.term), np.ones(1))
                 continue
             if not self._unused_draws:
                 self._advance(self._chains)
-            yield self._matrices.draw(self._unused_draws.pop(0), self._rng)
+            own_rng = np.random.Generator(np.random.SFC64(self._rng.integers(2**63)))
+            yield partial(self._matrices.draw, self._unused_draws.pop(0), own_rng)
 
     def report(self, n_samples: int) -> SamplerReport:
         """On the samples so far. If they are few, the chains run on to be judged."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 from deeptime.markov.msm import MarkovStateModel
 
@@ -9,11 +10,21 @@ from ..inputs.checks import host_sparse
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix
+from ..numerics.threads import thread_count, thread_map
 
 #: The most memory that dense samples may take together.
 MAX_DENSE_BYTES = 8e9
 # Beyond so many states, one dense sample of sparse counts takes over 100 MB, and its spectrum takes seconds.
 _MOST_DENSE_STATES = 4000
+# With fewer states, a sample's time goes to Python's own work, which threads cannot share.
+_STATES_WORTH_THREADS = 240
+
+#: Gives the probabilities of one sample, and its stationary distribution if it is reversible.
+Draw: TypeAlias = Callable[[], tuple[Probabilities, Floats | None]]
+
+
+def already_drawn(sample: tuple[Probabilities, Floats | None]) -> Draw:
+    return lambda: sample
 
 
 def _dense_bytes(n_states: int, n_samples: int) -> float:
@@ -31,28 +42,29 @@ def check_dense_samples(
         )
 
 
-def _are_sparse(prior: MarkovStateModel, n_samples: int) -> bool:
-    """deeptime's samples are always dense, and sparse models offer less. So ours are dense too where they can be."""
+def are_sparse(prior: MarkovStateModel, n_samples: int, is_ours: bool) -> bool:
+    """Whether samples are. Those of deeptime's own estimator stay dense, as there, unless they are too large."""
     is_large = prior.n_states > _MOST_DENSE_STATES or _dense_bytes(prior.n_states, n_samples) > MAX_DENSE_BYTES
-    return bool(prior.sparse and is_large)
-
-
-def check_samples(prior: MarkovStateModel, n_samples: int) -> None:
-    if not _are_sparse(prior, n_samples):
+    is_sparse = bool(prior.sparse and (is_ours or is_large))
+    if not is_sparse:
         check_dense_samples(prior.n_states, n_samples)
+    return is_sparse
+
+
+def threads_for(n_states: int) -> int:
+    """For work on many samples."""
+    return thread_count(None) if n_states >= _STATES_WORTH_THREADS else 1
 
 
 def posterior_samples(
-    prior: MarkovStateModel,
-    draws: Iterable[tuple[Probabilities, Floats | None]],
-    n_samples: int,
-    after_sample: Callable[[], None],
+    prior: MarkovStateModel, draws: Iterable[Draw], is_sparse: bool, after_sample: Callable[[], None]
 ) -> list[MarkovStateModel]:
-    """From transition probabilities with their stationary distributions."""
-    is_sparse = _are_sparse(prior, n_samples)
+    def as_matrix(draw: Draw) -> tuple[Matrix, Floats | None]:
+        probabilities, stationary = draw()
+        return host_sparse(probabilities.sparse()) if is_sparse else probabilities.dense(), stationary
+
     samples: list[MarkovStateModel] = []
-    for probabilities, stationary in draws:
-        matrix = host_sparse(probabilities.sparse()) if is_sparse else probabilities.dense()
+    for matrix, stationary in thread_map(as_matrix, draws, threads_for(prior.n_states)):
         samples.append(_sample(prior, matrix, stationary, samples[0] if samples else None))
         after_sample()
     return samples

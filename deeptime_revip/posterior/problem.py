@@ -14,9 +14,9 @@ So the Markov chains move only ``u``, and each sample draws its fluxes exactly.
 """
 
 import numpy as np
-from scipy import sparse
 from scipy.special import expit
 
+from ..kernels.edges import sum_shares
 from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..numerics.arrays import Floats, Ints, distribution_of, largest, logsumexp_by, sum_by
 
@@ -104,26 +104,21 @@ class Potential:
 
     def __init__(self, term: TransitionTerm) -> None:
         graph = term.graph
+        self.graph = graph
         self.tail = graph.tail
         self.head = graph.head
         self.edge_counts = term.both
         self.leaving = graph.gather(term.forward, term.backward)
-        edges = np.arange(graph.n_edges)
-        shape = (graph.size, graph.n_edges)
-        # These two add up, for each state, the counts times some value on each edge.
-        self.at_tails = sparse.csr_array((term.both, (graph.tail, edges)), shape=shape)
-        self.at_heads = sparse.csr_array((term.both, (graph.head, edges)), shape=shape)
-        self.at_both_ends = sparse.csc_array(self.at_tails + self.at_heads)
 
     def force(self, u: Floats) -> Floats:
         """Minus the gradient."""
         if largest(u) < _WIDEST_SPREAD:
             exponentials = np.exp(u)
-            sums = self._edge_sums(exponentials)
-            expected = exponentials * (self.at_both_ends @ np.reciprocal(sums, out=sums))
+            expected = exponentials * sum_shares(self.graph.edges, self.edge_counts, exponentials.T).T
         else:
-            rise = u[self.head] - u[self.tail]
-            expected = self.at_tails @ expit(-rise) + self.at_heads @ expit(rise)
+            rises = (u[self.head] - u[self.tail]).T
+            counts = self.edge_counts
+            expected = np.array([self.graph.gather(counts * expit(-rise), counts * expit(rise)) for rise in rises]).T
         force: Floats = self.leaving[:, None] - expected
         return force
 

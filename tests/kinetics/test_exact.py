@@ -9,9 +9,11 @@ from scipy import sparse
 
 import deeptime_revip as revip
 from deeptime_revip.exceptions import PrecisionWarning
-from deeptime_revip.kinetics import absorption, arpack, eigensolvers
+from deeptime_revip.kinetics import arpack, eigensolvers
+from deeptime_revip.kinetics import chain as chains
+from deeptime_revip.linalg import elimination
 from tests.oracles import dense
-from tests.problems import drifting_chain, lattice_counts, rough_network
+from tests.problems import deep_counts, drifting_chain, lattice_counts, rough_network
 
 CONTAINERS = [np.array, sparse.csr_matrix]
 
@@ -20,6 +22,12 @@ CONTAINERS = [np.array, sparse.csr_matrix]
 def registered():
     with revip.registered():
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_kept_pattern(monkeypatch):
+    """Some tests change what a plan may cost."""
+    monkeypatch.setattr(chains, "_MOST_KEPT_EDGES", 0)
 
 
 @pytest.fixture
@@ -151,7 +159,7 @@ def eigensolver(request, monkeypatch):
     if request.param in ("factor", "iteration"):
         monkeypatch.setattr(eigensolvers, "_DENSE_AFFORDABLE", 100)
     if request.param == "iteration":
-        monkeypatch.setattr(absorption, "_COSTLY_FACTOR", 0)
+        monkeypatch.setattr(elimination, "_COSTLY_FACTOR", 0)
         monkeypatch.setattr(arpack, "_RESTARTS", 1)
 
 
@@ -182,12 +190,12 @@ def test_a_few_eigenvalues_of_a_large_model(eigensolver, kind):
     assert_modes(model, 7)
 
 
-@pytest.mark.parametrize("method", ["iteration", "elimination"])
-def test_every_solver_gives_the_same_committor(monkeypatch, method):
-    counts = lattice_counts(12, 3)
-    model = MarkovStateModel(normalised(counts + counts.T))
+@pytest.mark.parametrize("decades", [2, 18])
+def test_the_iteration_agrees_with_the_elimination(monkeypatch, decades):
+    counts, _ = deep_counts((12, 12, 12), decades)
+    model = MarkovStateModel(normalised(counts))
     expected = model.committor_forward([0], [900]), model.mfpt([0], [900])
-    monkeypatch.setattr(absorption, *{"iteration": ("_COSTLY_FACTOR", 0), "elimination": ("UNDERFLOW", 1)}[method])
+    monkeypatch.setattr(elimination, "MAX_ENTRIES", 10_000)
     np.testing.assert_allclose(model.committor_forward([0], [900]), expected[0], rtol=1e-9)
     assert model.mfpt([0], [900]) == pytest.approx(expected[1], rel=1e-9)
 

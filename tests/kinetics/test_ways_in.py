@@ -13,7 +13,6 @@ from scipy import sparse
 
 import deeptime_revip as revip
 from deeptime_revip import pyemma
-from deeptime_revip.kinetics import attachment
 from tests.oracles import dense
 from tests.problems import drifting_chain, random_counts, two_states
 
@@ -85,15 +84,32 @@ def test_a_copy_answers_for_itself():
     assert (model.mfpt(0, 1), changed.mfpt(0, 1)) == pytest.approx((2, 10))
 
 
-def test_dropped_models_are_freed_by_their_size(monkeypatch):
-    monkeypatch.setattr(attachment, "_BYTES_PER_COLLECTION", 1000)
+@pytest.fixture
+def no_collector():
+    gc.collect()
     gc.disable()
-    try:
-        dropped = weakref.ref(fitted())
-        fitted()
-        assert dropped() is None
-    finally:
-        gc.enable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_dropped_model_is_freed_at_once(way, tmp_path, no_collector):
+    model = WAYS[way](tmp_path)
+    model.mfpt(0, 24), model.propagate(np.eye(25)[0], 10**6), model.timescales(2)
+    dropped = weakref.ref(model), weakref.ref(model.transition_matrix)
+    del model
+    assert [each() for each in dropped] == [None, None]
+
+
+def test_a_method_outlives_its_model_as_that_was_last(no_collector):
+    model = revip.MaximumLikelihoodMSM().fit_fetch(np.array([[5.0, 5], [5, 5]]))
+    method = model.mfpt
+    model.update_transition_matrix(np.array([[0.9, 0.1], [0.5, 0.5]]))
+    matrix = weakref.ref(model.transition_matrix)
+    del model
+    assert method(0, 1) == pickle.loads(pickle.dumps(method))(0, 1) == pytest.approx(10)
+    del method
+    assert matrix() is None
 
 
 def readings(model):

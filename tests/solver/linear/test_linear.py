@@ -8,11 +8,11 @@ from scipy import sparse
 
 from deeptime_revip.exceptions import NegativeCurvatureError, NotSolvedError
 from deeptime_revip.likelihood.transitions import TransitionTerm
+from deeptime_revip.linalg import factor
 from deeptime_revip.linalg.factor import Factoriser
 from deeptime_revip.linalg.krylov import Accuracy, conjugate_gradients, minres
 from deeptime_revip.linalg.laplacian import LaplacianInverse
 from deeptime_revip.numerics.graph import Graph
-from deeptime_revip.solver.linear import factor
 from deeptime_revip.solver.linear.patches import Patches
 from deeptime_revip.solver.linear.system import NewtonSystem
 from deeptime_revip.solver.program import Program
