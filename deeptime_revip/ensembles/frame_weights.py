@@ -17,6 +17,7 @@ import numpy as np
 from deeptime.markov.msm import TRAMModel
 from scipy import sparse
 
+from .._handles import Handle
 from ..biases.matrices import Biases, FrameValues, read_biases
 from ..biases.stores.chunks import FrameStore
 from ..inputs.aliases import PerTrajectory
@@ -320,14 +321,21 @@ def _mean(frames: _Frames, logs: Floats, values: np.ndarray) -> float | Floats:
     return mean
 
 
-class _BoundOverride(partial[object]):
+class _BoundOverride:
     """One of our methods on a model of deeptime's own class. It pickles as deeptime's, to load without us."""
 
+    def __init__(self, method: Callable[..., object], model: TRAMModel) -> None:
+        self._method = method
+        self._handle = Handle(model, [method.__name__], override_frame_methods)
+
+    def __call__(self, *args: object, **kwargs: object) -> object:
+        return self._method(self._handle.model(), *args, **kwargs)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial, (getattr(TRAMModel, self.func.__name__), *self.args)
+        return partial, (getattr(TRAMModel, self._method.__name__), self._handle.model())
 
     def __deepcopy__(self, memo: dict[int, object]) -> _BoundOverride:
-        return _BoundOverride(self.func, *copy.deepcopy(self.args, memo))
+        return _BoundOverride(self._method, copy.deepcopy(self._handle.model(), memo))
 
 
 FRAME_METHODS = (

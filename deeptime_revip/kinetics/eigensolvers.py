@@ -22,8 +22,9 @@ _MANY_WANTED = 0.125
 _SERIAL_STATES = 32
 # LAPACK gets room to work on so many columns at a time.
 _PANEL = 32
-# Up to so many states, an iteration is quickest with a dense matrix.
+# Up to so many states, or with this fraction of their square as edges, an iteration is quickest with a dense matrix.
 _DENSE_PRODUCTS = 700
+_DENSE_EDGES = 0.1
 # Up to so many, the dense solver is the fallback wherever an iteration fails.
 _DENSE_AFFORDABLE = 3000
 
@@ -48,7 +49,7 @@ def _at_least(symmetrised: Symmetrised, count: int, with_vectors: bool) -> Eigen
             return by_arpack(symmetrised, count)
         except (NotSolvedError, ArpackError) as error:
             raise np.linalg.LinAlgError("The iteration for this model's slowest processes failed.") from error
-    if size <= _DENSE_PRODUCTS:
+    if size <= _DENSE_PRODUCTS or symmetrised.graph.n_edges > _DENSE_EDGES * size**2:
         with suppress(NotSolvedError):
             return by_lanczos(symmetrised, count, with_vectors)
     else:

@@ -13,8 +13,9 @@ from ..kernels.lanczos import Krylov
 from ..numerics.arrays import Floats
 from .symmetrised import Eigenpairs, Symmetrised, outer_eigenvalues
 
-# After as many steps as this fraction of the states, the dense solver takes over.
-_MOST_STEPS = 0.8
+# After so many steps, or as many as this fraction of the states, the dense solver takes over.
+_MOST_STEPS = 300
+_STEPS_PER_STATE = 0.8
 # The first test of convergence comes after so many steps, and so many more for each wanted eigenvalue. A test costs as
 # much as 20 steps, so each later one comes after this factor more.
 _FIRST_STEPS = 24
@@ -36,7 +37,7 @@ def by_lanczos(symmetrised: Symmetrised, count: int, with_vectors: bool) -> Eige
     start = _random_vector(first.size)
     start = start - (first @ start) * first
     first_rows = np.array([first, start / np.sqrt(start @ start)])
-    most_steps = int(_MOST_STEPS * first.size)
+    most_steps = min(int(_STEPS_PER_STATE * first.size), _MOST_STEPS)
     krylov = Krylov(symmetrised.graph.edges, symmetrised.links, symmetrised.diagonal, first_rows, most_steps)
 
     n_steps = min(_FIRST_STEPS + _STEPS_PER_VALUE * count, most_steps)

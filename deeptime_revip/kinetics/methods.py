@@ -123,6 +123,11 @@ def reactive_flux(self: MarkovStateModel, source_states: States, target_states: 
     return functions.reactive_flux(self.transition_matrix, source_states, target_states, _given_stationary(self))
 
 
+def _n_modes(self: MarkovStateModel, k: int | None) -> int | None:
+    """A sparse model may have been told to compute them all."""
+    return self.n_states if k is None and self.n_eigenvalues == self.n_states else k
+
+
 def _steps_up_to(self: MarkovStateModel, maxtime: float | None) -> Ints:
     if maxtime is None:
         maxtime = _DEFAULT_SPAN * self.timescales()[0]
@@ -138,7 +143,7 @@ def correlation(
     ncv: int | None = None,
 ) -> tuple[Ints, Floats] | None:
     steps = _steps_up_to(self, maxtime)
-    values = functions.correlation(self.transition_matrix, a, b, steps, k)
+    values = functions.correlation(self.transition_matrix, a, b, steps, _n_modes(self, k))
     return None if values is None else (steps * self.lagtime, values)
 
 
@@ -151,34 +156,26 @@ def relaxation(
     ncv: int | None = None,
 ) -> tuple[Ints, Floats] | None:
     steps = _steps_up_to(self, maxtime)
-    values = functions.relaxation(self.transition_matrix, p0, a, steps, k)
+    values = functions.relaxation(self.transition_matrix, p0, a, steps, _n_modes(self, k))
     return None if values is None else (steps * self.lagtime, values)
 
 
 def fingerprint_correlation(
     self: MarkovStateModel, a: ArrayLike, b: ArrayLike | None = None, k: int | None = None, ncv: int | None = None
 ) -> functions.Fingerprint | None:
-    return functions.fingerprint_correlation(self.transition_matrix, a, b, self.lagtime, k)
+    return functions.fingerprint_correlation(self.transition_matrix, a, b, self.lagtime, _n_modes(self, k))
 
 
 def fingerprint_relaxation(
     self: MarkovStateModel, p0: ArrayLike, a: ArrayLike, k: int | None = None, ncv: int | None = None
 ) -> functions.Fingerprint | None:
-    return functions.fingerprint_relaxation(self.transition_matrix, p0, a, self.lagtime, k)
+    return functions.fingerprint_relaxation(self.transition_matrix, p0, a, self.lagtime, _n_modes(self, k))
 
 
 def pcca(self: MarkovStateModel, n_metastable_sets: int) -> PCCAModel | None:
     if not _declared_reversible(self):
         return None
     return functions.pcca(self.transition_matrix, n_metastable_sets, _given_stationary(self))
-
-
-def set_stationary(model: MarkovStateModel) -> None:
-    """Give a model that has no stationary distribution ours, which is accurate on its rarest states too."""
-    if _given_stationary(model) is None:
-        stationary = functions.stationary_distribution(model.transition_matrix)
-        if stationary is not None:
-            model.update_stationary_distribution(stationary)
 
 
 METHODS: tuple[Callable[..., object], ...] = (

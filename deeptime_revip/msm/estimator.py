@@ -28,7 +28,7 @@ from ..inputs.aliases import PerTrajectory, Progress
 from ..inputs.checks import clean_distribution
 from ..inputs.containers import scalar
 from ..inputs.trajectories import Trajectories
-from ..kinetics.attachment import attach_kinetics
+from ..kinetics.attachment import attach_kinetics, set_stationary
 from ..numerics.arrays import Floats
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
@@ -275,6 +275,10 @@ def fit_from_counts(
         count_model = getattr(self._model, "count_model", None)  # a subclass may make any model
         for warning in [] if count_model is None else selection_warnings(counts, count_model.state_symbols):
             warn(warning)
+        if is_ours(self) and not overrides(self, *_HOST_STEPS):
+            if self.stationary_distribution_constraint is None:
+                set_stationary(self._model)
+            attach_kinetics(self._model)
         return self
 
     with showing_progress(settings.solver, extras.progress, "Reversible MSM") as solver:

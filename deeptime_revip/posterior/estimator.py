@@ -33,7 +33,7 @@ from ..estimation.subclasses import is_ours, overrides, unfitted_copy
 from ..inputs.aliases import PerTrajectory, Progress
 from ..inputs.checks import clean_counts, whole_number
 from ..inputs.trajectories import Trajectories
-from ..kinetics.attachment import attach_kinetics
+from ..kinetics.attachment import attach_kinetics, set_stationary
 from ..msm import estimator as msm
 from ..msm.data import MarkovInput, holds_counts, is_count_data, read_timeseries
 from ..msm.model import largest_submodel
@@ -42,7 +42,7 @@ from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport
 from .block_samples import BlockSamples
 from .fit import MOST_MOVES, Posterior, warn_unless_mixed
-from .model import already_drawn, are_sparse, check_dense_samples, posterior_samples
+from .model import already_drawn, are_sparse, attach_statistics, check_dense_samples, posterior_samples
 from .overconfidence import overconfidence, warn_if_overconfident
 from .resample import PreparedPosterior
 
@@ -131,6 +131,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         if self.has_model:
             for model in (self._model.prior, *self._model.samples):
                 attach_kinetics(model)
+            attach_statistics(self._model)
 
     def __repr__(self) -> str:
         return describe_estimator(self, fit_status(self))
@@ -236,6 +237,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         refuse_unused(self, [name for name in kw if name != "ignore_counting_mode"])
         _refuse_counts_for_blocks(self)
         super().fit_from_msm(msm, callback, **kw)
+        attach_statistics(self._model)
         return self
 
     def sample(
@@ -258,7 +260,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         """
         _refuse_counts_for_blocks(self)
         samples = sample(self, prior, n_samples, n_steps, callback, self._revip_extras())
-        return [attach_kinetics(model) for model in samples]
+        return _with_kinetics(self, samples)
 
     def _revip_extras(self) -> Extras:
         return Extras(SolverOptions(), progress=self.progress, seed=self.seed)
@@ -309,6 +311,7 @@ def _fit_blocks(self: BayesianMSM, trajectories: Trajectories, counting: Countin
         raise TypeError('sampling="blocks" would pass over this subclass\'s own steps from counts to samples.')
     prior = _most_likely(self, _connected_counts(self, trajectories, counting), self._revip_extras())
     self._model = host.BayesianMSMPosterior(prior, sample_blocks(self, prior, trajectories, counting, callback))
+    attach_statistics(self._model)
 
 
 def _connected_counts(self: host.BayesianMSM, trajectories: Trajectories, counting: Counting) -> TransitionCountModel:
@@ -398,7 +401,15 @@ def sample_blocks(
         drawn = draw(n_samples, np.random.default_rng(self.seed))
         samples = posterior_samples(prior, map(already_drawn, drawn), is_sparse, after_sample)
     attach_report(self, refits.report(n_samples))
-    return [attach_kinetics(model) for model in samples]
+    return _with_kinetics(self, samples)
+
+
+def _with_kinetics(self: BayesianMSM, samples: list[host.MarkovStateModel]) -> list[host.MarkovStateModel]:
+    for model in samples:
+        if not self.reversible:
+            set_stationary(model)
+        attach_kinetics(model)
+    return samples
 
 
 @contextmanager

@@ -2,10 +2,14 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-from deeptime.markov.msm import MarkovStateModel
+import numpy as np
+from deeptime.markov.msm import BayesianMSMPosterior, MarkovStateModel
+from deeptime.util import QuantityStatistics
+from scipy import sparse
 
+from .._handles import Overrides
 from ..inputs.checks import host_sparse
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats
@@ -80,10 +84,40 @@ def _sample(
     if earlier is None:
         tolerance = prior.transition_matrix_tolerance
         is_reversible = stationary is not None
-        return MarkovStateModel(
-            matrix, stationary, is_reversible, count_model=prior.count_model, transition_matrix_tolerance=tolerance
-        )
+        # A dense sample gives all its timescales unless it is asked for fewer, and so does a sparse one of that size.
+        n_eigenvalues = prior.n_states if is_reversible and prior.n_states <= _MOST_DENSE_STATES else None
+        return MarkovStateModel(matrix, stationary, is_reversible, n_eigenvalues, None, prior.count_model, tolerance)
     model = copy.copy(earlier)
     model._transition_matrix = matrix
     model._stationary_distribution = stationary
     return model
+
+
+def attach_statistics(posterior: BayesianMSMPosterior) -> None:
+    """deeptime's statistics cannot read the transition matrices of sparse samples, and so get dense ones."""
+    if type(posterior) is BayesianMSMPosterior and posterior.samples and posterior.samples[0].sparse:
+        _OVERRIDES.attach(posterior)
+
+
+def _evaluate_samples(self: BayesianMSMPosterior, *args: Any, **kwargs: Any) -> object:
+    values = type(self).evaluate_samples(self, *args, **kwargs)
+    if not sparse.issparse(values[0]):
+        return values
+    check_dense_samples(values[0].shape[0], len(values), remedy="Read the samples one by one.")
+    return np.array([value.toarray() for value in values])
+
+
+def _gather_stats(
+    self: BayesianMSMPosterior,
+    quantity: str | None,
+    store_samples: bool = False,
+    delimiter: str = "/",
+    confidence: float = 0.95,
+    *args: Any,
+    **kwargs: Any,
+) -> QuantityStatistics:
+    values = _evaluate_samples(self, quantity, delimiter, *args, **kwargs)
+    return QuantityStatistics(values, quantity, confidence, store_samples)
+
+
+_OVERRIDES = Overrides(BayesianMSMPosterior, {"evaluate_samples": _evaluate_samples, "gather_stats": _gather_stats})

@@ -22,6 +22,7 @@ from ..estimation.printing import describe_estimator, report_summary
 from ..inputs.aliases import PerTrajectory, States
 from ..inputs.checks import clean_distribution, whole_number
 from ..inputs.trajectories import read_trajectories
+from ..kinetics.attachment import set_stationary
 from ..msm.fit import MarkovSettings, fit_counts
 from ..msm.model import markov_model
 from ..msm.resample import PreparedMSM
@@ -161,6 +162,8 @@ class MaximumLikelihoodMSM(Parameters, MSM):
             estimator = host.MaximumLikelihoodMSM(False, settings.known, self.sparse, use_lcc=True)
             with quiet():
                 model = estimator.fit_from_counts(connected_counts).fetch_model()
+            if settings.known is None:
+                set_stationary(model)
             for warning in selection_warnings(counts, model.count_model.state_symbols):
                 warn(warning)
         self._keep_trajectories(data)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from .._messages import describe
 from .._public import public_in
 from ..inputs.aliases import MatrixLike, States
-from ..kinetics.attachment import attach_kinetics
-from ..kinetics.methods import network_of, set_stationary
+from ..kinetics.attachment import attach_kinetics, set_stationary
+from ..kinetics.methods import network_of
 from ..numerics.arrays import Floats, Ints, logsumexp
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix
@@ -166,7 +166,8 @@ class MSM(_Distribution):
         ncv: int | None = None,
     ) -> None:
         model = MarkovStateModel(P, pi, reversible, neig, ncv)
-        set_stationary(model)
+        if pi is None:
+            set_stationary(model)
         if reversible is None and network_of(model) is not None:
             model._is_reversible = True  # deeptime's own test would take pi from an eigenvector
         self._wrap(model, np.arange(model.n_states), model.n_states, TimeUnit.parse(dt_model))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ..numerics.arrays import Floats
 from ._models import MSM
@@ -52,6 +53,11 @@ def evaluate_each(
     return [value(*args, **kwargs) if callable(value) else value for value in values]
 
 
+def _dense(values: list[Any]) -> list[Any]:
+    """NumPy's statistics cannot read the transition matrices of sparse samples."""
+    return [value.toarray() if sparse.issparse(value) else value for value in values]
+
+
 class Sampled:
     """The methods of a model that has samples."""
 
@@ -87,7 +93,7 @@ class Sampled:
         ndarray
             In the shape and unit of the quantity.
         """
-        mean: Floats = np.mean(self.sample_f(f, *args, **kwargs), axis=0)
+        mean: Floats = np.mean(_dense(self.sample_f(f, *args, **kwargs)), axis=0)
         return mean
 
     def sample_std(self, f: str, *args: object, **kwargs: object) -> Floats:
@@ -103,7 +109,7 @@ class Sampled:
         ndarray
             In the shape and unit of the quantity.
         """
-        deviation: Floats = np.std(self.sample_f(f, *args, **kwargs), axis=0)
+        deviation: Floats = np.std(_dense(self.sample_f(f, *args, **kwargs)), axis=0)
         return deviation
 
     def sample_conf(self, f: str, *args: object, **kwargs: object) -> tuple[Floats, Floats]:
@@ -119,4 +125,4 @@ class Sampled:
         lower, upper : ndarray
             In the shape and unit of the quantity.
         """
-        return confidence_interval(self.sample_f(f, *args, **kwargs), self.conf)
+        return confidence_interval(_dense(self.sample_f(f, *args, **kwargs)), self.conf)

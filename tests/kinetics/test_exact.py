@@ -127,7 +127,7 @@ def test_eigenvectors_of_a_drifting_chain(size):
 
 def test_eigenvectors_on_the_rarest_states_are_right_or_say_that_they_are_not():
     n_right = 0
-    for seed in range(30):
+    for seed in range(300):
         model = MarkovStateModel(rough_network(seed, 12, 60)[0])
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -135,7 +135,7 @@ def test_eigenvectors_on_the_rarest_states_are_right_or_say_that_they_are_not():
         if not any("eigenvector(s)" in str(warning.message) for warning in caught):
             assert_modes(model)
             n_right += 1
-    assert n_right >= 25
+    assert n_right >= 250
 
 
 @pytest.mark.filterwarnings("ignore::deeptime_revip.exceptions.PrecisionWarning")

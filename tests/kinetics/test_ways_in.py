@@ -96,9 +96,9 @@ def no_collector():
 def test_a_dropped_model_is_freed_at_once(way, tmp_path, no_collector):
     model = WAYS[way](tmp_path)
     model.mfpt(0, 24), model.propagate(np.eye(25)[0], 10**6), model.timescales(2)
-    dropped = weakref.ref(model), weakref.ref(model.transition_matrix)
+    dropped = [weakref.ref(each) for each in (model, model.transition_matrix) if each is not MATRIX]
     del model
-    assert [each() for each in dropped] == [None, None]
+    assert all(each() is None for each in dropped)
 
 
 def test_a_method_outlives_its_model_as_that_was_last(no_collector):
@@ -107,7 +107,7 @@ def test_a_method_outlives_its_model_as_that_was_last(no_collector):
     model.update_transition_matrix(np.array([[0.9, 0.1], [0.5, 0.5]]))
     matrix = weakref.ref(model.transition_matrix)
     del model
-    assert method(0, 1) == pickle.loads(pickle.dumps(method))(0, 1) == pytest.approx(10)
+    assert (method(0, 1), pickle.loads(pickle.dumps(method))(0, 1)) == pytest.approx((10, 10))
     del method
     assert matrix() is None
 
