@@ -151,9 +151,9 @@ class Factoriser:
         self.feasible = self._factor_entries() <= MAX_FILL
 
     @classmethod
-    def of_graph(cls, graph: Graph, search: bool = True) -> "Factoriser":
+    def of_graph(cls, graph: Graph) -> "Factoriser":
         """For definite matrices with an entry on each edge."""
-        return cls(graph.size, graph.tail, graph.head, definite=True, search=search)
+        return cls(graph.size, graph.tail, graph.head, definite=True)
 
     # Planning.
 

@@ -6,8 +6,13 @@ import numpy as np
 import pytest
 
 from deeptime_revip.kernels.biases import BATCH, Frames, Rows
+from deeptime_revip.kernels.chains import read_edges, symmetrise
+from deeptime_revip.kernels.edges import Edges, fill_matrix, laplacian_product, sum_shares
+from deeptime_revip.kernels.elimination import Factor, Panels
 from deeptime_revip.kernels.gram import gram_sums, sums_by_block
+from deeptime_revip.kernels.lanczos import Krylov, tridiagonal_eigenvalues
 from deeptime_revip.kernels.logarithms import add_logs, winsorised_log_sums
+from deeptime_revip.kernels.ordering import Ordering
 from deeptime_revip.kernels.responsibilities import Record, Slots, log_weights, records
 from deeptime_revip.kernels.reweighting import Grid, add_resampled, add_reweighted
 from deeptime_revip.kernels.sorting import sort_by_key
@@ -43,7 +48,20 @@ def resample(n_slots=3, blocks=(0, 0, 1), bins=(0, 1), units=(2, 3), sums=(2, 4,
     add_resampled(frames(), slots(), *weights, np.array(blocks), np.array(bins), np.zeros(units), np.zeros(sums))
 
 
+PATH = Edges(3, np.array([0, 1]), np.array([1, 2]))
+
+
+def panels(position=(0, 1, 2), firsts=(0, 2, 3), edges=PATH):
+    return Panels(edges, np.array(position), np.array(firsts))
+
+
+def krylov(first_rows=(2, 3), n_steps=1):
+    return Krylov(PATH, np.ones(2), np.ones(3), np.eye(*first_rows), 2).extend(n_steps, 0.0)
+
+
 def test_the_unchanged_arguments_are_sound():
+    assert Factor(panels(), np.ones(2), leak=1.0).solve(np.ones(3)) == pytest.approx(np.ones(3))
+    assert krylov()
     reweight(grid=Grid(AXIS, AXIS, np.array([[0, 1], [1, 1]])))
     resample()
     assert gram_sums([record()], slots(), np.ones(3), with_products=False).tolist() == [1.0, 1.0, 1.0]
@@ -97,6 +115,26 @@ REFUSED = {
     "the rank 0": lambda: winsorised_log_sums(np.zeros((2, 2)), 0),
     "a key beyond 32 bits": lambda: sort_by_key(np.array([2**32])),
     "a frame without a key": lambda: sort_by_key(np.array([0]), np.array([1])),
+    "an edge beyond the nodes": lambda: Edges(2, np.array([0]), np.array([2])),
+    "an edge that runs backwards": lambda: Edges(2, np.array([1]), np.array([0])),
+    "too few heads": lambda: Edges(3, np.array([0, 1]), np.array([2])),
+    "too short a vector": lambda: laplacian_product(PATH, np.ones(2), np.ones(3), np.ones(2)),
+    "too short rows": lambda: sum_shares(PATH, np.ones(2), np.ones((3, 2))),
+    "too narrow a matrix": lambda: fill_matrix(PATH, np.ones(2), np.ones(2), None, np.zeros((3, 2))),
+    "a matrix of other states": lambda: read_edges(PATH, np.ones((2, 2))),
+    "jumps in one direction": lambda: symmetrise(PATH, np.ones(2)),
+    "two nodes at one position": lambda: panels(position=(0, 1, 1)),
+    "an empty panel": lambda: panels(firsts=(0, 0, 3)),
+    "panels that end early": lambda: panels(firsts=(0, 2)),
+    "too large a panel": lambda: panels(range(33), (0, 33), Edges(33, PATH.tail, PATH.head)),
+    "too few jumps": lambda: Factor(panels(), np.ones(2), np.ones(1)),
+    "too few exits": lambda: Factor(panels(), np.ones(2), exits=np.ones(2)),
+    "too few flags": lambda: Factor(panels(), np.ones(2), absorbs=np.ones(2, bool)),
+    "too few sources": lambda: Factor(panels(), np.ones(2), leak=1.0).solve(np.ones((3, 2))),
+    "panels of an unfinished order": lambda: Ordering(PATH, 9).panels(0.0, 0),
+    "too short a start": lambda: krylov(first_rows=(2, 2)),
+    "too many steps": lambda: krylov(n_steps=3),
+    "too few entries beside the diagonal": lambda: tridiagonal_eigenvalues(np.ones(3), np.ones(1), np.arange(2)),
     "a copy of addresses": lambda: copy.deepcopy(frames()),
 }
 
