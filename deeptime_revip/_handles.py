@@ -39,6 +39,12 @@ class Handle:
             self._equip(model)
         return model
 
+    def __getattr__(self, name: str) -> object:
+        """``copy`` looks a method up on what it is bound to."""
+        if name not in self._names:
+            raise AttributeError(name)
+        return getattr(self.model(), name)
+
     def __reduce__(self) -> tuple[object, ...]:
         """In the pickle of a method, the model stands for its handle."""
         return operator.getitem, ([self.model()], 0)

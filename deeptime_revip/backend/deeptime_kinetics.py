@@ -9,7 +9,7 @@ from deeptime.markov.tools import analysis
 
 from ..kinetics import functions, methods
 from ..numerics.threads import serial_blas, thread_map
-from ..posterior.model import threads_for
+from ..posterior.model import STATISTICS, threads_for
 from .in_place import wrapping_in_place
 from .registry import Patches, Routed
 
@@ -47,6 +47,8 @@ def _find_eigenvalues(self: BayesianMSMPosterior, k: int | None = None) -> None:
 
 def _patches() -> Patches:
     patches: Patches = {(MarkovStateModel, ours.__name__): Routed(ours, may_decline=True) for ours in methods.METHODS}
+    patches.update({(BayesianMSMPosterior, ours.__name__): Routed(ours, may_decline=True) for ours in STATISTICS})
+    # This one always declines, after it has filled the samples' caches.
     patches[BayesianMSMPosterior, "timescales"] = Routed(_find_eigenvalues, may_decline=True)
     # Of deeptime's own kind, whose cache it clears when a model changes.
     patches[MarkovStateModel, "is_real"] = type(_HOST_IS_REAL)(_is_real)

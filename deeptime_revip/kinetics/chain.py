@@ -47,6 +47,11 @@ class Chain:
         return as_distribution(self.given, self.graph.size)
 
     @cached_property
+    def is_two_way(self) -> bool:
+        """Whether the graph is connected and every jump has its reverse, so that each state reaches all others."""
+        return self.graph.is_connected and bool(self.jumps.all())
+
+    @cached_property
     def links(self) -> Sparse:
         """The matrix of the jumps, without stored zeros."""
         forward, backward = self.jumps

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from .._messages import warn
 from ..exceptions import PrecisionWarning
-from ..inputs.aliases import States
+from ..inputs.aliases import PerTrajectory, States
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix
 from . import functions, propagation
@@ -81,10 +81,24 @@ def _whole_steps(self: MarkovStateModel, steps: float) -> int | None:
 def _transition_matrix_power(self: MarkovStateModel, power: float) -> Matrix | None:
     steps = _whole_steps(self, power)
     if steps is None:
-        return None
+        dense = _dense_twin(self) if power else None
+        return None if dense is None else _HOST_POWER(dense, power)
     if self.sparse:
         return _HOST_POWER(self, steps)
     return propagation.matrix_power(self.transition_matrix, steps)
+
+
+def _dense_twin(self: MarkovStateModel) -> MarkovStateModel | None:
+    """Of a sparse model that is to give all its eigenvectors, as small samples do, for what deeptime does densely."""
+    if not (self.sparse and self.n_eigenvalues == self.n_states):
+        return None
+    matrix = self.transition_matrix.toarray()
+    return MarkovStateModel(matrix, _given_stationary(self), self._is_reversible, count_model=self.count_model)
+
+
+def hmm(self: MarkovStateModel, dtrajs: PerTrajectory, nhidden: int, return_estimator: bool = False) -> object:
+    dense = _dense_twin(self)
+    return None if dense is None else dense.hmm(dtrajs, nhidden, return_estimator)
 
 
 def propagate(self: MarkovStateModel, p0: ArrayLike, k: int) -> Floats | None:
@@ -193,4 +207,5 @@ METHODS: tuple[Callable[..., object], ...] = (
     fingerprint_correlation,
     fingerprint_relaxation,
     pcca,
+    hmm,
 )

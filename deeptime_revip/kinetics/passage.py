@@ -17,7 +17,7 @@ from ..numerics.arrays import Floats, Ints, Mask, distribution_of
 from .absorption import eliminated, solve_absorbed
 from .chain import Chain, indicator_of
 from .network import UNDERFLOW
-from .stationary import stationary_of
+from .stationary import has_population, stationary_of
 
 # The two committors must sum to 1 within this much. Otherwise some walks end in neither set.
 _LOST = 1e-9
@@ -84,10 +84,18 @@ def _rare_origins(chain: Chain, origin: Ints, times: Floats, weights: Floats) ->
     """The times that count and their weights, where some of the populations are zero or have underflowed."""
     if chain.network is not None:
         weights = distribution_of(chain.network.log_stationary[origin])
-    elif not weights.any():
-        warn(InputWarning(f"The states {listing(origin)} have no population in equilibrium, and so count equally."))
+    elif not weights.max() > UNDERFLOW:
+        _warn_of_no_population(chain, origin, "They count equally as origins.")
         weights = np.ones(origin.size)
     return times[weights > 0], weights[weights > 0]
+
+
+def _warn_of_no_population(chain: Chain, states: Ints, consequence: str) -> None:
+    if has_population(chain)[states].any():
+        cause = "have populations below the range of double precision"
+        warn(PrecisionWarning(f"The states {listing(states)} {cause}. {consequence}"))
+    else:
+        warn(InputWarning(f"The states {listing(states)} have no population in equilibrium. {consequence}"))
 
 
 def ending_chances(chain: Chain, source: Ints, target: Ints) -> Floats:
@@ -122,16 +130,15 @@ def _check_losses(chain: Chain, absorbs: Mask) -> None:
 
 
 def backward_committor(chain: Chain, source: Ints, target: Ints) -> Floats:
-    to_source: Floats = ending_chances(chain, source, target)[1]
+    chances = ending_chances(chain, source, target)
+    to_source: Floats = chances[1]
     if chain.network is not None:
         return to_source
     committor, is_defined = _from_source(chain, stationary_of(chain), source, target, to_source)
-    if not is_defined.all():
-        message = (
-            f"In equilibrium no walk from A or B visits the states {listing(np.flatnonzero(~is_defined))}. Their "
-            "backward committor is not defined, and is given as their chance to reach A before B."
-        )
-        warn(InputWarning(message))
+    # In a closed set without A or B, no walk has come from either, and the committor is rightly 0.
+    undefined = np.flatnonzero(~is_defined & chances.any(axis=0))
+    if undefined.size:
+        _warn_of_no_population(chain, undefined, "Their backward committor is given as the chance to reach A before B.")
     return committor
 
 
@@ -152,22 +159,22 @@ def _from_source(
 
 def reactive_flux(chain: Chain, source: Ints, target: Ints) -> Flux:
     graph = chain.graph
-    if not graph.is_connected and not chain.can_reach(indicator_of(target, graph.size))[source].any():
+    if not chain.is_two_way and not chain.can_reach(indicator_of(target, graph.size))[source].any():
         raise ValueError(f"The set B, {listing(target)}, cannot be reached from the set A, {listing(source)}.")
     forward, backward = ending_chances(chain, source, target)
     stationary = stationary_of(chain)
     is_reversible = chain.network is not None
     if not is_reversible:
-        _refuse_without_equilibrium(stationary, source, target)
+        _refuse_without_equilibrium(chain, stationary, source, target)
         backward, _ = _from_source(chain, stationary, source, target, backward)
     (gross, net), outflows = reactive_fluxes(graph.edges, chain.jumps, is_reversible, stationary, backward, forward)
     _warn_if_unresolved(outflows, source, target)
     return Flux(stationary, forward, backward, gross, net)
 
 
-def _refuse_without_equilibrium(stationary: Floats, source: Ints, target: Ints) -> None:
+def _refuse_without_equilibrium(chain: Chain, stationary: Floats, source: Ints, target: Ints) -> None:
     for name, states in (("A", source), ("B", target)):
-        if not stationary[states].any():
+        if not (stationary[states].any() or has_population(chain)[states].any()):
             raise ValueError(
                 f"The set {name}, {listing(states)}, has no population in equilibrium, so there is no steady flux from "
                 "A to B. For an absorbing model, use committor_forward and mfpt."

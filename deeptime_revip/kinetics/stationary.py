@@ -6,7 +6,7 @@ that state's population, relative to the pin's. It solves the transposed system 
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, argmax_by, sum_by
+from ..numerics.arrays import Floats, Ints, Mask, argmax_by, sum_by
 from ..numerics.sparsity import components, row_indices
 from .absorption import eliminated
 from .chain import Chain, indicator_of
@@ -27,12 +27,7 @@ def stationary_of(chain: Chain) -> Floats:
         return chain.given_stationary
 
     size = chain.graph.size
-    n_sets, label = _strong_sets(chain)
-    is_closed = np.ones(n_sets, dtype=bool)
-    if n_sets > 1:
-        from_set = label[row_indices(chain.links)]
-        is_closed[from_set[from_set != label[chain.links.indices]]] = False
-
+    n_sets, label, is_closed = _strong_sets(chain)
     times = chain.inflows(np.ones(size))  # a first guess
     for _ in range(_MOST_PINS):
         pins = argmax_by(label, times, n_sets)[is_closed]
@@ -53,8 +48,19 @@ def stationary_of(chain: Chain) -> Floats:
     return stationary
 
 
-def _strong_sets(chain: Chain) -> tuple[int, Ints]:
-    """Where all jumps go both ways, the graph's own answer saves SciPy's set-up."""
-    if chain.jumps.all() and chain.graph.is_connected:
-        return 1, np.zeros(chain.graph.size, dtype=np.intp)
-    return components(chain.links, directed=True)
+def has_population(chain: Chain) -> Mask:
+    """The states of the closed sets. All others are left for good, and a population of 0 there is no underflow."""
+    _, label, is_closed = _strong_sets(chain)
+    is_recurrent: Mask = is_closed[label]
+    return is_recurrent
+
+
+def _strong_sets(chain: Chain) -> tuple[int, Ints, Mask]:
+    """Their number, each state's, and which are closed."""
+    if chain.is_two_way:  # this saves SciPy's set-up
+        return 1, np.zeros(chain.graph.size, dtype=np.intp), np.ones(1, dtype=bool)
+    n_sets, label = components(chain.links, directed=True)
+    from_set = label[row_indices(chain.links)]
+    is_closed = np.ones(n_sets, dtype=bool)
+    is_closed[from_set[from_set != label[chain.links.indices]]] = False
+    return n_sets, label, is_closed

@@ -1,8 +1,8 @@
 """Exact and approximate inverses of a graph Laplacian plus a non-negative diagonal, the ``excess``.
 
-The exact one is ``elimination.py``, and the approximate one a multilevel method.
- Jacobi's method, the inverse of the diagonal, removes the errors that vary
-from node to node. The same inverse on a coarser graph, whose nodes are *aggregates* of ours, removes the smooth ones.
+The exact one is ``elimination.py``, and the approximate one a multilevel method. Jacobi's method, the inverse of the
+diagonal, removes the errors that vary from node to node. The same inverse on a coarser graph, whose nodes are
+*aggregates* of ours, removes the smooth ones.
 Aggregates do not reach across weak links, so the slow modes of metastable data are resolved at once.
 """
 

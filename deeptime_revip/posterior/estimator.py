@@ -394,7 +394,7 @@ def sample_blocks(
 ) -> list[host.MarkovStateModel]:
     """The samples under ``sampling="blocks"``, for the model that was fitted to these trajectories."""
     n_samples = whole_number(self.n_samples, "n_samples", 1)
-    is_sparse = are_sparse(prior, n_samples, is_ours=True)
+    is_sparse = are_sparse(prior, n_samples, bool(self.reversible))  # deeptime reads the others, and dense ones best
     refits = BlockSamples(prior, trajectories, counting, is_fixed=self.stationary_distribution_constraint is not None)
     draw = refits.samples if self.reversible else refits.non_reversible_samples
     with _announcing(n_samples, callback, self.progress) as after_sample:

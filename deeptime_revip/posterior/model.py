@@ -12,7 +12,7 @@ from scipy import sparse
 from .._handles import Overrides
 from ..inputs.checks import host_sparse
 from ..likelihood.transitions import Probabilities
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix
 from ..numerics.threads import thread_count, thread_map
 
@@ -22,6 +22,7 @@ MAX_DENSE_BYTES = 8e9
 _MOST_DENSE_STATES = 4000
 # With fewer states, a sample's time goes to Python's own work, which threads cannot share.
 _STATES_WORTH_THREADS = 240
+_HOST_EVALUATE = BayesianMSMPosterior.evaluate_samples
 
 #: Gives the probabilities of one sample, and its stationary distribution if it is reversible.
 Draw: TypeAlias = Callable[[], tuple[Probabilities, Floats | None]]
@@ -46,10 +47,10 @@ def check_dense_samples(
         )
 
 
-def are_sparse(prior: MarkovStateModel, n_samples: int, is_ours: bool) -> bool:
-    """Whether samples are. Those of deeptime's own estimator stay dense, as there, unless they are too large."""
+def are_sparse(prior: MarkovStateModel, n_samples: int, at_any_size: bool) -> bool:
+    """Whether the samples of a sparse prior are: ``at_any_size``, or else only if dense ones would be too large."""
     is_large = prior.n_states > _MOST_DENSE_STATES or _dense_bytes(prior.n_states, n_samples) > MAX_DENSE_BYTES
-    is_sparse = bool(prior.sparse and (is_ours or is_large))
+    is_sparse = bool(prior.sparse and (at_any_size or is_large))
     if not is_sparse:
         check_dense_samples(prior.n_states, n_samples)
     return is_sparse
@@ -95,19 +96,27 @@ def _sample(
 
 def attach_statistics(posterior: BayesianMSMPosterior) -> None:
     """deeptime's statistics cannot read the transition matrices of sparse samples, and so get dense ones."""
-    if type(posterior) is BayesianMSMPosterior and posterior.samples and posterior.samples[0].sparse:
+    if type(posterior) is BayesianMSMPosterior and _are_sparse(posterior):
         _OVERRIDES.attach(posterior)
 
 
-def _evaluate_samples(self: BayesianMSMPosterior, *args: Any, **kwargs: Any) -> object:
-    values = type(self).evaluate_samples(self, *args, **kwargs)
+def _are_sparse(posterior: BayesianMSMPosterior) -> bool:
+    return bool(posterior.samples) and getattr(posterior.samples[0], "sparse", False)
+
+
+def evaluate_samples(
+    self: BayesianMSMPosterior, quantity: str | None, delimiter: str = "/", *args: Any, **kwargs: Any
+) -> object:
+    if not _are_sparse(self):
+        return None
+    values = _HOST_EVALUATE(self, quantity, delimiter, *args, **kwargs)
     if not sparse.issparse(values[0]):
         return values
     check_dense_samples(values[0].shape[0], len(values), remedy="Read the samples one by one.")
     return np.array([value.toarray() for value in values])
 
 
-def _gather_stats(
+def gather_stats(
     self: BayesianMSMPosterior,
     quantity: str | None,
     store_samples: bool = False,
@@ -115,9 +124,17 @@ def _gather_stats(
     confidence: float = 0.95,
     *args: Any,
     **kwargs: Any,
-) -> QuantityStatistics:
-    values = _evaluate_samples(self, quantity, delimiter, *args, **kwargs)
-    return QuantityStatistics(values, quantity, confidence, store_samples)
+) -> QuantityStatistics | None:
+    values = evaluate_samples(self, quantity, delimiter, *args, **kwargs)
+    return None if values is None else QuantityStatistics(values, quantity, confidence, store_samples)
 
 
-_OVERRIDES = Overrides(BayesianMSMPosterior, {"evaluate_samples": _evaluate_samples, "gather_stats": _gather_stats})
+def _submodel(self: BayesianMSMPosterior, states: Ints) -> BayesianMSMPosterior:
+    posterior = type(self).submodel(self, states)
+    attach_statistics(posterior)
+    return posterior
+
+
+#: Each returns None unless the samples are sparse.
+STATISTICS = (evaluate_samples, gather_stats)
+_OVERRIDES = Overrides(BayesianMSMPosterior, {**{each.__name__: each for each in STATISTICS}, "submodel": _submodel})

@@ -9,6 +9,7 @@ from deeptime.markov.tools import analysis
 from scipy import sparse
 
 import deeptime_revip as revip
+from deeptime_revip.exceptions import PrecisionWarning
 from deeptime_revip.kinetics import stationary
 from deeptime_revip.linalg import elimination
 from deeptime_revip.pyemma import msm
@@ -113,7 +114,7 @@ def test_an_absorbing_chain(make):
     np.testing.assert_allclose(model.committor_forward([0], [2]), [0, 0.5, 1])
     with pytest.warns(revip.InputWarning, match="count equally"):
         assert model.mfpt([0, 1], [2]) == pytest.approx(25)
-    with pytest.warns(revip.InputWarning, match=r"states \[1\]\. Their backward committor is not defined"):
+    with pytest.warns(revip.InputWarning, match=r"states \[1\] have no population.*backward committor"):
         np.testing.assert_allclose(model.committor_backward([0], [2]), [1, 0.5, 0])
 
 
@@ -167,3 +168,19 @@ def test_a_matrix_that_changes_its_pattern_in_place_is_read_anew():
         matrix[0] = first_row
         times.append(analysis.mfpt(matrix, [2])[0])
     assert times == pytest.approx([30, 10, 10])
+
+
+@pytest.mark.usefixtures("registered")
+def test_populations_that_underflow_are_told_from_those_that_are_zero():
+    jumps = np.diag(np.full(399, 0.01), 1) + np.diag(np.full(399, 0.5), -1)
+    jumps[2, 0] = 0.1
+    model = MarkovStateModel(with_diagonal(jumps))
+    for call in (
+        lambda: model.mfpt([398, 399], [0]),
+        lambda: model.committor_backward([0], [399]),
+        lambda: model.reactive_flux([0], [399]),
+    ):
+        with pytest.warns(PrecisionWarning, match="below the range"):
+            call()
+    with pytest.raises(ValueError, match=r"B, \[3\], cannot be reached"):
+        MarkovStateModel(TWO_ENDS).reactive_flux([0], [3])

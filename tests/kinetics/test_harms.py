@@ -1,6 +1,7 @@
 """Models on which registration must do no worse than plain deeptime."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -47,14 +48,8 @@ def test_sparse_results_come_in_deeptimes_containers(container):
         model = MaximumLikelihoodMSM(sparse=True).fit_fetch(counts)
         flux = model.reactive_flux([0], [5])
         other = MarkovStateModel(container(model.transition_matrix)).reactive_flux([0], [5])
-        matrices = (
-            model.transition_matrix,
-            model.count_model.count_matrix,
-            flux.net_flux,
-            flux.gross_flux,
-            other.net_flux,
-        )
-        return list(map(type, matrices)), flux.pathways(0.5)[1], flux.major_flux(0.5)
+        matrices = model.transition_matrix, model.count_model.count_matrix, flux.net_flux, flux.gross_flux
+        return list(map(type, (*matrices, other.net_flux))), flux.pathways(0.5)[1], flux.major_flux(0.5)
 
     if container is sparse.csr_array and sparse.isspmatrix(container((2, 2))):
         pytest.skip("This SciPy's sparse arrays are too young for deeptime.")
@@ -108,12 +103,20 @@ def test_sparse_samples_read_as_dense_ones_do(sampling):
     def readings(posterior):
         sample, observable = posterior.samples[2], np.arange(14.0)
         stats = posterior.gather_stats("transition_matrix"), posterior.gather_stats("mfpt", A=[0], B=[3])
-        return *(each.std for each in stats), sample.timescales(), sample.correlation(observable, maxtime=40)[1]
+        stats += (posterior.submodel(np.arange(6)).gather_stats("transition_matrix"),)
+        later = sample.propagate(np.eye(14)[0], 2.5)
+        return later, *(each.std for each in stats), sample.timescales(), sample.correlation(observable, maxtime=40)[1]
 
     posterior = fit(True)
     assert all(sample.sparse for sample in posterior.samples) and b"revip" not in pickle.dumps(posterior)
     for found, expected in zip(readings(posterior.copy()), readings(fit(False)), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-6)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # random walks have no metastable sets
+        assert posterior.samples[0].hmm(DTRAJ[:300], 2).n_hidden_states == 2
+    loaded = pickle.loads(pickle.dumps(posterior))
+    revip.register()
+    assert loaded.gather_stats("transition_matrix").mean.shape == (14, 14)
 
 
 def test_so_do_those_of_the_layer():
@@ -131,3 +134,12 @@ def test_threads_change_no_sample_and_no_timescale(monkeypatch):
         found.append(revip.BayesianMSM(30, lagtime=1, seed=0).fit_fetch(DTRAJ).timescales(3)[1])
         assert BayesianMSM(3, lagtime=1).fit_fetch(DTRAJ).timescales(3)[1].shape == (3, 3)
     np.testing.assert_array_equal(*found)
+
+
+def test_models_that_take_turns_keep_their_powers_while_they_live():
+    revip.register()
+    models = [MarkovStateModel(np.array([[1 - rate, rate], [rate, 1 - rate]])) for rate in (0.1, 0.2)]
+    keys = {id(model.transition_matrix) for model in models if model.propagate([1.0, 0.0], 1000).all()}
+    assert keys <= powers._kept.keys()
+    del models
+    assert not keys & powers._kept.keys()

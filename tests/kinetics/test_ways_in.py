@@ -108,6 +108,7 @@ def test_a_method_outlives_its_model_as_that_was_last(no_collector):
     matrix = weakref.ref(model.transition_matrix)
     del model
     assert (method(0, 1), pickle.loads(pickle.dumps(method))(0, 1)) == pytest.approx((10, 10))
+    assert copy.copy(method)(0, 1) == pytest.approx(10)
     del method
     assert matrix() is None
 
