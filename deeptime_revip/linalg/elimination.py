@@ -28,8 +28,6 @@ _SOLVE = Cost(call=5e-6, per_unknown=1.5e-8, per_entry=6e-10)
 _USES = 3
 # In seconds. If a factor would take longer, as on a large graph of many dimensions, an iteration should try first.
 _COSTLY_FACTOR = 2.0
-# A smaller panel costs more in set-up than it saves in zeros.
-_FEWEST_PIVOTS = 4
 # A panel may store so many zeros for each link, and so many more, since whole panels are worked on faster.
 _ZEROS_PER_LINK = 0.25
 _FREE_ZEROS = 8
@@ -76,7 +74,7 @@ def plan_elimination(graph: Graph, most_seconds: float = np.inf, n_solves: int =
     # In the given order the factor is a band, or dense. Where that is cheap, no search for an order can gain much.
     n_nodes = graph.size
     reach = int((graph.head - graph.tail).max(initial=0))
-    n_pivots = min(max(reach, _FEWEST_PIVOTS), MOST_PIVOTS)
+    n_pivots = min(max(reach, 1), MOST_PIVOTS)
     width = min(reach + n_pivots, n_nodes)
     band = Size(n_nodes, width * (n_nodes - 0.5 * width), width**2 * (n_nodes - 2 / 3 * width))
     searching = _ORDERING.of(n_nodes, graph.n_edges)

@@ -21,6 +21,7 @@ _MULTILEVEL_ITERATIONS = 45
 _MULTILEVEL_SET_UP = 5e-4
 # ...and a factor is solved with about so many times.
 _FACTOR_SOLVES = 10
+_COARSE_SOLVES = 100
 # A coarse graph's factorisation may take this much more time, for each time that its edges are fewer.
 _COARSE_EFFORT = 3.0
 
@@ -60,11 +61,11 @@ class LaplacianInverse:
         The factor on the tolerance of such an iteration.
     """
 
-    def __init__(self, graph: Graph, effort: float = 1.0) -> None:
-        """``effort`` scales the time that a factorisation may take."""
+    def __init__(self, graph: Graph, effort: float = 1.0, n_solves: int = _FACTOR_SOLVES) -> None:
+        """``effort`` scales the time that a factorisation may take, with so many solves."""
         self.graph = graph
         iterating = _MULTILEVEL_SET_UP + effort * _MULTILEVEL_ITERATIONS * product_cost(graph)
-        self._plan = plan_elimination(graph, iterating, _FACTOR_SOLVES)
+        self._plan = plan_elimination(graph, iterating, n_solves)
         self.exact = False
         self.safety = min(1.0, max(_TRUSTED_NODES / graph.size, _STRICTEST))
         self._coarsening: Coarsening | None = None
@@ -176,7 +177,8 @@ def _coarsen(graph: Graph, weights: Floats, degree: Floats) -> Coarsening:
     size, aggregate = aggregate_nodes(graph, weights, degree)
     coarse, edge = Graph.from_pairs(size, aggregate[graph.tail], aggregate[graph.head])
     effort = _COARSE_EFFORT * graph.n_edges / (coarse.n_edges + 1)
-    return Coarsening(aggregate, edge, LaplacianInverse(coarse, effort))
+    # Its factor is solved with in every iteration on the fine graph.
+    return Coarsening(aggregate, edge, LaplacianInverse(coarse, effort, _COARSE_SOLVES))
 
 
 def aggregate_nodes(graph: Graph, weights: Floats, degree: Floats) -> tuple[int, Ints]:
