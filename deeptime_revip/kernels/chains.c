@@ -2,12 +2,17 @@
 
 #include "edges.h"
 
-/* Whether the two fluxes of every edge agree: |pi_i P_ij - pi_j P_ji| <= relative * pi_i P_ij + absolute.
+/* Whether all pi are positive, and the two fluxes of every edge agree:
+ *
+ *     |pi_i P_ij - pi_j P_ji| <= relative * pi_i P_ij + absolute
  *
  * stationary: (size).
  */
 KERNEL is_balanced(const Edges *edges, const double *jumps, const double *stationary, double relative, double absolute)
 {
+    for (int64_t state = 0; state < edges->size; state++)
+        if (!(stationary[state] > 0.0))
+            return 0;
     for (int64_t edge = 0; edge < edges->n_edges; edge++) {
         double along = stationary[edges->tail[edge]] * jumps[edge];
         double against = stationary[edges->head[edge]] * jumps[edges->n_edges + edge];

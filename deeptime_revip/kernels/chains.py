@@ -10,7 +10,7 @@ from .library import Array, call, doubles
 
 
 def is_balanced(edges: Edges, jumps: Array, stationary: Array, relative: float, absolute: float) -> bool:
-    """Whether each edge's two fluxes agree."""
+    """Whether all populations are positive, and each edge's two fluxes agree."""
     values = doubles(jumps, 2, edges.n_edges), doubles(stationary, edges.size)
     return bool(call("is_balanced", edges.struct, *values, float(relative), float(absolute)))
 

@@ -82,8 +82,10 @@ Argument: TypeAlias = int | Array | Struct | None
 
 
 def _as_integer(argument: Argument) -> int:
+    if type(argument) is int:
+        return argument
     if isinstance(argument, np.ndarray):
-        try:  # this takes a third of the time, which counts for a model of a few states
+        try:  # this takes a third of the time of ctypes.data, which counts for a model of a few states
             return ctypes.addressof(ctypes.c_char.from_buffer(argument))  # type: ignore[arg-type, unused-ignore]
         except (TypeError, ValueError):  # it is read-only, empty or not contiguous
             return argument.ctypes.data

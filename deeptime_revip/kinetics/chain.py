@@ -44,7 +44,8 @@ class Chain:
 
     @cached_property
     def given_stationary(self) -> Floats | None:
-        return as_distribution(self.given, self.graph.size)
+        given = as_distribution(self.given, self.graph.size)
+        return None if given is None or given.min() < 0 else given
 
     @cached_property
     def is_two_way(self) -> bool:

@@ -25,7 +25,11 @@ class Network:
     pattern: Pattern
     jumps: Floats  #: (2, edges): the probability from tail to head, and from head to tail
     stationary: Floats
-    log_stationary: Floats  #: which keeps what underflows there
+    found_logs: Floats | None = None  #: of the populations, where those may have underflowed
+
+    @property
+    def log_stationary(self) -> Floats:
+        return np.log(self.stationary) if self.found_logs is None else self.found_logs
 
     @property
     def graph(self) -> Graph:
@@ -41,8 +45,8 @@ def reversible_network(pattern: Pattern, jumps: Floats, stationary: object) -> N
     graph = pattern.graph
     given = as_distribution(stationary, graph.size)
     # A sample of a posterior can have a probability that has underflowed in one direction.
-    if given is not None and given.all() and is_balanced(graph.edges, jumps, given, _GIVEN_BALANCE, UNDERFLOW):
-        return Network(pattern, jumps, given, np.log(given))
+    if given is not None and is_balanced(graph.edges, jumps, given, _GIVEN_BALANCE, UNDERFLOW):
+        return Network(pattern, jumps, given)
 
     log_stationary = _log_stationary(graph, jumps)
     if log_stationary is None:
@@ -57,7 +61,7 @@ def as_distribution(values: object, size: int) -> Floats | None:
     if not isinstance(values, np.ndarray) or values.shape != (size,) or values.dtype != np.float64:
         return None
     total = float(values.sum())
-    return values / total if 0 < total < np.inf and values.min() >= 0 else None
+    return values / total if 0 < total < np.inf else None
 
 
 def _log_stationary(graph: Graph, jumps: Floats) -> Floats | None:

@@ -53,7 +53,7 @@ def passage_times(chain: Chain, target: Ints, origin: Ints | slice) -> Floats:
     """From each state of ``origin``. They are 0 within the target, and infinite where a walk may never arrive."""
     size = chain.graph.size
     in_target = indicator_of(target, size)
-    steps = np.where(in_target, 0.0, 1.0)
+    steps = (~in_target).astype(np.float64)
     times: Floats = solve_absorbed(chain, in_target, steps[None])[0]
     if times.max() < 1.0 / UNDERFLOW:
         return times[origin]
@@ -75,9 +75,9 @@ def mean_passage_time(chain: Chain, target: Ints, origin: Ints) -> float:
     if origin.size == 1:
         return float(times[0])
     weights = stationary_of(chain)[origin]
-    if not weights.min() > UNDERFLOW:
+    if not min(weights.tolist()) > UNDERFLOW:
         times, weights = _rare_origins(chain, origin, times, weights)
-    return float(weights @ times / weights.sum())
+    return float(weights.dot(times) / weights.sum())
 
 
 def _rare_origins(chain: Chain, origin: Ints, times: Floats, weights: Floats) -> tuple[Floats, Floats]:
