@@ -22,13 +22,13 @@ MAX_CELLS = 100_000_000
 MAX_DENSE_STATES = 30_000
 # Up to so many states, dense counts are analysed as they are. Making them sparse would cost more than it saves.
 _FEW_STATES = 64
-# deeptime 0.4 returns SciPy's sparse matrices, and later versions its sparse arrays.
-_HOST_USES_MATRICES = deeptime.__version__.startswith("0.4.")
+#: deeptime 0.4 returns SciPy's sparse matrices, and later versions its sparse arrays.
+HOST_USES_MATRICES = deeptime.__version__.startswith("0.4.")
 
 
 def host_sparse(matrix: Sparse) -> Sparse:
     """A CSR array in the container that the installed deeptime returns."""
-    return sparse.csr_matrix(matrix) if _HOST_USES_MATRICES else matrix
+    return sparse.csr_matrix(matrix) if HOST_USES_MATRICES else matrix
 
 
 def is_spmatrix(matrix: object) -> bool:

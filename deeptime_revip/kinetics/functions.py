@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..inputs.aliases import States
+from ..inputs.checks import HOST_USES_MATRICES
 from ..kernels.edges import fill_matrix
 from ..numerics.arrays import Floats
 from ..numerics.graph import Graph
@@ -207,7 +208,8 @@ def _flux_matrix(graph: Graph, fluxes: Floats, like: Matrix) -> Matrix:
     if not sparse.issparse(like):
         return fill_matrix(graph.edges, along, against, None, np.zeros((graph.size, graph.size)))
     container = type(cast(Sparse, like).tocsr())  # a sparse matrix or a sparse array
-    return container(graph.upper_triangle(along) + graph.lower_triangle(against))
+    rows = container(graph.upper_triangle(along) + graph.lower_triangle(against))
+    return rows.tocoo() if HOST_USES_MATRICES else rows
 
 
 def _vector(values: ArrayLike, T: Matrix) -> Floats:

@@ -11,6 +11,7 @@ from deeptime.markov.tools import analysis
 from scipy import sparse
 
 import deeptime_revip as revip
+from deeptime_revip.inputs.checks import HOST_USES_MATRICES
 from deeptime_revip.kinetics import powers
 from deeptime_revip.posterior import model as posterior_model
 from deeptime_revip.pyemma import msm
@@ -103,7 +104,8 @@ def test_sparse_samples_read_as_dense_ones_do(sampling):
     def readings(posterior):
         sample, observable = posterior.samples[2], np.arange(14.0)
         stats = posterior.gather_stats("transition_matrix"), posterior.gather_stats("mfpt", A=[0], B=[3])
-        stats += (posterior.submodel(np.arange(6)).gather_stats("transition_matrix"),)
+        if not HOST_USES_MATRICES:  # deeptime 0.4 cannot cut down a sparse model, as the prior is
+            stats += (posterior.submodel(np.arange(6)).gather_stats("transition_matrix"),)
         later = sample.propagate(np.eye(14)[0], 2.5)
         return later, *(each.std for each in stats), sample.timescales(), sample.correlation(observable, maxtime=40)[1]
 
