@@ -18,7 +18,7 @@ _FEW_STATES_FOR_VECTORS = 60
 _MANY_TO_ITERATE = 0.06
 # It finds fewer than this fraction one by one.
 _MANY_WANTED = 0.125
-# Up to so many states, BLAS starts no threads.
+# Up to so many states, limiting BLAS's threads would take longer than the eigenvalues.
 _SERIAL_STATES = 32
 # LAPACK gets room to work on so many columns at a time.
 _PANEL = 32

@@ -133,9 +133,12 @@ def test_threads_change_no_sample_and_no_timescale(monkeypatch):
     for n_threads in (1, 3):
         monkeypatch.setattr(posterior_model, "_STATES_WORTH_THREADS", 0)
         monkeypatch.setattr(posterior_model, "thread_count", lambda _, n=n_threads: n)
-        found.append(revip.BayesianMSM(30, lagtime=1, seed=0).fit_fetch(DTRAJ).timescales(3)[1])
+        posterior = revip.BayesianMSM(30, lagtime=1, seed=0).fit_fetch(DTRAJ)
+        found.append((posterior.evaluate_samples("transition_matrix"), posterior.timescales(3)[1]))
         assert BayesianMSM(3, lagtime=1).fit_fetch(DTRAJ).timescales(3)[1].shape == (3, 3)
-    np.testing.assert_array_equal(*found)
+    matrices, timescales = zip(*found, strict=True)
+    np.testing.assert_array_equal(*matrices)
+    np.testing.assert_allclose(*timescales, rtol=1e-13)  # BLAS's own threads may sum in another order
 
 
 def test_models_that_take_turns_keep_their_powers_while_they_live():
