@@ -39,10 +39,11 @@ def _is_real(self: MarkovStateModel) -> bool:
 def _find_eigenvalues(self: BayesianMSMPosterior, k: int | None = None) -> None:
     """Of all samples, on several threads. They keep them, and deeptime's own ``timescales`` then finds them there."""
     samples = [sample for sample in self.samples or () if type(sample) is MarkovStateModel and sample._is_reversible]
-    if not (samples and isinstance(k, int) and threads_for(samples[0].n_states) > 1):
+    n_threads = threads_for(samples[0].n_states) if samples else 1
+    if n_threads == 1 or not isinstance(k, int):
         return
     with serial_blas():
-        list(thread_map(lambda sample: sample._ensure_eigenvalues(k + 1), samples, threads_for(samples[0].n_states)))
+        list(thread_map(lambda sample: sample._ensure_eigenvalues(k + 1), samples, n_threads))
 
 
 def _patches() -> Patches:

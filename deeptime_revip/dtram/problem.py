@@ -114,22 +114,27 @@ def _histogram_start(program: Program, term: TransitionTerm) -> Floats:
     graph = program.y_graph
     weights = program.sum_edges(term.both)
     degree = graph.degrees(weights)
-    anchors = on_cells(program.y_volume[program.anchors], program.anchors, (graph.size,), 0.0)
+    anchors = program.anchor_excess
     matrix = graph.laplacian(weights, anchors)
+    # Rounding matters once it can stretch a way through all states, each over the weakest link.
     felt = _START_ACCURACY.floor * weights.min(initial=1.0) / graph.size
     y = np.zeros(graph.size)
     with serial_blas():
         laplacian = LaplacianInverse(graph, _START_EFFORT)
         inverse = laplacian.prepare(weights, anchors, degree)
+
+        def solved(b: Floats) -> Floats:
+            if not laplacian.exact:
+                with suppress(NotSolvedError):
+                    return conjugate_gradients(matrix, inverse, b, _START_ACCURACY, _START_ITERATIONS)[0]
+            return inverse(b)
+
         # In a deep program, the rounding of the first forces throws whole basins off. Later ones are far smaller.
         for _ in range(MOST_REFINEMENTS if depth(program, term.both) else 1):
             pulls = term.both * term.graph.differences(y[program.owner] - unbiased_histograms)
             forces = split_outflows(term.graph, pulls, REST_PARTS, felt)
             b = compensated_sum(map(program.sum_nodes, forces)) - anchors * y
-            change = inverse(b)
-            if not laplacian.exact:
-                with suppress(NotSolvedError):
-                    change, _ = conjugate_gradients(matrix, inverse, b, _START_ACCURACY, _START_ITERATIONS)
+            change = solved(b)
             y += change
             if largest(change) < _START_ACCURACY.scale:
                 break

@@ -107,8 +107,10 @@ KERNEL find_fronts(const Panels *panels, const Edges *edges, const int64_t *sort
 KERNEL load_jumps(const Panels *panels, const Edges *edges, const Factor *factor, const double *forward,
                   const double *backward, const double *exits, double leak, const uint8_t *absorbs)
 {
-    for (int64_t node = 0; node < panels->size; node++)
-        factor->pivots[panels->position[node]] = absorbs && absorbs[node] ? 1.0 : leak + (exits ? exits[node] : 0.0);
+    for (int64_t node = 0; node < panels->size; node++) {
+        double exit = exits ? leak + exits[node] : leak;
+        factor->pivots[panels->position[node]] = absorbs && absorbs[node] ? 1.0 : exit;
+    }
 
     for (int64_t edge = 0; edge < edges->n_edges; edge++) {
         int64_t tail = edges->tail[edge];
@@ -228,11 +230,12 @@ static void eliminate_pivots(Panel panel, const Factor *factor)
     for (int64_t p = 0; p < panel.n_pivots; p++) {
         /* A block of rows takes all pivots before it at once. Then each row takes those before it in the block. */
         int64_t block = p - p % ROWS;
-        update.first_pivot = p == block ? 0 : block;
+        int64_t block_end = block + ROWS < panel.n_pivots ? block + ROWS : panel.n_pivots;
+        int opens_block = p == block;
+        update.first_pivot = opens_block ? 0 : block;
         update.end_pivot = p;
-        int64_t end = p != block ? p + 1 : p + ROWS < panel.n_pivots ? p + ROWS : panel.n_pivots;
         if (p > 0)
-            pass_on(&update, factor, p, end);
+            pass_on(&update, factor, p, opens_block ? block_end : p + 1);
 
         int64_t row = panel.offset + p * panel.width;
         double exit = factor->pivots[panel.first + p];
@@ -292,6 +295,7 @@ KERNEL eliminate(const Panels *panels, const Factor *factor, int64_t work)
                 end++;
             find_columns(panel, target, row, column_of);
             pass_on(&(Update){panel, target, 0, panel.n_pivots, inverses, column_of}, factor, row, end);
+            /* Short rows and few pivots still cost whole vectors. */
             work -= (end - row) * (panel.width - row + COLUMNS) * (panel.n_pivots + LANES);
             row = end;
         }

@@ -60,17 +60,18 @@ class Factor:
     ) -> None:
         edges = panels.edges
         forward = doubles(forward, edges.n_edges)
-        jumps = forward, forward if backward is None else doubles(backward, edges.n_edges)
+        is_symmetric = backward is None
+        backward = forward if backward is None else doubles(backward, edges.n_edges)
         exits = None if exits is None else doubles(exits, edges.size)
         absorbs = None if absorbs is None else flags(absorbs, edges.size)
 
-        outward = np.zeros(panels.n_entries + 2 * MOST_LANES)
-        inward = outward if backward is None else np.zeros(outward.size)
-        progress = np.zeros(2 + edges.size, np.int64)
+        outward = np.zeros(panels.n_entries + 2 * MOST_LANES)  # the kernel reads two whole vectors at a time
+        inward = outward if is_symmetric else np.zeros(outward.size)
+        progress = np.zeros(2 + edges.size, np.int64)  # as in C: the panel, the row, and a column for each state
         self.pivots = np.empty(edges.size)  #: in the order of their elimination
         self._panels = panels
         self._struct = Struct(outward, inward, self.pivots, progress)
-        call("load_jumps", panels.struct, edges.struct, self._struct, *jumps, exits, float(leak), absorbs)
+        call("load_jumps", panels.struct, edges.struct, self._struct, forward, backward, exits, float(leak), absorbs)
         while call("eliminate", panels.struct, self._struct, _WORK_IN_A_CALL):  # each call makes progress
             pass
 

@@ -117,9 +117,14 @@ def eigenvectors(
 
 
 def _unit_columns(vectors: Floats) -> Floats:
-    scaled: Floats = vectors / np.abs(vectors).max(axis=0)  # so that the squares cannot overflow
-    scaled /= np.linalg.norm(scaled, axis=0)
+    scaled: Floats = vectors / _column_lengths(vectors)
     return scaled
+
+
+def _column_lengths(vectors: Floats) -> Floats:
+    peaks = np.abs(vectors).max(axis=0)
+    lengths: Floats = peaks * np.linalg.norm(vectors / peaks, axis=0)  # so that the squares cannot overflow
+    return lengths
 
 
 def rdl_decomposition(
@@ -137,8 +142,7 @@ def rdl_decomposition(
     values, right, left = found
     if norm == "standard":
         # All right eigenvectors but the first have the length 1.
-        peaks = np.abs(right).max(axis=0)
-        lengths = peaks * np.linalg.norm(right / peaks, axis=0)
+        lengths = _column_lengths(right)
         lengths[0] = 1.0
         right = right / lengths
         left = left * lengths[:, None]
@@ -184,7 +188,7 @@ def reactive_flux(
     if chain is None:
         return None
     # deeptime scales the flux by a distribution that is not normalised.
-    if stationary_distribution is not None and not abs(np.add.reduce(stationary_distribution) - 1.0) < _NORMALISED:
+    if stationary_distribution is not None and not abs(np.sum(stationary_distribution) - 1.0) < _NORMALISED:
         return None
     graph = chain.graph
     source = passage.read_states(source_states, "A", graph.size)

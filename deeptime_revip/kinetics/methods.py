@@ -68,8 +68,10 @@ def timescales(self: MarkovStateModel, k: int | None = None) -> Floats | None:
     """deeptime's formula, whose checks take longer than the eigenvalues of a small model. It keeps the rare cases."""
     values = self.eigenvalues(None if k is None else k + 1)
     magnitudes = np.abs(values[1:])
-    is_usual = values.dtype == np.float64 and magnitudes.size and 0.0 < magnitudes.min() <= magnitudes.max() < _NEAR_ONE
-    return -self.lagtime / np.log(magnitudes) if is_usual else None
+    if values.dtype != np.float64 or not magnitudes.size:
+        return None
+    are_finite = magnitudes.min() > 0.0 and magnitudes.max() < _NEAR_ONE
+    return -self.lagtime / np.log(magnitudes) if are_finite else None
 
 
 def _whole_steps(self: MarkovStateModel, steps: float) -> int | None:

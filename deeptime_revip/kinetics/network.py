@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels.chains import is_balanced
 from ..kernels.edges import sum_along_forest
 from ..linalg.elimination import Pattern
-from ..numerics.arrays import Floats, largest
+from ..numerics.arrays import Floats, largest, logsumexp
 from ..numerics.graph import Graph
 
 # How closely each edge's two fluxes must agree, relative to their size. Along a spanning tree the errors add up.
@@ -73,6 +73,4 @@ def _log_stationary(graph: Graph, jumps: Floats) -> Floats | None:
     logs, n_trees = sum_along_forest(graph.edges, rise)
     if n_trees > 1 or largest(graph.differences(logs) - rise) > _TREE_BALANCE:
         return None
-    logs -= logs.max()
-    normalised: Floats = logs - np.log(np.exp(logs).sum())
-    return normalised
+    return logs - float(logsumexp(logs))

@@ -24,14 +24,11 @@ _STEPPING = 0.5
 
 def propagated(matrix: Matrix, distribution: Floats, steps: int) -> Floats:
     """By one product for each step, or by powers of the matrix where the steps are many."""
-    size = matrix.shape[0]
-    n_squarings = max(math.ceil(math.log2(steps * step_cost(size**2) / (_STEPPING * square_cost(size)))), 0)
-    stepping = steps * step_cost(matrix.size)
-    is_dense = isinstance(matrix, np.ndarray)
-    if n_squarings and (is_dense or (can_square(matrix) and stepping > (n_squarings + 1) * square_cost(size))):
+    n_squarings = _squarings_that_pay(matrix, steps)
+    if n_squarings:
         # The lowest bits of the steps are taken one by one, and the highest power takes the rest.
         for bit, square in enumerate(squares_of(matrix, n_squarings)):
-            if bit < n_squarings and steps >> bit & 1:
+            if bit < n_squarings and steps & 2**bit:
                 distribution = distribution @ square
         matrix = square
         steps >>= n_squarings
@@ -41,11 +38,23 @@ def propagated(matrix: Matrix, distribution: Floats, steps: int) -> Floats:
     return distribution
 
 
+def _squarings_that_pay(matrix: Matrix, steps: int) -> int:
+    """Each halves the steps that are left. A sparse matrix turns dense by them, which must pay as a whole."""
+    size = matrix.shape[0]
+    steps_worth_taking = _STEPPING * square_cost(size) / step_cost(size**2)
+    n_squarings = max(math.ceil(math.log2(steps / steps_worth_taking)), 0)
+    if isinstance(matrix, np.ndarray):
+        return n_squarings
+    stepping = steps * step_cost(matrix.nnz)
+    squaring = (n_squarings + 1) * square_cost(size)
+    return n_squarings if can_square(matrix) and squaring < stepping else 0
+
+
 def matrix_power(matrix: Floats, steps: int) -> Floats:
     """For at least one step."""
     power = None
     for bit, square in enumerate(squares_of(matrix, steps.bit_length() - 1)):
-        if steps >> bit & 1:
+        if steps & 2**bit:
             power = square.copy() if power is None else power @ square
     assert power is not None
     return power
@@ -98,14 +107,16 @@ def means_over_time(
 def _by_squares(matrix: Matrix, start: Floats, observable: Floats, times: Ints) -> Floats:
     """A time's high bits move the distribution on, and its low bits the observable. So n times take sqrt(n) of each."""
     n_low_bits = times.size.bit_length() // 2
-    low_parts, low_of_time = np.unique(times % 2**n_low_bits, return_inverse=True)
-    high_parts, high_of_time = np.unique(times >> n_low_bits << n_low_bits, return_inverse=True)
+    low_bits = times % 2**n_low_bits
+    low_parts, low_of_time = np.unique(low_bits, return_inverse=True)
+    high_parts, high_of_time = np.unique(times - low_bits, return_inverse=True)
     observables = np.tile(observable.astype(np.float64), (low_parts.size, 1))
     distributions = np.tile(start.astype(np.float64), (high_parts.size, 1))
-    for bit, square in enumerate(squares_of(matrix, max(int(times.max()).bit_length() - 1, 0))):
-        has_bit = low_parts >> bit & 1 == 1
+    highest_bit = max(int(times.max()).bit_length() - 1, 0)
+    for bit, square in enumerate(squares_of(matrix, highest_bit)):
+        has_bit = (low_parts & 2**bit) > 0
         observables[has_bit] = observables[has_bit] @ square.T
-        has_bit = high_parts >> bit & 1 == 1
+        has_bit = (high_parts & 2**bit) > 0
         distributions[has_bit] = distributions[has_bit] @ square
     means: Floats = (distributions @ observables.T)[high_of_time, low_of_time]
     return means

@@ -7,6 +7,7 @@ A *plan* is an order of the nodes, with the pattern of the factor in that order.
 serves any weights on it. Costs are rough seconds for symmetric weights, as in ``factor.py``.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ _FACTOR = Cost(call=2e-5, per_unknown=3e-8, per_entry=4e-9, per_flop=3e-11)
 _SOLVE = Cost(call=5e-6, per_unknown=1.5e-8, per_entry=6e-10)
 # A plan serves at least about so many factors.
 _USES = 3
+# The search for an order may take this fraction of the time that is allowed for the factor.
+_SEARCH_SHARE = 0.5
 # In seconds. If a factor would take longer, as on a large graph of many dimensions, an iteration should try first.
 _COSTLY_FACTOR = 2.0
 # A panel may store so many zeros for each link, and so many more, since whole panels are worked on faster.
@@ -71,24 +74,38 @@ def plan_elimination(graph: Graph, most_seconds: float = np.inf, n_solves: int =
     def is_affordable(size: Size) -> bool:
         return size.entries <= MAX_ENTRIES and size.cost + n_solves * size.solve_cost <= most_seconds
 
-    # In the given order the factor is a band, or dense. Where that is cheap, no search for an order can gain much.
+    # In the given order the factor is a band, or dense.
     n_nodes = graph.size
     reach = int((graph.head - graph.tail).max(initial=0))
     n_pivots = min(max(reach, 1), MOST_PIVOTS)
-    width = min(reach + n_pivots, n_nodes)
-    band = Size(n_nodes, width * (n_nodes - 0.5 * width), width**2 * (n_nodes - 2 / 3 * width))
+    band = _band_size(n_nodes, width=min(reach + n_pivots, n_nodes))
+
+    # Where that is cheap, no search for an order can gain much.
     searching = _ORDERING.of(n_nodes, graph.n_edges)
-    if _USES * band.cost > searching and searching < 0.5 * most_seconds:
-        ordering = Ordering(graph.edges, int(_HUB * np.sqrt(n_nodes)))
-        while ordering.n_left:
-            ordering.advance()
-            if ordering.n_left and not is_affordable(_least_size(n_nodes, ordering.borders)):
-                return None
-        plan = Plan(graph, *ordering.panels(_ZEROS_PER_LINK, _FREE_ZEROS))
-        return plan if is_affordable(plan.size) else None
+    if searching < min(_USES * band.cost, _SEARCH_SHARE * most_seconds):
+        return _searched_plan(graph, is_affordable)
     if not is_affordable(band):
         return None
-    return Plan(graph, np.arange(n_nodes), np.append(np.arange(0, n_nodes, n_pivots), n_nodes))
+    firsts = np.append(np.arange(0, n_nodes, n_pivots), n_nodes)
+    return Plan(graph, np.arange(n_nodes), firsts)
+
+
+def _band_size(n_nodes: int, width: int) -> Size:
+    """Each row has this width, but the last ones end early, in a triangle."""
+    entries = width * (n_nodes - width / 2)
+    flops = width**2 * (n_nodes - 2 / 3 * width)
+    return Size(n_nodes, entries, flops)
+
+
+def _searched_plan(graph: Graph, is_affordable: Callable[[Size], bool]) -> Plan | None:
+    """In the order of least degree. The search ends as soon as the factor is sure to be too large."""
+    ordering = Ordering(graph.edges, int(_HUB * np.sqrt(graph.size)))
+    while ordering.n_left:
+        ordering.advance()
+        if ordering.n_left and not is_affordable(_least_size(graph.size, ordering.borders)):
+            return None
+    plan = Plan(graph, *ordering.panels(_ZEROS_PER_LINK, _FREE_ZEROS))
+    return plan if is_affordable(plan.size) else None
 
 
 def _least_size(n_nodes: int, borders: Ints) -> Size:

@@ -2,8 +2,8 @@
 
 The exact one is ``elimination.py``, and the approximate one a multilevel method. Jacobi's method, the inverse of the
 diagonal, removes the errors that vary from node to node. The same inverse on a coarser graph, whose nodes are
-*aggregates* of ours, removes the smooth ones.
-Aggregates do not reach across weak links, so the slow modes of metastable data are resolved at once.
+*aggregates* of ours, removes the smooth ones. Aggregates do not reach across weak links, so the slow modes of
+metastable data are resolved at once.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,7 @@ _MULTILEVEL_ITERATIONS = 45
 _MULTILEVEL_SET_UP = 5e-4
 # ...and a factor is solved with about so many times.
 _FACTOR_SOLVES = 10
+# That of a coarse graph is solved with in every iteration on the fine one.
 _COARSE_SOLVES = 100
 # A coarse graph's factorisation may take this much more time, for each time that its edges are fewer.
 _COARSE_EFFORT = 3.0
@@ -177,7 +178,6 @@ def _coarsen(graph: Graph, weights: Floats, degree: Floats) -> Coarsening:
     size, aggregate = aggregate_nodes(graph, weights, degree)
     coarse, edge = Graph.from_pairs(size, aggregate[graph.tail], aggregate[graph.head])
     effort = _COARSE_EFFORT * graph.n_edges / (coarse.n_edges + 1)
-    # Its factor is solved with in every iteration on the fine graph.
     return Coarsening(aggregate, edge, LaplacianInverse(coarse, effort, _COARSE_SOLVES))
 
 

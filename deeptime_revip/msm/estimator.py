@@ -273,8 +273,9 @@ def fit_from_counts(
         attach_report(self, None)
         _HOST_FIT_FROM_COUNTS(self, counts.model)
         count_model = getattr(self._model, "count_model", None)  # a subclass may make any model
-        for warning in [] if count_model is None else selection_warnings(counts, count_model.state_symbols):
-            warn(warning)
+        if count_model is not None:
+            for warning in selection_warnings(counts, count_model.state_symbols):
+                warn(warning)
         if is_ours(self) and not overrides(self, *_HOST_STEPS):
             if self.stationary_distribution_constraint is None:
                 set_stationary(self._model)

@@ -96,18 +96,18 @@ def _sample(
 
 def attach_statistics(posterior: BayesianMSMPosterior) -> None:
     """deeptime's statistics cannot read the transition matrices of sparse samples, and so get dense ones."""
-    if type(posterior) is BayesianMSMPosterior and _are_sparse(posterior):
+    if type(posterior) is BayesianMSMPosterior and _has_sparse_samples(posterior):
         _OVERRIDES.attach(posterior)
 
 
-def _are_sparse(posterior: BayesianMSMPosterior) -> bool:
+def _has_sparse_samples(posterior: BayesianMSMPosterior) -> bool:
     return bool(posterior.samples) and getattr(posterior.samples[0], "sparse", False)
 
 
 def evaluate_samples(
     self: BayesianMSMPosterior, quantity: str | None, delimiter: str = "/", *args: Any, **kwargs: Any
 ) -> object:
-    if not _are_sparse(self):
+    if not _has_sparse_samples(self):
         return None
     values = _HOST_EVALUATE(self, quantity, delimiter, *args, **kwargs)
     if not sparse.issparse(values[0]):

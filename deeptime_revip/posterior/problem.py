@@ -105,8 +105,6 @@ class Potential:
     def __init__(self, term: TransitionTerm) -> None:
         graph = term.graph
         self.graph = graph
-        self.tail = graph.tail
-        self.head = graph.head
         self.edge_counts = term.both
         self.leaving = graph.gather(term.forward, term.backward)
 
@@ -116,7 +114,7 @@ class Potential:
             exponentials = np.exp(u)
             expected = exponentials * sum_shares(self.graph.edges, self.edge_counts, exponentials.T).T
         else:
-            rises = (u[self.head] - u[self.tail]).T
+            rises = (u[self.graph.head] - u[self.graph.tail]).T
             counts = self.edge_counts
             expected = np.array([self.graph.gather(counts * expit(-rise), counts * expit(rise)) for rise in rises]).T
         force: Floats = self.leaving[:, None] - expected
@@ -127,12 +125,12 @@ class Potential:
         if max(largest(before), largest(after)) < _WIDEST_SPREAD:
             log_ratios = np.log(self._edge_sums(np.exp(after)) / self._edge_sums(np.exp(before)))
         else:
-            log_ratios = np.logaddexp(after[self.tail], after[self.head])
-            log_ratios -= np.logaddexp(before[self.tail], before[self.head])
+            log_ratios = np.logaddexp(after[self.graph.tail], after[self.graph.head])
+            log_ratios -= np.logaddexp(before[self.graph.tail], before[self.graph.head])
         change: Floats = self.edge_counts @ log_ratios - self.leaving @ (after - before)
         return change
 
     def _edge_sums(self, values: Floats) -> Floats:
-        sums = values.take(self.tail, axis=0, mode="clip")
-        sums += values.take(self.head, axis=0, mode="clip")
+        sums = values.take(self.graph.tail, axis=0, mode="clip")
+        sums += values.take(self.graph.head, axis=0, mode="clip")
         return sums

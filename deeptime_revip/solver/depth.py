@@ -12,7 +12,7 @@ import numpy as np
 from ..exceptions import NotSolvedError
 from ..linalg.krylov import Accuracy
 from ..linalg.laplacian import LaplacianInverse
-from ..numerics.arrays import Floats, largest, on_cells
+from ..numerics.arrays import Floats, largest
 from ..numerics.exact_sums import compensated_sum, split_outflows
 from .islands import ROUNDING
 from .linear.system import LinearStep, NewtonSystem, Solve
@@ -20,6 +20,8 @@ from .program import REST_PARTS, Program
 
 # A program is deep if rounding can change a Newton step by this fraction.
 _DEEP = 0.05
+# This fraction of its degree holds what only a constraint links to the rest. It is far below any count that is felt.
+_TRACE = ROUNDING**3
 #: Each refinement gains many digits, unless the weights are beyond its reach.
 MOST_REFINEMENTS = 6
 
@@ -37,9 +39,8 @@ def depth(program: Program, weights: Floats) -> float:
     graph = program.y_graph
     weights = program.sum_edges(weights)
     degree = graph.degrees(weights)
-    anchors = on_cells(program.y_volume[program.anchors], program.anchors, (graph.size,), 0.0)
-    # A trace of excess holds what only a constraint links to the rest.
-    jumps = LaplacianInverse(graph).prepare(weights, anchors + ROUNDING**3 * degree, degree)(degree)
+    inverse = LaplacianInverse(graph).prepare(weights, program.anchor_excess + _TRACE * degree, degree)
+    jumps = inverse(degree)  # from each y to its anchor
     found = ROUNDING * largest(jumps)
     return found if found > _DEEP else 0.0
 
@@ -56,8 +57,11 @@ def refined_step(
         if program.vary_x:
             stretch -= graph.differences(xi)
         forces = split_outflows(graph, system.weights * stretch, REST_PARTS)  # L (xi - E dy)
-        left_on_x = b_x - system.a_plus_l * xi + compensated_sum(forces) if program.vary_x else b_x
-        left_on_y = system.y_excess * dy - compensated_sum([*gradient_parts, *map(program.sum_nodes, forces)])
+        left_on_x = b_x
+        if program.vary_x:
+            left_on_x = b_x - system.a_plus_l * xi + compensated_sum(forces)
+        forces_on_y = [program.sum_nodes(part) for part in forces]
+        left_on_y = system.y_excess * dy - compensated_sum([*gradient_parts, *forces_on_y])
 
         correction = solve(left_on_x, left_on_y, accuracy)
         xi = xi + correction.xi

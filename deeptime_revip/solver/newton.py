@@ -87,8 +87,8 @@ class Conditions:
         #: The likelihood's force on each ``y``.
         self.gradient = self.derivatives.net
         if program.vary_y:
-            self.gradient, *rest = self._gradient_parts()
-            self.gradient = sum(rest, self.gradient)
+            leading, *rest = self._gradient_parts()
+            self.gradient = sum(rest, start=leading)
         #: What the constraints leave of it.
         self.force = self.gradient
         self.linearised: Linearised | None = None
@@ -181,7 +181,7 @@ class Conditions:
             else:
                 y_excess = self.islands.regularisation()
             if self.linearised is None:  # constraints fix the additive constant in their own way
-                y_excess[program.anchors] += program.y_volume[program.anchors]
+                y_excess += program.anchor_excess
         return NewtonSystem(program, derivatives.weights, x_diagonal, y_excess, border=self.linearised)
 
     def _x_equations(self, safe: bool) -> tuple[Floats, Floats]:

@@ -21,7 +21,7 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, Mask, argmax_by, offsets, sum_by
+from ..numerics.arrays import Floats, Ints, Mask, argmax_by, offsets, on_cells, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 
@@ -186,6 +186,11 @@ class Program:
             return np.array([np.argmax(self.counts - self.self_counts)])
         count, label = self.y_graph.components()
         return argmax_by(label, self.y_volume, count)
+
+    @cached_property
+    def anchor_excess(self) -> Floats:
+        """For each ``y``, what holds it on the diagonal of a Laplacian: an anchor's own counts, and otherwise 0."""
+        return on_cells(self.y_volume[self.anchors], self.anchors, (self.n_y,), 0.0)
 
     # The scales of the data, against which forces and curvatures count as small.
 
