@@ -13,16 +13,18 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..biases.matrices import read_biases
 from ..counting.cells import CellCounts
 from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting
 from ..dtram.data import CountMatrices, read_count_data
 from ..dtram.problem import fit_at
-from ..ensembles.data import FrameData, checked_sample, read_frames
+from ..ensembles.data import FrameData, checked_sample
 from ..ensembles.model import ensemble_energies
 from ..estimation.arguments import make_settings
 from ..estimation.outcome import FitOutcome
 from ..inputs.checks import real_array
+from ..inputs.trajectories import read_trajectories
 from ..kinetics.chain import is_stochastic
 from ..kinetics.propagation import propagated
 from ..likelihood.survey import least_biases
@@ -128,9 +130,8 @@ def _dtram(
 def _read_unlabelled(biases: Sequence[Floats], states: Sequence[Ints], n_states: int | None) -> FrameData:
     """All frames are put in ensemble 0, since their own is not known."""
     ensembles = [np.broadcast_to(np.int32(0), len(path)) for path in states]
-    data = read_frames((states, biases, ensembles))
-    trajectories = data.trajectories.sized(data.biases.n_ensembles, n_states or data.trajectories.n_states)
-    return replace(data, trajectories=trajectories)
+    matrices, trajectories = read_biases(biases, read_trajectories(states, ensembles))
+    return FrameData(trajectories.sized(matrices.n_ensembles, n_states or trajectories.n_states), matrices)
 
 
 def _mbar(

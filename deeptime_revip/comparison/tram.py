@@ -7,7 +7,7 @@ from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import TRAM, TRAMDataset, TRAMModel
 
 from ..biases.matrices import Biases
-from ..counting.cells import diagonal_block
+from ..counting.cells import CellCounts, diagonal_block
 from ..dtram.fit import fit_cells
 from ..dtram.resample import PreparedDTRAM
 from ..ensembles.model import TRAMParts, tram_model
@@ -35,14 +35,15 @@ class _HostTRAM:
     """deeptime's TRAM on our counts and our connected set."""
 
     def __init__(self, parts: TRAMParts, report: SolverReport, trajectories: Trajectories, biases: Floats) -> None:
-        counts = parts.counts
+        numbering = parts.numbering
+        counts = CellCounts(numbering.matrix_by_label(parts.counts.matrix), numbering.by_label(parts.histograms()))
         n_states = counts.n_states
-        is_kept = np.isfinite(parts.energies.states)
+        is_kept = numbering.by_label(np.isfinite(parts.energies.states))
         self.determined = np.setdiff1d(np.flatnonzero(is_kept), report.undetermined_states)
         self.n_biases = biases.size
         self.estimator = TRAM()
 
-        frames = trajectories.only(is_kept)
+        frames = trajectories.as_given().only(is_kept)
         used = frames.states >= 0
         self.size = f"{is_kept.sum():,} states, {counts.n_ensembles} ensembles, {used.sum():,} frames"
         with recorded_warnings():  # they concern its counts, which are replaced below
@@ -55,7 +56,7 @@ class _HostTRAM:
                 lagtime=parts.counting.lagtime,
                 state_histogram=histogram,
             )
-            for k, histogram in enumerate(parts.histograms())
+            for k, histogram in enumerate(counts.frames)
         ]
 
     def configure(self, maxerr: float, start: tuple[int, float], budget: float) -> None:
@@ -97,7 +98,8 @@ def tram_benchmark(prepared: PreparedTRAM, budget: float) -> SweepBenchmark[TRAM
 
     def log_likelihood(model: TRAMModel) -> float:
         """Of the feasible model that these frame weights and multipliers define."""
-        point = result.problem.point_of(model.lagrangian_mult_log, model.modified_state_counts_log)
+        by_state = result.parts.numbering.by_state
+        point = result.problem.point_of(by_state(model.lagrangian_mult_log), by_state(model.modified_state_counts_log))
         return result.problem.evaluate(point).log_likelihood
 
     biases = joined_biases(result.selection.biases)
@@ -121,8 +123,9 @@ def dtram_benchmark(prepared: PreparedDTRAM, budget: float) -> SweepBenchmark[TR
 
     def log_likelihood(model: TRAMModel) -> float:
         """Of the feasible model that these energies and multipliers define."""
-        x = np.maximum(np.exp(model.lagrangian_mult_log.ravel()[parts.cells]), TINY)
-        u = np.log(x) + model.biased_conf_energies.ravel()[parts.cells]
+        by_state = parts.numbering.by_state
+        x = np.maximum(np.exp(by_state(model.lagrangian_mult_log).ravel()[parts.cells]), TINY)
+        u = np.log(x) + by_state(model.biased_conf_energies).ravel()[parts.cells]
         return parts.probabilities.term.fixed_probabilities(u, x).log_likelihood()
 
     biases = prepared.data.bias.T[prepared.trajectories.states]

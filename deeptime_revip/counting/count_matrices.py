@@ -10,6 +10,7 @@ from scipy import sparse
 from ..inputs.aliases import MatrixLike
 from ..inputs.checks import check_dense_size, clean_counts, host_sparse, is_spmatrix, real_array
 from ..inputs.trajectories import Trajectories
+from ..inputs.unused_labels import check_count_matrix
 from ..numerics.arrays import Ints, index_type, offsets
 from ..numerics.sparsity import Matrix, Sparse, to_sparse
 from .cells import CellCounts
@@ -58,6 +59,7 @@ def counts_densely(trajectories: Trajectories, wants_sparse: bool) -> bool:
 def count_trajectories(trajectories: Trajectories, counting: Counting, dense: bool) -> Counts:
     """For trajectories of one ensemble."""
     if dense:
+        check_count_matrix(trajectories)
         check_dense_size(trajectories.n_states)
     cells, _ = count(trajectories, counting)
     return as_model(cells, counting, dense)

@@ -5,8 +5,10 @@ import numpy as np
 from .._messages import listing
 from ..exceptions import DroppedStatesWarning
 from ..inputs.checks import clean_counts
+from ..inputs.numbering import Numbering
 from ..numerics.arrays import Ints, Mask
 from ..numerics.sparsity import Matrix, components
+from .cells import CellCounts
 from .count_matrices import Counts
 
 # A model may leave out this fraction of the counts without a warning.
@@ -41,6 +43,11 @@ def left_out_warnings(counts: Matrix, is_kept: Mask, labels: Ints | None = None)
         "coarser states."
     )
     return [DroppedStatesWarning(message)]
+
+
+def cell_warnings(counts: CellCounts, is_kept: Mask, numbering: Numbering) -> list[Warning]:
+    """The same for the counts of all ensembles together."""
+    return left_out_warnings(counts.summed(), is_kept, numbering.labels_of(np.arange(counts.n_states)))
 
 
 def selection_warnings(counts: Counts, selected: Ints) -> list[Warning]:

@@ -15,6 +15,7 @@ from ..counting.transitions import Counting, count
 from ..ensembles.data import check_state_bias, read_state_bias
 from ..inputs.aliases import MatrixLike
 from ..inputs.containers import items_of, unlabelled
+from ..inputs.numbering import AS_GIVEN, Numbering
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats
 
@@ -28,13 +29,14 @@ class CountData:
     frames: Floats  #: (ensembles, states): all frames of each cell, counted or not
     bias: Floats  #: likewise, in kT
     counting: Counting
+    numbering: Numbering = AS_GIVEN
 
 
 def count_binned(trajectories: Trajectories, bias: Floats, counting: Counting) -> CountData:
     counts, left_over = count(trajectories, counting)
     frames = counts.frames + left_over
     check_state_bias(bias, frames)
-    return CountData(counts, frames, bias, counting)
+    return CountData(counts, frames, bias, counting, trajectories.numbering)
 
 
 def read_count_data(count_matrices: CountMatrices, bias_energies: ArrayLike, counting: Counting) -> CountData:

@@ -13,7 +13,7 @@ from .._public import public
 from ..consistency.checks import binned_warnings, count_warnings
 from ..constraints.definitions import ConstraintsLike, as_constraints, reusable
 from ..counting.transitions import Counting
-from ..ensembles.data import BinnedInput, has_formula, read_binned, read_frames
+from ..ensembles.data import BinnedInput, has_formula, read_binned, read_frames, renumbered_bins
 from ..ensembles.model import tram_model
 from ..ensembles.state_biases import state_biases
 from ..estimation.arguments import make_settings, refuse_target, refuse_unused, showing_progress
@@ -23,6 +23,7 @@ from ..estimation.subclasses import overridden_fit
 from ..inputs.aliases import Progress
 from ..inputs.trajectories import Trajectories
 from ..inputs.unassigned import warn_of_gaps
+from ..inputs.unused_labels import renumbered
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
 from .data import CountData, CountMatrices, count_binned, read_count_data
@@ -153,7 +154,7 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         """
         counting = Counting.checked(self.lagtime, self.count_mode)
         data = read_count_data(count_matrices, bias_energies, counting)
-        self._check_n_states(data)
+        self._check_n_states(data.counts.n_states)
         for warning in count_warnings(data.counts, data.bias, data.counting.lagtime):
             warn(warning)
         return self._fit(data)
@@ -170,25 +171,30 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
 
     def _read(self, data: BinnedInput) -> tuple[CountData, Trajectories]:
         counting = Counting.checked(self.lagtime, self.count_mode)
+        settings = self._settings()
+        keeps_labels = bool(settings.constraints)  # since those name states by their labels
         warnings = None
         if has_formula(data):
             frames = read_frames(data, self.n_states)
-            trajectories = frames.trajectories
-            bias, warnings = state_biases(frames, counting.lagtime, self._settings().solver.threads)
+            trajectories = frames.trajectories if keeps_labels else renumbered(frames.trajectories)
+            frames = replace(frames, trajectories=trajectories)
+            bias, warnings = state_biases(frames, counting.lagtime, settings.solver.threads)
         else:
             trajectories, bias = read_binned(data)
+            self._check_n_states(trajectories.n_states)
+            if not keeps_labels:
+                trajectories, bias = renumbered_bins(trajectories, bias)
         warn_of_gaps(trajectories, counting.lagtime)
         counted = count_binned(trajectories, bias, counting)
-        self._check_n_states(counted)
         if warnings is None:
             warnings = binned_warnings(trajectories, counted.frames, bias, counting.lagtime)
         for warning in warnings:
             warn(warning)
         return counted, trajectories
 
-    def _check_n_states(self, data: CountData) -> None:
-        if self.n_states not in (None, data.counts.n_states):
-            raise ValueError(f"n_states is {self.n_states}, but bias_energies has {data.counts.n_states} states.")
+    def _check_n_states(self, n_states: int) -> None:
+        if self.n_states not in (None, n_states):
+            raise ValueError(f"n_states is {self.n_states}, but bias_energies has {n_states} states.")
 
     def _settings(self) -> DTRAMSettings:
         solver = make_settings(self.maxiter, self.maxerr, as_options(self.solver))

@@ -1,7 +1,6 @@
 """dTRAM: from counts between cells, and a bias for each cell, to free energies and transition matrices."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -10,8 +9,8 @@ from ..constraints.definitions import Constraint
 from ..constraints.displacement import displacement_warnings
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_states
-from ..counting.left_out import left_out_warnings
-from ..ensembles.model import TRAMParts, largest_share
+from ..counting.left_out import cell_warnings
+from ..ensembles.model import TRAMParts, labelled_report, largest_share
 from ..ensembles.strays import StrayRemoval, Strays, check_stray_mode, find_strays
 from ..estimation.outcome import FitOutcome, range_warnings, undetermined_warnings
 from ..numerics.arrays import Floats, Mask
@@ -52,7 +51,7 @@ def fit_cells(
         result = _fit_without_strays(connected, settings, guess, branch)
     if connected.counts is data.counts:
         return result
-    left_out = left_out_warnings(data.counts.summed(), connected.counts.has_transitions.max(axis=0))
+    left_out = cell_warnings(data.counts, connected.counts.has_transitions.max(axis=0), data.numbering)
     return replace(result, outcome=replace(result.outcome, warnings=[*left_out, *result.outcome.warnings]))
 
 
@@ -69,7 +68,7 @@ def _fit_without_strays(
         return replace(data, counts=counts), frames * counts.has_transitions.any(axis=0)
 
     named = [state for constraint in settings.constraints for states in constraint.sets for state in states]
-    removal = StrayRemoval(frames, protected=np.isin(np.arange(frames.size), named) & (frames > 0))
+    removal = StrayRemoval(frames, data.numbering, protected=np.isin(np.arange(frames.size), named) & (frames > 0))
     strays = _strays_of(result, data)
     remaining = data
     while (among := removal.narrowed(strays, select_among)) is not None:
@@ -105,10 +104,10 @@ def _fit_connected(
     fit = solve_dtram(data.counts, data.bias, settings.solver, settings.constraints, guess, branch)
 
     is_kept = np.isfinite(fit.energies)
-    report = replace(fit.report, dropped_states=tuple(np.flatnonzero(~is_kept).tolist()))
+    report = labelled_report(fit.report, fit.energies, data.numbering)
     parts = dtram_parts(data, fit)
     warnings = [
-        *undetermined_warnings(report, partial(largest_share, parts.energies.cells)),
+        *undetermined_warnings(report, lambda _: largest_share(parts.energies.cells, fit.report.undetermined_states)),
         *displacement_warnings(fit.shift, -fit.energies[is_kept], np.flatnonzero(is_kept), settings.constraints),
         *range_warnings(data.counts.active_matrix),
     ]

@@ -16,7 +16,7 @@ def dtram_parts(data: CountData, fit: DTRAMFit) -> TRAMParts:
     cell_energies = fit.energies + data.bias
     log_multipliers = on_cells(np.log(fit.multipliers), fit.cells, cell_energies.shape, -np.inf)
     energies = Energies(fit.energies, cell_energies, log_multipliers, _log_modified_counts(data, fit, cell_energies))
-    return TRAMParts(energies, data.counts, fit.cells, fit.probabilities, data.counting)
+    return TRAMParts(energies, data.counts, fit.cells, fit.probabilities, data.counting, numbering=data.numbering)
 
 
 def _log_modified_counts(data: CountData, fit: DTRAMFit, cell_energies: Floats) -> Floats:

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from ..biases.matrices import Biases, FrameValues, is_formula, read_biases
 from ..biases.stores.chunks import FrameStore
+from ..counting.transitions import count_frames_sparsely
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import check_size, real_array, whole_number
 from ..inputs.containers import items_of
 from ..inputs.trajectories import Trajectories, check_ensembles, read_trajectories
+from ..inputs.unused_labels import check_cell_arrays, renumbered
 from ..kernels.biases import all_finite
 from ..likelihood.sample import FrameSample
 from ..likelihood.survey import survey
@@ -58,17 +60,18 @@ def checked_sample(store: FrameStore, trajectories: Trajectories, frames: Floats
 
 
 def read_frames(data: FrameInput, n_states: int | None = None) -> FrameData:
-    """``n_states`` is the user's, if the last states may be empty."""
+    """``n_states`` is the user's, if the last states may be empty. No label below it counts as stray."""
+    given = (data.dtrajs, data.bias_matrices, data.ttrajs) if isinstance(data, TRAMDataset) else data
+    dtrajs, matrices, ttrajs = _unpack(given, "bias_matrices")
+    trajectories = read_trajectories(dtrajs, ttrajs)
+    if n_states is None:
+        check_cell_arrays(trajectories)
+    biases, trajectories = read_biases(matrices, trajectories)
+    if isinstance(data, TRAMDataset):
+        trajectories = trajectories.sized(biases.n_ensembles, max(int(data.n_markov_states), trajectories.n_states))
     if n_states is not None:
-        frames = read_frames(data)
-        return FrameData(with_states(frames.trajectories, n_states), frames.biases)
-    if not isinstance(data, TRAMDataset):
-        dtrajs, matrices, ttrajs = _unpack(data, "bias_matrices")
-        biases, trajectories = read_biases(matrices, read_trajectories(dtrajs, ttrajs))
-        return FrameData(trajectories, biases)
-    frames = read_frames((data.dtrajs, data.bias_matrices, data.ttrajs))
-    n_states = max(int(data.n_markov_states), frames.trajectories.n_states)
-    return FrameData(frames.trajectories.sized(frames.biases.n_ensembles, n_states), frames.biases)
+        trajectories = with_states(trajectories, n_states)
+    return FrameData(trajectories, biases)
 
 
 def with_states(trajectories: Trajectories, n_states: object) -> Trajectories:
@@ -102,6 +105,14 @@ def read_binned(data: BinnedInput) -> tuple[Trajectories, Floats]:
             f"{trajectories.ensembles[frame]} visits state {trajectories.n_states - 1} ({trajectories.locate(frame)})."
         )
     return trajectories.sized(*bias.shape), bias
+
+
+def renumbered_bins(trajectories: Trajectories, bias: Floats) -> tuple[Trajectories, Floats]:
+    """What :func:`read_binned` gives, without the unused labels."""
+    compact = renumbered(trajectories)
+    if compact.is_renumbered:  # later checks see only some of the biases, and not under their labels
+        check_state_bias(bias, count_frames_sparsely(trajectories))
+    return compact, compact.numbering.by_state(bias)
 
 
 def _unpack(data: object, biases_name: str) -> tuple[Any, Any, Any]:

@@ -7,7 +7,7 @@ returns a subclass that holds sparse ones.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from deeptime.markov import TransitionCountModel
@@ -18,12 +18,14 @@ from .._public import public
 from ..counting.cells import CellCounts, diagonal_block
 from ..counting.transitions import Counting
 from ..inputs.checks import host_sparse, whole_number
+from ..inputs.numbering import AS_GIVEN, Numbering
 from ..kernels.logarithms import log_sums_of_rows
 from ..kinetics.attachment import attach_kinetics
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints, distribution_of, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix, Sparse, components, from_entries, submatrix, to_dense
+from ..solver.report import SolverReport
 from .frame_weights import TRAMMethods, override_frame_methods
 
 # Up to so many entries of ensembles x states x states, a fit returns deeptime's own class on dense arrays.
@@ -57,6 +59,13 @@ def largest_share(cell_energies: Floats, states: Sequence[int]) -> float:
     return float(np.exp(totals[is_possible] - of_states[is_possible]).max())
 
 
+def labelled_report(report: SolverReport, state_energies: Floats, numbering: Numbering) -> SolverReport:
+    """With the user's labels for its undetermined states, and with the states that have no population as dropped."""
+    dropped = np.flatnonzero(numbering.by_label(np.isinf(state_energies)))
+    undetermined = numbering.labels_of(np.array(report.undetermined_states, dtype=np.intp))
+    return replace(report, dropped_states=tuple(dropped.tolist()), undetermined_states=tuple(undetermined.tolist()))
+
+
 @dataclass(frozen=True)
 class TRAMParts:
     """All that a model is built from."""
@@ -68,6 +77,7 @@ class TRAMParts:
     counting: Counting
     count_models: list[TransitionCountModel] | None = None  #: in place of those that would be built
     overlap: Floats | None = None
+    numbering: Numbering = AS_GIVEN  #: of the states in all these
 
     def matrix(self) -> Sparse:
         """The transition matrices of all ensembles, as one block-diagonal matrix. Cells without counts absorb."""
@@ -86,7 +96,7 @@ class TRAMParts:
 def tram_model(parts: TRAMParts) -> TRAMModel:
     """deeptime's own class, unless its dense arrays would be large."""
     model: TRAMModel = SparseTRAMModel(parts)
-    if parts.counts.frames.size * parts.counts.n_states <= _DENSE_MODEL:
+    if model.n_therm_states * model.n_markov_states**2 <= _DENSE_MODEL:
         model = model.as_dense()
         override_frame_methods(model)
     if parts.overlap is not None:
@@ -98,11 +108,13 @@ class SparseTRAMModel(TRAMMethods, TRAMModel):  # type: ignore[misc]  # deeptime
     """A ``TRAMModel`` that holds its counts and transition matrices as one sparse block-diagonal matrix each.
 
     It fills the private attributes that deeptime's methods read. The count models and ``msm_collection`` are built on
-    first use.
+    first use. Until then, its counts, frames and matrices keep the fit's numbering.
     """
 
+    _numbering = AS_GIVEN  # for stored models that lack it
+
     def __init__(self, parts: TRAMParts) -> None:
-        self._set_energies(parts.energies)
+        self._set_energies(parts.energies, parts.numbering)
         self._counts = parts.counts.matrix
         self._frames = parts.histograms()
         self._matrix = parts.matrix()
@@ -110,21 +122,23 @@ class SparseTRAMModel(TRAMMethods, TRAMModel):  # type: ignore[misc]  # deeptime
         if parts.count_models is not None:
             self._count_models = parts.count_models
 
-    def _set_energies(self, energies: Energies) -> None:
-        self.n_therm_states, self.n_markov_states = energies.cells.shape
-        self._markov_state_energies = energies.states
-        self._biased_conf_energies = energies.cells
+    def _set_energies(self, energies: Energies, numbering: Numbering) -> None:
+        self._numbering = numbering
+        self._markov_state_energies = numbering.by_label(energies.states)
+        self._biased_conf_energies = numbering.by_label(energies.cells)
         self._therm_state_energies = ensemble_energies(energies.cells)
-        self._lagrangian_mult_log = energies.log_multipliers
-        self._modified_state_counts_log = energies.log_modified_counts
+        self._lagrangian_mult_log = numbering.by_label(energies.log_multipliers)
+        self._modified_state_counts_log = numbering.by_label(energies.log_modified_counts)
+        self.n_therm_states, self.n_markov_states = self._biased_conf_energies.shape
 
     def __repr__(self) -> str:
         return f"<TRAMModel of {self.n_therm_states:,} ensembles and {self.n_markov_states:,} states, stored sparsely>"
 
     def _by_ensemble(self, matrix: Sparse, sizes: list[int]) -> list[Matrix]:
         """Each ensemble's part of a block-diagonal matrix, up to a size that holds all its entries."""
+        matrix = self._numbering.matrix_by_label(matrix)
         n = self.n_markov_states
-        n_cells = self._frames.size
+        n_cells = self.n_therm_states * n
         if n_cells * n > _DENSE_ON_DEMAND:
             return [host_sparse(diagonal_block(matrix, k, n, size)) for k, size in enumerate(sizes)]
         stacked = sparse.csr_array((matrix.data, matrix.indices % n, matrix.indptr), shape=(n_cells, n))
@@ -136,6 +150,7 @@ class SparseTRAMModel(TRAMMethods, TRAMModel):  # type: ignore[misc]  # deeptime
         frames = self._frames
         if (frames % 1 == 0).all():
             frames = frames.astype(np.int64)
+        frames = self._numbering.by_label(frames)
         # As in deeptime, an ensemble's model ends at the highest state that it visited.
         sizes = (self.n_markov_states - (frames[:, ::-1] > 0).argmax(axis=1)).tolist()
         mode, lagtime = self._counting

@@ -15,6 +15,7 @@ import numpy as np
 from .._messages import listing
 from ..estimation.outcome import FitOutcome
 from ..exceptions import DroppedStatesWarning, ReweightingWarning
+from ..inputs.numbering import Numbering
 from ..kernels.logarithms import log_sums_of_columns
 from ..numerics.arrays import Floats, Ints, Mask
 
@@ -113,8 +114,9 @@ class StrayRemoval:
     ``frames`` has each state's number before any was dropped, and the ``protected`` states must stay.
     """
 
-    def __init__(self, frames: Floats, protected: Mask | None = None) -> None:
+    def __init__(self, frames: Floats, numbering: Numbering, protected: Mask | None = None) -> None:
         self._frames = frames
+        self._numbering = numbering
         self._is_large = frames > _LARGE_STATE * frames.sum()
         self._protected = np.zeros(frames.size, dtype=bool) if protected is None else protected
         self._keep = np.ones(frames.size, dtype=bool)
@@ -149,16 +151,17 @@ class StrayRemoval:
 
     def reported(self, outcome: FitOutcome, state_energies: Floats, remaining: Strays | None) -> FitOutcome:
         """The outcome of the last fit, with what was dropped and with the strays that it still has."""
-        dropped = np.flatnonzero((self._frames > 0) & np.isinf(state_energies))
+        is_dropped = (self._frames > 0) & np.isinf(state_energies)
+        dropped = self._numbering.labels_of(np.flatnonzero(is_dropped))
         warnings = list(outcome.warnings)
         if dropped.size:
-            warnings.append(self._dropped_warning(outcome.title, dropped))
+            warnings.append(self._dropped_warning(outcome.title, dropped, self._frames[is_dropped].sum()))
         if remaining is not None:
-            warnings.append(_remaining_warning(outcome.title, remaining))
+            labelled = remaining._replace(states=self._numbering.labels_of(remaining.states))
+            warnings.append(_remaining_warning(outcome.title, labelled))
         return replace(outcome, report=replace(outcome.report, stray_states=tuple(dropped.tolist())), warnings=warnings)
 
-    def _dropped_warning(self, title: str, states: Ints) -> Warning:
-        lost = self._frames[states].sum()
+    def _dropped_warning(self, title: str, states: Ints, lost: float) -> Warning:
         return DroppedStatesWarning(
             f"{title} left out {states.size:,} state(s) with {lost:,.9g} frames ({lost / self._frames.sum():.2%} of "
             f"all) for their stray frames: {listing(states)}. At the maximum of the likelihood, these few frames held "

@@ -16,6 +16,7 @@ from ..numerics.arrays import Floats, Ints, Mask, offsets
 from .aliases import PerTrajectory
 from .checks import MAX_STATES, check_size
 from .containers import is_groupby, items_of, loaded
+from .numbering import AS_GIVEN, Numbering, Renumbering
 
 #: The state of a frame that belongs to none. Its type keeps arrays of labels at 32 bits.
 UNASSIGNED = np.int32(-1)
@@ -51,6 +52,11 @@ class Trajectories:
     n_ensembles: int
     has_ttrajs: bool = False  #: whether the ensemble can change within a trajectory
     weights: Floats | None = None  #: how often each frame counts, if not once
+    numbering: Numbering = AS_GIVEN  #: of ``states``
+
+    @property
+    def is_renumbered(self) -> bool:
+        return isinstance(self.numbering, Renumbering)
 
     @property
     def labels(self) -> Labels:
@@ -73,6 +79,13 @@ class Trajectories:
         """With room for ensembles and states that no frame is in."""
         check_size(n_states, n_ensembles)
         return replace(self, n_ensembles=n_ensembles, n_states=n_states)
+
+    def as_given(self) -> "Trajectories":
+        """With the user's labels for states."""
+        if not isinstance(self.numbering, Renumbering):
+            return self
+        labels = self.numbering.labels_of(self.states)
+        return replace(self, states=labels, n_states=self.numbering.states.size, numbering=AS_GIVEN)
 
     def unassigned(self, frames: Mask) -> "Trajectories":
         """With these frames unassigned too."""

@@ -33,6 +33,7 @@ from ..estimation.subclasses import is_ours, overrides, unfitted_copy
 from ..inputs.aliases import PerTrajectory, Progress
 from ..inputs.checks import clean_counts, whole_number
 from ..inputs.trajectories import Trajectories
+from ..inputs.unused_labels import check_count_matrix
 from ..kinetics.attachment import attach_kinetics, set_stationary
 from ..msm import estimator as msm
 from ..msm.data import MarkovInput, holds_counts, is_count_data, read_timeseries
@@ -315,6 +316,8 @@ def _fit_blocks(self: BayesianMSM, trajectories: Trajectories, counting: Countin
 
 
 def _connected_counts(self: host.BayesianMSM, trajectories: Trajectories, counting: Counting) -> TransitionCountModel:
+    if not self.sparse:
+        check_count_matrix(trajectories)
     cells, _ = count(trajectories, counting)
     if not self.sparse:
         _check_dense_size(self, cells.matrix)

@@ -23,7 +23,7 @@ from ..dtram import fit as dtram
 from ..dtram.data import CountData, count_binned
 from ..dtram.problem import fit_at
 from ..dtram.resample import PreparedDTRAM
-from ..ensembles.data import FrameData, read_frames
+from ..ensembles.data import FrameData, read_frames, renumbered_bins
 from ..ensembles.model import tram_model
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import whole_number
@@ -46,7 +46,7 @@ from ..tram.resample import PreparedTRAM
 from ..tram.selection import Selection
 from ._arguments import call_back, require
 from ._biases import check_binned
-from ._ensemble_results import ByFrame, ByState, Kinetic, dense_counts
+from ._ensemble_results import ByFrame, ByState, Kinetic
 
 #: ``(ttrajs, dtrajs)``
 StateData: TypeAlias = tuple[PerTrajectory, PerTrajectory]
@@ -225,13 +225,14 @@ class DTRAM(Kinetic, ByState):
 
     def _count(self, trajs: StateData) -> tuple[CountData, Trajectories]:
         require("count_mode", self.count_mode, "sliding")
-        trajectories, bias = self._read(trajs)
+        trajectories, bias = renumbered_bins(*self._read(trajs))
         counting = Counting.checked(self.lag, join_lone=False)
         warn_of_gaps(trajectories, counting.lagtime)
         data = count_binned(trajectories, bias, counting)
         check_binned(trajectories, data.frames, bias, counting.lagtime)
         self._counts_full = data.counts
-        self.state_counts_full = data.frames.astype(np.int64)
+        self._numbering = data.numbering
+        self.state_counts_full = data.numbering.by_label(data.frames.astype(np.int64))
         return data, trajectories
 
     def _dtram_settings(self, points: list[Point] | None = None) -> dtram.DTRAMSettings:
@@ -264,7 +265,7 @@ class DTRAM(Kinetic, ByState):
     @cached_property
     def count_matrices_full(self) -> Ints:
         """The transition counts, as (ensembles, states, states)."""
-        return dense_counts(self._counts_full)
+        return self._dense(self._counts_full)
 
     @cached_property
     def count_matrices(self) -> Ints:
@@ -355,14 +356,13 @@ class TRAM(Kinetic, ByFrame):
             n_states = whole_number(self.nstates_full, name, trajectories.n_states)
             trajectories = trajectories.sized(trajectories.n_ensembles, n_states)
         from_equilibrium = self._equilibrium_flags(len(frames.biases.arrays))
-        warn_of_gaps(trammbar.without(trajectories, from_equilibrium), counting.lagtime)
+        kinetic = trammbar.without(trajectories, from_equilibrium)
+        warn_of_gaps(kinetic, counting.lagtime)
 
-        all_frames = count_frames(trajectories)
-        self.equilibrium_state_counts_full = np.zeros_like(all_frames)
+        self.therm_state_counts_full = count_frames_sparsely(kinetic).sum(axis=1).astype(np.int64)
+        self.equilibrium_state_counts_full = np.zeros((trajectories.n_ensembles, trajectories.n_states))
         if from_equilibrium.any():
             self.equilibrium_state_counts_full = count_frames(trammbar.without(trajectories, ~from_equilibrium))
-        kinetic_frames = all_frames - self.equilibrium_state_counts_full
-        self.therm_state_counts_full = kinetic_frames.sum(axis=1).astype(np.int64)
 
         mode = "reversible_pathways" if self.connectivity == "largest" else self.connectivity
         connectivity = trammbar.Connectivity(mode, self.connectivity_factor, self.nn)
@@ -406,11 +406,13 @@ class TRAM(Kinetic, ByFrame):
         assert selection.equilibrium is not None
         self._counts = selection.counts
         self._weight = selection.weight
-        self.state_counts = selection.counts.frames.astype(np.int64)
-        self.equilibrium_state_counts = selection.equilibrium.astype(np.int64)
-        self.csets = [np.flatnonzero(row) for row in self.state_counts + self.equilibrium_state_counts]
+        self._numbering = numbering = selection.numbering
+        self.state_counts = numbering.by_label(selection.counts.frames.astype(np.int64))
+        self.equilibrium_state_counts = numbering.by_label(selection.equilibrium.astype(np.int64))
+        both = zip(self.state_counts, self.equilibrium_state_counts, strict=True)
+        self.csets = [np.flatnonzero(kinetic + equilibrium) for kinetic, equilibrium in both]
 
-        dtrajs = selection.trajectories.split(selection.trajectories.states)
+        dtrajs = selection.trajectories.split(selection.trajectories.as_given().states)
         biases = selection.biases.matrices()
         kinetic = np.flatnonzero(~from_equilibrium)
         self.dtrajs = [dtrajs[k] for k in kinetic]
@@ -444,4 +446,4 @@ class TRAM(Kinetic, ByFrame):
     @cached_property
     def count_matrices(self) -> Ints:
         """The transition counts that were fitted, as (ensembles, states, states)."""
-        return dense_counts(self._counts)
+        return self._dense(self._counts)

@@ -25,6 +25,7 @@ from ..ensembles.model import ensemble_msm
 from ..estimation.arguments import make_settings
 from ..estimation.printing import describe_estimator, report_summary
 from ..inputs.aliases import PerTrajectory
+from ..inputs.numbering import AS_GIVEN
 from ..inputs.trajectories import Trajectories, read_trajectories
 from ..mbar.model import MBARModel
 from ..numerics.arrays import Floats, Ints
@@ -217,6 +218,7 @@ class Kinetic(MultiEnsemble):
 
     lag: int
     _counts: CellCounts
+    _numbering = AS_GIVEN  #: of their states
 
     @cached_property
     def models(self) -> list[MSM]:
@@ -237,10 +239,10 @@ class Kinetic(MultiEnsemble):
         """The model of the unbiased ensemble, if there is one."""
         return None if self.unbiased_state is None else self.models[self.unbiased_state]
 
-
-def dense_counts(counts: CellCounts) -> Ints:
-    """As (ensembles, states, states)."""
-    n_states = counts.n_states
-    rows_of_cells = np.zeros((counts.frames.size, n_states), dtype=np.int32)
-    rows_of_cells[counts.rows, counts.matrix.indices % n_states] = counts.matrix.data
-    return rows_of_cells.reshape(-1, n_states, n_states)
+    def _dense(self, counts: CellCounts) -> Ints:
+        """As (ensembles, states, states)."""
+        n_states = counts.n_states
+        rows_of_cells = np.zeros((counts.frames.size, n_states), dtype=np.int32)
+        rows_of_cells[counts.rows, counts.matrix.indices % n_states] = counts.matrix.data
+        by_label = self._numbering.by_label
+        return by_label(by_label(rows_of_cells.reshape(-1, n_states, n_states)), axis=1)

@@ -43,7 +43,7 @@ class ResampledFrames:
 
     def blocks_of(self, trajectories: Trajectories, biases: Biases) -> Ints:
         own_blocks = self.trajectories.split(self.blocks.of_frames())
-        origins = recognise(trajectories, biases, self.trajectories, self.heads)
+        origins = recognise(trajectories, biases, self.trajectories.as_given(), self.heads)
         return np.concatenate([own_blocks[origin] for origin in origins])
 
     def log_weights(self, blocks: Ints) -> Floats | float:
@@ -72,7 +72,7 @@ class ResampledTRAMModel(SparseTRAMModel):
     """``parts`` may be a call that makes them. Each attribute that its base class sets at once is lazy here."""
 
     def __init__(self, energies: Energies, parts: TRAMParts | Callable[[], TRAMParts], frames: ResampledFrames) -> None:
-        self._set_energies(energies)
+        self._set_energies(energies, frames.trajectories.numbering)
         self._make_parts = parts
         self._resample = frames
 

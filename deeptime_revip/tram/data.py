@@ -9,6 +9,7 @@ from ..counting.cells import CellCounts, diagonal_block
 from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting, count
 from ..ensembles.data import FrameData, FrameInput, read_frames
+from ..inputs.unused_labels import renumbered
 from ..numerics.arrays import Floats, Mask
 
 
@@ -24,6 +25,10 @@ class TRAMData(FrameData):
         # Only the frames are wanted from this count, so the cheapest mode will do.
         own, left_over = count(self.trajectories, replace(self.counting, mode="sliding"))
         return CellCounts(stack_counts(self.count_models, own.n_states).matrix, own.frames), left_over
+
+    def renumbered(self) -> "TRAMData":
+        """Without the unused labels, unless a dataset has counted with them."""
+        return replace(self, trajectories=renumbered(self.trajectories)) if self.count_models is None else self
 
     def only(self, keep: Mask) -> "TRAMData":
         """With the frames of all other states unassigned. A dataset's counts lose those states."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from deeptime.markov.msm import TRAMModel
@@ -10,11 +9,12 @@ from deeptime.markov.msm import TRAMModel
 from .._messages import listing
 from ..counting.cells import CellCounts
 from ..counting.connectivity import connected_states
-from ..ensembles.model import TRAMParts, largest_share
+from ..ensembles.model import TRAMParts, labelled_report, largest_share
 from ..ensembles.strays import StrayRemoval, Strays, check_stray_mode, find_strays
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
 from ..exceptions import StraysFound
+from ..inputs.numbering import Numbering
 from ..likelihood.reweighting import reweight
 from ..numerics.arrays import Floats, Mask
 from ..numerics.threads import serial_blas
@@ -56,8 +56,10 @@ class TRAMResult:
 def fit_data(data: TRAMData, settings: TRAMSettings, start: TRAMModel | None = None) -> TRAMResult:
     guess = None
     if start is not None:
-        data = _sized_like(data, start)
-        guess = Guess(start.biased_conf_energies[: data.biases.n_ensembles], start.lagrangian_mult_log)
+        data = _sized_like(data, start).renumbered()
+        by_state = data.trajectories.numbering.by_state
+        cell_energies = start.biased_conf_energies[: data.biases.n_ensembles]
+        guess = Guess(by_state(cell_energies), by_state(start.lagrangian_mult_log))
     selection = select(data, settings.connectivity, settings.solver.threads)
     return fit_selection(selection, settings, guess)
 
@@ -88,7 +90,7 @@ def fit_selection(selection: Selection, settings: TRAMSettings, guess: Guess | N
         among = narrowed(keep)
         return among, _frames_per_state(among)
 
-    removal = StrayRemoval(_frames_per_state(selection))
+    removal = StrayRemoval(_frames_per_state(selection), selection.numbering)
     fit = result.fit
     while (among := removal.narrowed(strays, select_among)) is not None:
         selection = among
@@ -175,7 +177,7 @@ def _solve(selection: Selection, settings: TRAMSettings, guess: Guess | None, lo
             "that is alone in its ensemble, and so joins the next. Mark that frame as unassigned."
         )
 
-    report, warnings = _assess(problem, solution, fit, _own_frames(selection))
+    report, warnings = _assess(problem, solution, fit, _own_frames(selection), selection.numbering)
     outcome = FitOutcome("TRAM", report, settings.solver, (*selection.warnings, *warnings))
     return TRAMResult(tram_parts(selection, fit, report.overlap), outcome, selection, problem, solution, fit)
 
@@ -207,25 +209,21 @@ def _with_watch(settings: TRAMSettings, selection: Selection, problem: TRAMProbl
 
 
 def _assess(
-    problem: TRAMProblem, solution: Solution, fit: TRAMFit, frames: Floats
+    problem: TRAMProblem, solution: Solution, fit: TRAMFit, frames: Floats, numbering: Numbering
 ) -> tuple[SolverReport, list[Warning]]:
     """The solver's report with what only TRAM can know, and the warnings. ``frames`` holds each ensemble's."""
     undetermined, unlinked = problem.unlinked(fit, solution)
     common = problem.frame_term.common_frames(solution.conditions.derivatives, problem.node_ensemble, frames.size)
     support = Support(common, fit.reweighted.effective_frames, frames)
-    report = replace(
-        support.added_to(solution.report),
-        dropped_states=tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist()),
-        undetermined_states=undetermined,
-    )
+    report = replace(support.added_to(solution.report), undetermined_states=undetermined)
+    report = labelled_report(report, fit.state_energies, numbering)
     of_reference = reference_warnings(problem.frame_term.store.formula, fit.reweighted, frames)
     if not unlinked:
         return report, support.warnings() + of_reference
     # That they do not overlap would be the same news again.
     detail = "".join(
-        f"Unlinked group: ensembles {listing(group.ensembles)} in states {listing(group.states)}. "
+        f"Unlinked group: ensembles {listing(group.ensembles)} in states {listing(numbering.labels_of(group.states))}. "
         for group in unlinked
     )
-    return report, undetermined_warnings(
-        report, partial(largest_share, fit.cell_energies[frames > 0]), detail
-    ) + of_reference
+    share = largest_share(fit.cell_energies[frames > 0], undetermined)
+    return report, undetermined_warnings(report, lambda _: share, detail) + of_reference

@@ -19,6 +19,7 @@ def tram_parts(selection: Selection, fit: TRAMFit, overlap: Floats | None) -> TR
         counting=selection.counting,
         count_models=selection.count_models,
         overlap=overlap,
+        numbering=selection.numbering,
     )
 
 

@@ -73,7 +73,9 @@ class _CountsByBlock:
         cells = self.selection.counts.active_cells
         term = TransitionTerm.from_matrix(self.selection.weight * counts.active_matrix)
         probabilities = term.fixed_probabilities(np.log(multipliers) + energies.cells.ravel()[cells], multipliers)
-        return TRAMParts(energies, counts, cells, probabilities, self.selection.counting)
+        return TRAMParts(
+            energies, counts, cells, probabilities, self.selection.counting, numbering=self.selection.numbering
+        )
 
 
 class TRAMResampler:

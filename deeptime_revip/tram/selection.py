@@ -13,9 +13,10 @@ from ..biases.stores.chunks import FrameStore
 from ..consistency.checks import consistency_warnings
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_cells, connected_states
-from ..counting.left_out import left_out_warnings
+from ..counting.left_out import cell_warnings
 from ..counting.transitions import Counting, count_frames
 from ..ensembles.data import checked_sample
+from ..inputs.numbering import Numbering
 from ..inputs.trajectories import Trajectories
 from ..likelihood.survey import rough_energies
 from ..numerics.arrays import Floats, Mask
@@ -44,6 +45,10 @@ class Selection:
     #: Selects again, by the same rules, from only the flagged states. None if the caller cannot cope with that.
     narrowed: Callable[[Mask], "Selection"] | None = None
 
+    @property
+    def numbering(self) -> Numbering:
+        return self.trajectories.numbering
+
 
 class FirstPass(NamedTuple):
     """What the first pass over all frames has found. It serves every later selection from them."""
@@ -62,6 +67,7 @@ def first_pass(data: TRAMData, store: FrameStore, frames: Floats, visited: Mask)
 
 def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstPass | None = None) -> Selection:
     check_mode(connectivity, CONNECTIVITY_MODES)
+    data = data.renumbered()
     counts, left_over = data.count()
     store = data.biases.open(data.trajectories.labels, threads)
     visited = counts.frames + left_over > 0
@@ -87,7 +93,7 @@ def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstP
         return everything
 
     if is_first:
-        left_out = left_out_warnings(counts.summed(), keep)
+        left_out = cell_warnings(counts, keep, data.trajectories.numbering)
         first = first._replace(warnings=(*first.warnings, *left_out))
     narrowed = partial(_select_among, data, connectivity, threads, first)
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
 from ..counting.connectivity import OverlapTest, check_mode, connected_cells, connected_states
-from ..counting.left_out import left_out_warnings
+from ..counting.left_out import cell_warnings
 from ..counting.transitions import count, count_frames
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
@@ -67,6 +67,7 @@ def select_mixed(
     """``from_equilibrium`` flags some trajectories, and ``weight`` is that of the others."""
     if not weight > 0:
         raise ValueError(f"overcounting_factor must be positive, not {weight!r}.")
+    data = data.renumbered()
     trajectories = data.trajectories
     counts, left_over = count(without(trajectories, from_equilibrium), data.counting)
     all_frames = count_frames(trajectories) if from_equilibrium.any() else counts.frames
@@ -76,7 +77,7 @@ def select_mixed(
 
     keep = rule.cells(counts, all_frames - counts.frames, store)
     if is_first and all_frames[~keep].any():
-        left_out = left_out_warnings(counts.summed(), keep.max(axis=0))
+        left_out = cell_warnings(counts, keep.max(axis=0), trajectories.numbering)
         first = first._replace(warnings=(*first.warnings, *left_out))
     counts = counts.restricted(keep)
     if not counts.matrix.nnz:
