@@ -36,8 +36,9 @@ from ..solver.loop import Settings
 from ..solver.point import Point
 from ..solver.report import Iteration
 from ..tram import fit as tram
+from ..tram.data import TRAMData
 from ..tram.problem import TRAMFit
-from ..tram.selection import Selection
+from ..tram.selection import FirstPass, selection_of
 from . import pyemma_checks, pyemma_strays, pyemma_workers
 from .registry import Patches, Routed, current_options, unregistered
 
@@ -221,18 +222,10 @@ def _trammbar(
     if biased_conf_energies is not None:  # PyEMMA's MBAR start, or an earlier result
         given = ensemble_energies(real_array(biased_conf_energies, "biased_conf_energies"))
         start = np.where(np.isfinite(given), given, start)
-    selection = Selection(
-        trajectories=trajectories,
-        biases=data.biases,
-        store=store,
-        counting=Counting(1),
-        counts=CellCounts(stack_counts(list(count_matrices), n_states).matrix, frames),
-        left_over=np.zeros_like(frames),
-        visited=frames > 0,
-        ensemble_energies=start,
-        equilibrium=equilibrium,
-        weight=weight,
-    )
+    counts = CellCounts(stack_counts(list(count_matrices), n_states).matrix, frames)
+    selected = TRAMData(trajectories, data.biases, Counting(1))
+    selection = selection_of(selected, store, counts, np.zeros_like(frames), FirstPass(frames > 0, start))
+    selection = replace(selection, equilibrium=equilibrium, weight=weight)
 
     # The energies of an iteration cost a pass over the frames, which PyEMMA's progress bar alone does not need.
     watch = _TRAMWatch(monitor, weight)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import TRAMDataset
 
-from ..counting.cells import CellCounts, diagonal_block
+from ..counting.cells import CellCounts
 from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting, count
 from ..ensembles.data import FrameData, FrameInput, read_frames
@@ -17,6 +17,7 @@ from ..numerics.arrays import Floats, Mask
 class TRAMData(FrameData):
     counting: Counting
     count_models: list[TransitionCountModel] | None = None  #: those of a dataset, which are used as they are
+    kept: Mask | None = None  #: the states that are left, if some were taken out
 
     def count(self) -> tuple[CellCounts, Floats]:
         """The counts, and the frames that are left over from their fragments."""
@@ -24,7 +25,8 @@ class TRAMData(FrameData):
             return count(self.trajectories, self.counting)
         # Only the frames are wanted from this count, so the cheapest mode will do.
         own, left_over = count(self.trajectories, replace(self.counting, mode="sliding"))
-        return CellCounts(stack_counts(self.count_models, own.n_states).matrix, own.frames), left_over
+        counts = CellCounts(stack_counts(self.count_models, own.n_states).matrix, own.frames)
+        return counts if self.kept is None else counts.restricted(self.kept), left_over
 
     def renumbered(self) -> "TRAMData":
         """Without the unused labels, unless a dataset has counted with them."""
@@ -32,12 +34,8 @@ class TRAMData(FrameData):
 
     def only(self, keep: Mask) -> "TRAMData":
         """With the frames of all other states unassigned. A dataset's counts lose those states."""
-        models = self.count_models
-        if models is not None:
-            counts = stack_counts(models, self.trajectories.n_states).restricted(keep)
-            n = counts.n_states
-            models = [TransitionCountModel(diagonal_block(counts.matrix, k, n, n)) for k in range(len(models))]
-        return replace(self, trajectories=self.trajectories.only(keep), count_models=models)
+        kept = keep if self.kept is None else keep & self.kept
+        return replace(self, trajectories=self.trajectories.only(keep), kept=kept)
 
 
 def read_tram_data(data: FrameInput, lagtime: object, count_mode: str, n_states: int | None = None) -> TRAMData:

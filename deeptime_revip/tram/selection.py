@@ -55,7 +55,11 @@ class FirstPass(NamedTuple):
 
     visited: Mask
     ensemble_energies: Floats
-    warnings: tuple[Warning, ...]
+    warnings: tuple[Warning, ...] = ()
+
+    def leaving_out(self, counts: CellCounts, keep: Mask, numbering: Numbering) -> "FirstPass":
+        """With a warning, if the kept states lack many of the counts."""
+        return self._replace(warnings=(*self.warnings, *cell_warnings(counts, keep, numbering)))
 
 
 def first_pass(data: TRAMData, store: FrameStore, frames: Floats, visited: Mask) -> FirstPass:
@@ -65,15 +69,11 @@ def first_pass(data: TRAMData, store: FrameStore, frames: Floats, visited: Mask)
     return FirstPass(visited, rough_energies(sample), tuple(warnings))
 
 
-def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstPass | None = None) -> Selection:
-    check_mode(connectivity, CONNECTIVITY_MODES)
-    data = data.renumbered()
-    counts, left_over = data.count()
-    store = data.biases.open(data.trajectories.labels, threads)
-    visited = counts.frames + left_over > 0
-    is_first = first is None
-    first = first or first_pass(data, store, counts.frames, visited)
-    everything = Selection(
+def selection_of(
+    data: TRAMData, store: FrameStore, counts: CellCounts, left_over: Floats, first: FirstPass
+) -> Selection:
+    """``data`` are the selected ones, which ``store`` reads and ``counts`` counts."""
+    return Selection(
         trajectories=data.trajectories,
         biases=data.biases,
         store=store,
@@ -82,38 +82,34 @@ def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstP
         left_over=left_over,
         visited=first.visited,
         ensemble_energies=first.ensemble_energies,
-        count_models=data.count_models,
+        count_models=data.count_models if data.kept is None else None,
         warnings=first.warnings,
-        narrowed=partial(_select_among, data, connectivity, threads, first),
     )
-    if connectivity is None:
-        return everything
-    keep = connected(data, counts, store, connectivity)
-    if not visited[:, ~keep].any():
-        return everything
 
-    if is_first:
-        left_out = cell_warnings(counts, keep, data.trajectories.numbering)
-        first = first._replace(warnings=(*first.warnings, *left_out))
-    narrowed = partial(_select_among, data, connectivity, threads, first)
 
-    # The dropped frames split the trajectories, which at a longer lag loses more transitions. So count again.
-    data = data.only(keep)
+def select_among(rule: Callable[..., Selection], data: TRAMData, first: FirstPass, keep: Mask) -> Selection:
+    """For ``narrowed``. Whoever takes states out reports them, so the warnings stay as they were."""
+    return replace(rule(data.only(keep), first=first), warnings=first.warnings, narrowed=None)
+
+
+def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstPass | None = None) -> Selection:
+    check_mode(connectivity, CONNECTIVITY_MODES)
+    selected = data = data.renumbered()
     counts, left_over = data.count()
-    return replace(
-        everything,
-        trajectories=data.trajectories,
-        store=data.biases.open(data.trajectories.labels, threads),
-        counts=counts.restricted(keep),
-        left_over=left_over,
-        count_models=None,
-        warnings=first.warnings,
-        narrowed=narrowed,
-    )
+    store = data.biases.open(data.trajectories.labels, threads)
+    visited = counts.frames + left_over > 0
+    first = first or first_pass(data, store, counts.frames, visited)
 
+    keep = None if connectivity is None else connected(data, counts, store, connectivity)
+    if keep is not None and visited[:, ~keep].any():
+        first = first.leaving_out(counts, keep, data.trajectories.numbering)
+        # The dropped frames split the trajectories, which at a longer lag loses more transitions. So count again.
+        selected = data.only(keep)
+        counts, left_over = selected.count()
+        store = data.biases.open(selected.trajectories.labels, threads)
 
-def _select_among(data: TRAMData, connectivity: str | None, threads: int, first: FirstPass, keep: Mask) -> Selection:
-    return replace(select(data.only(keep), connectivity, threads, first), count_models=None)
+    narrowed = partial(select_among, partial(select, connectivity=connectivity, threads=threads), data, first)
+    return replace(selection_of(selected, store, counts, left_over, first), narrowed=narrowed)
 
 
 def connected(data: TRAMData, counts: CellCounts, store: FrameStore, mode: str) -> Mask:

@@ -8,14 +8,13 @@ import numpy as np
 from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
 from ..counting.connectivity import OverlapTest, check_mode, connected_cells, connected_states
-from ..counting.left_out import cell_warnings
 from ..counting.transitions import count, count_frames
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints, Mask
 from .cell_overlap import CellOverlap
 from .data import TRAMData
-from .selection import CONNECTIVITY_MODES, FirstPass, Selection, first_pass
+from .selection import CONNECTIVITY_MODES, FirstPass, Selection, first_pass, select_among, selection_of
 
 
 @dataclass(frozen=True)
@@ -72,13 +71,11 @@ def select_mixed(
     counts, left_over = count(without(trajectories, from_equilibrium), data.counting)
     all_frames = count_frames(trajectories) if from_equilibrium.any() else counts.frames
     store = data.biases.open(trajectories.labels, threads)
-    is_first = first is None
     first = first or first_pass(data, store, all_frames, all_frames > 0)
 
     keep = rule.cells(counts, all_frames - counts.frames, store)
-    if is_first and all_frames[~keep].any():
-        left_out = cell_warnings(counts, keep.max(axis=0), trajectories.numbering)
-        first = first._replace(warnings=(*first.warnings, *left_out))
+    if all_frames[~keep].any():
+        first = first.leaving_out(counts, keep.max(axis=0), trajectories.numbering)
     counts = counts.restricted(keep)
     if not counts.matrix.nnz:
         raise ValueError(f"connectivity={rule.mode!r} leaves no transition.")
@@ -88,29 +85,8 @@ def select_mixed(
             weights = np.repeat(np.where(from_equilibrium, 1.0, weight), trajectories.lengths)
             trajectories = replace(trajectories, weights=weights)
         store = data.biases.open(trajectories.labels, threads)
-    return Selection(
-        trajectories=trajectories,
-        biases=data.biases,
-        store=store,
-        counting=data.counting,
-        counts=counts,
-        left_over=left_over,
-        visited=first.visited,
-        ensemble_energies=first.ensemble_energies,
-        equilibrium=all_frames * keep - counts.frames,
-        weight=weight,
-        warnings=first.warnings,
-        narrowed=partial(_select_among, data, from_equilibrium, rule, weight, threads, first),
-    )
 
-
-def _select_among(
-    data: TRAMData,
-    from_equilibrium: Mask,
-    rule: Connectivity,
-    weight: float,
-    threads: int,
-    first: FirstPass,
-    keep: Mask,
-) -> Selection:
-    return select_mixed(data.only(keep), from_equilibrium, rule, weight, threads, first)
+    selection = selection_of(replace(data, trajectories=trajectories), store, counts, left_over, first)
+    again = partial(select_mixed, from_equilibrium=from_equilibrium, rule=rule, weight=weight, threads=threads)
+    narrowed = partial(select_among, again, data, first)
+    return replace(selection, equilibrium=all_frames * keep - counts.frames, weight=weight, narrowed=narrowed)
