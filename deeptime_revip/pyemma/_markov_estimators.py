@@ -33,17 +33,17 @@ from ..posterior import estimator as bayesian
 from ..resampling.protocol import PreparedFit
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
-from ._arguments import Parameters, TimeUnit, global_seed, left_out, require
+from ._arguments import TimeUnit, global_seed, left_out, require
 from ._milestones import CoreSet, Milestones, read_milestones
 from ._models import MSM
 from ._samples import Sampled
-from ._validation import ChapmanKolmogorovValidator, vamp_score
+from ._validation import ChapmanKolmogorovValidator, EstimatedMSM, vamp_score
 
 _SCORES = "VAMP1", "VAMP2", "VAMPE"
 
 
 @public_in("deeptime_revip.pyemma.msm")
-class MaximumLikelihoodMSM(Parameters, MSM):
+class MaximumLikelihoodMSM(EstimatedMSM):
     """PyEMMA's estimator, which is also its model. ``estimate`` takes discrete trajectories.
 
     Parameters

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,11 +18,15 @@ from ._arguments import Parameters
 from ._models import MSM
 from ._samples import Sampled, confidence_interval
 
-if TYPE_CHECKING:
-    from ._markov_estimators import MaximumLikelihoodMSM
-
 # As in PyEMMA, smaller eigenvalues of a covariance matrix count as zero.
 _RANK_THRESHOLD = 1e-10
+
+
+class EstimatedMSM(Parameters, MSM):
+    """What the Chapman-Kolmogorov test needs: a model that has its trajectories, and can be estimated at other lags."""
+
+    lag: int
+    dtrajs_full: list[Ints]
 
 
 @public_in("deeptime_revip.pyemma.msm")
@@ -63,7 +67,7 @@ class ChapmanKolmogorovValidator(Parameters):
 
     def __init__(
         self,
-        model: MaximumLikelihoodMSM,
+        model: EstimatedMSM,
         memberships: ArrayLike,
         mlags: int | Sequence[int] | None,
         conf: float = 0.95,
