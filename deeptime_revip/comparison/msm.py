@@ -10,7 +10,6 @@ from scipy import sparse
 
 from ..counting.count_matrices import Counts
 from ..inputs.checks import host_sparse
-from ..kinetics.spectrum import slowest_processes
 from ..msm.fit import fit_counts
 from ..msm.model import markov_model
 from ..msm.resample import PreparedMSM
@@ -18,6 +17,7 @@ from ..msm.transition_matrix import reversible_matrix
 from ..numerics.arrays import Floats, largest
 from ..numerics.sparsity import Sparse
 from ..solver.report import SolverReport
+from .processes import slowest_processes
 from .sweeps import SweepBenchmark
 
 _SHOWN_TIMESCALES = 3
@@ -64,7 +64,7 @@ def msm_benchmark(prepared: PreparedMSM) -> SweepBenchmark[_Answer]:
         sweep=sweep,
         distance=distance,
         log_likelihood=lambda answer: float(counts.data[counts.data != 0] @ log_probabilities(answer)),
-        timescales=lambda answer: slowest_processes(answer.matrix, model.lagtime, _SHOWN_TIMESCALES).timescales,
+        timescales=lambda answer: slowest_processes(*answer, model.lagtime, _SHOWN_TIMESCALES).timescales,
     )
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from deeptime.markov.msm import MarkovStateModel
 from scipy.stats import rankdata
 
-from ..kinetics.spectrum import slowest_processes
 from ..numerics.arrays import Floats
 from ..posterior.fit import independent_samples
 from ..posterior.resample import PreparedPosterior, Sampler
+from .processes import slowest_processes
 from .result import SamplerRun
 
 # So many of deeptime's samples tell how many the budget allows.
@@ -41,7 +41,7 @@ class SamplerBenchmark:
         seconds = perf_counter() - began
 
         prior = self.prepared.prior
-        side = slowest_processes(prior.transition_matrix, prior.lagtime, 1).side
+        side = slowest_processes(prior.transition_matrix, prior.stationary_distribution, prior.lagtime, 1).side
         populations = np.array([sample.stationary_distribution[side].sum() for sample in samples])
         timescales = np.array([_slowest_timescale(sample, prior.lagtime) for sample in samples])
         note = "stopped by the time budget" if n_samples < self.prepared.n_samples else ""
@@ -50,7 +50,7 @@ class SamplerBenchmark:
 
 def _slowest_timescale(model: MarkovStateModel, lagtime: int) -> float:
     """0 for a single state."""
-    timescales = slowest_processes(model.transition_matrix, lagtime, 1).timescales
+    timescales = slowest_processes(model.transition_matrix, model.stationary_distribution, lagtime, 1).timescales
     return float(timescales[0]) if timescales.size else 0.0
 
 

@@ -4,5 +4,4 @@ Read ``chain.py`` first, which reads any such matrix, and ``network.py``, which 
 ``stationary.py`` and ``passage.py`` do the mathematics of any chain, on the solver of ``absorption.py``. ``modes.py``,
 ``propagation.py`` and ``metastable.py`` do the rest, on ``eigensolvers.py`` and ``powers.py``. ``functions.py`` and
 ``methods.py`` put deeptime's signatures on all that, and ``attachment.py`` gives the methods to a single model.
-``spectrum.py`` serves ``compare``, whose matrices need not be reversible to rounding.
 """
