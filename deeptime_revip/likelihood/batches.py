@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..biases.formulas import Columns
-from ..biases.stores.chunks import Chunk
+from ..biases.stores.chunks import Chunk, record_terms
 from ..kernels.biases import BATCH, Frames, Quadratic, Rows
 from ..kernels.responsibilities import Record, Slots, records
 from ..kernels.sorting import sort_by_key
@@ -25,10 +25,8 @@ _BATCH_OVERHEAD = 16
 # A formula that the kernels do not know is evaluated for about so many biases at a time, which stay in the cache.
 _EVALUATED_BIASES = 2**17
 
-# The terms are cut into about so many records. Each repays its calls, and takes at most 8 MB.
-_RECORDS_WANTED = 32
+# A record of fewer terms does not repay its calls.
 _LEAST_RECORD_TERMS = 2**17
-_MOST_RECORD_TERMS = 2**20
 # However many slots a state has, a frame seldom keeps many more than this.
 _USUAL_MOST_KEPT = 48
 
@@ -112,9 +110,8 @@ def records_of(chunk: Chunk, slots: Slots, size: int) -> Iterator[tuple[Record, 
 
 
 def record_size(n_frames: int, slots: Slots) -> int:
-    """A small part of all terms, since each thread holds two records beside those that are kept."""
     n_terms = n_frames * min(int(slots.widths.max()), _USUAL_MOST_KEPT)
-    return min(max(n_terms // _RECORDS_WANTED, _LEAST_RECORD_TERMS), _MOST_RECORD_TERMS)
+    return max(record_terms(n_terms), _LEAST_RECORD_TERMS)
 
 
 def _alike_together(chunk: Chunk, parts: list[Floats]) -> Ints:

@@ -23,6 +23,9 @@ Merge: TypeAlias = Callable[[Result, Result], Result]
 
 # Fewer entries than this are copied in less time than it takes to handle them as an array of their own.
 _SHORT_PART = 2**14
+# All terms are cut into about so many records, each of at most 8 MB.
+_RECORDS_WANTED = 32
+_MOST_RECORD_TERMS = 2**20
 
 
 class RowSource(Protocol):
@@ -57,6 +60,11 @@ class Chunk:
         """The same in one array."""
         parts = self.read_parts()
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def record_terms(n_terms: int) -> int:
+    """A record's part of so many. It is small, since each thread holds two records beside those that are kept."""
+    return min(n_terms // _RECORDS_WANTED, _MOST_RECORD_TERMS)
 
 
 def take_rows(parts: list[Floats], frames: Ints) -> Floats:

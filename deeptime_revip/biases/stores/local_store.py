@@ -20,7 +20,7 @@ from ...kernels.responsibilities import Record
 from ...numerics.arrays import Ints, offsets
 from ...numerics.threads import serial_blas, thread_map
 from ..formulas import Columns, Formula
-from .chunks import Chunk, Maker, Merge, Result, RowSource
+from .chunks import Chunk, Maker, Merge, Result, RowSource, record_terms
 from .sources import stored_arrays
 
 # A chunk has about this fraction of all entries, so that what is in flight stays small beside the input...
@@ -43,9 +43,6 @@ _DISK_CACHE_BYTES = 2**27
 _LEAST_FORMULA_CACHE_BYTES = 25 * 2**20
 _MOST_FORMULA_CACHE_BYTES = 2**29
 _LEAST_CACHE_BYTES = 2**20
-# A record has this part of all entries, at 8 bytes each, but takes no more than so many bytes.
-_RECORDS_IN_ALL = 32
-_LARGEST_RECORD_BYTES = 2**23
 
 
 class LocalStore:
@@ -92,7 +89,7 @@ class LocalStore:
             self.budget = int(np.clip(of_matrices // 10, _LEAST_FORMULA_CACHE_BYTES, _MOST_FORMULA_CACHE_BYTES))
         if self.budget < 8 * n_entries:
             # Where not all records fit, each thread makes some again and again, and those take memory too.
-            record_bytes = min(8 * n_entries // _RECORDS_IN_ALL, _LARGEST_RECORD_BYTES)
+            record_bytes = 8 * record_terms(n_entries)
             self.budget -= min(self.n_threads * record_bytes, self.budget // 2)
 
     def map_reduce(self, of_index: Callable[[int], Result], merge: Merge[Result]) -> Result:
