@@ -107,19 +107,6 @@ def global_seed() -> int:
     return int(np.random.randint(2**31))  # noqa: NPY002
 
 
-def set_parameters(estimator: object, values: dict[str, object], known: Collection[str]) -> None:
-    """All of them or, if one is unknown, none."""
-    owner = type(estimator).__name__
-    for name in values:
-        if name not in known:
-            raise UnknownParameterError(
-                f"{owner} has no parameter {name!r}. Its parameters are {', '.join(known)}. Data go into the first "
-                "argument of estimate."
-            )
-    for name, value in values.items():
-        setattr(estimator, name, value)
-
-
 class Parameters(Saveable):
     """scikit-learn's parameter methods, as PyEMMA's estimators have them."""
 
@@ -173,7 +160,15 @@ class Parameters(Saveable):
         -------
         This estimator.
         """
-        set_parameters(self, params, self._parameter_names())
+        known = self._parameter_names()
+        for name in params:  # first, so that an unknown one changes none
+            if name not in known:
+                raise UnknownParameterError(
+                    f"{type(self).__name__} has no parameter {name!r}. Its parameters are {', '.join(known)}. Data go "
+                    "into the first argument of estimate."
+                )
+        for name, value in params.items():
+            setattr(self, name, value)
         return self
 
     def estimate(self: Own, X: object, **params: object) -> Own:

@@ -16,13 +16,11 @@ from ..exceptions import ConvergenceError
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import whole_number
 from ..numerics.arrays import Floats, Ints
-from ._arguments import Parameters, set_parameters
+from ._arguments import Parameters
 from ._markov_estimators import MaximumLikelihoodMSM
 from ._milestones import Milestones, read_milestones
 from ._models import MSM
 from ._samples import Sampled, confidence_interval
-
-_PARAMETERS = ("estimator", "lags", "nits", "n_jobs", "show_progress", "only_timescales")
 
 
 @public_in("deeptime_revip.pyemma.msm")
@@ -79,7 +77,7 @@ class ImpliedTimescales(Parameters):
         self.only_timescales = only_timescales
 
     def _parameter_names(self) -> tuple[str, ...]:
-        return _PARAMETERS
+        return "estimator", "lags", "nits", "n_jobs", "show_progress", "only_timescales"
 
     def __repr__(self) -> str:
         if not hasattr(self, "timescales"):
@@ -109,7 +107,7 @@ class ImpliedTimescales(Parameters):
         ImpliedTimescales
             This object.
         """
-        set_parameters(self, params, _PARAMETERS)
+        self.set_params(**params)
         data = read_milestones(X, self.estimator.core_set, self.estimator.milestoning_method)
         lengths = data.trajectories.lengths
         limit = _limit(self.nits)
