@@ -8,7 +8,7 @@ from deeptime.markov.msm import BayesianMSM
 
 import deeptime_revip as revip
 from deeptime_revip.comparison.posterior import effective_size
-from deeptime_revip.kinetics.spectrum import slowest_processes
+from deeptime_revip.comparison.processes import slowest_processes
 from tests import real_data
 from tests.problems import autoregressive
 
@@ -33,7 +33,8 @@ def systems(run):
 
 
 def independent(posterior, n_chains):
-    side = slowest_processes(posterior.prior.transition_matrix, 1, 1).side
+    prior = posterior.prior
+    side = slowest_processes(prior.transition_matrix, prior.stationary_distribution, 1, 1).side
     return effective_size(np.array([each.stationary_distribution[side].sum() for each in posterior.samples]), n_chains)
 
 

@@ -1,7 +1,6 @@
 """MBAR and WHAM: from samples of equilibrium to free energies."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -9,9 +8,11 @@ from .._messages import listing
 from ..consistency.checks import consistency_warnings
 from ..counting.transitions import count_frames
 from ..ensembles.data import FrameData, check_state_bias, checked_sample
-from ..ensembles.model import Energies, largest_share
+from ..ensembles.model import Energies, labelled_report, largest_share
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
+from ..inputs.numbering import AS_GIVEN, Numbering
+from ..inputs.unused_labels import renumbered
 from ..likelihood.survey import rough_energies
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix, to_sparse
@@ -39,6 +40,7 @@ class MBARResult:
 
 def fit_frames(data: FrameData, settings: Settings, start: Floats | None = None) -> MBARResult:
     """Unassigned frames are left out. ``start`` holds the ensembles' free energies in an earlier fit of these data."""
+    data = replace(data, trajectories=renumbered(data.trajectories))
     frames = count_frames(data.trajectories)
     if not frames.any():
         raise ValueError("No frame is left: all are unassigned or masked.")
@@ -57,18 +59,19 @@ def fit_frames(data: FrameData, settings: Settings, start: Floats | None = None)
         warnings = consistency_warnings(sample, data.trajectories)
         start = rough_energies(sample)
     problem = MBARProblem(store, data.trajectories.n_states, per_ensemble, start)
-    result = _solve(problem, frames, settings, "MBAR", warnings)
+    result = _solve(problem, frames, settings, "MBAR", warnings, data.trajectories.numbering)
     return replace(result, is_ordered=is_ordered)
 
 
 def fit_unlabelled(data: FrameData, sizes: Floats, settings: Settings) -> MBARResult:
     """From each ensemble's number of frames alone, which is all that the likelihood needs. All labels are 0."""
+    data = replace(data, trajectories=renumbered(data.trajectories))
     store = data.biases.open(data.trajectories.labels, settings.threads)
     n_frames = sizes.sum(keepdims=True)
     sample = checked_sample(store, data.trajectories, n_frames, labelled=False)
     start = annealed_start(sample, n_frames, sizes)
     problem = MBARProblem(store, data.trajectories.n_states, sizes, start)
-    return _solve(problem, sizes[:, None], settings, "MBAR", [])
+    return _solve(problem, sizes[:, None], settings, "MBAR", [], data.trajectories.numbering)
 
 
 def fit_histograms(frames: Matrix, bias: Floats, settings: Settings) -> MBARResult:
@@ -78,7 +81,14 @@ def fit_histograms(frames: Matrix, bias: Floats, settings: Settings) -> MBARResu
     return _solve(HistogramProblem(histograms, bias, settings.threads), histograms, settings, "WHAM", [])
 
 
-def _solve(problem: MBARProblem, frames: Matrix, settings: Settings, title: str, warnings: list[Warning]) -> MBARResult:
+def _solve(
+    problem: MBARProblem,
+    frames: Matrix,
+    settings: Settings,
+    title: str,
+    warnings: list[Warning],
+    numbering: Numbering = AS_GIVEN,
+) -> MBARResult:
     """``frames`` holds those of each cell."""
     solution = problem.solve(settings)
     fit = problem.evaluate(solution.point)
@@ -87,17 +97,15 @@ def _solve(problem: MBARProblem, frames: Matrix, settings: Settings, title: str,
     common = problem.frame_term.common_frames(derivatives, problem.node_ensemble, problem.n_ensembles)
     support = Support(common, fit.reweighted.effective_frames, frames.sum(axis=1))
     unlinked = problem.node_ensemble[solution.islands > 0]
-    report = replace(
-        support.added_to(solution.report),
-        dropped_states=tuple(np.flatnonzero(np.isinf(fit.state_energies)).tolist()),
-        undetermined_states=tuple(np.flatnonzero(frames[unlinked].sum(axis=0)).tolist()),
-    )
+    undetermined = tuple(np.flatnonzero(frames[unlinked].sum(axis=0)).tolist())
+    report = replace(support.added_to(solution.report), undetermined_states=undetermined)
+    report = labelled_report(report, fit.state_energies, numbering)
     detail = f"Ensembles {listing(unlinked)} overlap with none of the others. "
     warnings = [
         *warnings,
-        *undetermined_warnings(report, partial(largest_share, fit.cell_energies), detail),
+        *undetermined_warnings(report, lambda _: largest_share(fit.cell_energies, undetermined), detail),
         *support.warnings(),
         *reference_warnings(problem.frame_term.store.formula, fit.reweighted, support.frames),
     ]
-    energies = mbar_energies(fit.state_energies, fit.cell_energies, fit.log_modified_counts)
+    energies = mbar_energies(fit.state_energies, fit.cell_energies, fit.log_modified_counts, numbering)
     return MBARResult(energies, FitOutcome(title, report, settings, warnings), support.frames, problem, solution, fit)

@@ -6,6 +6,7 @@ from deeptime.base import Model
 from .._public import public
 from ..ensembles.frame_weights import FrameMethods
 from ..ensembles.model import Energies, ensemble_energies
+from ..inputs.numbering import Numbering
 from ..numerics.arrays import Floats
 
 
@@ -42,6 +43,6 @@ class MBARModel(FrameMethods, Model):  # type: ignore[misc]  # deeptime has no t
         return f"<MBARModel of {self.n_therm_states} ensembles and {self.n_markov_states} states>"
 
 
-def mbar_energies(states: Floats, cells: Floats, log_modified_counts: Floats) -> Energies:
+def mbar_energies(states: Floats, cells: Floats, log_modified_counts: Floats, numbering: Numbering) -> Energies:
     """MBAR has no multipliers, and one modified count for all states of an ensemble."""
-    return Energies(states, cells, np.empty(0), log_modified_counts[:, None])
+    return Energies(numbering.by_label(states), numbering.by_label(cells), np.empty(0), log_modified_counts[:, None])

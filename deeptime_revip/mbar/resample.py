@@ -11,6 +11,7 @@ from ..counting.transitions import count_frames
 from ..ensembles.data import FrameData
 from ..ensembles.model import Energies
 from ..exceptions import BootstrapWarning
+from ..inputs.unused_labels import renumbered
 from ..likelihood.reweighting import normalised
 from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
@@ -56,7 +57,7 @@ class PreparedMBAR(PreparedFit):
 
 class MBARResampler:
     def __init__(self, prepared: PreparedMBAR, blocks: TimeBlocks) -> None:
-        self.data = prepared.data
+        self.data = replace(prepared.data, trajectories=renumbered(prepared.data.trajectories))
         self.settings = prepared.settings
         self.options = prepared.settings.options
         self.result = prepared.result
@@ -121,7 +122,9 @@ class MBARResampler:
 
         def fitted(k: int) -> Fitted:
             states, cells, zero = normalised(grown(log_sums, growth[:, k]))
-            energies = mbar_energies(states, cells, problem.log_modified_counts(moved_u[k], zero))
+            energies = mbar_energies(
+                states, cells, problem.log_modified_counts(moved_u[k], zero), self.data.trajectories.numbering
+            )
             frames = self.all_frames.weighted(weights[:, k])
             return _fitted(energies, self.result.outcome.report, frames)
 

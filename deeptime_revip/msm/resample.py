@@ -12,6 +12,7 @@ from ..counting.cells import CellCounts
 from ..counting.count_matrices import Counts, as_model, counts_densely
 from ..counting.transitions import Counting, count
 from ..inputs.trajectories import Trajectories
+from ..inputs.unused_labels import check_count_matrix
 from ..kinetics.attachment import attach_kinetics
 from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Ints
@@ -48,7 +49,10 @@ class PreparedMSM(PreparedFit):
 
     @cached_property
     def cells(self) -> CellCounts:
-        cells, _ = count(*self.uncounted())
+        trajectories, counting = self.uncounted()
+        if counts_densely(trajectories, self.settings.sparse):
+            check_count_matrix(trajectories)
+        cells, _ = count(trajectories, counting)
         return cells
 
     def counts_of(self, cells: CellCounts) -> Counts:

@@ -63,6 +63,7 @@ FITS_OF_ENSEMBLES = {
     "TRAM": (lambda d: revip.TRAM().fit_fetch((d, DATA.bias_matrices)), 3),
     "connected TRAM": (lambda d: revip.TRAM(connectivity="post_hoc_RE").fit_fetch((d, DATA.bias_matrices)), 3),
     "registered TRAM": (lambda d: registered(host.TRAM(), (d, DATA.bias_matrices)), 3),
+    "MBAR": (lambda d: revip.MBAR().fit_fetch((d, DATA.bias_matrices)), 1),
     "dTRAM": (lambda d: revip.DTRAM().fit_fetch((d, FORMULA)), 3),
     # The model of all the data, and that of one resample.
     "bootstrap": (lambda d: revip.bootstrap(revip.TRAM(), (d, DATA.bias_matrices), 3, ensemble_energies, n_jobs=1), 6),
@@ -76,6 +77,7 @@ FITS_OF_ENSEMBLES = {
 FITS_OF_ONE_ENSEMBLE = {
     "MSM": lambda d: revip.MaximumLikelihoodMSM(lagtime=1).fit_fetch(d),
     "registered MSM": lambda d: registered(host.MaximumLikelihoodMSM(lagtime=1), d),
+    "bootstrap": lambda d: revip.bootstrap(revip.MaximumLikelihoodMSM(lagtime=1), d, 3, n_jobs=1),
     "BayesianMSM": lambda d: revip.BayesianMSM(2, lagtime=1).fit_fetch(d),
     "registered BayesianMSM": lambda d: registered(host.BayesianMSM(2, lagtime=1), d),
     "the layer's MSM": lambda d: msm.estimate_markov_model(d, 1),
@@ -93,9 +95,9 @@ def test_a_stray_label_costs_only_the_arrays_of_the_result(name):
 
 
 @pytest.mark.parametrize("label", [2_000_000, 10_000_000])
-@pytest.mark.parametrize("name", [*FITS_OF_ENSEMBLES, "MBAR"])
+@pytest.mark.parametrize("name", FITS_OF_ENSEMBLES)
 def test_a_stray_label_that_would_swell_those_arrays_is_refused_at_once(name, label):
-    fit, _ = FITS_OF_ENSEMBLES.get(name, (lambda d: revip.MBAR().fit((d, DATA.bias_matrices)), 1))
+    fit, _ = FITS_OF_ENSEMBLES[name]
     message = rf"label {label:,} in trajectory 3, frame 100 looks stray.*jump from 29 to {label:,}.*label -1"
     with traced() as memory, pytest.raises(ValueError, match=message):
         fit(with_stray(label))
@@ -259,12 +261,12 @@ def resamples():
 
     def statistic(model):
         profile = model.compute_PMF(dtrajs[::-1], DATA.bias_matrices[::-1], DATA.dtrajs[::-1])
-        timescale = revip.ensemble_msm(model, 4).timescales(1)
+        timescale = [] if isinstance(model, revip.MBARModel) else revip.ensemble_msm(model, 4).timescales(1)
         return np.concatenate((model.markov_state_energies, profile, timescale))
 
     return [
         revip.bootstrap(estimator, (dtrajs, FORMULA), 3, statistic, 50, n_jobs=1, seed=0, method=method).samples
-        for estimator in (revip.TRAM(), revip.DTRAM())
+        for estimator in (revip.TRAM(), revip.DTRAM(), revip.MBAR())
         for method in ("refit", "linear")
     ]
 
