@@ -40,7 +40,8 @@ def shares(counts, multipliers, energies):
 def transition_violation(counts, multipliers, energies):
     """The worst violation of the conditions on the multipliers, and each state's net flow and counts."""
     share, rows = shares(counts, multipliers, energies)
-    out, volume = (np.asarray(counts.sum(axis=1)).ravel(), np.asarray(counts.sum(axis=0) + counts.sum(axis=1)).ravel())
+    out = np.ravel(counts.sum(axis=1))
+    volume = out + np.ravel(counts.sum(axis=0))
     slackness = np.abs(multipliers - share) / np.maximum(volume, 1e-300)
     return max((rows - 1).max(), slackness[volume > 0].max(initial=0)), share - out, volume
 

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exceptions import NotSolvedError
-from ..linalg.krylov import Accuracy, conjugate_gradients
+from ..linalg.krylov import Accuracy, Budget, conjugate_gradients
 from ..linalg.laplacian import LaplacianInverse
 from ..numerics.arrays import Floats, Ints, Operator, largest
 from ..numerics.threads import serial_blas
@@ -41,7 +41,7 @@ _MOST_ROWS = 6
 _TIGHTEST_TOLERANCE = 1e-11
 # Each step must be at most this fraction of the one before it.
 _CONTRACTION = 0.75
-_LINEAR_ITERATIONS = 100
+_LINEAR_BUDGET = Budget(100)
 # Below this fraction of its counts, an x is on its way to 0, and is losing its digits to the subtraction.
 _LEAST_X = 0.01
 # The response to a row enters only a small correction.
@@ -128,14 +128,13 @@ def _iterate(
         error_before = error
         error = float(np.ptp(step.w))
         residual = max(largest(left_over / program.y_volume), largest(rows.h))
-        name = "laplacian-direct" if laplacian.factorised else "laplacian-cg"
         iteration = Iteration(
             error=error,
             residual=residual,
             barrier=0.0,
             step_length=1.0,
             safeguarded=False,
-            linear_solver=name,
+            linear_solver=laplacian.name,
             linear_iterations=step.iterations,
             seconds=perf_counter() - began,
         )
@@ -203,7 +202,7 @@ class _System:
         anchor = np.where(np.arange(graph.size) == degree.argmax(), degree, 0.0)
         self.laplacian = graph.laplacian(weights, anchor)
         self.curvature = curvature
-        self.inverse = laplacian.prepare(weights, anchor, degree)
+        self.inverse = laplacian.prepare(weights, anchor)
         self.gradients = gradients
         self.images = np.array([self.inverse(gradient) for gradient in gradients])
         self.stiffness = np.linalg.inv(gradients @ self.images.T)
@@ -222,5 +221,5 @@ class _System:
 
     def solve(self, b: Floats, change: Floats, accuracy: Accuracy) -> _Step:
         start = (self.stiffness @ change) @ self.images
-        w, iterations = conjugate_gradients(self._multiply, self._precondition, b, accuracy, _LINEAR_ITERATIONS, start)
+        w, iterations = conjugate_gradients(self._multiply, self._precondition, b, accuracy, _LINEAR_BUDGET, start)
         return _Step(w, self._multipliers(b - self._multiply(w)), iterations)

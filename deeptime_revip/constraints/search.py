@@ -182,9 +182,7 @@ def _region_starts(program: Program, free: Point, found: Floats) -> Iterator[Poi
     graph = program.y_graph
     volume = program.y_volume
     weights = program.sum_edges(program.derivatives(free.x, free.y).weights) + _LEAST_CURVATURE * program.unit
-    anchors = np.zeros(graph.size)
-    anchors[program.anchors] = volume[program.anchors]
-    inverse = LaplacianInverse(graph).prepare(weights, anchors, graph.degrees(weights))
+    inverse = LaplacianInverse(graph).prepare(weights, program.anchor_excess)
 
     shift = found - free.y
     priority = free.y - free.y.max() - _TILT * (shift - shift.min()) / max(np.ptp(shift), _NO_SPREAD)

@@ -17,8 +17,8 @@ from ..constraints.translation import to_ratios
 from ..counting.cells import CellCounts
 from ..exceptions import NotSolvedError
 from ..likelihood.transitions import Probabilities, TransitionTerm
-from ..linalg.krylov import Accuracy, conjugate_gradients
-from ..linalg.laplacian import LaplacianInverse
+from ..linalg.krylov import Accuracy
+from ..linalg.laplacian import LaplacianSolver
 from ..numerics.arrays import Floats, Ints, largest, logsumexp, on_cells, relabel
 from ..numerics.exact_sums import compensated_sum, split_outflows
 from ..numerics.threads import serial_blas
@@ -32,7 +32,6 @@ from ..solver.report import SolverReport
 _START_EFFORT = 5.0
 # If it is found by iteration, it needs only three digits.
 _START_ACCURACY = Accuracy(floor=1e-3, scale=0.1)
-_START_ITERATIONS = 5000
 
 
 @dataclass(frozen=True)
@@ -113,28 +112,19 @@ def _histogram_start(program: Program, term: TransitionTerm) -> Floats:
     unbiased_histograms = np.log(term.volume) + program.offset
     graph = program.y_graph
     weights = program.sum_edges(term.both)
-    degree = graph.degrees(weights)
     anchors = program.anchor_excess
-    matrix = graph.laplacian(weights, anchors)
     # Rounding matters once it can stretch a way through all states, each over the weakest link.
     felt = _START_ACCURACY.floor * weights.min(initial=1.0) / graph.size
     y = np.zeros(graph.size)
-    with serial_blas():
-        laplacian = LaplacianInverse(graph, _START_EFFORT)
-        inverse = laplacian.prepare(weights, anchors, degree)
-
-        def solved(b: Floats) -> Floats:
-            if not laplacian.exact:
-                with suppress(NotSolvedError):
-                    return conjugate_gradients(matrix, inverse, b, _START_ACCURACY, _START_ITERATIONS)[0]
-            return inverse(b)
-
+    # Should even this fail, the Newton steps start from what there is.
+    with serial_blas(), suppress(NotSolvedError):
+        solve_for = LaplacianSolver(graph, _START_EFFORT).prepare(weights, anchors)
         # In a deep program, the rounding of the first forces throws whole basins off. Later ones are far smaller.
         for _ in range(MOST_REFINEMENTS if depth(program, term.both) else 1):
             pulls = term.both * term.graph.differences(y[program.owner] - unbiased_histograms)
             forces = split_outflows(term.graph, pulls, REST_PARTS, felt)
             b = compensated_sum(map(program.sum_nodes, forces)) - anchors * y
-            change = solved(b)
+            change, _ = solve_for(b, _START_ACCURACY)
             y += change
             if largest(change) < _START_ACCURACY.scale:
                 break

@@ -22,9 +22,10 @@ from ..inputs.numbering import AS_GIVEN, Numbering
 from ..kernels.logarithms import log_sums_of_rows
 from ..kinetics.attachment import attach_kinetics
 from ..likelihood.transitions import Probabilities
-from ..numerics.arrays import Floats, Ints, distribution_of, sum_by
+from ..numerics.arrays import Floats, Ints, distribution_of, on_cells, sum_by
 from ..numerics.caching import cached_property
-from ..numerics.sparsity import Matrix, Sparse, components, from_entries, submatrix, to_dense
+from ..numerics.graph import Graph
+from ..numerics.sparsity import Matrix, Sparse, components, submatrix, to_dense
 from ..solver.report import SolverReport
 from .frame_weights import TRAMMethods, override_frame_methods
 
@@ -81,11 +82,12 @@ class TRAMParts:
 
     def matrix(self) -> Sparse:
         """The transition matrices of all ensembles, as one block-diagonal matrix. Cells without counts absorb."""
-        rows, columns, values = self.probabilities.entries()
-        cells = self.cells.astype(np.int32)
-        absorbing = np.flatnonzero(~self.counts.has_transitions).astype(np.int32)
-        places = (np.append(cells[rows], absorbing), np.append(cells[columns], absorbing))
-        return from_entries(*places, np.append(values, np.ones(absorbing.size)), self.counts.frames.size)
+        probabilities = self.probabilities
+        graph = probabilities.term.graph
+        n_cells = self.counts.frames.size
+        of_all_cells = Graph(n_cells, self.cells[graph.tail], self.cells[graph.head])
+        stay = on_cells(probabilities.stay, self.cells, (n_cells,), 1.0)
+        return of_all_cells.matrix(probabilities.along, probabilities.against, stay)
 
     def histograms(self) -> Floats:
         """The frames of each cell, or where those are not known, the larger of its counts in and out."""

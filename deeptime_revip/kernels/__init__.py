@@ -4,7 +4,8 @@ Read ``vectors.h`` first, and then ``biases.h``: the kernels take frames in *bat
 quantity for several frames. ``responsibilities.c``, ``gram.c`` and ``reweighting.c`` are the passes over the frames.
 
 For the graph of a model, read ``edges.h`` and then ``elimination.c``, whose order comes from ``ordering.c``.
-``edges.c`` and ``chains.c`` are single passes, and ``lanczos.c`` finds eigenvalues.
+``edges.c``, ``forests.c``, ``transitions.c`` and ``chains.c`` are single passes over its edges, ``rows.c`` converts
+them from and to sparse matrices, and ``lanczos.c`` finds eigenvalues.
 
 ``build.py`` compiles the sources once for each width of vector, and ``library.py`` loads the widest that can run.
 

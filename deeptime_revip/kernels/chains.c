@@ -97,12 +97,11 @@ KERNEL symmetrise(const Edges *edges, const double *jumps, double *links, double
     for (int64_t edge = 0; edge < edges->n_edges; edge++)
         links[edge] = __builtin_sqrt(forward[edge]) * __builtin_sqrt(backward[edge]);
 
-    int64_t edge = 0;
-    while (edge < edges->n_edges) {
+    for (int64_t edge = 0; edge < edges->n_edges;) {
         int64_t tail = edges->tail[edge];
         double leaving = 0.0;
         double linked = 0.0;
-        for (; edge < edges->n_edges && edges->tail[edge] == tail; edge++) {
+        for (; starts_at(edges, edge, tail); edge++) {
             leaving += forward[edge];
             linked += links[edge];
             sums[edges->head[edge]] += backward[edge];

@@ -12,4 +12,10 @@ typedef struct {
     const int64_t *head; /* (n_edges) */
 } Edges;
 
+/* A loop takes the edges of one tail together, and so keeps that node's sum in a register. */
+static inline int starts_at(const Edges *edges, int64_t edge, int64_t tail)
+{
+    return edge < edges->n_edges && edges->tail[edge] == tail;
+}
+
 #endif

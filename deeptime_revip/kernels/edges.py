@@ -21,11 +21,35 @@ class Edges:
         return Edges, (self.size, self.tail, self.head)
 
 
-def laplacian_product(edges: Edges, weights: Array, excess: Array, v: Array) -> Array:
+def find_rises(edges: Edges, values: Array) -> Array:
+    """For each edge, the value at its head less the value at its tail."""
+    rises = np.empty(edges.n_edges)
+    call("find_rises", edges.struct, doubles(values, edges.size), rises)
+    return rises
+
+
+def sum_at_ends(edges: Edges, at_tail: Array, at_head: Array, sign: float) -> Array:
+    """For each node, the sum of ``at_tail`` over the edges it starts and ``sign * at_head`` over those it ends."""
+    sums = np.zeros(edges.size)
+    values = doubles(at_tail, edges.n_edges), doubles(at_head, edges.n_edges)
+    call("sum_at_ends", edges.struct, *values, float(sign), sums)
+    return sums
+
+
+def symmetric_product(edges: Edges, weights: Array, diagonal: Array | None, v: Array) -> Array:
+    """``(W + diag(diagonal)) @ v``, where ``W`` has the weights on both sides of the diagonal."""
+    return _product("symmetric_product", edges, weights, diagonal, v)
+
+
+def laplacian_product(edges: Edges, weights: Array, excess: Array | None, v: Array) -> Array:
     """``(L + diag(excess)) @ v``, from the flows along the edges."""
+    return _product("laplacian_product", edges, weights, excess, v)
+
+
+def _product(kernel: str, edges: Edges, weights: Array, diagonal: Array | None, v: Array) -> Array:
     product = np.empty(edges.size)
-    values = doubles(weights, edges.n_edges), doubles(excess, edges.size), doubles(v, edges.size)
-    call("laplacian_product", edges.struct, *values, product)
+    diagonal = None if diagonal is None else doubles(diagonal, edges.size)
+    call(kernel, edges.struct, doubles(weights, edges.n_edges), diagonal, doubles(v, edges.size), product)
     return product
 
 
@@ -35,13 +59,6 @@ def sum_shares(edges: Edges, counts: Array, v: Array) -> Array:
     sums = np.zeros(v.shape)
     call("sum_shares", edges.struct, doubles(counts, edges.n_edges), v, len(v), sums)
     return sums
-
-
-def sum_along_forest(edges: Edges, rise: Array) -> tuple[Array, int]:
-    """Heights that have this rise on the edges of a spanning forest, and the number of its trees."""
-    heights = np.empty(edges.size)
-    roots = np.empty(edges.size, np.int64)
-    return heights, call("sum_along_forest", edges.struct, doubles(rise, edges.n_edges), heights, roots)
 
 
 def fill_matrix(edges: Edges, above: Array, below: Array, diagonal: Array | None, matrix: Array) -> Array:

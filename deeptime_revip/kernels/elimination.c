@@ -8,6 +8,12 @@
  *
  * Only positive numbers are added, so every entry is accurate, however small.
  *
+ * Any other matrix has its diagonal given, and minus its other entries as jumps. Its pivots are found as usual:
+ *
+ *     diagonal_i -= jump_ip jump_pi / d_p
+ *
+ * It also moves away from 0 by a `margin` of that term, so that rounding cannot cancel it or change its sign.
+ *
  * States are named by their position in the order. Consecutive pivots form a *panel*. Its *front* is those pivots, and
  * then the later states that are linked to any of them, in order. For each pivot, a panel has a row of `outward` jumps
  * to its front, and one of `inward` jumps from it. Only the entries beyond the pivot's own column have a meaning.
@@ -36,6 +42,7 @@ typedef struct {
     double *outward;  /* (offsets[n_panels] + COLUMNS), since whole vectors are read */
     double *inward;   /* likewise; the same array if the jumps are symmetric */
     double *pivots;   /* (size): each state's exit, until it is eliminated; then its d */
+    const double *margin; /* NULL, unless the exits are the matrix's diagonal */
     struct {
         int64_t panel, row;  /* zeros at first: where `eliminate` goes on, in the panels and in the front */
         int64_t column_of[]; /* (size), for its own use */
@@ -237,14 +244,22 @@ static void eliminate_pivots(Panel panel, const Factor *factor)
         if (p > 0)
             pass_on(&update, factor, p, opens_block ? block_end : p + 1);
 
-        int64_t row = panel.offset + p * panel.width;
+        const double *outward = factor->outward + panel.offset + p * panel.width;
+        const double *inward = factor->inward + panel.offset + p * panel.width;
         double exit = factor->pivots[panel.first + p];
-        double pivot = exit + sum_of(factor->outward + row + p + 1, panel.width - p - 1);
+        double pivot = factor->margin ? exit : exit + sum_of(outward + p + 1, panel.width - p - 1);
         factor->pivots[panel.first + p] = pivot;
         inverses[p] = 1.0 / pivot;
         double leaving = exit / pivot;
-        for (int64_t column = p + 1; column < panel.width; column++)
-            factor->pivots[panel.front[column]] += factor->inward[row + column] * leaving;
+        for (int64_t column = p + 1; column < panel.width; column++) {
+            double *later = factor->pivots + panel.front[column];
+            if (factor->margin) {
+                double term = inward[column] * outward[column] * inverses[p];
+                *later += __builtin_copysign(*factor->margin * term, *later) - term;
+            } else {
+                *later += inward[column] * leaving;
+            }
+        }
     }
 }
 
@@ -309,18 +324,6 @@ KERNEL eliminate(const Panels *panels, const Factor *factor, int64_t work)
     return panels->n_panels - index;
 }
 
-static inline double product_of(const double *first, const double *second, int64_t count)
-{
-    vector sums = splat(0.0);
-    int64_t k = 0;
-    for (; k + LANES <= count; k += LANES)
-        sums += load(first + k) * load(second + k);
-    double sum = sum_of_lanes(sums);
-    for (; k < count; k++)
-        sum += first[k] * second[k];
-    return sum;
-}
-
 /* b_i += into[p][i] b_p / d_p, for the pivots of one panel. `gathered` has room for its front. */
 static void pass_sources_on(Panel panel, const double *into, const double *pivots, double *b, double *gathered)
 {
@@ -343,7 +346,7 @@ static void substitute_back(Panel panel, const double *onward, const double *piv
         gathered[k] = x[panel.front[k]];
     for (int64_t p = panel.n_pivots - 1; p >= 0; p--) {
         const double *row = onward + panel.offset + p * panel.width;
-        double from_later = product_of(row + p + 1, gathered + p + 1, panel.width - p - 1);
+        double from_later = dot_product(row + p + 1, gathered + p + 1, panel.width - p - 1);
         gathered[p] = x[panel.first + p] = (x[panel.first + p] + from_later) / pivots[panel.first + p];
     }
 }

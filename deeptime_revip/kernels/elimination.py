@@ -47,6 +47,7 @@ class Factor:
     """Of the system with ``forward`` jumps from tail to head. Without ``backward`` ones, they are symmetric.
 
     Each node's exit is its entry of ``exits``, if any, plus the ``leak``. One that ``absorbs`` has only the exit 1.
+    With a ``margin`` against rounding, the exits are the diagonal of the matrix, and any signs will do.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Factor:
         exits: Array | None = None,
         leak: float = 0.0,
         absorbs: Array | None = None,
+        margin: float | None = None,
     ) -> None:
         edges = panels.edges
         forward = doubles(forward, edges.n_edges)
@@ -70,7 +72,8 @@ class Factor:
         progress = np.zeros(2 + edges.size, np.int64)  # as in C: the panel, the row, and a column for each state
         self.pivots = np.empty(edges.size)  #: in the order of their elimination
         self._panels = panels
-        self._struct = Struct(outward, inward, self.pivots, progress)
+        stored_margin = None if margin is None else np.full(1, float(margin))
+        self._struct = Struct(outward, inward, self.pivots, stored_margin, progress)
         call("load_jumps", panels.struct, edges.struct, self._struct, forward, backward, exits, float(leak), absorbs)
         while call("eliminate", panels.struct, self._struct, _WORK_IN_A_CALL):  # each call makes progress
             pass

@@ -11,15 +11,6 @@
 #define VECTORS 4
 #define BLOCK (VECTORS * LANES)
 
-static inline double product_of(const double *first, const double *second, int64_t stride)
-{
-    vector sums[VECTORS] = {0};
-    for (int64_t column = 0; column < stride; column += BLOCK)
-        for (int k = 0; k < VECTORS; k++)
-            sums[k] += load(first + column + k * LANES) * load(second + column + k * LANES);
-    return sum_of_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
-}
-
 static inline void subtract(double *from, double factor, const double *row, int64_t stride)
 {
     for (int64_t column = 0; column < stride; column += LANES)
@@ -38,17 +29,17 @@ KERNEL extend_lanczos(const double *matrix, int64_t size, int64_t stride, double
         const double *latest = basis + (step + 1) * stride;
         double *next = basis + (step + 2) * stride;
         for (int64_t row = 0; row < stride; row++)
-            next[row] = row < size ? product_of(matrix + row * stride, latest, stride) : 0.0;
-        diagonal[step] = product_of(next, latest, stride);
+            next[row] = row < size ? dot_product(matrix + row * stride, latest, stride) : 0.0;
+        diagonal[step] = dot_product(next, latest, stride);
         subtract(next, diagonal[step], latest, stride);
         if (step)
             subtract(next, lengths[step - 1], latest - stride, stride);
 
         /* Rounding brings back the directions that have converged, so all are taken out again. */
         for (const double *earlier = basis; earlier < next; earlier += stride)
-            subtract(next, product_of(next, earlier, stride), earlier, stride);
+            subtract(next, dot_product(next, earlier, stride), earlier, stride);
 
-        lengths[step] = __builtin_sqrt(product_of(next, next, stride));
+        lengths[step] = __builtin_sqrt(dot_product(next, next, stride));
         if (!(lengths[step] >= breakdown))
             return step;
         double inverse = 1.0 / lengths[step];

@@ -123,6 +123,22 @@ static inline double sum_of_lanes(vector value)
     return total[0] + total[1];
 }
 
+static inline double dot_product(const double *first, const double *second, int64_t count)
+{
+    /* Four sums, so that no addition has to wait for the one before. */
+    vector sums[4] = {0};
+    int64_t k = 0;
+    for (; k + 4 * LANES <= count; k += 4 * LANES)
+        for (int i = 0; i < 4; i++)
+            sums[i] += load(first + k + i * LANES) * load(second + k + i * LANES);
+    for (; k + LANES <= count; k += LANES)
+        sums[0] += load(first + k) * load(second + k);
+    double sum = sum_of_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
+    for (; k < count; k++)
+        sum += first[k] * second[k];
+    return sum;
+}
+
 static inline double largest_lane(vector value)
 {
     double largest = value[0];
@@ -145,11 +161,10 @@ static inline double smallest_lane(vector value)
 #define LOG2_HIGH 0x1.62e42feep-1
 #define LOG2_LOW 0x1.a39ef35793c76p-33
 
-/* exp(max(x, FLOOR)) to about one ulp, for x up to 700. NaN stays NaN. */
-static inline vector floored_exp(vector x)
+/* exp(x) to about one ulp, for x from -700 to 700. NaN stays NaN. */
+static inline vector exponential(vector x)
 {
     /* x = n log 2 + r, with a whole n and |r| <= log(2) / 2. */
-    x = larger(splat(FLOOR), x);
     vector rounded = x * (1.0 / (LOG2_HIGH + LOG2_LOW)) + ROUNDER;
     vector n = rounded - ROUNDER;
     vector r = (x - n * LOG2_HIGH) - n * LOG2_LOW;
@@ -164,6 +179,11 @@ static inline vector floored_exp(vector x)
 
     vector two_to_the_n = (vector)(((bits)rounded << MANTISSA_BITS) + (bits)splat(1.0));
     return two_to_the_n + two_to_the_n * less_one;
+}
+
+static inline vector floored_exp(vector x)
+{
+    return exponential(larger(splat(FLOOR), x));
 }
 
 /* log(x) to a few ulp, for a finite x that is not negative or subnormal. 0 gives -inf, and NaN stays NaN. */

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..exceptions import NotSolvedError
 from ..kernels.elimination import Factor
-from ..linalg.krylov import Accuracy, conjugate_gradients
-from ..linalg.laplacian import LaplacianInverse
+from ..linalg.krylov import Accuracy
+from ..linalg.laplacian import LaplacianSolver
 from ..numerics.arrays import TINY, Floats, Mask, Operator
 from ..numerics.graph import Graph
 from .chain import Chain
@@ -55,10 +55,8 @@ def _by_iteration(network: Network, absorbs: Mask, sources: Floats) -> Floats:
     if absorbs.all() or fluxes.min() < UNDERFLOW:
         raise NotSolvedError
     is_free = ~absorbs
-    place = np.cumsum(is_free) - 1
-    inside = is_free[whole.tail] & is_free[whole.head]
-    graph = Graph(int(place[-1]) + 1, place[whole.tail[inside]], place[whole.head[inside]])
-    from_neighbours = whole.adjacency(fluxes)
+    graph, inside = whole.among(is_free)
+    from_neighbours = whole.symmetric(fluxes)
     excess = from_neighbours(absorbs.astype(np.float64))[is_free]
     diagonal = whole.degrees(fluxes)[is_free]
     laplacian = graph.laplacian(fluxes[inside], excess)
@@ -93,7 +91,6 @@ def _is_within(error: Floats, x: Floats) -> bool:
 
 def iterated_inverse(graph: Graph, weights: Floats, excess: Floats, digits: float) -> Operator:
     """Of a Laplacian plus a diagonal, by the fit's own multilevel iteration. It may raise ``NotSolvedError``."""
-    laplacian = graph.laplacian(weights, excess)
-    preconditioner = LaplacianInverse(graph).prepare(weights, excess, graph.degrees(weights))
+    solve = LaplacianSolver(graph, limit=_MOST_ITERATIONS).prepare(weights, excess)
     accuracy = Accuracy(floor=0.0, scale=0.0, digits=digits)
-    return lambda b: conjugate_gradients(laplacian, preconditioner, b, accuracy, _MOST_ITERATIONS)[0]
+    return lambda b: solve(b, accuracy)[0]

@@ -56,7 +56,7 @@ class Chain:
     def links(self) -> Sparse:
         """The matrix of the jumps, without stored zeros."""
         forward, backward = self.jumps
-        return sparse.csr_array(self.graph.upper_triangle(forward) + self.graph.lower_triangle(backward))
+        return self.graph.matrix(forward, backward)
 
     def can_reach(self, is_target: Mask, avoiding: Mask | None = None) -> Mask:
         """The states with a path to the target that does not pass through those to be avoided."""

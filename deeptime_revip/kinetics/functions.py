@@ -212,7 +212,7 @@ def _flux_matrix(graph: Graph, fluxes: Floats, like: Matrix) -> Matrix:
     if not sparse.issparse(like):
         return fill_matrix(graph.edges, along, against, None, np.zeros((graph.size, graph.size)))
     container = type(cast(Sparse, like).tocsr())  # a sparse matrix or a sparse array
-    rows = container(graph.upper_triangle(along) + graph.lower_triangle(against))
+    rows = container(graph.matrix(along, against))
     return rows.tocoo() if HOST_USES_MATRICES else rows
 
 

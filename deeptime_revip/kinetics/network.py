@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels.chains import is_balanced
-from ..kernels.edges import sum_along_forest
+from ..kernels.forests import span_forest
 from ..linalg.elimination import Pattern
 from ..numerics.arrays import Floats, largest, logsumexp
 from ..numerics.graph import Graph
@@ -70,7 +70,7 @@ def _log_stationary(graph: Graph, jumps: Floats) -> Floats | None:
         return None
     log_forward, log_backward = np.log(jumps)
     rise = log_forward - log_backward  # of log pi, from tail to head
-    logs, n_trees = sum_along_forest(graph.edges, rise)
+    n_trees, _, logs = span_forest(graph.edges, rise=rise)
     if n_trees > 1 or largest(graph.differences(logs) - rise) > _TREE_BALANCE:
         return None
     return logs - float(logsumexp(logs))

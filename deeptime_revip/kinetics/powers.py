@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.factor import Cost
+from ..linalg.costs import Cost
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix, to_dense
 

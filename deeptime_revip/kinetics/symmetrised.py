@@ -6,7 +6,6 @@ Its first vector is ``sqrt(pi)``, with the eigenvalue 1. That one is known exact
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..kernels.chains import symmetrise
 from ..kernels.edges import fill_matrix
@@ -39,8 +38,7 @@ class Symmetrised:
 
     @cached_property
     def matrix(self) -> Sparse:
-        upper = self.graph.upper_triangle(self.links)
-        return sparse.csr_array(upper + upper.T + sparse.diags(self.diagonal))
+        return self.graph.matrix(self.links, self.links, self.diagonal)
 
     def shifted_factor(self, sign: float, shift: float) -> Factor:
         """Of ``shift - sign * S``, for a pattern that has a plan. Here the elimination does subtract."""

@@ -18,11 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..biases.stores.chunks import Chunk, FrameStore, Prepared
-from ..biases.stores.selection import store_of_states
 from ..kernels.gram import gram_sums
 from ..kernels.responsibilities import Record, Slots, gram_starts
-from ..numerics.arrays import Floats, Ints, Mask, max_by, offsets, ranges, relabel, sum_by
-from ..numerics.caching import cached_property
+from ..numerics.arrays import Floats, Ints, max_by, ranges, sum_by
 from ..numerics.graph import Graph
 from ..solver.program import REST_PARTS, Derivatives
 from .batches import record_size, records_of
@@ -35,8 +33,6 @@ _DRIFT = 100.0
 _DRIFT_IN_ONE_STATE = 12.0
 _DRIFT_OF_MANY_SLOTS = 6.0
 _MANY_SLOTS = 48
-# Some frames add to the time of a part's step only through their pass, which is about this fraction of a step.
-_PASS_IN_STEP = 0.25
 
 
 class _KeptExponentials(NamedTuple):
@@ -83,38 +79,6 @@ class FrameTerm:
         drift = _DRIFT if layout.widths.size > 1 else _DRIFT_IN_ONE_STATE
         self._allowed_drift = np.where(layout.widths > _MANY_SLOTS, _DRIFT_OF_MANY_SLOTS, drift)
         self._kept: _KeptExponentials | None = None
-
-    def added_work(self, nodes: Ints, together: bool) -> Floats:
-        """A node needs all frames of its states. Together, only the first node of each state pays for them."""
-        if not self.store.in_memory:  # picking frames would read all of them
-            return np.ones(nodes.size)
-        slot_node = self.layout.nodes
-        rank = np.full(self.graph.size, np.inf)
-        rank[nodes] = np.arange(nodes.size)
-        of_slots = self._state_work[self._slot_state]
-        if together:
-            first_rank = -max_by(self._slot_state, -rank[slot_node], self.layout.widths.size)
-            of_slots *= rank[slot_node] == first_rank[self._slot_state]
-        return sum_by(slot_node, of_slots, self.graph.size)[nodes]
-
-    @cached_property
-    def _state_work(self) -> Floats:
-        widths = self.layout.widths
-        frames = self.store.labels.frames_per_state(widths.size)
-        work: Floats = _PASS_IN_STEP * frames * widths / (frames @ widths)
-        return work
-
-    def around(self, is_chosen: Mask) -> tuple["FrameTerm", Ints]:
-        """The frames of the states in which the chosen nodes have a slot."""
-        layout = self.layout
-        states = np.unique(self._slot_state[is_chosen[layout.nodes]])
-        slots = ranges(layout.starts[states], layout.widths[states])
-        nodes, slot_node = relabel(layout.nodes[slots], self.graph.size)
-        part = Layout(offsets(layout.widths[states]), slot_node, layout.columns[slots])
-        store = store_of_states(self.store, states, layout.widths.size)
-        term = FrameTerm(store, part, self.counts[nodes], self.base[nodes], self.scale)
-        term.edge_unit[:] = self.unit
-        return term, nodes
 
     def slot_u(self, u: Floats) -> Floats:
         """The full exponent of each slot."""

@@ -19,10 +19,8 @@ from ..biases.function import batches
 from ..biases.stores.chunks import Chunk, FrameStore, joined, take_rows
 from ..kernels.biases import all_finite
 from ..kernels.logarithms import winsorised_log_sums
-from ..linalg.factor import Factoriser
 from ..numerics.arrays import Floats, Ints
-from ..numerics.graph import Graph
-from ..numerics.sparsity import spanning_parents_of_edges, sum_to_root
+from ..numerics.graph import shortest_forest
 from .sample import FrameSample, Picked, Picker
 
 # This fraction of a sample is winsorised, so that a few frames from the wrong place do not decide its mean.
@@ -31,8 +29,6 @@ _WINSORISED = 0.1
 _OVERLAPPING = 6.0
 # A weak pull towards the first estimate, which keeps the least squares solvable.
 _RIDGE = 1e-6
-# From so many on, sorting all their pairs takes longer than a search for gaps.
-_MANY_ENSEMBLES = 100
 
 
 class BadBias(NamedTuple):
@@ -159,34 +155,20 @@ def _winsorised_log_mean(logs: Floats) -> Floats:
 def _bridged(log_means: Floats) -> Floats:
     """Free energies along the tree of the best overlaps, corrected by least squares over all pairs that overlap."""
     size = len(log_means)
-    first, second = np.nonzero(np.triu(np.isfinite(log_means + log_means.T), 1))
-    distances = np.maximum(-log_means[first, second] - log_means[second, first], 0.0)
-    rises = log_means[second, first] - log_means[first, second]
-    near = distances < _OVERLAPPING
-    graph = Graph(size, first[near], second[near])
+    with np.errstate(invalid="ignore"):  # between two ensembles that have no frames
+        rises = log_means.T - log_means
+    distances = np.maximum(-log_means - log_means.T, 0.0)
+    is_near = distances < _OVERLAPPING
 
     # Of many ensembles, most pairs lie far apart. The tree needs those only if the near ones leave gaps.
-    links = near if size > _MANY_ENSEMBLES and graph.components()[0] == 1 else slice(None)
-    energies = along_tree(size, first[links], second[links], 1.0 + distances[links], rises[links])
+    for is_link in (is_near, np.isfinite(distances)):
+        tail, head = pairs = np.nonzero(np.triu(is_link, 1))
+        n_trees, _, energies = shortest_forest(size, tail, head, distances[pairs], rises[pairs])
+        if n_trees == 1:
+            break
 
-    weights = np.exp(-distances[near])
-    misfits = weights * (graph.differences(energies) - rises[near])
-    inverse = Factoriser.of_graph(graph).factor(graph.degrees(weights) + _RIDGE, -weights)
-    energies += inverse(graph.outflows(misfits))
+    weights = np.where(is_near, np.exp(-distances), 0.0)
+    misfits = np.where(is_near, energies - energies[:, None] - rises, 0.0)
+    laplacian = np.diag(weights.sum(axis=1) + _RIDGE) - weights
+    energies += np.linalg.solve(laplacian, (weights * misfits).sum(axis=1))
     return energies
-
-
-def along_tree(size: int, first: Ints, second: Ints, lengths: Floats, rises: Floats) -> Floats:
-    """Levels that rise from ``first`` to ``second`` as given, along the links of the shortest spanning forest."""
-    # An extra root has a link to every node that is longer than all others, so each tree hangs on it once.
-    root = size
-    root_link = 2.0 * lengths.max(initial=1.0)
-    ends = (np.append(first, np.arange(size)), np.append(second, np.full(size, root)))
-    parent = spanning_parents_of_edges(size + 1, *ends, np.append(lengths, np.full(size, root_link)), root)
-
-    steps = np.zeros(size + 1)
-    outwards = parent[second] == first
-    inwards = parent[first] == second
-    steps[second[outwards]] = rises[outwards]
-    steps[first[inwards]] = -rises[inwards]
-    return sum_to_root(steps, parent)[:size]

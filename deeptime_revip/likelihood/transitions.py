@@ -12,23 +12,22 @@ Only differences of ``u`` appear, so nothing overflows. Several ensembles are on
 between their cells. Values *along* an edge go from its tail to its head, and values *against* it the other way.
 """
 
-from typing import TypeAlias
+from math import sqrt
 
 import numpy as np
-from scipy import sparse
 
+from ..kernels.chains import list_edges, read_edges
 from ..kernels.edges import fill_matrix
-from ..numerics.arrays import EPS, MAX_EXPONENT, Floats, Ints, Mask
+from ..kernels.rows import pair_entries
+from ..kernels.transitions import Counts
+from ..numerics.arrays import EPS, Floats, Ints
 from ..numerics.caching import cached_property
-from ..numerics.exact_sums import rounded_for_exact_sums, split_outflows
+from ..numerics.exact_sums import rounder, split_outflows
 from ..numerics.graph import Graph
-from ..numerics.sparsity import Matrix, Sparse, from_entries, row_indices
+from ..numerics.sparsity import Matrix, Sparse, as_rows
 from ..solver.program import REST_PARTS, Derivatives
 
 _NOT_ASKED = np.empty(0)
-# A table of all pairs of states is cheap up to so many entries, and so many more for each count.
-_TABLE_ENTRIES = 200_000
-_TABLE_ENTRIES_PER_COUNT = 3
 # One observation is the least count, but at least this fraction of the largest: a tiny prior is none.
 _LEAST_UNIT = 1e-8
 # In kT. The rounding of a force may stretch a link by this much.
@@ -54,13 +53,17 @@ class TransitionTerm:
     @classmethod
     def from_matrix(cls, counts: Matrix) -> "TransitionTerm":
         """From a float64 ndarray, or a CSR array without duplicates or stored zeros."""
-        if isinstance(counts, np.ndarray):
-            return cls(*_pair_dense(counts))
         size = counts.shape[0]
-        rows = np.repeat(np.arange(size, dtype=counts.indices.dtype), np.diff(counts.indptr))
-        if size**2 < _TABLE_ENTRIES + _TABLE_ENTRIES_PER_COUNT * counts.nnz < 2**31:
-            return cls(*_pair_by_table(counts, rows))
-        return cls(*_pair_by_sum(counts, rows))
+        if isinstance(counts, np.ndarray):
+            graph = Graph(size, *list_edges(counts, most=size**2))
+            (forward, backward), _ = read_edges(graph.edges, counts)
+            return cls(graph, forward, backward, counts.diagonal().copy())
+        pairs = pair_entries(as_rows(counts if counts.has_sorted_indices else counts.sorted_indices()))
+        return cls(Graph(size, pairs.tail, pairs.head), pairs.forward, pairs.backward, pairs.diagonal)
+
+    @cached_property
+    def _kernels(self) -> Counts:
+        return Counts(self.graph.edges, self.forward, self.backward)
 
     @cached_property
     def unit(self) -> float:
@@ -75,44 +78,10 @@ class TransitionTerm:
         units: Floats = np.minimum(np.where(lesser > 0, lesser, self.both), self.unit)
         return units
 
-    def added_work(self, nodes: Ints, together: bool) -> Floats:
-        """A node needs its edges. Few of them join two chosen nodes, so each pays for all of its own."""
-        return self._node_work[nodes]
-
-    @cached_property
-    def _node_work(self) -> Floats:
-        n_edges = self.graph.n_edges
-        return self.graph.degrees(np.ones(n_edges)) / max(n_edges, 1)
-
-    def around(self, is_chosen: Mask) -> tuple["TransitionTerm", Ints]:
-        """The edges of the chosen nodes."""
-        graph = self.graph
-        edges = np.flatnonzero(is_chosen[graph.tail] | is_chosen[graph.head])
-        is_touched = is_chosen.copy()
-        is_touched[graph.tail[edges]] = True
-        is_touched[graph.head[edges]] = True
-        nodes = np.flatnonzero(is_touched)
-        place = np.cumsum(is_touched) - 1
-        part = Graph(nodes.size, place[graph.tail[edges]], place[graph.head[edges]])
-        term = TransitionTerm(part, self.forward[edges], self.backward[edges], self.self_counts[nodes])
-        term.edge_unit = self.edge_unit[edges]
-        return term, nodes
-
-    def _fractions(self, u: Floats) -> tuple[Floats, Floats]:
-        """``q`` along and against each edge, both to full relative precision. It works in place, for speed."""
-        ratio = self.graph.differences(u)
-        if u.size and u.max() - u.min() > MAX_EXPONENT:
-            np.clip(ratio, -MAX_EXPONENT, MAX_EXPONENT, out=ratio)
-        np.exp(ratio, out=ratio)
-        along = ratio + 1.0
-        np.reciprocal(along, out=along)
-        against = np.multiply(ratio, along, out=ratio)
-        return along, against
-
     def expected_counts(self, u: Floats) -> Floats:
         """``Q``. Setting ``x`` to it is one fixed-point sweep."""
-        along, against = self._fractions(u)
-        expected: Floats = self.graph.gather(self.both * along, self.both * against) + self.self_counts
+        _, expected, _ = self._kernels.expected(self._kernels.fractions(u))
+        expected += self.self_counts
         return expected
 
     def swept(self, u: Floats) -> Floats:
@@ -121,58 +90,38 @@ class TransitionTerm:
         return multipliers
 
     def derivatives(self, u: Floats, with_expected: bool, with_net: bool = True) -> Derivatives:
-        along, against = self._fractions(u)
-        at_tail = self.both * along
-        weights = at_tail * against
+        fractions = self._kernels.fractions(u)
         net = net_rest = expected = curvature = _NOT_ASKED
+        if with_expected or not with_net:
+            weights, expected, curvature = self._kernels.expected(fractions)
         if with_net:
-            net, net_rest = self._net(along, against, weights)
-        if with_expected:
-            at_head = self.both * against
-            expected = self.graph.gather(at_tail, at_head)
-            # s q less the weight s q (1 - q) is s q**2, which needs no subtraction.
-            at_tail *= along
-            at_head *= against
-            curvature = self.graph.gather(at_tail, at_head)
+            weights, net, net_rest = self._net(fractions)
         return Derivatives(net, net_rest, weights, expected, curvature)
 
-    def _net(self, along: Floats, against: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    def _net(self, fractions: Floats) -> tuple[Floats, Floats, Floats]:
         """Net flows along edges, rather than ``Q - c``, keep the force on a basin free of the basin's own counts."""
-        flow = self.backward * along
-        flow -= self.forward * against
-        rounding = EPS * np.sqrt(flow @ flow)
-        if rounding < _TOLERATED_STRETCH * weights.min(initial=np.inf):
-            return self.graph.outflows(flow), np.zeros((REST_PARTS, self.graph.size))
-        return self._exact_net(along, against, weights)
-
-    def _exact_net(self, along: Floats, against: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The net flows as a part whose sums are exact and a small rest, for links far weaker than the flows."""
         graph = self.graph
-        # Each flow is a count, which is exact, plus a product with the smaller of the two fractions.
-        tail_wins = along > against
-        count = np.where(tail_wins, self.backward, -self.forward)
-        product = np.where(tail_wins, -against, along) * self.both
-        coarse = rounded_for_exact_sums(count + product, float(self.both.sum()))
-        rest = count - coarse + product
-        felt = _TOLERATED_STRETCH * max(weights.min(), self.edge_unit.min())
-        return graph.outflows(coarse), split_outflows(graph, rest, REST_PARTS, felt)
+        weights, net, squared_flows, least_weight = self._kernels.net_flows(fractions)
+        if EPS * sqrt(squared_flows) < _TOLERATED_STRETCH * least_weight:
+            return weights, net, np.zeros((REST_PARTS, graph.size))
+
+        # Some link is far weaker than the flows. So they are split into a part whose sums are exact, and a small rest.
+        coarse, rest = self._kernels.split_flows(fractions, rounder(float(self.both.sum())))
+        felt = _TOLERATED_STRETCH * max(least_weight, self.edge_unit.min())
+        return weights, graph.outflows(coarse), split_outflows(graph, rest, REST_PARTS, felt)
 
     def free_probabilities(self, u: Floats) -> tuple["Probabilities", Floats]:
         """Normalise each row of the symmetric flux at ``u``. Also returns its unnormalised log stationary vector."""
-        along, against = self._fractions(u)
-        along *= self.both
-        against *= self.both
-        row_sums = self.graph.gather(along, against) + self.self_counts
-        along /= row_sums[self.graph.tail]
-        against /= row_sums[self.graph.head]
+        fractions = self._kernels.fractions(u)
+        _, row_sums, _ = self._kernels.expected(fractions)
+        row_sums += self.self_counts
+        along, against = self._kernels.probabilities(fractions, row_sums)
         return Probabilities(self, along, against, self.self_counts / row_sums), np.log(row_sums) - u
 
     def fixed_probabilities(self, u: Floats, x: Floats) -> "Probabilities":
         """Probabilities that are stochastic and in detailed balance with ``x exp(-u)``, at the optimum or not."""
         graph = self.graph
-        along, against = self._fractions(u)
-        along *= self.both / x[graph.tail]
-        against *= self.both / x[graph.head]
+        along, against = self._kernels.probabilities(self._kernels.fractions(u), x)
         stay = self.self_counts / x
 
         # A row that sums to more than 1 shrinks. Both directions of an edge shrink alike, which keeps the balance.
@@ -185,56 +134,6 @@ class TransitionTerm:
         # What a row lacks goes to its diagonal.
         remainder = 1.0 - graph.gather(along, against)
         return Probabilities(self, along, against, np.where(remainder - stay > _ROW_ROUNDING, remainder, stay))
-
-
-# Three ways to pair each count with its reverse. Each returns the arguments of a TransitionTerm.
-_Paired: TypeAlias = tuple[Graph, Floats, Floats, Floats]
-
-
-def _pair_dense(counts: Floats) -> _Paired:
-    rows, columns = np.nonzero(counts + counts.T)
-    upper = rows < columns
-    tail = rows[upper]
-    head = columns[upper]
-    return Graph(len(counts), tail, head), counts[tail, head], counts[head, tail], counts.diagonal().copy()
-
-
-def _pair_by_table(counts: Sparse, rows: Ints) -> _Paired:
-    """Through each count's place in the upper triangle, which is quickest if that is well filled."""
-    size = counts.shape[0]
-    columns = counts.indices
-    diagonal = slice(None, None, size + 1)
-    places = (np.minimum(rows, columns) * size + np.maximum(rows, columns)).astype(np.intp)
-    is_edge = np.zeros(size**2, dtype=bool)
-    is_edge[places] = True
-    is_edge[diagonal] = False
-    edges = np.flatnonzero(is_edge)
-
-    # One vector takes the forward counts, the backward counts and the diagonal, in this order.
-    position = np.empty(size**2, dtype=np.int32)
-    position[edges] = np.arange(edges.size)
-    position[diagonal] = 2 * edges.size + np.arange(size)
-    values = np.zeros(2 * edges.size + size)
-    values[position.take(places) + (rows > columns) * edges.size] = counts.data
-    tail = edges // size
-    graph = Graph(size, tail, edges - tail * size)
-    return graph, values[: edges.size], values[edges.size : -size], values[-size:]
-
-
-def _pair_by_sum(counts: Sparse, rows: Ints) -> _Paired:
-    """One sparse sum lines up each count with its reverse: they are its real and its imaginary part."""
-
-    def triangle(inside: Mask) -> tuple[Floats, Ints, Ints]:
-        kept = np.flatnonzero(inside)
-        starts = np.searchsorted(kept, counts.indptr).astype(counts.indptr.dtype)
-        return counts.data.take(kept), counts.indices.take(kept), starts
-
-    # Read as CSC, the arrays of the lower triangle are its transpose.
-    backward = sparse.csc_array(triangle(counts.indices < rows), shape=counts.shape).tocsr()
-    backward.data = backward.data * 1j
-    paired = sparse.csr_array(triangle(counts.indices > rows), shape=counts.shape) + backward
-    graph = Graph(counts.shape[0], row_indices(paired), paired.indices)
-    return graph, paired.data.real.copy(), paired.data.imag.copy(), counts.diagonal()
 
 
 class Probabilities:
@@ -263,7 +162,7 @@ class Probabilities:
         return fill_matrix(graph.edges, self.along, self.against, self.stay, np.zeros((graph.size, graph.size)))
 
     def sparse(self) -> Sparse:
-        return from_entries(*self.entries(), self.term.graph.size)
+        return self.term.graph.matrix(self.along, self.against, self.stay)
 
     def log_likelihood(self) -> float:
         """``sum c_ij log p_ij``."""

@@ -2,9 +2,10 @@
 
 A Cholesky or LU factor subtracts on its diagonal. That acts as if a walk were lost with a chance of 1e-16 at each jump,
 and so spoils whatever takes 1e16 jumps. Here each pivot is summed from its row (``kernels/elimination.c``).
+The same kernel factorises any other symmetric matrix, with the usual subtraction.
 
 A *plan* is an order of the nodes, with the pattern of the factor in that order. It depends only on the graph, and
-serves any weights on it. Costs are rough seconds for symmetric weights, as in ``factor.py``.
+serves any weights on it. Its costs are those for symmetric weights.
 """
 
 from collections.abc import Callable
@@ -14,10 +15,10 @@ import numpy as np
 
 from ..kernels.elimination import MOST_PIVOTS, Factor, Panels
 from ..kernels.ordering import Ordering
-from ..numerics.arrays import Floats, Ints, Operator
+from ..numerics.arrays import Floats, Ints, Operator, places_in_runs
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
-from .factor import Cost
+from .costs import Cost
 
 #: The most entries that a factor may have: 1.6 GB, or twice that if it is not symmetric.
 MAX_ENTRIES = 2e8
@@ -25,6 +26,9 @@ MAX_ENTRIES = 2e8
 _ORDERING = Cost(call=3e-5, per_unknown=2e-7, per_entry=1.5e-7)
 _FACTOR = Cost(call=2e-5, per_unknown=3e-8, per_entry=4e-9, per_flop=3e-11)
 _SOLVE = Cost(call=5e-6, per_unknown=1.5e-8, per_entry=6e-10)
+# Where the elimination subtracts, each term leaves this fraction of itself, which outweighs its rounding.
+_MARGIN = 1e-15
+
 # A plan serves at least about so many factors.
 _USES = 3
 # The search for an order may take this fraction of the time that is allowed for the factor.
@@ -60,12 +64,26 @@ class Plan:
         flops = panels.n_pivots @ (panels.widths - 0.5 * panels.n_pivots) ** 2
         self.size = Size(graph.size, panels.n_entries, float(flops))
 
-    def laplacian_inverse(self, weights: Floats, excess: Floats) -> Operator:
+    def laplacian_inverse(self, weights: Floats, excess: Floats, definite: bool = True) -> Operator:
         """Of the Laplacian plus a diagonal. It solves for a vector, or for each column of a matrix."""
-        factor = Factor(self.panels, weights, exits=excess)
-        if not (factor.pivots > 0).all():
-            raise np.linalg.LinAlgError("The Laplacian is singular: some nodes have no link to an anchor.")
-        return lambda b: factor.solve(b.T).T
+        return _inverse(Factor(self.panels, weights, exits=excess), definite)
+
+    def inverse(self, diagonal: Floats, entries: Floats, definite: bool = True) -> Operator:
+        """Likewise, of any symmetric matrix that needs no pivoting, with these entries on the edges."""
+        return _inverse(Factor(self.panels, -entries, exits=diagonal, margin=_MARGIN), definite)
+
+
+def _inverse(factor: Factor, definite: bool) -> Operator:
+    pivots = factor.pivots if definite else np.abs(factor.pivots)
+    if not pivots.min(initial=1.0) > 0:
+        raise np.linalg.LinAlgError("The matrix is singular to working precision.")
+    return lambda b: factor.solve(b.T).T
+
+
+def plan_for_cliques(graph: Graph, sizes: Ints) -> Plan:
+    """For consecutive sets of nodes, each with edges among all its own and to no others. They need no better order."""
+    firsts = np.flatnonzero(places_in_runs(sizes) % MOST_PIVOTS == 0)
+    return Plan(graph, np.arange(graph.size), np.append(firsts, graph.size))
 
 
 def plan_elimination(graph: Graph, most_seconds: float = np.inf, n_solves: int = 1) -> Plan | None:

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from ..exceptions import NotSolvedError
 from ..numerics.arrays import Floats, Operator, largest
-from .krylov import Accuracy
+from .krylov import Accuracy, Budget, Progress, first_guess
 
 # The basis starts anew after so many vectors, which bounds its memory and the time to orthogonalise.
 _FIRST_VECTORS = 40
@@ -17,27 +17,40 @@ _FIRST_VECTORS = 40
 _MOST_VECTORS = 160
 
 
-def gmres(matrix: Operator, preconditioner: Operator, b: Floats, accuracy: Accuracy, limit: int) -> tuple[Floats, int]:
+def gmres(
+    matrix: Operator,
+    preconditioner: Operator,
+    b: Floats,
+    accuracy: Accuracy,
+    budget: Budget,
+    start: Floats | None = None,
+) -> tuple[Floats, int]:
     """Solve any system. Returns the solution and the number of iterations."""
-    x = np.zeros_like(b)
-    error = preconditioner(b)
+    x, residual = first_guess(matrix, b, start)
+    error = preconditioner(residual)
+    if start is not None and largest(error) <= accuracy.tolerance(largest(x)):
+        return x + error, 0
     iterations = 0
     n_vectors = _FIRST_VECTORS
+    progress = Progress(budget)
     while error.any():
         cycle = _Cycle(x, error, n_vectors)
         tolerance = accuracy.tolerance(largest(x + error))
+        next_look = 1
         for size in range(1, n_vectors + 1):
-            if iterations == limit:
+            if iterations == budget.limit:
                 raise NotSolvedError
             iterations += 1
             cycle.extend(preconditioner(matrix(cycle.newest)))
             worst = largest(cycle.error)
             # The solution costs as much as a new vector. It is formed only now and then, as its size changes slowly.
-            if worst <= tolerance or size.bit_count() == 1:
+            if worst <= tolerance or size == next_look:
                 x = cycle.solution()
                 tolerance = accuracy.tolerance(largest(x))
+                next_look = 2 * size
             if worst <= tolerance:
                 return x, iterations
+            progress.review(iterations, worst, tolerance)
         x = cycle.solution()
         error = preconditioner(b - matrix(x))
         n_vectors = min(2 * n_vectors, _MOST_VECTORS)

@@ -43,11 +43,20 @@ class Accuracy:
         return replace(self, safety=self.safety * factor)
 
 
-#: Takes the matrix, the preconditioner, the right-hand side, the accuracy and the most iterations.
-KrylovMethod: TypeAlias = Callable[[Operator, Operator, Floats, Accuracy, int], tuple[Floats, int]]
+class Budget(NamedTuple):
+    """How long a loop may go on before it raises ``NotSolvedError``."""
+
+    limit: int  #: of iterations
+    #: Whether GMRES and MINRES give up as soon as no end is in sight. Under a diagonal preconditioner they must not,
+    #: since the largest error stands still until they have crossed the whole network.
+    must_progress: bool = True
 
 
-def _first_guess(matrix: Operator, b: Floats, start: Floats | None) -> tuple[Floats, Floats]:
+#: Takes the matrix, the preconditioner, the right-hand side, the accuracy, the budget, and a first solution if any.
+KrylovMethod: TypeAlias = Callable[[Operator, Operator, Floats, Accuracy, Budget, Floats | None], tuple[Floats, int]]
+
+
+def first_guess(matrix: Operator, b: Floats, start: Floats | None) -> tuple[Floats, Floats]:
     """The first solution and its residual, as arrays that may be written to."""
     if start is None:
         return np.zeros_like(b), b.copy()
@@ -55,16 +64,21 @@ def _first_guess(matrix: Operator, b: Floats, start: Floats | None) -> tuple[Flo
 
 
 def conjugate_gradients(
-    matrix: Operator, preconditioner: Operator, b: Floats, accuracy: Accuracy, limit: int, start: Floats | None = None
+    matrix: Operator,
+    preconditioner: Operator,
+    b: Floats,
+    accuracy: Accuracy,
+    budget: Budget,
+    start: Floats | None = None,
 ) -> tuple[Floats, int]:
     """Solve a positive definite system. Returns the solution and the number of iterations."""
-    x, residual = _first_guess(matrix, b, start)
+    x, residual = first_guess(matrix, b, start)
     direction = preconditioner(residual)
     energy = residual @ direction
     if energy == 0.0 or (start is not None and largest(direction) <= accuracy.tolerance(largest(x))):
         return x, 0
 
-    for iteration in range(1, limit + 1):
+    for iteration in range(1, budget.limit + 1):
         # Go to the minimum along the direction.
         product = matrix(direction)
         curvature = direction @ product
@@ -90,31 +104,22 @@ def conjugate_gradients(
 class _Lanczos:
     """A basis of the Krylov space in which the matrix is tridiagonal, one vector at a time.
 
-    ``v`` is the newest vector, and ``z`` its preconditioned image. New vectors are kept orthogonal to the first
-    ``memory`` ones. Otherwise rounding makes the iteration find each very large eigenvalue again and again.
+    ``v`` is the newest vector, and ``z`` its preconditioned image.
     """
 
-    def __init__(self, matrix: Operator, preconditioner: Operator, v: Floats, z: Floats, memory: int) -> None:
+    def __init__(self, matrix: Operator, preconditioner: Operator, v: Floats, z: Floats) -> None:
         self._matrix = matrix
         self._preconditioner = preconditioner
         self.v = v
         self.z = z
         self.beta = 0.0  #: the tridiagonal matrix's entry between ``v`` and the vector before it
         self._v_before = np.zeros_like(v)
-        self._kept_v, self._kept_z = np.empty((2, memory, v.size))
-        self._n_kept = 0
 
     def advance(self) -> float:
         """Go on to the next vector. Returns the diagonal entry of the one that was the newest."""
         v_next = self._matrix(self.z) - self.beta * self._v_before
         alpha = self.z @ v_next
         v_next -= alpha * self.v
-        if self._n_kept < len(self._kept_v):
-            self._kept_v[self._n_kept] = self.v
-            self._kept_z[self._n_kept] = self.z
-            self._n_kept += 1
-        if self._n_kept:
-            v_next -= (self._kept_z[: self._n_kept] @ v_next) @ self._kept_v[: self._n_kept]
 
         z_next = self._preconditioner(v_next)
         self.beta = np.sqrt(max(float(v_next @ z_next), 0.0))
@@ -125,12 +130,12 @@ class _Lanczos:
         return float(alpha)
 
 
-class _Progress:
+class Progress:
     """Ends an iteration that, at the pace of its second half so far, would not reach its tolerance within its limit."""
 
-    def __init__(self, limit: int) -> None:
-        self._limit = limit
-        self._next_review = _FIRST_REVIEW
+    def __init__(self, budget: Budget) -> None:
+        self._limit = budget.limit
+        self._next_review = _FIRST_REVIEW if budget.must_progress else np.inf
         self._least = self._least_at_review = np.inf
 
     def review(self, iteration: int, error: float, tolerance: float) -> None:
@@ -156,30 +161,25 @@ def minres(
     preconditioner: Operator,
     b: Floats,
     accuracy: Accuracy,
-    limit: int,
+    budget: Budget,
     start: Floats | None = None,
-    memory: int = 0,
-    volume: Floats | None = None,
-    must_progress: bool = False,
 ) -> tuple[Floats, int]:
     """Solve a symmetric system, with a positive definite preconditioner (Paige and Saunders, 1975).
 
     Rotations keep a QR factorisation of the Lanczos matrix, from which the solution and its residual follow by short
-    recurrences. With ``volume``, the residual relative to it must be small too, since a stiff preconditioner hides
-    forces that are large in the eliminated variables. With ``must_progress`` it gives up as soon as no end is in
-    sight. Returns the solution and the number of iterations.
+    recurrences. Returns the solution and the number of iterations.
     """
-    x, residual = _first_guess(matrix, b, start)
+    x, residual = first_guess(matrix, b, start)
     error = preconditioner(residual)
     residual_norm = np.sqrt(max(float(residual @ error), 0.0))
     if residual_norm == 0.0 or (start is not None and largest(error) <= accuracy.tolerance(largest(x))):
         return x, 0
-    basis = _Lanczos(matrix, preconditioner, residual / residual_norm, error / residual_norm, memory)
+    basis = _Lanczos(matrix, preconditioner, residual / residual_norm, error / residual_norm)
     last = before_last = _Rotation(1.0, 0.0)
     direction, direction_before = np.zeros((2, b.size))
-    progress = _Progress(limit)
+    progress = Progress(budget)
 
-    for iteration in range(1, limit + 1):
+    for iteration in range(1, budget.limit + 1):
         # The new column of the Lanczos matrix is (beta, alpha, basis.beta).
         z = basis.z
         beta = basis.beta
@@ -205,12 +205,8 @@ def minres(
         residual_norm *= -last.sin
         error = last.sin**2 * error + (residual_norm * last.cos) * basis.z
         worst = largest(error)
-        if volume is not None:
-            residual = last.sin**2 * residual + (residual_norm * last.cos) * basis.v
-            worst = max(worst, largest(residual / volume))
         tolerance = accuracy.tolerance(largest(x))
         if worst <= tolerance:
             return x, iteration
-        if must_progress:
-            progress.review(iteration, worst, tolerance)
+        progress.review(iteration, worst, tolerance)
     raise NotSolvedError

@@ -6,14 +6,21 @@ diagonal, removes the errors that vary from node to node. The same inverse on a 
 metastable data are resolved at once.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..exceptions import NotSolvedError
 from ..numerics.arrays import EPS, Floats, Ints, Operator, argmax_by, relabel, sum_by
 from ..numerics.graph import Graph
-from .elimination import plan_elimination
-from .factor import product_cost
+from .costs import product_cost
+from .elimination import Plan, plan_elimination
+from .krylov import Accuracy, Budget, conjugate_gradients
+
+# Conjugate gradients get so many iterations before the Laplacian is factorised, and so many where it cannot be.
+_LIMIT = 150
+_LAST_LIMIT = 15_000
 
 # Over a whole fit, the multilevel inverse takes about so many iterations...
 _MULTILEVEL_ITERATIONS = 45
@@ -30,8 +37,6 @@ _COARSE_EFFORT = 3.0
 _STALE = 2.0
 # ...unless a new factor costs less than so many iterations with the old one.
 _CHEAP_REFACTORING = 3
-# Within this factor it counts as exact. So short a step leaves one of its square, and the error in that is rounding.
-_UNCHANGED = 1.0 + 3e-5
 
 # The larger the graph, the more the aggregates understate its slowest modes. Beyond so many nodes an iteration
 # therefore goes further, in proportion and down to this factor.
@@ -47,6 +52,43 @@ _EXTRA_NEIGHBOURS = 12.0
 # A node joins an aggregate over a link of at least this fraction of its mean link, up to so many links from the root.
 _STRONG_LINK = 0.2
 _AGGREGATE_RADIUS = 3
+
+
+class LaplacianSolver:
+    """Solves by a factor if that is cheap. Otherwise it iterates, and factorises after all if that proves slow."""
+
+    def __init__(self, graph: Graph, effort: float = 1.0, limit: int = _LIMIT) -> None:
+        self.inverse = LaplacianInverse(graph, effort)
+        self._limit = limit
+
+    def prepare(self, weights: Floats, excess: Floats) -> Callable[[Floats, Accuracy], tuple[Floats, int]]:
+        """The result gives the solution and the number of iterations, or raises ``NotSolvedError``."""
+        graph = self.inverse.graph
+        inverse = self.inverse.prepare(weights, excess)
+        if self.inverse.exact:
+            return lambda b, accuracy: (inverse(b), 0)
+        matrix = graph.laplacian(weights, excess)
+
+        def solve(b: Floats, accuracy: Accuracy) -> tuple[Floats, int]:
+            nonlocal inverse
+            accuracy = accuracy.stricter(self.inverse.safety)
+            while True:
+                try:
+                    return conjugate_gradients(matrix, inverse, b, accuracy, Budget(self._limit))
+                except NotSolvedError:
+                    if not self._try_harder():
+                        raise
+                    inverse = self.inverse.prepare(weights, excess)
+
+        return solve
+
+    def _try_harder(self) -> bool:
+        """Factorise from now on, or else iterate for longer. Returns False if both have been tried."""
+        if self._limit == _LAST_LIMIT:
+            return False
+        if not self.inverse.improve():
+            self._limit = _LAST_LIMIT
+        return True
 
 
 class LaplacianInverse:
@@ -76,6 +118,11 @@ class LaplacianInverse:
     def factorised(self) -> bool:
         return self._plan is not None
 
+    @property
+    def name(self) -> str:
+        """As a report shows it."""
+        return "laplacian-direct" if self.factorised else "laplacian-cg"
+
     def improve(self) -> bool:
         """Factorise from now on. Returns False if that is done already, or would be too large."""
         if self.factorised:
@@ -84,61 +131,45 @@ class LaplacianInverse:
         self._kept = None
         return self.factorised
 
-    def prepare(self, weights: Floats, excess: Floats, degree: Floats) -> Operator:
-        """An inverse for these weights, their sums ``degree`` and the added diagonal."""
-        diagonal = degree + excess
-        change = np.inf if self._kept is None else self._kept.change(weights, diagonal)
-        if self.factorised and change < _UNCHANGED and self._has_same_excess(excess):
-            self.exact = True
-        elif change <= _STALE and not self._refactoring_is_cheap():
+    def prepare(self, weights: Floats, excess: Floats) -> Operator:
+        """An inverse for these weights and this added diagonal."""
+        self.exact = self._plan is not None
+        if self._plan is not None and self._refactoring_is_cheap(self._plan):
+            return self._plan.laplacian_inverse(weights, excess)
+
+        diagonal = self.graph.degrees(weights) + excess
+        if self._kept is not None and self._kept.is_like(weights, diagonal):
             self.exact = False
         elif self._plan is not None:
-            self._kept = _KeptInverse(weights, excess, diagonal, self._plan.laplacian_inverse(weights, excess))
-            self.exact = True
+            self._kept = _KeptInverse(weights, diagonal, self._plan.laplacian_inverse(weights, excess))
         else:
-            self._kept = _KeptInverse(weights, excess, diagonal, self._coarse_correction(weights, excess, diagonal))
-            self.exact = False
-        assert self._kept is not None
-        if self.factorised:
-            return self._kept.inverse
-        return _plus_jacobi(self._kept.inverse, diagonal)
+            self._kept = _KeptInverse(weights, diagonal, self._coarse_correction(weights, excess, diagonal))
+        return self._kept.inverse if self.factorised else _plus_jacobi(self._kept.inverse, diagonal)
 
-    def _has_same_excess(self, excess: Floats) -> bool:
-        """It decides the slowest modes even where it is lost in the diagonal."""
-        assert self._kept is not None
-        return _largest_factor(excess, self._kept.excess) < _UNCHANGED
-
-    def _refactoring_is_cheap(self) -> bool:
-        if self._plan is None:
-            return False
-        size = self._plan.size
-        return size.cost < _CHEAP_REFACTORING * (size.solve_cost + product_cost(self.graph))
+    def _refactoring_is_cheap(self, plan: Plan) -> bool:
+        return plan.size.cost < _CHEAP_REFACTORING * (plan.size.solve_cost + product_cost(self.graph))
 
     def _coarse_correction(self, weights: Floats, excess: Floats, diagonal: Floats) -> Operator:
         degree = diagonal - excess
         if self._coarsening is None:
             self._coarsening = _coarsen(self.graph, weights, degree)
-        aggregate = self._coarsening.aggregate
-        size = self._coarsening.laplacian.graph.size
         if not (excess > _HELD_FAST * degree).any():
-            inverse = self._coarsening.inverse(weights, excess)
-            return lambda r: inverse(sum_by(aggregate, r, size))[aggregate]
+            return self._coarsening.correction(weights, excess)
         # How far each node follows a shift of its aggregate.
         mobility = 1.0 - excess / diagonal
-        inverse = self._coarsening.inverse(weights, np.maximum(mobility, EPS) * excess)
-        return lambda r: mobility * inverse(sum_by(aggregate, mobility * r, size))[aggregate]
+        correction = self._coarsening.correction(weights, np.maximum(mobility, EPS) * excess)
+        return lambda r: mobility * correction(mobility * r)
 
 
 class _KeptInverse(NamedTuple):
     """An inverse, with the matrix for which it was made."""
 
     weights: Floats
-    excess: Floats
     diagonal: Floats
     inverse: Operator
 
-    def change(self, weights: Floats, diagonal: Floats) -> float:
-        return max(_largest_factor(weights, self.weights), _largest_factor(diagonal, self.diagonal))
+    def is_like(self, weights: Floats, diagonal: Floats) -> bool:
+        return _largest_factor(diagonal, self.diagonal) <= _STALE and _largest_factor(weights, self.weights) <= _STALE
 
 
 def _largest_factor(now: Floats, then: Floats) -> float:
@@ -167,11 +198,20 @@ class Coarsening(NamedTuple):
     edge: Ints  #: for each edge, the coarse graph's; one beyond the last if it lies within an aggregate
     laplacian: LaplacianInverse  #: on the coarse graph
 
-    def inverse(self, weights: Floats, excess: Floats) -> Operator:
-        """The inverse of a matrix on the fine graph, summed over the aggregates."""
+    @classmethod
+    def of(cls, graph: Graph, aggregate: Ints, effort: float, owner: Ints) -> "Coarsening":
+        """Where the nodes of a graph stand for fewer ones, their ``owner``s, and those form the aggregates."""
+        of_nodes = aggregate[owner]
+        coarse, edge = Graph.from_pairs(int(aggregate.max()) + 1, of_nodes[graph.tail], of_nodes[graph.head])
+        return cls(aggregate, edge, LaplacianInverse(coarse, effort))
+
+    def correction(self, weights: Floats, excess: Floats) -> Operator:
+        """The inverse of a matrix on the fine graph, among the shifts of whole aggregates."""
         graph = self.laplacian.graph
+        aggregate = self.aggregate
         summed = sum_by(self.edge, weights, graph.n_edges)[: graph.n_edges]
-        return self.laplacian.prepare(summed, sum_by(self.aggregate, excess, graph.size), graph.degrees(summed))
+        inverse = self.laplacian.prepare(summed, sum_by(aggregate, excess, graph.size))
+        return lambda r: inverse(sum_by(aggregate, r, graph.size))[aggregate]
 
 
 def _coarsen(graph: Graph, weights: Floats, degree: Floats) -> Coarsening:
@@ -187,7 +227,7 @@ def aggregate_nodes(graph: Graph, weights: Floats, degree: Floats) -> tuple[int,
     Returns the number of aggregates, and each node's.
     """
     nodes = np.arange(graph.size)
-    neighbours = np.diff(graph.starts) + np.bincount(graph.head, minlength=graph.size)
+    neighbours = graph.degrees(np.ones(graph.n_edges))
     is_root = np.random.default_rng(0).random(graph.size) * (neighbours + _EXTRA_NEIGHBOURS) < _ROOTS
     strong_enough = _STRONG_LINK * degree / np.maximum(neighbours, 1)
     root = np.where(is_root, nodes, -1)

@@ -11,8 +11,8 @@ from ..biases.matrices import Biases
 from ..ensembles.model import ensemble_energies
 from ..inputs.trajectories import UNASSIGNED, Labels
 from ..likelihood.reweighting import Reweighted, frame_log_weights, reweight, zero_of_cells
-from ..likelihood.survey import along_tree
 from ..numerics.arrays import Floats, logsumexp
+from ..numerics.graph import shortest_forest
 from ..numerics.sparsity import Matrix, Sparse, row_indices
 from .problem import MBARFit, MBARProblem
 
@@ -50,8 +50,8 @@ def _start(frames: Sparse, bias: Floats) -> Floats:
     ensembles = row_indices(frames)
     states = frames.indices
     rises = np.log(frames.sum(axis=1)[ensembles] / frames.data) - bias[ensembles, states]
-    energies = along_tree(n_ensembles + n_states, ensembles, n_ensembles + states, 1.0 / frames.data, rises)
-    return energies[:n_ensembles]
+    forest = shortest_forest(n_ensembles + n_states, ensembles, n_ensembles + states, 1.0 / frames.data, rises)
+    return forest.heights[:n_ensembles]
 
 
 def histogram_likelihood(frames: Matrix, fit: MBARFit) -> float:

@@ -15,11 +15,9 @@ from .graph import Graph
 _SMALLEST_SPLIT = 1e-290
 
 
-def rounded_for_exact_sums(flows: Floats, total: float) -> Floats:
-    """Rounded to a grid on which every sum up to ``total`` is a float."""
-    large = 1.5 * 2.0 ** np.ceil(np.log2(4.0 * total))
-    rounded: Floats = (flows + large) - large
-    return rounded
+def rounder(total: float) -> float:
+    """The large number. It rounds to a grid on which every sum up to ``total`` is a float."""
+    return float(1.5 * 2.0 ** np.ceil(np.log2(4.0 * total)))
 
 
 def split_outflows(graph: Graph, flows: Floats, n_parts: int, felt: float = 0.0) -> Floats:
@@ -32,7 +30,8 @@ def split_outflows(graph: Graph, flows: Floats, n_parts: int, felt: float = 0.0)
         total = float(np.abs(flows).sum())
         if not (total > _SMALLEST_SPLIT and EPS * total > felt):
             break
-        coarse = rounded_for_exact_sums(flows, total)
+        large = rounder(total)
+        coarse = (flows + large) - large
         flows = flows - coarse
         part[:] = graph.outflows(coarse)
     parts[-1] = graph.outflows(flows)

@@ -8,23 +8,17 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
-from ..kernels.edges import Edges, laplacian_product, sum_along_forest
+from ..kernels.edges import Edges, find_rises, laplacian_product, sum_at_ends, symmetric_product
+from ..kernels.forests import Forest, span_forest
+from ..kernels.rows import fill_rows
 from .arrays import Floats, Ints, Mask, Operator, index_type, offsets, relabel
 from .caching import cached_property
 from .sparsity import Sparse
 
-# Below so many edges a bincount beats SciPy's kernels, whose set-up costs more than a tiny fit's step. One product
-# with the adjacency matrix is used many times, so its set-up pays earlier.
-_FEW_EDGES_TO_MULTIPLY = 1500
-_FEW_EDGES_TO_GATHER = 4500
-# Below so many edges, hooking trees in NumPy finds the components before SciPy's search is set up.
-_FEW_EDGES_TO_SEARCH = 1500
-
 
 class Graph:
-    """``size`` nodes and distinct edges ``tail < head``, sorted by tail."""
+    """``size`` nodes and distinct edges ``tail < head``, sorted by tail and then by head."""
 
     def __init__(self, size: int, tail: Ints, head: Ints) -> None:
         self.size = size
@@ -54,123 +48,72 @@ class Graph:
         """For the kernels."""
         return Edges(self.size, self.tail, self.head)
 
-    @cached_property
-    def starts(self) -> Ints:
-        """Where each node's edges as a tail start."""
-        return np.searchsorted(self.tail, np.arange(self.size + 1))
+    def matrix(self, along: Floats, against: Floats, diagonal: Floats | None = None) -> Sparse:
+        """With these entries at (tail, head) and at (head, tail). Zeros are not stored."""
+        diagonal = np.zeros(self.size) if diagonal is None else diagonal
+        values, columns, starts = fill_rows(self.edges, along, against, diagonal)
+        starts = starts.astype(index_type(values.size), copy=False)
+        return sparse.csr_array((values, columns, starts), shape=(self.size, self.size))
 
-    @cached_property
-    def _upper_pattern(self) -> Sparse:
-        """The upper triangle of the adjacency matrix, without meaningful values."""
-        index = index_type(max(self.size, self.n_edges))
-        arrays = (np.empty(self.n_edges), self.head.astype(index), self.starts.astype(index))
-        return sparse.csr_array(arrays, shape=(self.size, self.size))
-
-    @cached_property
-    def _lower_pattern(self) -> Sparse:
-        return self._upper_pattern.T
-
-    def upper_triangle(self, weights: Floats) -> Sparse:
-        """The matrix with each edge's weight at (tail, head). It shares the memory of ``weights``."""
-        return _with_data(self._upper_pattern, weights)
-
-    def lower_triangle(self, weights: Floats) -> Sparse:
-        """The transpose of :meth:`upper_triangle`."""
-        return _with_data(self._lower_pattern, weights)
-
-    def gather(self, at_tail: Floats, at_head: Floats, sign: float = 1.0) -> Floats:
-        """For each node, the sum of ``at_tail`` over the edges it starts and ``sign * at_head`` over those it ends."""
-        if self.n_edges < _FEW_EDGES_TO_GATHER:
-            return np.bincount(self.tail, at_tail, self.size) + sign * np.bincount(self.head, at_head, self.size)
-        ones = np.ones(self.size)
-        sums: Floats = self.upper_triangle(at_tail) @ ones
-        sums += self.lower_triangle(at_head) @ (sign * ones)
-        return sums
+    def gather(self, at_tail: Floats, at_head: Floats) -> Floats:
+        """For each node, the sum of ``at_tail`` over the edges it starts and ``at_head`` over those it ends."""
+        return sum_at_ends(self.edges, at_tail, at_head, 1.0)
 
     def degrees(self, weights: Floats) -> Floats:
         """For each node, the sum of the weights on its edges."""
-        return self.gather(weights, weights)
+        return sum_at_ends(self.edges, weights, weights, 1.0)
 
     def outflows(self, flows: Floats) -> Floats:
         """For each node, what leaves it less what arrives, of flows that run from tail to head."""
-        return self.gather(flows, flows, -1.0)
+        return sum_at_ends(self.edges, flows, flows, -1.0)
 
-    def adjacency(self, weights: Floats) -> Operator:
+    def symmetric(self, weights: Floats, diagonal: Floats | None = None) -> Operator:
         """Multiplication by the symmetric matrix with these weights off the diagonal."""
-        if self.n_edges < _FEW_EDGES_TO_MULTIPLY:
-            return lambda v: self.gather(weights * v[self.head], weights * v[self.tail])
-        upper = self.upper_triangle(weights)
-        lower = self.lower_triangle(weights)
+        return partial(symmetric_product, self.edges, weights, diagonal)
 
-        def multiply(v: Floats) -> Floats:
-            product: Floats = upper @ v
-            product += lower @ v
-            return product
-
-        return multiply
-
-    def laplacian(self, weights: Floats, excess: Floats) -> Operator:
+    def laplacian(self, weights: Floats, excess: Floats | None = None) -> Operator:
         """Multiplication by the Laplacian plus a diagonal. Its rounding does not hide weak links, however weak."""
         return partial(laplacian_product, self.edges, weights, excess)
 
     def differences(self, values: Floats) -> Floats:
         """For each edge, the value at its head less the value at its tail."""
-        # No index is out of range. "clip" only spares NumPy its check of that.
-        result = values.take(self.head, mode="clip")
-        result -= values.take(self.tail, mode="clip")
-        return result
+        return find_rises(self.edges, values)
 
     def subgraph(self, keep: Mask) -> "Graph":
         """The same nodes with only some of the edges."""
         return Graph(self.size, self.tail[keep], self.head[keep])
 
+    def among(self, is_kept: Mask) -> tuple["Graph", Ints]:
+        """The graph of some nodes, which are numbered anew, and which edges it has."""
+        place = np.cumsum(is_kept) - 1
+        inside = np.flatnonzero(is_kept[self.tail] & is_kept[self.head])
+        return Graph(int(is_kept.sum()), place[self.tail[inside]], place[self.head[inside]]), inside
+
     @cached_property
     def is_connected(self) -> bool:
-        _, n_trees = sum_along_forest(self.edges, np.zeros(self.n_edges))
-        return n_trees == 1
+        return span_forest(self.edges).n_trees == 1
 
     def components(self, keep: Mask | None = None) -> tuple[int, Ints]:
         """The number of connected components and each node's, optionally over only some of the edges."""
-        graph = self if keep is None else self.subgraph(keep)
-        if graph.n_edges < _FEW_EDGES_TO_SEARCH:
-            return graph._components_by_hooking()
-        count, label = csgraph.connected_components(graph.upper_triangle(np.ones(graph.n_edges)), directed=False)
-        return count, label
-
-    def _components_by_hooking(self) -> tuple[int, Ints]:
-        """In each round, every tree hangs its root on the lowest one that it touches (Shiloach and Vishkin, 1982)."""
-        root = np.arange(self.size)
-        first = self.tail
-        second = self.head
-        while first.size:
-            np.minimum.at(root, np.maximum(first, second), np.minimum(first, second))
-            while ((higher := root[root]) != root).any():
-                root = higher
-            first = root[first]
-            second = root[second]
-            are_apart = first != second
-            first = first[are_apart]
-            second = second[are_apart]
-        roots, label = relabel(root, self.size)
-        return roots.size, label
+        n_trees, tree, _ = span_forest(self.edges, keep)
+        return n_trees, tree
 
     def diagonal_blocks(self, least: int) -> Ints:
         """Bounds of ranges of nodes that no edge leaves, merged until they hold about ``least`` nodes."""
         opened = np.bincount(self.tail, minlength=self.size)
         closed = np.bincount(self.head, minlength=self.size)
         possible_cuts = np.flatnonzero(offsets(opened - closed) == 0)
-        wanted_cuts = np.arange(0, self.size, max(least, 1))
+        wanted_cuts = np.arange(0, self.size, least)
         cuts = possible_cuts[np.searchsorted(possible_cuts, wanted_cuts)]
         return np.unique(np.append(cuts, self.size))
 
     def diagonal_block(self, start: int, stop: int) -> tuple["Graph", slice]:
-        """The graph on one of the :meth:`diagonal_blocks`, and where its edges lie."""
-        edges = slice(self.starts[start], self.starts[stop])
+        """The graph on such a range, and where its edges lie."""
+        edges = slice(*np.searchsorted(self.tail, [start, stop]))
         return Graph(stop - start, self.tail[edges] - start, self.head[edges] - start), edges
 
 
-def _with_data(pattern: Sparse, data: Floats) -> Sparse:
-    """SciPy's constructor would check the pattern anew, which takes as long as a product with 20,000 edges."""
-    matrix = object.__new__(type(pattern))  # a shallow copy, in a fifth of the time of copy.copy
-    vars(matrix).update(vars(pattern), data=data)
-    return matrix
+def shortest_forest(size: int, tail: Ints, head: Ints, lengths: Floats, rises: Floats) -> Forest:
+    """The shortest that spans some links, with heights that rise from ``tail`` to ``head`` as given."""
+    order = np.argsort(lengths, kind="stable")
+    return span_forest(Edges(size, tail[order], head[order]), rise=rises[order])

@@ -7,14 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .arrays import Floats, Ints, index_type, offsets, stable_order
+from ..kernels.rows import Rows, is_strongly_connected
+from .arrays import Floats, Ints, offsets
 
 Sparse: TypeAlias = sparse.csr_array
 Matrix: TypeAlias = Floats | Sparse
-
-# Up to these sizes, NumPy is done before SciPy has checked and converted its arguments.
-_FEW_ENTRIES = 20_000
-_FEW_NODES = 48
 
 
 def to_dense(matrix: Matrix) -> Floats:
@@ -28,14 +25,9 @@ def to_sparse(matrix: Matrix) -> Sparse:
     return matrix if getattr(matrix, "format", None) == "csr" else sparse.csr_array(matrix)
 
 
-def from_entries(rows: Ints, columns: Ints, values: Floats, size: int) -> Sparse:
-    """A square matrix from distinct entries, whose columns rise within each row."""
-    index = index_type(max(size, values.size))
-    if values.size > _FEW_ENTRIES:
-        return sparse.csr_array((values, (rows.astype(index), columns.astype(index))), shape=(size, size))
-    order = stable_order(rows, size)
-    starts = offsets(np.bincount(rows, minlength=size))
-    return sparse.csr_array((values[order], columns[order].astype(index), starts.astype(index)), shape=(size, size))
+def as_rows(matrix: Sparse) -> Rows:
+    """For the kernels."""
+    return Rows(matrix.data, matrix.indices, matrix.indptr)
 
 
 def for_csgraph(matrix: Matrix) -> Sparse:
@@ -55,7 +47,10 @@ def components(counts: Matrix, directed: bool, threshold: float = 0.0) -> tuple[
             return 1, np.zeros(len(counts), dtype=np.intp)
     elif threshold > 0:
         counts = counts >= threshold
-    count, label = csgraph.connected_components(for_csgraph(counts), directed=directed, connection="strong")
+    links = to_sparse(counts)
+    if is_strongly_connected(as_rows(links)):  # the usual case, which takes a fifth of the time of SciPy's search
+        return 1, np.zeros(links.shape[0], dtype=np.intp)
+    count, label = csgraph.connected_components(for_csgraph(links), directed=directed, connection="strong")
     return count, label
 
 
@@ -70,24 +65,6 @@ def spanning_parents(lengths: Matrix, root: int) -> Ints:
     tree = for_csgraph(csgraph.minimum_spanning_tree(for_csgraph(lengths)))
     parent = csgraph.breadth_first_order(tree, root, directed=False)[1]
     return np.where(parent < 0, root, parent)
-
-
-def spanning_parents_of_edges(size: int, first: Ints, second: Ints, lengths: Floats, root: int) -> Ints:
-    """The same from distinct edges of positive length, which connect all nodes."""
-    if size > _FEW_NODES:
-        return spanning_parents(sparse.csr_array((lengths, (first, second)), shape=(size, size)), root)
-    # Prim's algorithm: the node that is nearest to the tree joins it.
-    distances = np.full((size, size), np.inf)
-    distances[first, second] = distances[second, first] = lengths
-    parent = np.full(size, root)
-    to_tree = np.full(size, np.inf)
-    newest = root
-    for _ in range(size - 1):
-        distances[:, newest] = to_tree[newest] = np.inf
-        parent[distances[newest] < to_tree] = newest
-        np.minimum(to_tree, distances[newest], out=to_tree)
-        newest = int(to_tree.argmin())
-    return parent
 
 
 def sum_to_root(values: Floats, parent: Ints) -> Floats:

@@ -7,7 +7,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
@@ -156,19 +156,3 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], n_thre
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def interruptible(call: Callable[[], Result]) -> Result:
-    """Run a long call that releases the interpreter lock. On Ctrl-C it is abandoned, and ends in the background."""
-    future: Future[Result] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    while not wait([future], timeout=0.1).done:  # on Windows, a wait without a timeout hears no signal
-        pass
-    return future.result()

@@ -58,7 +58,7 @@ def slow_vectors(graph: Graph, weights: Floats, sizes: Floats, count: int, n_ite
     weights = np.maximum(weights, _WEAKEST_EDGE * weights.max())
     degree = graph.degrees(weights)
     is_anchor = np.arange(graph.size) == population.argmax()
-    inverse = LaplacianInverse(graph).prepare(weights, degree * is_anchor + _RIDGE * degree, degree)
+    inverse = LaplacianInverse(graph).prepare(weights, degree * is_anchor + _RIDGE * degree)
 
     roots = np.sqrt(population)[:, None]
     vectors = np.random.default_rng(0).standard_normal((graph.size, count))

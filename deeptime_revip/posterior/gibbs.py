@@ -60,7 +60,7 @@ def bridges(graph: Graph) -> Mask:
     Each edge outside a spanning tree carries a random amount from one of its ends to the other. A tree edge is a
     bridge if nothing leaves the subtree below it. The sums are exact, and two rounds rule out a chance cancellation.
     """
-    parent = spanning_parents(graph.upper_triangle(np.ones(graph.n_edges)), 0)
+    parent = spanning_parents(graph.matrix(*np.ones((2, graph.n_edges))), 0)
     child = np.full(graph.n_edges, -1)  # of each tree edge
     child = np.where(parent[graph.tail] == graph.head, graph.tail, child)
     child = np.where(parent[graph.head] == graph.tail, graph.head, child)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, lapack
 
-from ..linalg.factor import Factoriser, product_cost
+from ..linalg.costs import product_cost
+from ..linalg.elimination import Plan, plan_elimination
 from ..linalg.laplacian import aggregate_nodes
 from ..numerics.arrays import Floats, Mask, Operator, sum_by
 from ..numerics.graph import Graph
@@ -56,12 +57,12 @@ class Mass:
         while True:
             restrict = indicator(node_of_state) if self.levels else None
             degree = graph.degrees(weights)
-            factoriser = Factoriser(graph.size, graph.tail, graph.head, definite=True)
-            if factoriser.solve_cost < _SOLVE_PRODUCTS * product and factoriser.cost < _FACTOR_PRODUCTS * product:
+            plan = plan_elimination(graph, _FACTOR_PRODUCTS * product)
+            if plan is not None and plan.size.solve_cost < _SOLVE_PRODUCTS * product:
                 break
             n_aggregates, aggregate = aggregate_nodes(graph, weights, degree)
             stalled = n_aggregates > _STALLED * graph.size
-            if stalled and factoriser.feasible:
+            if stalled and (plan := plan_elimination(graph)) is not None:
                 break
             self.levels.append(_diagonal_level(restrict, degree + excess))
             if stalled:
@@ -71,7 +72,7 @@ class Mass:
             excess = sum_by(aggregate, excess, n_aggregates)
             node_of_state = aggregate[node_of_state]
 
-        self.levels.append(_factorised_level(restrict, factoriser, graph, weights, excess))
+        self.levels.append(_factorised_level(restrict, plan, graph, weights, excess))
 
     def draw_velocity(self, n_chains: int, rng: np.random.Generator) -> Floats:
         velocity = self.levels[0].draw(n_chains, rng)
@@ -112,12 +113,8 @@ def _dense_level(graph: Graph, weights: Floats, excess: Floats) -> _Level:
     )
 
 
-def _factorised_level(
-    restrict: Sparse | None, factoriser: Factoriser, graph: Graph, weights: Floats, excess: Floats
-) -> _Level:
-    degree = graph.degrees(weights)
-    excess = excess + _RIDGE * degree
-    solve = factoriser.factor(degree + excess, -weights)
+def _factorised_level(restrict: Sparse | None, plan: Plan, graph: Graph, weights: Floats, excess: Floats) -> _Level:
+    solve = plan.laplacian_inverse(weights, excess)
     edge_roots = np.sqrt(weights)
     diagonal_roots = np.sqrt(excess)
 

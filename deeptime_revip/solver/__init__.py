@@ -2,5 +2,4 @@
 
 Read ``program.py`` first, which states the problem, and then ``loop.py``, the one loop that every estimator runs.
 ``newton.py`` poses each step, ``linear/`` solves for it, and ``control.py`` decides how far to follow it.
-Between steps, the loop solves for the ``stragglers.py`` in a ``part.py`` of the program.
 """

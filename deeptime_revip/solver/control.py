@@ -75,8 +75,7 @@ class StepControl:
         self.program = program
         self.mu = mu
         self.restarts = 0
-        # A part of a program keeps the barrier that the whole has.
-        self._least_mu = _least_barrier(program, tolerance) if program.held is None else mu
+        self._least_mu = _least_barrier(program, tolerance)
         self._tails = Tails(program)
         self._reset()
 
@@ -107,7 +106,7 @@ class StepControl:
             return point
         return replace(point, lam=np.maximum(program.self_counts, self.mu * program.volume) / point.x)
 
-    def advance(self, conditions: Conditions, step: NewtonStep, with_tails: bool = True) -> tuple[Point, float]:
+    def advance(self, conditions: Conditions, step: NewtonStep) -> tuple[Point, float]:
         """The next point, and the length of the step to it. A length of 0 is a restart."""
         self._note_progress(conditions, step)
         if self.idle > self._pace.patience:
@@ -124,7 +123,7 @@ class StepControl:
 
         moved = self._moved(conditions, step.change, length)
         is_full_fast_step = length == 1.0 and not self.safe and conditions.linearised is None
-        if with_tails and is_full_fast_step and largest(step.change.y) > _SHORTEST_TAIL_STEP:
+        if is_full_fast_step and largest(step.change.y) > _SHORTEST_TAIL_STEP:
             moved = replace(moved, y=moved.y + self._tails.extension(conditions.islands, step.change.y))
         if length > self._pace.nearly_full:
             if _is_interior(conditions) and self.mu > _SLOW_BARRIER:

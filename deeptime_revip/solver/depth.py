@@ -28,7 +28,7 @@ MOST_REFINEMENTS = 6
 
 def depth(program: Program, weights: Floats) -> float:
     """The rounding of a basin's counts over the stiffness of its way to the anchor, or 0 if the program is not deep."""
-    if not (program.vary_y and program.held is None and program.y_graph.n_edges):
+    if not (program.vary_y and program.y_graph.n_edges):
         return 0.0
     # A link that has saturated holds a flat direction, which is the islands' concern.
     weights = np.maximum(weights, program.edge_unit)
@@ -39,7 +39,7 @@ def depth(program: Program, weights: Floats) -> float:
     graph = program.y_graph
     weights = program.sum_edges(weights)
     degree = graph.degrees(weights)
-    inverse = LaplacianInverse(graph).prepare(weights, program.anchor_excess + _TRACE * degree, degree)
+    inverse = LaplacianInverse(graph).prepare(weights, program.anchor_excess + _TRACE * degree)
     jumps = inverse(degree)  # from each y to its anchor
     found = ROUNDING * largest(jumps)
     return found if found > _DEEP else 0.0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, Mask, max_by, sum_by
+from ..numerics.arrays import Floats, Ints, max_by, sum_by
 from ..numerics.caching import cached_property
 from .constraints import Linearised
 from .program import Program
@@ -52,13 +52,6 @@ class Islands:
         if count > 1 and self.linearised is not None:
             count, label = self.linearised.join(count, label)
         return Partition(count, label) if count > 1 else None
-
-    def outside_bulk(self, threshold: float) -> Mask:
-        """The ``y`` that links above a curvature do not hold to the set with the most data."""
-        sets = self.held_together(threshold)
-        if sets is None:
-            return np.zeros(self.program.n_y, dtype=bool)
-        return self._bulk_first(sets) > 0
 
     @cached_property
     def _islands(self) -> Partition | None:

@@ -18,14 +18,12 @@ from ..numerics.threads import serial_blas, thread_count
 from .constraints import Constraints
 from .control import StepControl
 from .depth import depth
-from .linear.choice import LinearSolver
-from .newton import NOISE, Conditions, NewtonStep
+from .linear.route import LinearSolver
+from .newton import NOISE, Conditions
 from .options import SolverOptions
-from .part import Part
 from .point import Point
 from .program import Program
 from .report import Iteration, SolverReport, Status
-from .stragglers import can_have_stragglers, find_stragglers
 
 #: A smaller ``maxerr`` means "to round-off".
 ROUND_OFF = 2e-13
@@ -39,14 +37,6 @@ _FINAL_BARRIER = 1e-13
 _TINY_PROGRAM = 32
 # After so many iterations without progress, what is left of the error may be rounding noise.
 _IDLE_AT_NOISE = 2
-# After so many, the stragglers are left alone: their solves and the whole steps may be undoing each other.
-_IDLE_WITH_STRAGGLERS = 2
-# A solve for the stragglers takes at most so many steps, and aims at this fraction of the error that is to come.
-_STRAGGLER_STEPS = 8
-_STRAGGLER_ACCURACY = 0.01
-# It also ends when an error below the first number has not fallen to the second fraction of the one before.
-_SMALL_ERROR = 0.1
-_LEVELLED_OFF = 0.7
 
 
 @dataclass(frozen=True)
@@ -121,7 +111,7 @@ def _iterate(
             point = control.restart(best)
             length = 0.0
         else:
-            point, length = _advance(control, conditions, step, tolerance)
+            point, length = control.advance(conditions, step)
         if length == 0.0 and control.restarts > 1:  # safe steps failed too, so suspect the linear solver
             linear.escalate()
 
@@ -164,47 +154,6 @@ def _iterate(
         error = np.inf
     report = _report(status, conditions.residual, error, history, linear)
     return Solution(point, report, conditions.islands.labels(), conditions)
-
-
-def _advance(control: StepControl, conditions: Conditions, step: NewtonStep, tolerance: float) -> tuple[Point, float]:
-    """The next point and the length of the step to it, with the stragglers solved for where that helps."""
-    program = conditions.program
-    is_fast = not control.safe and control.idle < _IDLE_WITH_STRAGGLERS
-    stragglers = None
-    if is_fast and step.error > tolerance and conditions.linearised is None and can_have_stragglers(program):
-        stragglers = find_stragglers(conditions, step)
-    if stragglers is None:
-        return control.advance(conditions, step)
-
-    # Their own solve takes them down their tails.
-    point, length = control.advance(conditions, stragglers.held_back(program, step), with_tails=False)
-    if control.safe:
-        return point, length
-    part = Part(program, point, stragglers.nodes, stragglers.y)
-    # They need be no closer to their optimum than the next step will leave the others.
-    next_error = max(min(step.error, 1.0) ** 2, tolerance)
-    # They aim at this step's barrier, as the others did. Under the next one, islands would drift in the next step.
-    solved = _solve_part(part, conditions.mu, _STRAGGLER_ACCURACY * next_error)
-    if solved is not None:
-        point = part.in_whole(solved)
-    return point, length
-
-
-def _solve_part(part: Part, mu: float, tolerance: float) -> Point | None:
-    """By this same loop, at a fixed barrier and with fast steps only. None if these fail."""
-    last_error = np.inf
-
-    def stop_at_rest(iteration: Iteration, point: Point) -> None:
-        # The barrier stays, so the error levels off above zero.
-        nonlocal last_error
-        has_levelled_off = _LEVELLED_OFF * last_error < iteration.error < _SMALL_ERROR
-        last_error = iteration.error
-        if iteration.safeguarded or has_levelled_off:
-            raise Stop
-
-    settings = Settings(_STRAGGLER_STEPS, tolerance, SolverOptions("direct"), stop_at_rest)
-    solution = _iterate(part.program, part.start, settings, None, mu)
-    return None if solution.report.history[-1].safeguarded else solution.point
 
 
 def converged_at(program: Program, constraints: Constraints, point: Point, history: list[Iteration]) -> Solution:

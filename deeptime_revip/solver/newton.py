@@ -21,7 +21,7 @@ from ..numerics.arrays import EPS, Floats, largest
 from .constraints import Constraints, Linearised
 from .depth import refined_step
 from .islands import ROUNDING, Islands
-from .linear.choice import LinearSolver
+from .linear.route import LinearSolver
 from .linear.system import LinearStep, NewtonSystem
 from .point import Point
 from .program import Program
@@ -47,10 +47,6 @@ _UNRESOLVED_LINK = 1e-22
 _X_REGULARISATION = 1e-14
 # ...and to a node's links, for one with so little x that it has no curvature of its own.
 _LINK_REGULARISATION = 1e-9
-
-# In a part of a program the barrier stays, and would push an island 1 kT further in every step. It does so this many
-# times less.
-_DRIFT_DAMPING = 8.0
 
 # An iterative linear solver may miss the step by this fraction of the tolerance.
 _LINEAR_ERROR = 0.1
@@ -219,8 +215,6 @@ class Conditions:
         if self.linearised is not None:
             return
         diagonal = system.y_excess
-        if self.program.held is not None:
-            diagonal += _DRIFT_DAMPING * self.mu * self.program.y_volume
         if blocked and self.residual > _NEAR_RESIDUAL:
             # The trust region cut the last step to almost nothing, as after a bad start.
             diagonal += np.abs(self.force) / (2.0 * radius)

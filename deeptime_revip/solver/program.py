@@ -16,12 +16,11 @@ The solver speaks of this as of a network of springs. A gradient is a *force*, a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, Mask, argmax_by, offsets, on_cells, sum_by
+from ..numerics.arrays import Floats, Ints, argmax_by, offsets, on_cells, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 
@@ -59,16 +58,6 @@ class Term(Protocol):
         """The gradient and the Hessian at ``u``."""
 
 
-class Divisible(Term, Protocol):
-    """A term that can be evaluated on a few of its nodes alone."""
-
-    def added_work(self, nodes: Ints, together: bool) -> Floats:
-        """The fraction of a step that each node takes: alone, or together with those before it."""
-
-    def around(self, is_chosen: Mask) -> tuple[Term, Ints]:
-        """All of the term that depends on the chosen nodes, and which nodes that has, in their order."""
-
-
 @dataclass(frozen=True)
 class Program:
     """Terms, and how their nodes depend on ``y``."""
@@ -84,7 +73,6 @@ class Program:
     groups: Ints | None = None  #: labels the ``y`` so that the last term couples only those of one group
     links: Ints | None = None  #: (2, pairs): the ``y`` that constraints couple
     families: Ints | None = None  #: as ``groups``, for the first term
-    held: Ints | None = None  #: nodes that stay where they are, as do their ``y``; see ``part.py``
 
     # The nodes of all terms, one term after another.
 
@@ -118,25 +106,6 @@ class Program:
     @cached_property
     def edge_unit(self) -> Floats:
         return _join([term.edge_unit for term in self.terms])
-
-    @property
-    def divisible_terms(self) -> Sequence[Divisible]:
-        """Every likelihood's terms are. Those of a part of a program are not."""
-        assert self.held is None
-        return cast(Sequence[Divisible], self.terms)
-
-    def added_work(self, nodes: Ints, together: bool = True) -> Floats:
-        """See :meth:`Divisible.added_work`."""
-        work = np.empty(nodes.size)
-        for term, (first, stop) in zip(self.divisible_terms, pairwise(self.bounds), strict=True):
-            is_own = (first <= nodes) & (nodes < stop)
-            work[is_own] = term.added_work(nodes[is_own] - first, together)
-        return work
-
-    @cached_property
-    def node_work(self) -> Floats:
-        """Of each node alone."""
-        return self.added_work(np.arange(self.owner.size), together=False)
 
     # From the nodes to the y that own them.
 

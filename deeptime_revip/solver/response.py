@@ -9,15 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..linalg.krylov import Accuracy
 from ..numerics.arrays import Floats, sum_by
 from ..numerics.graph import Graph
 from ..numerics.threads import serial_blas
 from .constraints import Linearised
-from .linear.choice import repeated_solver
+from .linear.route import LinearSolver
 from .loop import Solution
 from .options import SolverOptions
 from .point import Point
 
+# The response to a resample needs three digits.
+_ACCURACY = Accuracy(floor=1e-6, scale=1e-3)
 # Where a step would take x past its bound, x keeps this fraction of what it was.
 _LEAST_X = 0.02
 
@@ -47,18 +50,17 @@ class Response:
         system = solution.conditions.matrix()
         if self.program.vary_y:  # what the data leave open stays where it is
             system = replace(system, y_excess=system.y_excess + self.program.unit * (solution.islands > 0))
-        with serial_blas(), np.errstate(all="ignore"):
-            self._solver = repeated_solver(system, options, n_solves)
+        linear = LinearSolver(self.program, options, constrained=self.linearised is not None, n_solves=n_solves)
+        self._solve_one = linear.prepare(system)
 
     def _solve(self, b_x: Floats, b_y: Floats) -> tuple[Floats, Floats]:
-        """``dx / x`` and ``dy``. Variables that the program holds get zeros."""
+        """``dx / x`` and ``dy`` for each column. Variables that the program holds get zeros."""
         program = self.program
         with serial_blas(), np.errstate(all="ignore"):
-            if not program.vary_x:
-                return np.zeros(b_x.shape), self._solver(b_x[:0], b_y)[1]
-            if not program.vary_y:
-                return self._solver(b_x, b_y[:0])[0], np.zeros(b_y.shape)
-            return self._solver(b_x, b_y)
+            steps = [self._solve_one(on_x, on_y, _ACCURACY) for on_x, on_y in zip(b_x.T, b_y.T, strict=True)]
+        xi = np.array([step.xi for step in steps]).T if program.vary_x else np.zeros(b_x.shape)
+        dy = np.array([step.dy for step in steps]).T if program.vary_y else np.zeros(b_y.shape)
+        return xi, dy
 
     def steps(self, totals: Floats, nets: Floats) -> tuple[Floats, Floats]:
         """``dx / x`` and ``dy``, with a column for each change."""

@@ -6,10 +6,11 @@ taken to lie in such a tail, and is stretched further.
 """
 
 import numpy as np
+from scipy import sparse
 
 from ..numerics.arrays import TINY, Floats, Ints, Mask, argmax_by, sum_by
 from ..numerics.graph import Graph
-from ..numerics.sparsity import spanning_parents_of_edges, sum_to_root
+from ..numerics.sparsity import spanning_parents, sum_to_root
 from .islands import Islands, Partition
 from .program import Program
 
@@ -79,7 +80,7 @@ class Tails:
         first = np.append(links.tail, anchored)
         second = np.append(links.head, np.full(anchored.size, root))
         lengths = np.append(_LONGEST_LINK - np.log(curvature + TINY), np.ones(anchored.size))
-        return spanning_parents_of_edges(root + 1, first, second, lengths, root)
+        return spanning_parents(sparse.csr_array((lengths, (first, second)), shape=(root + 1, root + 1)), root)
 
 
 def _is_tail(stretch: Floats) -> Mask:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deeptime_revip.kernels import chains, elimination, ordering
-from deeptime_revip.kernels.edges import Edges, fill_matrix, laplacian_product, sum_along_forest, sum_shares
+from deeptime_revip.kernels.edges import Edges, fill_matrix, laplacian_product, sum_shares
 from deeptime_revip.kernels.elimination import Factor, Panels
 from deeptime_revip.kernels.lanczos import Krylov, tridiagonal_eigenvalues
 from deeptime_revip.kernels.ordering import Ordering
@@ -114,11 +114,6 @@ def test_the_passes_over_edges(graph):
     expected = [(symmetric / np.add.outer(row, row)).sum(axis=1) for row in (v, excess)]
     np.testing.assert_allclose(sum_shares(edges, weights, np.array([v, excess])), expected)
     np.testing.assert_array_equal(fill_matrix(edges, weights, others, v, 0 * matrix), matrix + np.diag(v))
-
-    rise = v[edges.head] - v[edges.tail]
-    heights, n_trees = sum_along_forest(edges, rise)
-    np.testing.assert_allclose(heights[edges.head] - heights[edges.tail], rise, atol=1e-14)
-    assert n_trees == edges.size - np.linalg.matrix_rank(np.diag(symmetric.sum(axis=1)) - symmetric)
 
 
 @pytest.mark.parametrize("graph", GRAPHS)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csgraph
 
-from deeptime_revip.numerics.graph import Graph
-from deeptime_revip.numerics.sparsity import spanning_parents_of_edges
+from deeptime_revip.numerics.graph import Graph, shortest_forest
 
 
 def test_graph_merges_pairs_and_finds_blocks():
@@ -15,11 +14,12 @@ def test_graph_merges_pairs_and_finds_blocks():
 
 
 @pytest.mark.parametrize("size", [1, 2, 30, 80])
-def test_the_shortest_spanning_tree_of_few_nodes_and_of_many(size):
+def test_heights_follow_the_shortest_spanning_tree(size):
     rng = np.random.default_rng(size)
     links = np.triu(rng.random((size, size)) < 0.2, 1) | np.eye(size, k=1, dtype=bool)
     lengths = links * rng.uniform(1, 2, links.shape)
-    parent = spanning_parents_of_edges(size, *np.nonzero(links), lengths[links], size // 2)
-    assert np.flatnonzero(parent == np.arange(size)).tolist() == [size // 2]
-    total = (lengths + lengths.T)[np.arange(size), parent].sum()
-    assert total == pytest.approx(csgraph.minimum_spanning_tree(lengths).sum())
+    rises = rng.normal(size=links.shape)
+    n_trees, _, heights = shortest_forest(size, *np.nonzero(links), lengths[links], rises[links])
+    is_met = links & np.isclose(heights - heights[:, None], rises, rtol=0, atol=1e-12)
+    assert n_trees == 1
+    np.testing.assert_array_equal(is_met, csgraph.minimum_spanning_tree(lengths).toarray() > 0)

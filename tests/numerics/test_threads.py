@@ -1,8 +1,6 @@
 """The number of threads, long calls and Ctrl-C."""
 
-import _thread
 import os
-import signal
 import threading
 
 import joblib
@@ -11,22 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import deeptime_revip as revip
 from deeptime_revip.numerics import threads
-from deeptime_revip.numerics.threads import interruptible, thread_count
-
-
-def test_an_interrupt_does_not_wait_for_a_long_call():
-    # A shell's background job starts with this signal ignored.
-    released, previous = threading.Event(), signal.signal(signal.SIGINT, signal.default_int_handler)
-    with pytest.raises(KeyboardInterrupt):
-        interruptible(lambda: (_thread.interrupt_main(), released.wait(60)))
-    released.set()
-    signal.signal(signal.SIGINT, previous)
-
-
-def test_a_long_call_returns_or_raises_as_any_other():
-    assert interruptible(lambda: 3) == 3
-    with pytest.raises(ZeroDivisionError):
-        interruptible(lambda: 1 / 0)
+from deeptime_revip.numerics.threads import thread_count
 
 
 @pytest.fixture

@@ -1,150 +1,80 @@
-"""MINRES on the Schur complement ``S``, and MINRES or GMRES on the whole Newton system."""
+"""A Krylov loop on one form of the Newton system, with one preconditioner."""
 
-import numpy as np
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from ...linalg.gmres import gmres
-from ...linalg.krylov import Accuracy, conjugate_gradients, minres
-from ...numerics.arrays import Floats
-from .blocks import BlockInverse
-from .preconditioners import Diagonal, Preconditioner
+from ...exceptions import NotSolvedError
+from ...linalg.krylov import Accuracy, Budget, KrylovMethod, conjugate_gradients
+from ...numerics.arrays import Floats, Operator
+from .bordered import DIGITS, bordered_inverse
+from .forms import Form
+from .preconditioners import Preconditioner
 from .system import LinearStep, NewtonSystem, Solve
 
-# The most Lanczos vectors against which later ones are kept orthogonal.
-_KEPT_VECTORS = 60
-# That may take as long as a product with the complement, which works on about so many entries.
-_ENTRIES_PER_EDGE = 4
-_ENTRIES_PER_CALL = 40_000
-# On the whole system the preconditioner understates the error, so the iteration goes this much further.
-_WHOLE_SAFETY = 0.1
+# In kT. A loop that does not notice negative curvature gets the constraints' concave part only for shorter steps.
+_SHORT_STEP = 1.0
 
 
-def _must_progress(preconditioner: Preconditioner) -> bool:
-    """Under a diagonal one, the largest error stands still until the iteration has crossed the whole network."""
-    return not isinstance(preconditioner, Diagonal)
+class Route(NamedTuple):
+    name: str  #: as the report shows it
+    form: Callable[[NewtonSystem], Form]
+    iterate: KrylovMethod
 
 
-class Complement:
-    """``S`` as an operator, with the ways to the right-hand side of ``S dy = b`` and back to ``xi``."""
+@dataclass(frozen=True)
+class Iterative:
+    route: Route
+    preconditioner: Preconditioner
+    limit: int
+    must_progress: bool = True  #: see :class:`Budget`
+    starts_from_guess: bool = False  #: from the preconditioner's answer, which may then need no iteration
+    keeps_weak_links: bool = False
 
-    def __init__(self, system: NewtonSystem, blocks: BlockInverse) -> None:
-        self.system = system
-        self._inverse_of_a = blocks.factor(system.x_diagonal, system.weights)
+    @property
+    def name(self) -> str:
+        return self.route.name
 
-    def __call__(self, dy: Floats) -> Floats:
-        system = self.system
-        on_nodes = dy[system.program.owner]
-        # L + L inv(A) L is (A + L) inv(A) L, and A + L is diagonal. That saves one product with L.
-        through_x = self._inverse_of_a(system.laplacian(on_nodes))
-        product = system.program.sum_nodes(system.a_plus_l * through_x)
-        product += system.y_excess * dy
+    def prepare(self, system: NewtonSystem) -> Solve:
+        form = self.route.form(system)
+        border = system.border
+        if border is None:
+            inverse = self.preconditioner.prepare(system, form.multiply)
+        else:
+            inverse = bordered_inverse(system, border, self.preconditioner, form.multiply)
+        precondition = form.preconditioner(inverse)
+        budget = Budget(self.limit, self.must_progress)
+
+        def solve_with(matrix: Operator, b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
+            b = form.right_hand_side(b_x, b_y)
+            # The guess is right along stiff rows, where an error too small to see in dy is large in the multipliers.
+            start = form.guess(precondition, b) if self.starts_from_guess or border is not None else None
+            accuracy = accuracy.stricter(form.safety * self.preconditioner.safety)
+            v, iterations = self.route.iterate(matrix, precondition, b, accuracy, budget, start)
+            return LinearStep(*form.step(v, b_x, b_y), iterations)
+
+        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
+            if border is None:
+                return solve_with(form.multiply, b_x, b_y, accuracy)
+            accuracy = replace(accuracy, digits=DIGITS)
+            # The exact Hessian converges quadratically, so it has the first try.
+            if self.route.iterate is conjugate_gradients or accuracy.scale < _SHORT_STEP:
+                with suppress(NotSolvedError):
+                    return solve_with(_with_border(form, convex=False), b_x, b_y, accuracy)
+            return solve_with(_with_border(form, convex=True), b_x, b_y, accuracy)
+
+        return solve
+
+
+def _with_border(form: Form, convex: bool) -> Operator:
+    border = form.system.border
+    assert border is not None
+    n_y = form.system.program.n_y
+
+    def multiply(v: Floats) -> Floats:
+        product = form.multiply(v)
+        product[-n_y:] += form.sign * border.multiply(v[-n_y:], convex)
         return product
 
-    def reduced(self, b_x: Floats, b_y: Floats) -> Floats:
-        b = self.system.to_owners(self._inverse_of_a(b_x))
-        b -= b_y
-        return b
-
-    def back_substitute(self, b_x: Floats, dy: Floats) -> Floats:
-        return self._inverse_of_a(b_x - self.system.to_nodes(dy))
-
-
-class Schur:
-    """Factorises ``A`` and iterates on ``S``, which is never assembled unless the preconditioner does so."""
-
-    def __init__(self, name: str, blocks: BlockInverse, preconditioner: Preconditioner, limit: int) -> None:
-        self.name = name
-        self.blocks = blocks
-        self.preconditioner = preconditioner
-        self.limit = limit
-
-    def prepare(self, system: NewtonSystem) -> Solve:
-        complement = Complement(system, self.blocks)
-        inverse = self.preconditioner.prepare(system, complement).on_y
-        volume = system.program.y_volume
-        affordable = (_ENTRIES_PER_EDGE * system.weights.size + _ENTRIES_PER_CALL) // volume.size
-        memory = min(_KEPT_VECTORS, affordable)
-        must_progress = _must_progress(self.preconditioner)
-
-        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-            b = complement.reduced(b_x, b_y)
-            accuracy = accuracy.stricter(self.preconditioner.safety)
-            dy, iterations = minres(
-                complement, inverse, b, accuracy, self.limit, memory=memory, volume=volume, must_progress=must_progress
-            )
-            return LinearStep(complement.back_substitute(b_x, dy), dy, iterations)
-
-        return solve
-
-
-class OnFlows:
-    """Conjugate gradients on ``S``, with every product formed from flows along edges, so that no weak link is lost."""
-
-    name = "schur"
-
-    def __init__(self, blocks: BlockInverse, preconditioner: Preconditioner, limit: int) -> None:
-        self.blocks = blocks
-        self.preconditioner = preconditioner
-        self.limit = limit
-
-    def prepare(self, system: NewtonSystem) -> Solve:
-        program = system.program
-        inverse_of_a = self.blocks.factor(system.x_diagonal, system.weights)
-        inverse = self.preconditioner.prepare(system, None).on_y
-        laplacian = program.graph.laplacian(system.weights, np.zeros(program.graph.size))
-
-        def complement(dy: Floats) -> Floats:
-            forces = laplacian(dy[program.owner])
-            forces += laplacian(inverse_of_a(forces))
-            product: Floats = program.sum_nodes(forces) + system.y_excess * dy
-            return product
-
-        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-            b = program.sum_nodes(laplacian(inverse_of_a(b_x))) - b_y
-            dy, iterations = conjugate_gradients(complement, inverse, b, accuracy, self.limit)
-            return LinearStep(inverse_of_a(b_x - laplacian(dy[program.owner])), dy, iterations)
-
-        return solve
-
-
-class Whole:
-    """Iterates on the whole system, and so needs no factor of ``A``."""
-
-    name = "minres"
-
-    def __init__(self, preconditioner: Preconditioner, limit: int) -> None:
-        self.preconditioner = preconditioner
-        self.limit = limit
-
-    def prepare(self, system: NewtonSystem) -> Solve:
-        inverse = self.preconditioner.prepare(system, None).on_both(system)
-        volume = np.concatenate((system.program.volume, system.program.y_volume))
-        must_progress = _must_progress(self.preconditioner)
-
-        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-            b = np.concatenate((b_x, b_y))
-            accuracy = accuracy.stricter(_WHOLE_SAFETY * self.preconditioner.safety)
-            step, iterations = minres(
-                system.multiply, inverse, b, accuracy, self.limit, volume=volume, must_progress=must_progress
-            )
-            return LinearStep(step[: b_x.size], step[b_x.size :], iterations)
-
-        return solve
-
-
-class Eliminating:
-    """Likewise, but with approximate block elimination as the preconditioner of GMRES."""
-
-    name = "gmres"
-
-    def __init__(self, preconditioner: Preconditioner, limit: int) -> None:
-        self.preconditioner = preconditioner
-        self.limit = limit
-
-    def prepare(self, system: NewtonSystem) -> Solve:
-        inverse = self.preconditioner.prepare(system, None).by_elimination(system)
-
-        def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
-            step, iterations = gmres(system.multiply, inverse, np.concatenate((b_x, b_y)), accuracy, self.limit)
-            return LinearStep(step[: b_x.size], step[b_x.size :], iterations)
-
-        return solve
+    return multiply

@@ -1,103 +1,141 @@
-"""The few nodes that make a Newton system of sparse counts hard, so that a preconditioner can treat them exactly.
+"""A preconditioner that factorises the Newton system in ``dy`` and in the ``xi`` of some nodes, or of all.
 
-A handful of cells that count mostly towards each other leave ``A`` nearly singular. A cell with little ``x`` can
-tie its ``y`` far more stiffly than the Laplacian shows. Such nodes and their close neighbours form *patches*.
-Their part of the Schur complement, ``coupling.T @ inv(block) @ coupling``, never exceeds the whole.
+A few nodes make a system of sparse counts hard. A handful of cells that count mostly towards each other leave ``A``
+nearly singular. A cell with little ``x`` can tie its ``y`` far more stiffly than the Laplacian shows. Such nodes and
+their close neighbours form *patches*. Their part of the Schur complement never exceeds the whole.
 """
 
 import numpy as np
-from scipy import sparse
 
-from ...exceptions import NotSolvedError
-from ...linalg.factor import Factoriser
-from ...numerics.arrays import Floats, Ints, Mask, offsets, places_in_runs, ranges
+from ...linalg.costs import product_cost
+from ...linalg.elimination import Plan, plan_elimination
+from ...numerics.arrays import Floats, Ints, Mask, Operator, sum_by
 from ...numerics.graph import Graph
-from ...numerics.sparsity import Sparse
+from ..program import Program
+from .preconditioners import Inverse, Laplacian
 from .system import NewtonSystem
 
-# This much of its diagonal is added to ``A``. Stiffer ties would drown the weak links in rounding.
+# A node is hard if its neighbours can cancel this part of its diagonal, or if it adds this much to the stiffness of
+# the y around it.
+_SOFT = 0.3
+_STIFF = 1.0
+# A patch includes the neighbours with more than this squared correlation.
+_TIED = 0.1
+# This much of its diagonal is added to a patch's ``A``. Stiffer ties would drown the weak links in rounding.
 _RIDGE = 1e-7
-# The most entries of the patches' inverse, for each edge and beyond. If they are more, the hard nodes are not few.
-_ENTRIES_PER_EDGE = 30
-_FREE_ENTRIES = 10_000
+# In products with the Newton matrix: the most that a factor with patches may cost.
+_DEAREST = 1000
 
 
-class Hardness:
-    """How hard each node of the program's first term is.
+class _Entries:
+    """Where the system in some nodes has entries. Each ``y`` comes just before its nodes, which keeps a band."""
+
+    def __init__(self, program: Program, is_chosen: Mask) -> None:
+        graph = program.graph
+        y_graph = program.y_graph
+        self.nodes = np.flatnonzero(is_chosen)
+        self.at_tail = np.flatnonzero(is_chosen[graph.tail])
+        self.at_head = np.flatnonzero(is_chosen[graph.head])
+        self.inside = self.at_tail[is_chosen[graph.head[self.at_tail]]]
+
+        y_rank = np.arange(program.n_y) if program.groups is None else program.groups
+        #: The unknown at each place in the factor, and each unknown's place.
+        self.order = np.argsort(np.concatenate((2 * y_rank[program.owner[self.nodes]] + 1, 2 * y_rank)), kind="stable")
+        self.place = np.empty(self.order.size, dtype=np.intp)
+        self.place[self.order] = np.arange(self.order.size)
+        of_node = np.zeros(graph.size, dtype=np.intp)
+        of_node[self.nodes] = self.place[: self.nodes.size]
+        of_y = self.place[self.nodes.size :]
+        of_owner = of_y[program.owner]
+
+        pairs = (  # in the order in which values() lists them
+            (of_node[graph.tail[self.inside]], of_node[graph.head[self.inside]]),  # A
+            (of_node[graph.tail[self.at_tail]], of_owner[graph.head[self.at_tail]]),  # L E, above the diagonal of L
+            (of_node[graph.head[self.at_head]], of_owner[graph.tail[self.at_head]]),  # below it
+            (of_node[self.nodes], of_owner[self.nodes]),  # on it
+            (of_y[y_graph.tail], of_y[y_graph.head]),  # E' L E
+        )
+        self.graph, self._edge = Graph.from_pairs(self.order.size, *map(np.concatenate, zip(*pairs, strict=True)))
+
+    def values(self, system: NewtonSystem) -> Floats:
+        """On the edges of :attr:`graph`."""
+        weights = system.weights
+        parts = weights[self.inside], -weights[self.at_tail], -weights[self.at_head], system.degree[self.nodes]
+        return sum_by(self._edge, np.concatenate((*parts, system.y_weights)), self.graph.n_edges)
+
+
+class Factorised:
+    """Exact on some nodes. The matrix is quasi-definite, and so has a factor in any order (Vanderbei, 1995)."""
+
+    safety = 1.0
+
+    def __init__(self, entries: _Entries, plan: Plan, ridge: float) -> None:
+        self.nodes = entries.nodes
+        self.cost = plan.size.cost
+        self._entries = entries
+        self._plan = plan
+        self._ridge = ridge
+
+    @classmethod
+    def within(
+        cls, program: Program, seconds: float, n_solves: int = 1, is_chosen: Mask | None = None
+    ) -> "Factorised | None":
+        """On the chosen nodes, or on all. None if a factor and its solves would take longer, or too much memory."""
+        entries = _Entries(program, np.ones(program.graph.size, dtype=bool) if is_chosen is None else is_chosen)
+        plan = plan_elimination(entries.graph, seconds, n_solves)
+        return None if plan is None else cls(entries, plan, 0.0 if is_chosen is None else _RIDGE)
+
+    def prepare(self, system: NewtonSystem, multiply: Operator) -> Inverse:
+        entries = self._entries
+        on_x = (1.0 + self._ridge) * system.x_diagonal[self.nodes]
+        diagonal = np.concatenate((on_x, -system.y_diagonal()))
+        inverse = self._plan.inverse(diagonal[entries.order], entries.values(system), definite=False)
+        return Inverse(self.nodes, lambda r: inverse(r[entries.order])[entries.place])
+
+
+class Patched:
+    """Exact on the nodes that are hard. If those are too many to factorise, it is the plain preconditioner."""
+
+    safety = 1.0
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._is_patched = np.zeros(program.graph.size, dtype=bool)
+        self._current: Factorised | Laplacian | None = None
+
+    def prepare(self, system: NewtonSystem, multiply: Operator) -> Inverse:
+        program = self._program
+        if not isinstance(self._current, Laplacian):
+            hard = _hard_nodes(system)
+            if self._current is None or not self._is_patched[hard].all():
+                self._is_patched[:] = False
+                self._is_patched[hard] = True
+                patched = Factorised.within(program, _DEAREST * product_cost(program.graph), 1, self._is_patched)
+                self._current = patched or Laplacian(program)
+        return self._current.prepare(system, multiply)
+
+
+def stiffness(system: NewtonSystem, compliance: Floats) -> Floats:
+    """What each node of the first term adds to the stiffness of the ``y`` around it, relative to what they have.
 
     ``compliance`` is about how far a unit force moves each ``y``.
     """
-
-    def __init__(self, system: NewtonSystem, compliance: Floats) -> None:
-        graph = system.program.terms[0].graph
-        diagonal = system.x_diagonal[: graph.size]
-        degree = system.degree[: graph.size]
-        squared_weights = system.weights[: graph.n_edges] ** 2
-        compliance = compliance[system.program.owner[: graph.size]]
-        self.graph = graph
-        #: For each edge, its squared correlation in ``A``.
-        self.ties = squared_weights / (diagonal[graph.tail] * diagonal[graph.head])
-        #: The part of a node's diagonal that its neighbours can cancel.
-        self.softness = graph.degrees(self.ties)
-        #: What a node adds to the stiffness of the ``y`` around it, relative to what they have.
-        self.stiffness = (degree**2 * compliance + graph.adjacency(squared_weights)(compliance)) / diagonal
-
-    def widened(self, chosen: Mask, least_tie: float) -> Mask:
-        """Some nodes, and their neighbours along the edges with more than this squared correlation."""
-        tied = np.flatnonzero(self.ties > least_tie)
-        ends = np.array([self.graph.tail[tied], self.graph.head[tied]])
-        result = chosen.copy()
-        result[ends[:, chosen[ends].any(axis=0)]] = True
-        return result
+    graph = system.program.terms[0].graph
+    squares = graph.symmetric(system.weights[: graph.n_edges] ** 2, system.degree[: graph.size] ** 2)
+    added: Floats = squares(compliance[system.program.owner[: graph.size]]) / system.x_diagonal[: graph.size]
+    return added
 
 
-class Patches:
-    """The part of ``A`` on some nodes of the first term, and their rows of ``L E`` as the sparse ``coupling``."""
+def _hard_nodes(system: NewtonSystem) -> Ints:
+    """Of the first term, with their close neighbours."""
+    graph = system.program.terms[0].graph
+    diagonal = system.x_diagonal
+    ties = system.weights[: graph.n_edges] ** 2 / (diagonal[graph.tail] * diagonal[graph.head])
+    tied = np.flatnonzero(ties > _TIED)
+    ends = np.array([graph.tail[tied], graph.head[tied]])
 
-    def __init__(self, system: NewtonSystem, nodes: Ints) -> None:
-        program = system.program
-        graph = program.terms[0].graph
-        place = np.full(graph.size, -1)
-        place[nodes] = np.arange(nodes.size)
-        at_tail = np.flatnonzero(place[graph.tail] >= 0)
-        at_head = np.flatnonzero(place[graph.head] >= 0)
-
-        rows = place[np.concatenate((graph.tail[at_tail], graph.head[at_head], nodes))]
-        columns = program.owner[np.concatenate((graph.head[at_tail], graph.tail[at_head], nodes))]
-        entries = np.concatenate((-system.weights[at_tail], -system.weights[at_head], system.degree[nodes]))
-        self.coupling = sparse.csr_array((entries, (rows, columns)), shape=(nodes.size, program.n_y))
-
-        inside = at_tail[place[graph.head[at_tail]] >= 0]
-        self.graph = Graph(nodes.size, place[graph.tail[inside]], place[graph.head[inside]])
-        self.diagonal = system.x_diagonal[nodes] * (1.0 + _RIDGE)
-        self.weights = system.weights[inside]
-        self._most_entries = _ENTRIES_PER_EDGE * graph.n_edges + _FREE_ENTRIES
-
-    def block(self) -> Floats:
-        """Their part of ``A``, as a dense matrix."""
-        graph = self.graph
-        matrix = np.diag(self.diagonal)
-        matrix[graph.tail, graph.head] = matrix[graph.head, graph.tail] = self.weights
-        return matrix
-
-    def inverse(self) -> Sparse:
-        """Its inverse, as a sparse matrix."""
-        graph = self.graph
-        shape = (graph.size, graph.size)
-        if not graph.n_edges:
-            return sparse.csr_array((1.0 / self.diagonal, np.arange(graph.size), np.arange(graph.size + 1)), shape)
-        _, patch = graph.components()
-        sizes = np.bincount(patch)
-        if graph.size * sizes.max() > self._most_entries:
-            raise NotSolvedError
-
-        # Patches do not touch, so one solve finds the k-th column of every patch.
-        by_patch = np.argsort(patch, kind="stable")
-        unit_vectors = np.zeros((graph.size, sizes.max()))
-        unit_vectors[by_patch, places_in_runs(sizes)] = 1.0
-        solved = Factoriser.of_graph(graph).factor(self.diagonal, self.weights)(unit_vectors)
-
-        row_lengths = sizes[patch]
-        values = solved[np.arange(sizes.max()) < row_lengths[:, None]]
-        columns = by_patch[ranges(offsets(sizes)[patch], row_lengths)]
-        return sparse.csr_array((values, columns, offsets(row_lengths)), shape)
+    is_hard = graph.degrees(ties) > _SOFT
+    is_hard[ends[:, is_hard[ends].any(axis=0)]] = True
+    is_hard |= stiffness(system, 1.0 / system.y_diagonal()) > _STIFF
+    is_hard[ends[:, is_hard[ends].any(axis=0)]] = True
+    return np.flatnonzero(is_hard)

@@ -13,8 +13,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
-import numpy as np
-
 from ...linalg.krylov import Accuracy
 from ...numerics.arrays import Floats, Operator
 from ...numerics.caching import cached_property
@@ -46,8 +44,9 @@ class NewtonSystem:
     border: Border | None = None
 
     @cached_property
-    def adjacency(self) -> Operator:
-        return self.program.graph.adjacency(self.weights)
+    def laplacian(self) -> Operator:
+        """Multiplication by ``L``."""
+        return self.program.graph.laplacian(self.weights)
 
     @cached_property
     def degree(self) -> Floats:
@@ -71,33 +70,11 @@ class NewtonSystem:
         diagonal: Floats = self.y_degree + self.y_excess
         return diagonal
 
-    def laplacian(self, v: Floats) -> Floats:
-        """``L v``."""
-        product: Floats = self.degree * v - self.adjacency(v)
-        return product
-
-    def to_nodes(self, dy: Floats) -> Floats:
-        """``L E dy``."""
-        return self.laplacian(dy[self.program.owner])
-
-    def to_owners(self, xi: Floats) -> Floats:
-        """``E' L xi``."""
-        return self.program.sum_nodes(self.laplacian(xi))
-
     @cached_property
     def a_plus_l(self) -> Floats:
         """``A + L``, which is diagonal."""
         diagonal: Floats = self.x_diagonal + self.degree
         return diagonal
-
-    def multiply(self, v: Floats) -> Floats:
-        """The whole matrix times ``xi`` and ``dy`` joined. ``A + L`` is diagonal, so one product with ``L`` serves."""
-        xi = v[: self.x_diagonal.size]
-        dy = v[self.x_diagonal.size :]
-        flow = self.laplacian(xi - dy[self.program.owner])
-        on_x = self.a_plus_l * xi - flow
-        on_y = self.program.sum_nodes(flow) - self.y_excess * dy
-        return np.concatenate((on_x, on_y))
 
 
 class LinearStep(NamedTuple):
@@ -116,6 +93,10 @@ class Method(Protocol):
     @property
     def name(self) -> str:
         """As the report shows it."""
+
+    @property
+    def keeps_weak_links(self) -> bool:
+        """Whether it can solve a deep program. See ``depth.py``."""
 
     def prepare(self, system: NewtonSystem) -> Solve:
         """Factorise once, for any number of right-hand sides."""
