@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..numerics.arrays import Ints, Mask
+from ..numerics.arrays import Ints
 from .numbering import Renumbering
 from .trajectories import UNASSIGNED, Trajectories
 
@@ -32,7 +32,9 @@ def renumbered(trajectories: Trajectories) -> Trajectories:
     """Without the unused labels, if those are the most and cost much. Otherwise the same object."""
     if trajectories.n_states * trajectories.n_ensembles <= _FEW_CELLS or trajectories.is_renumbered:
         return trajectories
-    is_state = _is_visited(trajectories)
+    is_state = np.zeros(trajectories.n_states + 1, dtype=bool)  # the last entry takes the unassigned frames
+    is_state[trajectories.states] = True
+    is_state = is_state[:-1]
     if 2 * np.count_nonzero(is_state) >= is_state.size:
         return trajectories
 
@@ -63,7 +65,7 @@ def check_cell_arrays(trajectories: Trajectories) -> None:
 
 
 def _refuse_strays(trajectories: Trajectories, what: str, size: float, limit: float, remedy: str) -> None:
-    visited: Ints = np.flatnonzero(_is_visited(trajectories))
+    visited: Ints = np.unique(trajectories.states[trajectories.states >= 0])
     highest = visited[-_MOST_STRAYS - 1 :]
     gaps = np.flatnonzero(highest[1:] > _GAP * (highest[:-1] + 1))
     if not gaps.size:
@@ -74,10 +76,3 @@ def _refuse_strays(trajectories: Trajectories, what: str, size: float, limit: fl
         f"{highest[gaps[-1] + 1]:,}. With it, {what} would take {1e-9 * size:,.1f} GB; the limit for a stray label is "
         f"{1e-9 * limit:g} GB. Give such frames the label -1 (unassigned), or {remedy}."
     )
-
-
-def _is_visited(trajectories: Trajectories) -> Mask:
-    """For each label."""
-    flags = np.zeros(trajectories.n_states + 1, dtype=bool)  # the last entry takes the unassigned frames
-    flags[trajectories.states] = True
-    return flags[:-1]

@@ -120,16 +120,16 @@ def _searched_plan(graph: Graph, is_affordable: Callable[[Size], bool]) -> Plan 
     ordering = Ordering(graph.edges, int(_HUB * np.sqrt(graph.size)))
     while ordering.n_left:
         ordering.advance()
-        if ordering.n_left and not is_affordable(_least_size(graph.size, ordering.borders)):
+        if not is_affordable(_least_size(graph.size, ordering.borders, ordering.n_left)):
             return None
     plan = Plan(graph, *ordering.panels(_ZEROS_PER_LINK, _FREE_ZEROS))
     return plan if is_affordable(plan.size) else None
 
 
-def _least_size(n_nodes: int, borders: Ints) -> Size:
+def _least_size(n_nodes: int, borders: Ints, n_left: int) -> Size:
     """From the nodes that are ordered so far. The neighbours of the last one are all linked to each other."""
     lengths = borders.astype(np.float64)
-    clique = lengths[-1]
+    clique = lengths[-1] if n_left else 0.0
     return Size(n_nodes, lengths.sum() + clique**2 / 2, lengths @ lengths + clique**3 / 3)
 
 

@@ -42,7 +42,7 @@ def test_derivatives_match_finite_differences(case):
     degree = term.graph.gather(here.weights, here.weights)
     slope = (value(u + 1e-5 * direction) - value(u - 1e-5 * direction)) / 2e-5
     np.testing.assert_allclose((here.net + here.net_rest.sum(axis=0)) @ direction, slope, rtol=1e-7)
-    bend = degree * direction - term.graph.adjacency(here.weights)(direction)
+    bend = degree * direction - term.graph.symmetric(here.weights)(direction)
     np.testing.assert_allclose(bend, (ahead.net - behind.net) / 2e-5, atol=1e-6)
     np.testing.assert_allclose(here.expected + term.self_counts - term.counts, here.net, atol=1e-11)
     np.testing.assert_allclose(here.expected - degree, here.curvature, atol=1e-11)

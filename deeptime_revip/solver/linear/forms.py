@@ -4,11 +4,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ...linalg.elimination import plan_elimination
+from ...linalg.elimination import Plan
 from ...numerics.arrays import Floats, Operator
-from ...numerics.graph import Graph
 from .preconditioners import Inverse
-from .system import NewtonSystem
+from .system import NewtonSystem, required_plan
 
 
 class Form(Protocol):
@@ -87,7 +86,9 @@ class Symmetric(Whole):
         system = self.system
         nodes = inverse.nodes
         graph, edges = system.program.graph.among(np.isin(np.arange(self.n_nodes), nodes))
-        in_patches = Blocks(graph).inverse(system.x_diagonal[nodes], system.weights[edges]) if nodes.size else np.copy
+        in_patches: Operator = np.copy
+        if nodes.size:
+            in_patches = required_plan(graph).inverse(system.x_diagonal[nodes], system.weights[edges])
 
         def apply(r: Floats) -> Floats:
             xi = r[: self.n_nodes] / system.x_diagonal
@@ -102,30 +103,16 @@ class Symmetric(Whole):
         return guess
 
 
-class Blocks:
-    """The plan for factorising ``A``, which has a block for each ensemble, and one for each state's frames."""
-
-    def __init__(self, graph: Graph) -> None:
-        self._size = graph.size
-        self._plan = plan_elimination(graph)
-        self.fit_in_memory = self._plan is not None
-
-    def inverse(self, diagonal: Floats, weights: Floats) -> Operator:
-        if self._plan is None:
-            raise ValueError(
-                f"A factor for these {self._size:,} states of all ensembles does not fit in memory. "
-                "Use linear_solver='auto' or 'minres'."
-            )
-        return self._plan.inverse(diagonal, weights)
-
-
 class Complement(Form):
-    """``S dy = b``. Every product is formed from flows along edges, so that no weak link is lost."""
+    """``S dy = b``. Every product is formed from flows along edges, so that no weak link is lost.
+
+    ``blocks`` is the plan for ``A``, which has a block for each ensemble, and one for each state's frames.
+    """
 
     sign = 1.0
     safety = 1.0
 
-    def __init__(self, blocks: Blocks, system: NewtonSystem) -> None:
+    def __init__(self, blocks: Plan, system: NewtonSystem) -> None:
         self.system = system
         self._inverse_of_a = blocks.inverse(system.x_diagonal, system.weights)
 

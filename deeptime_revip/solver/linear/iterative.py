@@ -15,6 +15,7 @@ from .system import LinearStep, NewtonSystem, Solve
 
 # In kT. A loop that does not notice negative curvature gets the constraints' concave part only for shorter steps.
 _SHORT_STEP = 1.0
+Z = 1
 
 
 class Route(NamedTuple):

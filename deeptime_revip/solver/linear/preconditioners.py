@@ -6,12 +6,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...linalg.dense import cholesky_inverse
-from ...linalg.elimination import Pattern
 from ...linalg.laplacian import LaplacianInverse
 from ...numerics.arrays import EPS, Floats, Ints, Operator, relabel
 from ...numerics.sparsity import indicator
 from ..program import Program
-from .system import NewtonSystem
+from .system import NewtonSystem, required_plan
 
 #: The most unknowns for which the complement is assembled: a dense matrix of 1.8 GB.
 MAX_ASSEMBLED = 15_000
@@ -118,15 +117,14 @@ class _Block:
     def __init__(self, program: Program, start: int, stop: int) -> None:
         self.nodes = slice(start, stop)
         self.graph, self.edges = program.graph.diagonal_block(start, stop)
-        self.pattern = Pattern(self.graph)
+        self.plan = required_plan(self.graph)
         self.owners, column = relabel(program.owner[self.nodes], program.n_y)
         self.by_owner = indicator(column)
 
     def add_to(self, matrix: Floats, system: NewtonSystem) -> None:
         """Their part of ``E' L inv(A) L E``."""
         weights = system.weights[self.edges]
-        assert self.pattern.plan is not None  # it is no larger than S
-        inverse = self.pattern.plan.inverse(system.x_diagonal[self.nodes], weights)
+        inverse = self.plan.inverse(system.x_diagonal[self.nodes], weights)
         coupling = self.by_owner @ self.graph.matrix(-weights, -weights, system.degree[self.nodes])
         for first in range(0, self.owners.size, _COLUMNS):
             some = slice(first, first + _COLUMNS)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...linalg.elimination import Plan
 from ...linalg.krylov import Accuracy, Budget, KrylovMethod
 from ...linalg.laplacian import LaplacianSolver
 from ...numerics.arrays import Floats
 from ..program import Program
-from .forms import Blocks
 from .system import LinearStep, NewtonSystem, Solve
 
 _NO_STEP = np.empty(0)
@@ -35,12 +35,12 @@ class OnlyY:
 class FactorisedX:
     """For a fixed stationary vector."""
 
-    blocks: Blocks
+    plan: Plan
     name = "direct"
     keeps_weak_links = False
 
     def prepare(self, system: NewtonSystem) -> Solve:
-        inverse = self.blocks.inverse(system.x_diagonal, system.weights)
+        inverse = self.plan.inverse(system.x_diagonal, system.weights)
         return lambda b_x, b_y, accuracy: LinearStep(inverse(b_x), _NO_STEP, 0)
 
 

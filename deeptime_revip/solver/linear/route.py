@@ -12,18 +12,19 @@ import numpy as np
 
 from ...exceptions import NotSolvedError
 from ...linalg.costs import product_cost
+from ...linalg.elimination import Plan, plan_elimination
 from ...linalg.gmres import gmres
 from ...linalg.krylov import Accuracy, conjugate_gradients, minres
 from ...numerics.arrays import Floats
 from ..options import SolverOptions
 from ..program import Program
-from .forms import Blocks, Complement, Symmetric, Whole
+from .forms import Complement, Symmetric, Whole
 from .iterative import Iterative, Route
 from .patches import Factorised, Patched
 from .preconditioners import Assembled, Diagonal, Laplacian, Preconditioner
 from .reduced import FactorisedX, IteratedX, OnlyY
 from .substitution import Grouped, Substituted
-from .system import LinearStep, Method, NewtonSystem, Solve
+from .system import LinearStep, Method, NewtonSystem, Solve, required_plan, too_large
 
 log = logging.getLogger("deeptime_revip")
 
@@ -41,6 +42,8 @@ _PRODUCTS_IN_A_SOLVE = 40
 # A graph is thin with up to so many edges for each node, and so many more. Others are seldom cheap to factorise.
 _THIN_EDGES_PER_NODE = 2
 _THIN_EDGES = 2000
+
+_MINRES = Route("minres", Symmetric, minres)
 
 
 class LinearSolver:
@@ -100,23 +103,29 @@ class LinearSolver:
 
 def _automatic(program: Program, constrained: bool, is_deep: bool, n_solves: int) -> Iterator[Method]:
     graph = program.graph
-    if is_deep and (blocks := Blocks(graph)).fit_in_memory:
-        on_flows = Route("schur", partial(Complement, blocks), conjugate_gradients)
-        yield Iterative(on_flows, Laplacian(program), _patience(program), keeps_weak_links=True)
+    iterating = _PRODUCTS_IN_A_SOLVE * product_cost(graph)
+    if is_deep and (blocks := plan_elimination(graph)) is not None:
+        yield Iterative(_by_gradients("schur", blocks), Laplacian(program), _patience(program), keeps_weak_links=True)
 
     if n_solves > 1 or graph.n_edges < _THIN_EDGES + _THIN_EDGES_PER_NODE * graph.size:
-        whole = Factorised.within(program, n_solves * _PRODUCTS_IN_A_SOLVE * product_cost(graph), n_solves)
+        whole = Factorised.within(program, n_solves * iterating, n_solves)
         if whole is not None:
             yield _direct(program, whole, constrained)
             return
 
     if program.groups is not None:
-        route = Route("gmres", Substituted, gmres)
-        yield from _last_resorts(program, route, Grouped(program), constrained)
+        yield from _last_resorts(program, Route("gmres", Substituted, gmres), Grouped(program), constrained)
+        return
+
+    if constrained:
+        # Where they are not concave, GMRES takes more steps and leaves its branch more often than a symmetric loop.
+        blocks = plan_elimination(graph, iterating)
+        route = _MINRES if blocks is None else _by_gradients("schur", blocks)
+        yield Iterative(route, Laplacian(program), _PLAIN_LIMIT)
     else:
         route = Route("gmres", Whole, gmres)
         yield Iterative(route, Laplacian(program), _PLAIN_GMRES_LIMIT)
-        yield from _last_resorts(program, route, Patched(program), constrained)
+    yield from _last_resorts(program, route, Patched(program), constrained)
 
 
 def _by_name(program: Program, options: SolverOptions, constrained: bool) -> Iterator[Method]:
@@ -125,7 +134,7 @@ def _by_name(program: Program, options: SolverOptions, constrained: bool) -> Ite
     if name == "direct":
         whole = Factorised.within(program, np.inf)
         if whole is None:
-            raise _too_large(program)
+            raise too_large(program.graph.size + program.n_y)
         yield _direct(program, whole, constrained)
         return
 
@@ -134,9 +143,17 @@ def _by_name(program: Program, options: SolverOptions, constrained: bool) -> Ite
         yield from _last_resorts(program, Route(name, Substituted, gmres), Grouped(program), constrained)
         return
 
-    route = Route(name, Symmetric, minres) if name == "minres" else _on_complement(name, program, constrained)
-    if name == "schur-direct":
-        yield from _last_resorts(program, route, Assembled(program), constrained)
+    # The dense complement is refused before anything is planned.
+    assembled = Assembled(program) if name == "schur-direct" else None
+    if name == "minres":
+        route = _MINRES
+    elif constrained:
+        route = _by_gradients(name, required_plan(program.graph))
+    else:
+        route = Route(name, partial(Complement, required_plan(program.graph)), minres)
+
+    if assembled is not None:
+        yield from _last_resorts(program, route, assembled, constrained)
         return
     if options.preconditioner in ("diagonal", "probing"):  # it is asked for to be studied, and needs its time
         diagonal = Diagonal(program, probing=options.preconditioner == "probing")
@@ -146,9 +163,9 @@ def _by_name(program: Program, options: SolverOptions, constrained: bool) -> Ite
     yield from _last_resorts(program, route, Patched(program), constrained)
 
 
-def _on_complement(name: str, program: Program, constrained: bool) -> Route:
-    """Only conjugate gradients notice where constraints have made it indefinite."""
-    return Route(name, partial(Complement, Blocks(program.graph)), conjugate_gradients if constrained else minres)
+def _by_gradients(name: str, blocks: Plan) -> Route:
+    """On the complement. Conjugate gradients notice where constraints have made that indefinite."""
+    return Route(name, partial(Complement, blocks), conjugate_gradients)
 
 
 def _last_resorts(program: Program, route: Route, best: Preconditioner, constrained: bool) -> Iterator[Method]:
@@ -166,7 +183,7 @@ def _last_resorts(program: Program, route: Route, best: Preconditioner, constrai
 
 def _direct(program: Program, whole: Factorised, constrained: bool) -> Method:
     """The iteration only removes the factor's rounding, and adds what it lacks of the constraints."""
-    route = _on_complement("direct", program, constrained) if constrained else Route("direct", Whole, gmres)
+    route = _by_gradients("direct", required_plan(program.graph)) if constrained else Route("direct", Whole, gmres)
     return Iterative(route, whole, _patience(program), starts_from_guess=True)
 
 
@@ -177,18 +194,11 @@ def _for_x_alone(program: Program, name: str) -> Iterator[Method]:
         yield IteratedX("minres", minres, _patience(program))
     elif name == "auto" and graph.n_edges > _THIN_EDGES_PER_NODE * graph.size:
         yield IteratedX("cg", conjugate_gradients, _PLAIN_LIMIT)
-    blocks = Blocks(graph)
-    if blocks.fit_in_memory or name not in ("auto", "minres"):
-        yield FactorisedX(blocks)
+    plan = plan_elimination(graph) if name in ("auto", "minres") else required_plan(graph)
+    if plan is not None:
+        yield FactorisedX(plan)
     yield IteratedX("cg", conjugate_gradients, _patience(program))
 
 
 def _patience(program: Program) -> int:
     return _LIMIT + min(_ITERATIONS_PER_UNKNOWN * program.n_y, _MOST_ITERATIONS)
-
-
-def _too_large(program: Program) -> ValueError:
-    return ValueError(
-        f"A factor of this system of {program.graph.size + program.n_y:,} unknowns does not fit in memory. "
-        "Use linear_solver='auto' or 'minres'."
-    )

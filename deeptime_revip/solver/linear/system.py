@@ -13,10 +13,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
+from ...linalg.elimination import MAX_ENTRIES, Plan, plan_elimination
 from ...linalg.krylov import Accuracy
 from ...numerics.arrays import Floats, Operator
 from ...numerics.caching import cached_property
+from ...numerics.graph import Graph
 from ..program import Program
+
+
+def required_plan(graph: Graph) -> Plan:
+    """For a factor that the user has asked for."""
+    plan = plan_elimination(graph)
+    if plan is None:
+        raise too_large(graph.size)
+    return plan
+
+
+def too_large(n_unknowns: int) -> ValueError:
+    return ValueError(
+        f"A factor of this system of {n_unknowns:,} unknowns would be above the limit of {MAX_ENTRIES:.0e} entries. "
+        "Use linear_solver='auto' or 'minres'."
+    )
 
 
 class Border(Protocol):
