@@ -1,12 +1,11 @@
 """Our versions of deeptime's functions for transition matrices and effective counts, with deeptime's signatures."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from deeptime.markov import _transition_matrix
 from deeptime.util.exceptions import NotConvergedWarning
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from ..counting import effective
 from ..estimation.arguments import make_settings
@@ -14,10 +13,11 @@ from ..estimation.outcome import FitOutcome
 from ..inputs.aliases import MatrixLike, PerTrajectory
 from ..inputs.checks import clean_counts, clean_distribution, host_sparse, whole_number
 from ..inputs.trajectories import read_trajectories
-from ..msm import few_states
+from ..msm.dense import DenseFit, fit_densely
+from ..msm.problem import ReversibleFit
 from ..msm.transition_matrix import TITLE, fit_disconnected, reversible_matrix
 from ..numerics.arrays import Floats
-from ..numerics.sparsity import Sparse, to_dense
+from ..numerics.sparsity import Sparse, to_dense, to_sparse
 from .registry import current_options
 
 _HOST_ESTIMATE_P = _transition_matrix.estimate_P
@@ -25,41 +25,24 @@ _HOST_ESTIMATE_P = _transition_matrix.estimate_P
 StepsDone: TypeAlias = Callable[[int], object] | None
 
 
-class _Estimate(NamedTuple):
-    matrix: Any  #: dense or sparse, as was asked for
-    stationary: Any  #: None if it was given
-
-
 def _fit(
-    counts: MatrixLike, stationary: ArrayLike | None, maxerr: float, maxiter: int, warn: bool, dense: bool
-) -> _Estimate:
-    shortcut = _of_few_states(counts, stationary, maxerr, maxiter)
+    counts: MatrixLike, stationary: ArrayLike | None, maxerr: float, maxiter: int, warn: bool = True
+) -> DenseFit | ReversibleFit:
+    settings = make_settings(maxiter, maxerr, current_options())
+    shortcut = fit_densely(counts, stationary, settings)
     if shortcut is not None:
-        return shortcut if dense else shortcut._replace(matrix=host_sparse(sparse.csr_array(shortcut.matrix)))
-    fit, outcome = reversible_matrix(counts, stationary, make_settings(maxiter, maxerr, current_options()))
+        return shortcut
+    fit, outcome = reversible_matrix(counts, stationary, settings)
     outcome.emit_warnings(NotConvergedWarning if warn else None)
-    matrix = fit.probabilities.dense() if dense else host_sparse(fit.probabilities.sparse())
-    return _Estimate(matrix, fit.stationary)
+    return fit
 
 
-def _of_few_states(counts: MatrixLike, stationary: ArrayLike | None, maxerr: float, maxiter: int) -> _Estimate | None:
-    """None unless the settings are the usual ones, and the shortcut gets to the optimum."""
-    has_usual_limits = (
-        type(maxerr) is float and maxerr > 0 and type(maxiter) is int and maxiter >= few_states.MOST_STEPS
-    )
-    if not has_usual_limits or current_options().linear_solver != "auto":
-        return None
-    plain = few_states.plain_counts(counts)
-    if plain is None:
-        return None
-    if stationary is not None:
-        matrix = few_states.fixed_matrix(plain, stationary)
-        return None if matrix is None else _Estimate(matrix, None)
-    optimum = few_states.free_optimum(plain)
-    if optimum is None:
-        return None
-    row_sums = optimum.fluxes.sum(axis=1)
-    return _Estimate(optimum.fluxes / row_sums[:, None], row_sums / row_sums.sum())
+def _dense(fit: DenseFit | ReversibleFit) -> Floats:
+    return fit.matrix if isinstance(fit, DenseFit) else fit.probabilities.dense()
+
+
+def _sparse(fit: DenseFit | ReversibleFit) -> Sparse:
+    return host_sparse(to_sparse(fit.matrix) if isinstance(fit, DenseFit) else fit.probabilities.sparse())
 
 
 def dense_free(
@@ -70,8 +53,8 @@ def dense_free(
     return_statdist: bool = False,
     eps_mu: float = 1e-15,
 ) -> Floats | tuple[Floats, Floats]:
-    matrix, stationary = _fit(C, None, maxerr, maxiter, warn_not_converged, dense=True)
-    return (matrix, stationary) if return_statdist else matrix
+    fit = _fit(C, None, maxerr, maxiter, warn_not_converged)
+    return (_dense(fit), fit.stationary) if return_statdist else _dense(fit)
 
 
 def sparse_free(
@@ -82,19 +65,18 @@ def sparse_free(
     return_statdist: bool = False,
     eps_mu: float = 1e-15,
 ) -> Sparse | tuple[Sparse, Floats]:
-    matrix, stationary = _fit(C, None, maxerr, maxiter, warn_not_converged, dense=False)
-    return (matrix, stationary) if return_statdist else matrix
+    fit = _fit(C, None, maxerr, maxiter, warn_not_converged)
+    return (_sparse(fit), fit.stationary) if return_statdist else _sparse(fit)
 
 
 def dense_fixed(C: MatrixLike, mu: ArrayLike, maxerr: float = 1e-12, maxiter: int = 1_000_000) -> Floats:
-    matrix: Floats = _fit(C, mu, maxerr, maxiter, warn=True, dense=True).matrix
-    return matrix
+    return _dense(_fit(C, mu, maxerr, maxiter))
 
 
 def sparse_fixed(
     C: MatrixLike, mu: ArrayLike, maxerr: float = 1e-12, maxiter: int = 1_000_000, warn_not_converged: bool = True
 ) -> Sparse:
-    return _fit(C, mu, maxerr, maxiter, warn_not_converged, dense=False).matrix
+    return _sparse(_fit(C, mu, maxerr, maxiter, warn_not_converged))
 
 
 def estimate_p(

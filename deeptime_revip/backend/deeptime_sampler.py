@@ -7,12 +7,12 @@ from deeptime.markov.tools.estimation.dense.tmat_sampling.sampler_rev import Sam
 from deeptime.markov.tools.estimation.dense.tmat_sampling.tmatrix_sampler import TransitionMatrixSampler
 
 from ..inputs.checks import clean_counts
-from ..msm.few_states import plain_counts
+from ..msm.dense import plain_counts
 from ..msm.transition_matrix import reversible_matrix
 from ..numerics.arrays import Floats
+from ..posterior.dense import DenseSampler
 from ..posterior.fit import MOST_MOVES, Posterior, warn_unless_mixed
 from ..posterior.model import check_dense_samples
-from ..posterior.rejection import RejectionSampler
 from ..solver.loop import Settings
 from .registry import current_options
 
@@ -30,11 +30,11 @@ class _Sampler:
         rng = np.random.default_rng(None if seed is None or seed < 0 else seed)
         self.dtype = counts.dtype if counts.dtype in (np.float32, np.longdouble) else np.float64
         few = plain_counts(counts)
-        independent = None if few is None else RejectionSampler.if_suitable(few, rng)
-        self.source = independent or Posterior(clean_counts(counts), most_moves, rng)
+        shortcut = None if few is None else DenseSampler.if_suitable(few, rng)
+        self.source = shortcut or Posterior(clean_counts(counts), most_moves, rng)
 
     def sample(self, N: float = 1, return_statdist: bool = False) -> Floats | tuple[Floats, Floats]:
-        if isinstance(self.source, RejectionSampler):
+        if isinstance(self.source, DenseSampler):
             matrix, stationary = self.source.sample()
         else:
             probabilities, stationary = next(self.source.draws(1))()

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..numerics.arrays import Floats
-from ..numerics.sparsity import Matrix, Sparse
+from ..numerics.sparsity import Matrix, Sparse, to_sparse
 from .aliases import MatrixLike, SparseMatrix
 from .containers import loaded, scalar
 
@@ -96,7 +96,7 @@ def clean_counts(counts: MatrixLike, name: str = "The count matrix") -> Matrix:
     if sparse.issparse(matrix):
         matrix = _canonical(matrix, name)
     elif len(matrix) > _FEW_STATES:
-        matrix = _as_csr(matrix)
+        matrix = to_sparse(matrix)
     _check_entries(matrix, name)
     return matrix
 
@@ -114,16 +114,6 @@ def _canonical(counts: SparseMatrix, name: str) -> Sparse:
         matrix = sparse.csr_array((real_array(entries.data, name), (entries.row, entries.col)), shape=counts.shape)
     matrix.eliminate_zeros()
     return matrix
-
-
-def _as_csr(counts: Floats) -> Sparse:
-    """SciPy's constructor does the same in several passes, which take longer than the fit."""
-    size = len(counts)
-    places = np.flatnonzero(counts != 0)
-    rows = places // size
-    columns = places - rows * size
-    starts = np.searchsorted(rows, np.arange(size + 1))
-    return sparse.csr_array((counts[rows, columns], columns.astype(np.int32), starts.astype(np.int32)), counts.shape)
 
 
 def _check_entries(counts: Matrix, name: str) -> None:

@@ -2,6 +2,18 @@
 
 #include "edges.h"
 
+/* Whether every edge leads from a node to a later one. */
+KERNEL has_sound_edges(const Edges *edges)
+{
+    int64_t is_sound = 1;
+    for (int64_t edge = 0; edge < edges->n_edges; edge++) {
+        int64_t tail = edges->tail[edge];
+        int64_t head = edges->head[edge];
+        is_sound &= (0 <= tail) & (tail < head) & (head < edges->size);
+    }
+    return is_sound;
+}
+
 /* rises = values[head] - values[tail].
  *
  * values: (size); rises: (n_edges), written.

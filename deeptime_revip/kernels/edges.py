@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .library import Array, Struct, call, doubles, indices, output
+from .library import Array, Struct, call, doubles, integers, output
 
 
 class Edges:
@@ -10,12 +10,12 @@ class Edges:
 
     def __init__(self, size: int, tail: Array, head: Array) -> None:
         self.size = size
-        self.tail = indices(tail, size, None)
-        self.head = indices(head, size, self.tail.size)
-        self.n_edges = self.tail.size
-        if (self.tail >= self.head).any():
-            raise IndexError("A kernel needs edges whose tail is below their head.")
+        self.n_edges = tail.size
+        self.tail = integers(tail, self.n_edges)
+        self.head = integers(head, self.n_edges)
         self.struct = Struct(size, self.n_edges, self.tail, self.head)
+        if not call("has_sound_edges", self.struct):
+            raise IndexError(f"A kernel needs edges that lead from one of {size} nodes to a later one.")
 
     def __reduce__(self) -> tuple[object, ...]:
         return Edges, (self.size, self.tail, self.head)

@@ -4,6 +4,7 @@ import ctypes
 import os
 import shlex
 import sys
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
@@ -23,6 +24,11 @@ ANY_SIZE = 2**62
 
 # A kernel with an exponential or so for each entry takes about so many at a time, so that Ctrl-C need not wait.
 _ENTRIES_IN_A_CALL = 2**22
+
+_DOUBLE = np.dtype(np.float64)
+_INTEGER = np.dtype(np.int64)
+_address_of = ctypes.addressof
+_first_byte: Callable[[Any], ctypes.c_char] = ctypes.c_char.from_buffer
 
 
 class Library(NamedTuple):
@@ -70,7 +76,7 @@ class Struct:
 
     def __init__(self, *fields: "Argument") -> None:
         self.fields = fields
-        self.memory = (ctypes.c_int64 * len(fields))(*map(_as_integer, fields))
+        self.memory = (ctypes.c_int64 * len(fields))(*map(_plain_value, fields))
         self.address = ctypes.addressof(self.memory)
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -81,17 +87,16 @@ class Struct:
 Argument: TypeAlias = int | Array | Struct | None
 
 
-def _as_integer(argument: Argument) -> int:
-    if type(argument) is int:
-        return argument
+def _plain_value(argument: Argument | float) -> Any:
+    """An array and a struct as their address. A fit of a few states spends a tenth of its time here."""
     if isinstance(argument, np.ndarray):
-        try:  # this takes a third of the time of ctypes.data, which counts for a model of a few states
-            return ctypes.addressof(ctypes.c_char.from_buffer(argument))  # type: ignore[arg-type, unused-ignore]
+        try:  # this takes a third of the time of ctypes.data
+            return _address_of(_first_byte(argument))
         except (TypeError, ValueError):  # it is read-only, empty or not contiguous
             return argument.ctypes.data
     if isinstance(argument, Struct):
         return argument.address
-    return int(argument or 0)
+    return argument if isinstance(argument, float) else int(argument or 0)
 
 
 def call(name: str, *arguments: Argument | float) -> int:
@@ -100,7 +105,7 @@ def call(name: str, *arguments: Argument | float) -> int:
     if kernel.argtypes is None:
         kernel.restype = ctypes.c_int64
         kernel.argtypes = [ctypes.c_double if isinstance(each, float) else ctypes.c_int64 for each in arguments]
-    result: int = kernel(*[each if isinstance(each, float) else _as_integer(each) for each in arguments])
+    result: int = kernel(*map(_plain_value, arguments))
     if result < 0:
         raise IndexError(f"The kernel {name} has met an index that is out of range.")
     return result
@@ -132,12 +137,12 @@ def _plain(values: Array, dtype: DTypeLike, shape: tuple[int | None, ...]) -> Ar
 
 def doubles(values: Array, *shape: int | None) -> Array:
     """For a kernel to read."""
-    return _plain(values, np.float64, shape)
+    return _plain(values, _DOUBLE, shape)
 
 
 def integers(values: Array, *shape: int | None) -> Array:
     """Likewise, for numbers that it does not use as indices."""
-    return _plain(values, np.int64, shape)
+    return _plain(values, _INTEGER, shape)
 
 
 def flags(values: Array, *shape: int | None) -> Array:

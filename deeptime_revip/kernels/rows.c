@@ -4,17 +4,45 @@
 
 typedef struct {
     int64_t size;
+    int64_t room;     /* the length of `columns` and of `values` */
     int64_t *starts;  /* (size + 1): where each row's entries begin */
-    int32_t *columns; /* (starts[size]), rising within each row */
-    double *values;   /* (starts[size]) */
+    int32_t *columns; /* rising within each row */
+    double *values;
 } Rows;
 
-/* The transpose of the entries below the diagonal. Returns their number, or -1 unless the columns are as promised.
+static int has_sound_starts(const Rows *matrix)
+{
+    for (int64_t row = 0; row < matrix->size; row++)
+        if (matrix->starts[row] > matrix->starts[row + 1])
+            return 0;
+    return matrix->starts[0] == 0 && matrix->starts[matrix->size] <= matrix->room;
+}
+
+/* The entries of a (size, size) array that are not 0. Returns their number. matrix: written. */
+KERNEL compress_rows(const double *dense, const Rows *matrix)
+{
+    int64_t place = 0;
+    for (int64_t row = 0; row < matrix->size; row++, dense += matrix->size) {
+        matrix->starts[row] = place;
+        /* A zero is written too, and then written over. That needs no branch, but room for one more. */
+        for (int64_t column = 0; column < matrix->size && place < matrix->room; column++) {
+            matrix->columns[place] = column;
+            matrix->values[place] = dense[column];
+            place += dense[column] != 0.0;
+        }
+    }
+    return matrix->starts[matrix->size] = place;
+}
+
+/* The transpose of the entries below the diagonal. Returns their number, or -1 unless the matrix is as promised.
  *
  * transposed: written; its starts are (size + 2) zeros, and it has room for all entries.
  */
 KERNEL transpose_lower(const Rows *matrix, const Rows *transposed)
 {
+    if (!has_sound_starts(matrix))
+        return -1;
+
     /* Placing an entry moves its row's start on. They begin one place late, and so end where they belong. */
     int64_t *next = transposed->starts + 1;
     for (int64_t row = 0; row < matrix->size; row++) {
@@ -119,10 +147,13 @@ KERNEL fill_rows(const Edges *edges, const double *forward, const double *backwa
 /* Whether the stored entries lead from every state to every other, by one depth-first search (Tarjan, 1972).
  *
  * They do if all states are reached, and from what lies below each one, some entry leads to an earlier state.
- * scratch: (4 * size), zeros. Returns -1 for a column out of range.
+ * scratch: (4 * size), zeros. Returns -1 for an index out of range.
  */
 KERNEL is_strongly_connected(const Rows *matrix, int64_t *scratch)
 {
+    if (!has_sound_starts(matrix))
+        return -1;
+
     int64_t *rank = scratch; /* in the order of the search, from 1 */
     int64_t *earliest = rank + matrix->size;
     int64_t *parent = earliest + matrix->size;

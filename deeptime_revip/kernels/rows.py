@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .edges import Edges
-from .library import Array, Struct, call, doubles, indices, run_starts
+from .library import Array, Struct, call, doubles, indices, integers
 
 # Columns have 32 bits, as SciPy's usually do.
 _MOST_COLUMNS = 2**31
@@ -30,20 +30,32 @@ class Pairs(NamedTuple):
 
 
 def _to_read(matrix: Rows) -> Struct:
-    """The kernels check the range of the columns as they go."""
+    """The kernels check the starts and the columns as they go."""
     size = matrix.starts.size - 1
     n_entries = matrix.values.size
     columns = matrix.columns
     if not (columns.shape == (n_entries,) and columns.dtype == np.int32 and columns.flags.carray):
         columns = indices(columns, _MOST_COLUMNS, n_entries).astype(np.int32)
-    return Struct(size, run_starts(matrix.starts, size, n_entries), columns, doubles(matrix.values, n_entries))
+    return Struct(size, n_entries, integers(matrix.starts, size + 1), columns, doubles(matrix.values, n_entries))
 
 
 def _to_write(size: int, room: int) -> tuple[Rows, Struct]:
-    if size > _MOST_COLUMNS:
+    if not 0 <= size <= _MOST_COLUMNS:
         raise ValueError("A kernel needs columns of 32 bits.")
     matrix = Rows(np.empty(room), np.empty(room, np.int32), np.zeros(size + 2, np.int64))
-    return matrix, Struct(size, matrix.starts, matrix.columns, matrix.values)
+    return matrix, Struct(size, room, matrix.starts, matrix.columns, matrix.values)
+
+
+def compress_rows(dense: Array) -> Rows:
+    """The entries of a square array that are not 0."""
+    size = len(dense)
+    dense = doubles(dense, size, size)
+    matrix, struct = _to_write(size, int(np.count_nonzero(dense != 0.0)) + 1)
+    return _cut(matrix, call("compress_rows", dense, struct))
+
+
+def _cut(matrix: Rows, n_entries: int) -> Rows:
+    return Rows(matrix.values[:n_entries], matrix.columns[:n_entries], matrix.starts[:-1])
 
 
 def pair_entries(matrix: Rows) -> Pairs:
@@ -65,8 +77,7 @@ def fill_rows(edges: Edges, forward: Array, backward: Array, diagonal: Array) ->
     """For edges that are sorted by tail. Zeros are left out."""
     matrix, struct = _to_write(edges.size, 2 * edges.n_edges + edges.size)
     values = doubles(forward, edges.n_edges), doubles(backward, edges.n_edges), doubles(diagonal, edges.size)
-    n_entries = call("fill_rows", edges.struct, *values, struct)
-    return Rows(matrix.values[:n_entries], matrix.columns[:n_entries], matrix.starts[:-1])
+    return _cut(matrix, call("fill_rows", edges.struct, *values, struct))
 
 
 def is_strongly_connected(matrix: Rows) -> bool:

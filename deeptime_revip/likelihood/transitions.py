@@ -16,7 +16,6 @@ from math import sqrt
 
 import numpy as np
 
-from ..kernels.chains import list_edges, read_edges
 from ..kernels.edges import fill_matrix
 from ..kernels.rows import pair_entries
 from ..kernels.transitions import Counts
@@ -53,13 +52,10 @@ class TransitionTerm:
     @classmethod
     def from_matrix(cls, counts: Matrix) -> "TransitionTerm":
         """From a float64 ndarray, or a CSR array without duplicates or stored zeros."""
-        size = counts.shape[0]
-        if isinstance(counts, np.ndarray):
-            graph = Graph(size, *list_edges(counts, most=size**2))
-            (forward, backward), _ = read_edges(graph.edges, counts)
-            return cls(graph, forward, backward, counts.diagonal().copy())
-        pairs = pair_entries(as_rows(counts if counts.has_sorted_indices else counts.sorted_indices()))
-        return cls(Graph(size, pairs.tail, pairs.head), pairs.forward, pairs.backward, pairs.diagonal)
+        if not (isinstance(counts, np.ndarray) or counts.has_sorted_indices):
+            counts = counts.sorted_indices()
+        pairs = pair_entries(as_rows(counts))
+        return cls(Graph(counts.shape[0], pairs.tail, pairs.head), pairs.forward, pairs.backward, pairs.diagonal)
 
     @cached_property
     def _kernels(self) -> Counts:

@@ -100,7 +100,7 @@ def plan_elimination(graph: Graph, most_seconds: float = np.inf, n_solves: int =
 
     # Where that is cheap, no search for an order can gain much.
     searching = _ORDERING.of(n_nodes, graph.n_edges)
-    if searching < min(_USES * band.cost, _SEARCH_SHARE * most_seconds):
+    if searching < min(_USES * (band.cost - _FACTOR.call), _SEARCH_SHARE * most_seconds):
         return _searched_plan(graph, is_affordable)
     if not is_affordable(band):
         return None
@@ -130,7 +130,7 @@ def _least_size(n_nodes: int, borders: Ints, n_left: int) -> Size:
     """From the nodes that are ordered so far. The neighbours of the last one are all linked to each other."""
     lengths = borders.astype(np.float64)
     clique = lengths[-1] if n_left else 0.0
-    return Size(n_nodes, lengths.sum() + clique**2 / 2, lengths @ lengths + clique**3 / 3)
+    return Size(n_nodes, lengths.sum() + clique**2 / 2, float(lengths @ lengths) + clique**3 / 3)
 
 
 class Pattern:

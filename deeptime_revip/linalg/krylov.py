@@ -5,7 +5,6 @@ counts, which SciPy's solvers use, would hide the former.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,8 +22,7 @@ _LOOSEST_FORCING = 0.2
 _FIRST_REVIEW = 256
 
 
-@dataclass(frozen=True)
-class Accuracy:
+class Accuracy(NamedTuple):
     """How well a Newton step is needed."""
 
     floor: float  #: no smaller error is needed
@@ -40,7 +38,7 @@ class Accuracy:
         return max(self.safety * max(for_convergence, good_enough), self.digits * step_size)
 
     def stricter(self, factor: float) -> "Accuracy":
-        return replace(self, safety=self.safety * factor)
+        return Accuracy(self.floor, self.scale, self.safety * factor, self.digits)
 
 
 class Budget(NamedTuple):

@@ -169,15 +169,8 @@ class _KeptInverse(NamedTuple):
     inverse: Operator
 
     def is_like(self, weights: Floats, diagonal: Floats) -> bool:
-        return _largest_factor(diagonal, self.diagonal) <= _STALE and _largest_factor(weights, self.weights) <= _STALE
-
-
-def _largest_factor(now: Floats, then: Floats) -> float:
-    """By which any entry has grown or shrunk."""
-    with np.errstate(all="ignore"):
-        ratios = now / then
-        # These two pass over the NaN of an entry that was zero and still is.
-        return float(max(np.fmax.reduce(ratios, initial=1.0), 1.0 / np.fmin.reduce(ratios, initial=1.0)))
+        pairs = (diagonal, self.diagonal), (self.diagonal, diagonal), (weights, self.weights), (self.weights, weights)
+        return all((one <= _STALE * other).all() for one, other in pairs)
 
 
 def _plus_jacobi(coarse_correction: Operator, diagonal: Floats) -> Operator:

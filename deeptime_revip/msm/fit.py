@@ -20,8 +20,9 @@ from ..exceptions import DroppedStatesWarning
 from ..inputs.checks import check_dense_size, clean_distribution
 from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import TINY, Floats, Ints, Mask
-from ..numerics.sparsity import submatrix
+from ..numerics.sparsity import Matrix, submatrix, to_sparse
 from ..solver.loop import Settings
+from .dense import fit_densely
 from .model import MarkovParts, matrix_for_model
 from .problem import ReversibleFit, fit_constrained, fit_fixed, fit_free
 from .transition_matrix import TITLE, disconnected_stationary, fit_disconnected
@@ -48,7 +49,7 @@ class MarkovSettings:
 class MarkovResult:
     parts: MarkovParts
     outcome: FitOutcome
-    fits: list[ReversibleFit]  #: of each set; none if disconnected counts were fitted as one
+    fits: list[ReversibleFit]  #: of each set, if they were to be kept; none if disconnected counts were fitted as one
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,9 @@ class _Known:
         return self.populations is not None and not np.isnan(self.populations).any()
 
 
-def fit_counts(counts: Counts, settings: MarkovSettings, earlier: MarkovResult | None = None) -> MarkovResult:
+def fit_counts(
+    counts: Counts, settings: MarkovSettings, earlier: MarkovResult | None = None, keep_fits: bool = False
+) -> MarkovResult:
     """``earlier`` is a fit to other counts on the same pattern, which gives the connected sets and a start."""
     known = _known_populations(counts, settings.known)
     warnings = _empty_state_warnings(counts, known)
@@ -78,16 +81,18 @@ def fit_counts(counts: Counts, settings: MarkovSettings, earlier: MarkovResult |
     if settings.allow_disconnected and free_or_fixed:
         result = _fit_as_one_matrix(counts, known, settings)
     else:
-        result = _fit_each_connected_set(counts, known, settings, earlier)
+        result = _fit_each_connected_set(counts, known, settings, earlier, keep_fits)
 
     if earlier is None:
         is_selected = ~known.allowed  # these have their own warning
         is_selected[result.parts.sets[0]] = True
         warnings += selection_warnings(counts, counts.labels[is_selected])
-    dropped = np.delete(counts.labels, np.concatenate(result.parts.sets))
-    report = replace(result.outcome.report, dropped_states=tuple(np.sort(dropped).tolist()))
+    report = result.outcome.report
+    if result.parts.sets[0].size < counts.labels.size:
+        dropped = np.delete(counts.labels, np.concatenate(result.parts.sets))
+        report = replace(report, dropped_states=tuple(np.sort(dropped).tolist()))
     warnings += [*result.outcome.warnings, *undetermined_warnings(report, partial(_largest_share, result.parts))]
-    return replace(result, outcome=FitOutcome(TITLE, report, settings.solver, warnings))
+    return MarkovResult(result.parts, FitOutcome(TITLE, report, settings.solver, warnings), result.fits)
 
 
 def _largest_share(parts: MarkovParts, labels: Sequence[int]) -> float:
@@ -114,7 +119,7 @@ def _fit_as_one_matrix(counts: Counts, known: _Known, settings: MarkovSettings) 
 
 
 def _fit_each_connected_set(
-    counts: Counts, known: _Known, settings: MarkovSettings, earlier: MarkovResult | None
+    counts: Counts, known: _Known, settings: MarkovSettings, earlier: MarkovResult | None, keep_fits: bool
 ) -> MarkovResult:
     labels = counts.labels
     constraints = [*settings.constraints, *_as_constraints(known, labels)]
@@ -128,38 +133,52 @@ def _fit_each_connected_set(
     keep_sparse = _keeps_sparse(counts, settings, sets[0].size)
 
     fits = []
+    matrices = []
+    distributions = []
     reports = []
     warnings = []
     constraints_by_set = distribute(constraints, sets, labels, counts.model.n_states_full)
     for index, (states, own_constraints) in enumerate(zip(sets, constraints_by_set, strict=True)):
+        inside = submatrix(counts.matrix, states)
+        given = None if known.populations is None else known.populations[states]
+        shortcut = None if keep_fits or constraints else fit_densely(inside, given, settings.solver)
+        if shortcut is not None:
+            matrices.append(to_sparse(shortcut.matrix) if keep_sparse else shortcut.matrix)
+            distributions.append(shortcut.stationary)
+            reports.append(shortcut.report(is_free=given is None))
+            continue
+
         earlier_fit = earlier.fits[index] if earlier is not None and earlier.fits else None
-        fit = _fit_set(counts, states, known, own_constraints, tied, earlier_fit, settings.solver)
+        fit = _fit_set(counts, inside, states, given, own_constraints, tied, earlier_fit, settings.solver)
         fits.append(fit)
+        matrices.append(matrix_for_model(fit.probabilities, keep_sparse))
+        distributions.append(fit.stationary)
         undetermined = labels[states[list(fit.report.undetermined_states)]]
         reports.append(replace(fit.report, undetermined_states=tuple(undetermined.tolist())))
         log_pi = np.log(np.maximum(fit.stationary, TINY))
         warnings += displacement_warnings(fit.shift, log_pi, labels[states], own_constraints)
 
-    matrices = [matrix_for_model(fit.probabilities, keep_sparse) for fit in fits]
-    parts = MarkovParts(counts, sets, matrices, [fit.stationary for fit in fits], keep_sparse, settings.tolerance)
-    return MarkovResult(parts, FitOutcome(TITLE, combine_reports(reports), settings.solver, warnings), fits)
+    parts = MarkovParts(counts, sets, matrices, distributions, keep_sparse, settings.tolerance)
+    outcome = FitOutcome(TITLE, combine_reports(reports), settings.solver, warnings)
+    return MarkovResult(parts, outcome, fits if keep_fits else [])
 
 
 def _fit_set(
     counts: Counts,
+    inside: Matrix,
     states: Ints,
-    known: _Known,
+    given: Floats | None,
     constraints: list[Constraint],
     tied: bool,
     earlier: ReversibleFit | None,
     settings: Settings,
 ) -> ReversibleFit:
     """``tied`` says that the set may be strongly connected only through states of known population."""
-    term = TransitionTerm.from_matrix(submatrix(counts.matrix, states))
-    if known.populations is not None and not np.isnan(known.populations[states]).any():
+    term = TransitionTerm.from_matrix(inside)
+    if given is not None and not np.isnan(given).any():
         only_those_populations = len(constraints) in (0, states.size)
         if only_those_populations:
-            return fit_fixed(term, known.populations[states], settings)
+            return fit_fixed(term, given, settings)
     guess = np.log(earlier.stationary) if earlier is not None and earlier.stationary.all() else None
     if not constraints:
         return fit_free(term, settings, guess)

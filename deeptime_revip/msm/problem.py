@@ -18,7 +18,7 @@ from ..numerics.arrays import TINY, Floats, distribution_of
 from ..solver.loop import ROUND_OFF, Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import Program
-from ..solver.report import SolverReport, Status
+from ..solver.report import SolverReport, converged_report
 
 # With x at its optimum from the start, no barrier has to keep it off its bound.
 _FREE_BARRIER = 1e-8
@@ -123,17 +123,7 @@ def _program(term: TransitionTerm, vary_x: bool = True, vary_y: bool = True, def
 
 
 def _one_state(term: TransitionTerm) -> ReversibleFit:
-    report = SolverReport(
-        converged=True,
-        status=Status.CONVERGED,
-        iterations=0,
-        residual=0.0,
-        error=0.0,
-        history=(),
-        linear_solver="none",
-        global_optimum=True,
-    )
-    return ReversibleFit(Probabilities.of_one_state(term), np.ones(1), report)
+    return ReversibleFit(Probabilities.of_one_state(term), np.ones(1), converged_report([], 0.0))
 
 
 def _exact_where_needed(term: TransitionTerm, settings: Settings) -> Settings:

@@ -75,7 +75,7 @@ class MSMResampler:
         counts = prepared.counts_of(prepared.cells)
         self.result: MarkovResult | None = None  #: unless the fit is a subclass's
         if prepared.subclass_fit is None:
-            self.result = fit_counts(counts, prepared.settings)
+            self.result = fit_counts(counts, prepared.settings, keep_fits=True)
             self.result.outcome.emit_warnings()
             self.fitted = _fitted(self.result)
         else:
@@ -124,7 +124,7 @@ class MSMResampler:
         solver = replace(self.prepared.settings.solver, maxerr=_ROUGH_MAXERR)
         settings = MarkovSettings(solver, largest_only=True, sparse=True)
         try:
-            return fit_counts(as_model(self.prepared.cells, counting, dense=False), settings)
+            return fit_counts(as_model(self.prepared.cells, counting, dense=False), settings, keep_fits=True)
         except ValueError:  # no set of these counts is connected
             return None
 

@@ -28,9 +28,7 @@ np.empty(30 * 2**20, dtype=np.uint8)
 
 def largest(values: Floats) -> float:
     """The maximum norm: 0 for an empty array, NaN if any entry is NaN."""
-    if not values.size:
-        return 0.0
-    return float(np.abs(values).max())
+    return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
 
 
 def sum_by(index: Ints, values: Floats, size: int) -> Floats:

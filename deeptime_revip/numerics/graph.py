@@ -7,14 +7,13 @@ degree is the sum of the weights on its edges. Values on edges are plain vectors
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from ..kernels.edges import Edges, find_rises, laplacian_product, sum_at_ends, symmetric_product
 from ..kernels.forests import Forest, span_forest
 from ..kernels.rows import fill_rows
-from .arrays import Floats, Ints, Mask, Operator, index_type, offsets, relabel
+from .arrays import Floats, Ints, Mask, Operator, offsets, relabel
 from .caching import cached_property
-from .sparsity import Sparse
+from .sparsity import Sparse, from_rows
 
 
 class Graph:
@@ -51,9 +50,7 @@ class Graph:
     def matrix(self, along: Floats, against: Floats, diagonal: Floats | None = None) -> Sparse:
         """With these entries at (tail, head) and at (head, tail). Zeros are not stored."""
         diagonal = np.zeros(self.size) if diagonal is None else diagonal
-        values, columns, starts = fill_rows(self.edges, along, against, diagonal)
-        starts = starts.astype(index_type(values.size), copy=False)
-        return sparse.csr_array((values, columns, starts), shape=(self.size, self.size))
+        return from_rows(fill_rows(self.edges, along, against, diagonal))
 
     def gather(self, at_tail: Floats, at_head: Floats) -> Floats:
         """For each node, the sum of ``at_tail`` over the edges it starts and ``at_head`` over those it ends."""

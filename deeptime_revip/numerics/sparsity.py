@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..kernels.rows import Rows, is_strongly_connected
-from .arrays import Floats, Ints, offsets
+from ..kernels.rows import Rows, compress_rows, is_strongly_connected
+from .arrays import Floats, Ints, index_type, offsets
 
 Sparse: TypeAlias = sparse.csr_array
 Matrix: TypeAlias = Floats | Sparse
@@ -22,12 +22,23 @@ def to_dense(matrix: Matrix) -> Floats:
 
 def to_sparse(matrix: Matrix) -> Sparse:
     """Any matrix as CSR, or one that is CSR itself."""
+    if type(matrix) is np.ndarray and matrix.dtype == np.float64 and matrix.shape == (len(matrix),) * 2:
+        return from_rows(compress_rows(matrix))  # SciPy's constructor takes longer than a fit
     return matrix if getattr(matrix, "format", None) == "csr" else sparse.csr_array(matrix)
 
 
-def as_rows(matrix: Sparse) -> Rows:
-    """For the kernels."""
+def as_rows(matrix: Matrix) -> Rows:
+    """A square matrix, for the kernels."""
+    if isinstance(matrix, np.ndarray):
+        return compress_rows(matrix)
+    matrix = to_sparse(matrix)
     return Rows(matrix.data, matrix.indices, matrix.indptr)
+
+
+def from_rows(matrix: Rows) -> Sparse:
+    size = matrix.starts.size - 1
+    starts = matrix.starts.astype(index_type(matrix.values.size), copy=False)
+    return sparse.csr_array((matrix.values, matrix.columns, starts), shape=(size, size))
 
 
 def for_csgraph(matrix: Matrix) -> Sparse:
@@ -40,14 +51,7 @@ def for_csgraph(matrix: Matrix) -> Sparse:
 
 def components(counts: Matrix, directed: bool, threshold: float = 0.0) -> tuple[int, Ints]:
     """The number of strongly or weakly connected sets over the counts that reach a threshold, and each state's."""
-    if isinstance(counts, np.ndarray):
-        counts = (counts >= threshold) & (counts > 0)
-        n_links = np.count_nonzero(counts) - np.count_nonzero(counts.diagonal())
-        if n_links == counts.size - len(counts):  # every pair is linked, and SciPy's search would only cost time
-            return 1, np.zeros(len(counts), dtype=np.intp)
-    elif threshold > 0:
-        counts = counts >= threshold
-    links = to_sparse(counts)
+    links = counts >= threshold if threshold > 0 else counts
     if is_strongly_connected(as_rows(links)):  # the usual case, which takes a fifth of the time of SciPy's search
         return 1, np.zeros(links.shape[0], dtype=np.intp)
     count, label = csgraph.connected_components(for_csgraph(links), directed=directed, connection="strong")

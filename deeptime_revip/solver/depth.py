@@ -30,10 +30,13 @@ def depth(program: Program, weights: Floats) -> float:
     """The rounding of a basin's counts over the stiffness of its way to the anchor, or 0 if the program is not deep."""
     if not (program.vary_y and program.y_graph.n_edges):
         return 0.0
+    # No way is longer than one through all nodes, or weaker than the weakest link. Most programs end here.
+    needed_link = 2.0 * ROUNDING * program.volume.sum() * program.n_y / _DEEP
+    if weights.min() > needed_link:
+        return 0.0
     # A link that has saturated holds a flat direction, which is the islands' concern.
     weights = np.maximum(weights, program.edge_unit)
-    # No way is longer than one through all nodes, or weaker than the weakest link. Most programs end here.
-    if not 2.0 * ROUNDING * weights.sum() * program.n_y > _DEEP * weights.min():
+    if not weights.min() < needed_link:
         return 0.0
 
     graph = program.y_graph

@@ -23,7 +23,7 @@ from .newton import NOISE, Conditions
 from .options import SolverOptions
 from .point import Point
 from .program import Program
-from .report import Iteration, SolverReport, Status
+from .report import Iteration, SolverReport, Status, converged_report
 
 #: A smaller ``maxerr`` means "to round-off".
 ROUND_OFF = 2e-13
@@ -162,16 +162,7 @@ def converged_at(program: Program, constraints: Constraints, point: Point, histo
     lam = np.maximum(program.self_counts, mu * program.volume) / point.x
     with np.errstate(all="ignore"):
         conditions = Conditions(program, constraints, replace(point, lam=lam), mu)
-    last = history[-1]
-    report = SolverReport(
-        converged=True,
-        status=Status.CONVERGED,
-        iterations=len(history),
-        residual=conditions.residual,
-        error=last.error,
-        history=tuple(history),
-        linear_solver=last.linear_solver,
-    )
+    report = converged_report(history, conditions.residual)
     return Solution(conditions.point, report, conditions.islands.labels(), conditions)
 
 

@@ -1,5 +1,6 @@
 """What a fit says about itself."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
@@ -211,6 +212,14 @@ class SamplerReport:
             f"acceptance_rate {self.acceptance_rate:.2f}"
         )
         return describe("SamplerReport", self.summary(), figures)
+
+
+def converged_report(history: Sequence[Iteration], residual: float) -> SolverReport:
+    """For an optimum that a shortcut has found, in no iterations if there was nothing to find."""
+    error, name = (history[-1].error, history[-1].linear_solver) if history else (0.0, "none")
+    return SolverReport(
+        True, Status.CONVERGED, len(history), residual, error, tuple(history), name, global_optimum=True
+    )
 
 
 def independent_report(n_samples: int) -> SamplerReport:

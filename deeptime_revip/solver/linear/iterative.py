@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...exceptions import NotSolvedError
@@ -58,7 +58,7 @@ class Iterative:
         def solve(b_x: Floats, b_y: Floats, accuracy: Accuracy) -> LinearStep:
             if border is None:
                 return solve_with(form.multiply, b_x, b_y, accuracy)
-            accuracy = replace(accuracy, digits=DIGITS)
+            accuracy = accuracy._replace(digits=DIGITS)
             # The exact Hessian converges quadratically, so it has the first try.
             if self.route.iterate is conjugate_gradients or accuracy.scale < _SHORT_STEP:
                 with suppress(NotSolvedError):
