@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..ensembles.data import FrameData, read_frames
 from ..inputs.checks import real_array
 from ..inputs.containers import unlabelled
-from ..numerics.arrays import offsets
+from ..numerics.arrays import Ints, offsets
 
 
 class Potentials(FrameData):
@@ -23,12 +23,16 @@ def is_potentials(data: object) -> bool:
     return isinstance(second, list | tuple | np.ndarray) and len(second) > 0 and np.isscalar(second[0])
 
 
-def read_potentials(u_kn: ArrayLike, N_k: ArrayLike) -> Potentials:
-    """As if each ensemble's frames came in turn, as one trajectory each. All are in state 0."""
+def read_sizes(N_k: ArrayLike) -> Ints:
     sizes = real_array(N_k, "N_k")
     if sizes.ndim != 1 or not ((sizes >= 0) & (sizes % 1 == 0)).all() or not sizes.any():
         raise ValueError(f"N_k must hold a whole number of frames for each ensemble, and not all 0, but is {N_k!r}.")
-    sizes = sizes.astype(np.intp)
+    return sizes.astype(np.intp)
+
+
+def read_potentials(u_kn: ArrayLike, N_k: ArrayLike) -> Potentials:
+    """As if each ensemble's frames came in turn, as one trajectory each. All are in state 0."""
+    sizes = read_sizes(N_k)
     potentials = unlabelled(u_kn)
     if not hasattr(potentials, "T"):  # a memory map or a Dask array stays where it is
         potentials = real_array(potentials, "u_kn")

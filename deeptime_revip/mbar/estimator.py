@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from .._public import public
 from ..ensembles.data import FrameData, FrameInput, read_frames
+from ..ensembles.model import Energies
 from ..estimation.arguments import make_settings, refuse_target, refuse_unused, showing_progress
+from ..estimation.outcome import FitOutcome
 from ..estimation.printing import describe_estimator, fit_status
 from ..estimation.reports import attach_report
 from ..estimation.subclasses import overridden_fit
@@ -17,7 +19,8 @@ from ..inputs.aliases import Progress
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
-from .data import is_potentials, read_potentials
+from .data import is_potentials, read_potentials, read_sizes
+from .few_frames import fit_densely
 from .fit import fit_frames
 from .model import MBARModel
 from .resample import PreparedMBAR
@@ -116,7 +119,8 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         MBAR
             This estimator.
         """
-        return self._fit(read_potentials(u_kn, N_k))
+        shortcut = None if self.progress is not None else fit_densely(u_kn, read_sizes(N_k), self._settings())
+        return self._fit(read_potentials(u_kn, N_k)) if shortcut is None else self._keep(*shortcut)
 
     def fetch_model(self) -> MBARModel | None:
         """The model of the last fit.
@@ -133,9 +137,12 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
     def _fit(self, data: FrameData) -> MBAR:
         with showing_progress(self._settings(), self.progress, "MBAR") as settings:
             result = fit_frames(data, settings)
-        attach_report(self, result.outcome.report)
-        result.outcome.emit_warnings()
-        self._model = result.model()
+        return self._keep(result.energies, result.outcome)
+
+    def _keep(self, energies: Energies, outcome: FitOutcome) -> MBAR:
+        attach_report(self, outcome.report)
+        outcome.emit_warnings()
+        self._model = MBARModel(energies, outcome.report.overlap)
         return self
 
     def _revip_prepare(self, data: FrameInput) -> PreparedMBAR:

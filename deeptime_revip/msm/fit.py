@@ -145,7 +145,7 @@ def _fit_each_connected_set(
         if shortcut is not None:
             matrices.append(to_sparse(shortcut.matrix) if keep_sparse else shortcut.matrix)
             distributions.append(shortcut.stationary)
-            reports.append(shortcut.report(is_free=given is None))
+            reports.append(shortcut.solution.report("laplacian-direct" if given is None else "direct"))
             continue
 
         earlier_fit = earlier.fits[index] if earlier is not None and earlier.fits else None

@@ -9,7 +9,7 @@ proposals do not depend on where it stands (Tierney, 1994).
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from ..msm.dense import free_fit
+from ..msm.dense import free_optimum
 from ..numerics.arrays import Floats
 
 # So many proposals judge how well they fit, and lead to the first sample. Each later one takes the second number.
@@ -58,7 +58,7 @@ class DenseSampler:
 
     @classmethod
     def if_suitable(cls, counts: Floats, rng: np.random.Generator) -> "DenseSampler | None":
-        mode = free_fit(counts)
+        mode = free_optimum(counts)
         if mode is None:
             return None
         sampler = cls(counts, mode.weights, rng)
