@@ -93,6 +93,10 @@ class FractionalLabelError(ValueError):
     """A state or an ensemble is not a whole number."""
 
 
+class NotCoveredError(Exception):
+    """A shortcut has met a case that it does not cover, and the loop takes over."""
+
+
 class NotSolvedError(Exception):
     """An iteration did not reach its accuracy within its limit."""
 

@@ -5,11 +5,13 @@ added population in one rarely visited state, which nobody means. So the constra
 those asked for, in strides so short that the optimum cannot jump to another on the way.
 """
 
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..exceptions import NotSolvedError
 from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
 from ..solver.loop import COLD_BARRIER, Settings, Solution, solve
@@ -32,6 +34,9 @@ _SMOOTH = 0.1
 _NARROW_BOUNDS = 2.0
 # If the free fit misses those by more than this, the fast steps would flip from bound to bound.
 _NEAR_BOUNDS = 1.0
+# If it misses more than so many bounds, and every state has one from above, the states fill up one after another. Each
+# ends a branch, so there is none to follow.
+_MANY_BOUNDS = 10
 
 # After so many strides the rest of the way is taken at once.
 _MOST_STRIDES = 100
@@ -106,10 +111,18 @@ class ConstrainedProblem:
         The start is this free fit, shifted as that one was. The other optimum itself would not do: a state with far
         fewer counts here would start with far too much population, and might keep it.
         """
-        if self.constraints.widest_bounds() <= _NARROW_BOUNDS:  # there is only one
+        if not self._has_branches(Path(self.ratios, free.y)):
             return self._judged(self._connected(free))
         start = Point(free.x, free.y + branch.shift, nu=branch.nu)
         return self._judged(self._follow(Path(self.ratios, start.y), start))
+
+    @cached_property
+    def _is_narrow(self) -> bool:
+        """Then the optimum is unique, and the way to it does not matter."""
+        return self.constraints.widest_bounds() <= _NARROW_BOUNDS
+
+    def _has_branches(self, path: Path) -> bool:
+        return not (self._is_narrow or (path.n_moving > _MANY_BOUNDS and self.constraints.caps_every_state()))
 
     def _judged(self, solution: Solution) -> Solution:
         is_only_point = solution.report.converged and self.constraints.leaves_no_freedom()
@@ -123,10 +136,10 @@ class ConstrainedProblem:
     def _connected(self, free: Point) -> Solution:
         path = Path(self.ratios, free.y)
         distance = path.distance(START, END)
-        # Where the optimum is unique, the way to it does not matter.
-        if self.constraints.widest_bounds() <= _NARROW_BOUNDS:
+        if not self._has_branches(path):
             self._check_feasible()
-            return self._with_all_safeguards(free, self.ratios, interior_first=distance > _NEAR_BOUNDS)
+            interior_first = self._is_narrow and distance > _NEAR_BOUNDS
+            return self._with_all_safeguards(free, self.ratios, interior_first)
         if distance > _FIRST_STRIDE and self.constraints.seems_concave(free.y):
             found = self._at_once(free)
             if is_certified(found, self.constraints):
@@ -137,18 +150,22 @@ class ConstrainedProblem:
         position = START
         stride = _FIRST_STRIDE
         for attempt in range(_MOST_STRIDES):
-            if attempt == 1:  # most requests end with the first stride, and need no check
-                self._check_feasible()
             target = path.ahead(position, stride)
             distance = path.distance(position, target)
-            found = self._stride(point, path.at(target), is_last=target == END)
+            shorter = max(min(stride, distance) / _STRIDE_FACTOR, _SHORTEST_STRIDE)
+            can_shorten = shorter < min(stride, distance)
+            try:
+                found = self._stride(point, path.at(target), target == END, can_shorten, is_first=attempt == 0)
+            except NotSolvedError:
+                stride = shorter
+                continue
             if not found.report.converged and found.report.iterations >= self.settings.maxiter:
                 break
 
             surprise = _surprise(found, point, distance) if found.report.converged else np.inf
             is_smooth = surprise <= _JUMP
-            if not is_smooth and min(stride, distance) > _SHORTEST_STRIDE:
-                stride = max(min(stride, distance) / _STRIDE_FACTOR, _SHORTEST_STRIDE)
+            if not is_smooth and can_shorten:
+                stride = shorter
                 continue
             # Otherwise the branch ends here, and the fit climbs to the next optimum, as it would after any stride.
             if not found.report.converged:
@@ -163,13 +180,17 @@ class ConstrainedProblem:
             position = target
         return self._at_once(point)
 
-    def _stride(self, start: Point, ratios: Ratios, is_last: bool) -> Solution:
-        """A solve from nearby, which gives up early."""
+    def _stride(self, start: Point, ratios: Ratios, is_last: bool, can_shorten: bool, is_first: bool) -> Solution:
+        """A solve from nearby, which gives up early. It raises ``NotSolvedError`` to ask for a shorter stride."""
         if self.is_markov:
             maxerr = min(self.settings.maxerr, _LOOSEST) if is_last else _ROUGH
-            found = solve_reduced(self.program, start, ratios, replace(self.settings, maxerr=maxerr))
-            if found is not None:
-                return found
+            # Where the shortcut finds no maximum nearby, the loop would take many steps to find a distant one.
+            with nullcontext() if can_shorten else suppress(NotSolvedError):
+                found = solve_reduced(self.program, start, ratios, replace(self.settings, maxerr=maxerr))
+                if found is not None:
+                    return found
+        if not is_first:  # most requests end with the first stride, or with the shortcut, and need no check
+            self._check_feasible()
         settings = replace(self.exact, maxiter=min(self.exact.maxiter, _STRIDE_ITERATIONS))
         if not is_last:
             settings = replace(settings, maxerr=_ROUGH)

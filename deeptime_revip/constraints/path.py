@@ -26,6 +26,11 @@ class Path:
         self.first = ratios.values(free_y)
         self.last = np.clip(self.first, ratios.lower, ratios.upper)
 
+    @property
+    def n_moving(self) -> int:
+        """The bounds that the free fit misses."""
+        return int(np.count_nonzero(self.first != self.last))
+
     def _values(self, position: float) -> Floats:
         """Where the bounds that move are."""
         of_populations = np.logaddexp(log_expit(-position) + self.first, log_expit(position) + self.last)

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..exceptions import NotSolvedError
+from ..exceptions import NotCoveredError, NotSolvedError
 from ..linalg.krylov import Accuracy, Budget, conjugate_gradients
 from ..linalg.laplacian import LaplacianInverse
 from ..numerics.arrays import Floats, Ints, Operator, largest
@@ -49,7 +49,10 @@ _RESPONSE_ACCURACY = Accuracy(floor=0.0, digits=0.02)
 
 
 def solve_reduced(program: Program, start: Point, ratios: Ratios, settings: Settings) -> Solution | None:
-    """For a program with a node for each ``y``, from a start near its optimum."""
+    """For a program with a node for each ``y``, from a start near its optimum.
+
+    None for a case that it does not cover. It raises ``NotSolvedError`` if the steps show that no maximum is near.
+    """
     constraints = ratios.constraints(program.y_volume, program.unit)
     nu = start.nu if start.nu.size else np.zeros(constraints.bound.size)
     # An inequality is taken to be active if the start violates it, or if it bears a force there.
@@ -62,7 +65,7 @@ def solve_reduced(program: Program, start: Point, ratios: Ratios, settings: Sett
     try:
         with serial_blas(), np.errstate(all="ignore"):
             point, history = _iterate(program, replace(start, nu=nu[is_active]), rows_at, settings)
-    except (NotSolvedError, np.linalg.LinAlgError, OverflowError):
+    except (NotCoveredError, np.linalg.LinAlgError, OverflowError):
         return None
 
     nu = np.zeros(is_active.size)
@@ -114,7 +117,7 @@ def _iterate(
         net = sum(derivatives.net_rest, derivatives.net)
         x = program.counts + net
         if not (x > _LEAST_X * program.counts).all():
-            raise NotSolvedError
+            raise NotCoveredError
         y = np.log(x) - u
         if error <= tolerance:
             return Point(x, y, nu=nu), history
@@ -161,7 +164,7 @@ def _newton_step(
     level_forces = nu @ rows.of_levels
     force = level_forces @ rows.fractions
     if not (force < x).all():
-        raise NotSolvedError
+        raise NotCoveredError
     s = x / (x - force)
     border = rows.fractions * s
 

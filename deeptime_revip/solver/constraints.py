@@ -132,16 +132,23 @@ class Constraints:
         """In kT, the most room that the bounds on single populations leave to any state."""
         if not self._gauge_is_everything():
             return np.inf
-        lower, upper = self._bounds_against_gauge()
+        lower, upper = self._bounds_against_gauge
         return 0.0 if self.leaves_no_freedom() else float((upper - lower).max())
 
-    def clipped(self, y: Floats) -> Floats:
-        """A start near ``y`` within the bounds on single ``y`` against the gauge, where that is a set."""
+    def caps_every_state(self) -> bool:
+        """Whether each population has a bound from above."""
+        return self._gauge_is_everything() and bool(np.isfinite(self._bounds_against_gauge[1]).all())
+
+    def clipped(self, y: Floats, overrun: float = 0.0) -> Floats:
+        """A point near ``y`` within the bounds on single ``y`` against the gauge, if it overruns one by so many kT."""
         if not self.sets:
             return y
         members, shift = self.sets[self.gauge - self.n_y]
-        lower, upper = self._bounds_against_gauge()
-        y = y - logsumexp(y[members] + shift)
+        lower, upper = self._bounds_against_gauge
+        level = logsumexp(y[members] + shift)
+        if not np.maximum(y - level - upper, lower + level - y).max() > overrun:
+            return y
+        y = y - level
 
         # Clipping moves the gauge's level. Find the rise of all y after which clipping leaves it at 0.
         def gauge_level(rise: float) -> float:
@@ -154,6 +161,7 @@ class Constraints:
         clipped: Floats = np.clip(y + rise, lower, upper)
         return clipped
 
+    @cached_property
     def _bounds_against_gauge(self) -> tuple[Floats, Floats]:
         """The tightest lower and upper bound on each ``y`` less the gauge."""
         n = self.n_y

@@ -42,7 +42,7 @@ _MEANINGFUL_BARRIER = 1e-14
 _SLOW_BARRIER = 1e-9
 _SLOW_FALL = 0.2
 _NEAR_CENTRAL_PATH = 1.0
-# In kT, the most by which a step of an interior solve may overrun an inequality.
+# In kT, the most by which a step may overrun the bound of a single state, or in an interior solve any inequality.
 _OVERRUN = 0.2
 
 # In kT. A link's curvature changes by a factor e for each kT, so a quadratic model holds over only a few.
@@ -191,8 +191,12 @@ class StepControl:
             y = y + length * change.y
         lam = np.maximum(point.lam + length * change.lam, kept * point.lam)
         nu = point.nu + length * change.nu
-        if conditions.linearised is not None and _is_interior(conditions):
-            nu = np.where(conditions.linearised.constraints.equality, nu, np.maximum(nu, kept * point.nu))
+        if conditions.linearised is not None:
+            constraints = conditions.linearised.constraints
+            # A state that has taken nearly all the population no longer feels its bound, and would never come back.
+            y = constraints.clipped(y, _OVERRUN)
+            if constraints.interior:
+                nu = np.where(constraints.equality, nu, np.maximum(nu, kept * point.nu))
         return Point(x, y, lam, nu)
 
     def _lower_barrier_slowly(self, step: NewtonStep) -> None:

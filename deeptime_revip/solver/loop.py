@@ -131,15 +131,19 @@ def _iterate(
             break
 
         # 4. Stop on the full step, never on a damped one, and only once the barrier has faded.
-        at_noise = program.vary_y and control.idle >= _IDLE_AT_NOISE and conditions.at_round_off(error, tolerance)
+        is_idle = program.vary_y and control.idle >= _IDLE_AT_NOISE
+        at_noise = is_idle and conditions.at_round_off(error, tolerance)
         if (error <= tolerance or at_noise) and conditions.barrier_faded(tolerance):
             status = Status.CONVERGED
             # No further iteration checks this last step, so it is kept only if it cannot have done harm.
             if step is None or length == 0.0 or not conditions.is_linear(step, max(error, tolerance)):
                 point = conditions.point
             break
-        if control.stalled:
-            status = Status.NUMERICAL_ERROR if step is None else Status.STALLED
+        # Stiff constraints turn rounding into forces, which can throw the steps off an optimum that they had reached.
+        had_converged = is_idle and best_error <= NOISE and best.barrier_faded(tolerance)
+        if had_converged or control.stalled:
+            failure = Status.NUMERICAL_ERROR if step is None else Status.STALLED
+            status = Status.CONVERGED if had_converged else failure
             conditions = best
             point = best.point
             error = best_error
