@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 import deeptime_revip as revip
 from deeptime_revip import Population
 from tests import real_data
+from tests.problems import noisy_caps
 
 from .measure import figure, timed
 from .scale import grid_counts
@@ -32,6 +33,9 @@ def proteins(run):
     sources = [real_data.alanine(run.data, bins) for bins in run.sizes(18, 26, None, 56)]
     if run.full:
         sources += [(real_data.alanine(run.data, 26)[0], 100), real_data.alanine_given_pi(run.data)[:2]]
+        for bins, ensemble in (12, 0), (24, 20), (18, 39):
+            (dtrajs, _, ttrajs), lag = real_data.tempering(run.data, bins)
+            sources.append((list(np.where(np.equal(ttrajs, ensemble), dtrajs, -1)), lag))
     for dtrajs, lag in sources:
         yield revip.MaximumLikelihoodMSM(lagtime=lag).fit_fetch(dtrajs).count_model.count_matrix
 
@@ -52,9 +56,18 @@ def noisy_requests(model):
         yield [Population(state, lower=0.9 * p, upper=1.1 * p) for state, p in enumerate(near)]
 
 
+def capped_requests(model):
+    """The same, from above alone."""
+    return (noisy_caps(model.stationary_distribution, seed) for seed in range(3))
+
+
 def real(run):
     """Many requests of each kind, on real proteins."""
-    kinds = {"a basin moved by 0.3 or 1 kT": basin_requests, "noisy bounds on every state": noisy_requests}
+    kinds = {
+        "a basin moved by 0.3 or 1 kT": basin_requests,
+        "noisy bounds on every state": noisy_requests,
+        "noisy upper bounds alone": capped_requests,
+    }
     for kind, requests in kinds.items() if run.data else ():
         ratios, converged = [], []
         for counts in proteins(run):

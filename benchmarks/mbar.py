@@ -21,6 +21,9 @@ def systems(run):
         data = revip.datasets.double_well_umbrella(100, n_windows, n_frames)
         return data.dtrajs, data.bias_matrices, [np.full(n_frames, k) for k in range(n_windows)]
 
+    for size in run.sizes(2, 5):
+        x = np.arange(size)[:, None] + np.random.default_rng(0).normal(size=(size, 1000))
+        yield "harmonic windows", (None, 0.5 * (x[:, :, None] - np.arange(size)) ** 2, np.indices(x.shape)[0])
     yield "double-well umbrellas", umbrellas(30, 1000)
     if run.data:
         yield "lysozyme umbrellas", real_data.lysozyme(run.data)[0]

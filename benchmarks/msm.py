@@ -13,7 +13,7 @@ from scipy import sparse
 
 import deeptime_revip as revip
 from tests import real_data
-from tests.problems import hidden_fit
+from tests.problems import hidden_fit, random_counts
 
 from .measure import both_ways, figure, peak_megabytes, peer, timed
 
@@ -151,12 +151,21 @@ def calls(run):
     """Each time is that of 20 calls."""
     counts = np.array([[50.0, 4, 1, 0], [3, 30, 2, 1], [0, 3, 40, 5], [1, 0, 6, 20]])
     given = np.array([0.3, 0.2, 0.3, 0.2])
+    dense = {size: random_counts(np.random.default_rng(0), size, density=1.0) for size in (10, 50)}
+    wells = revip.datasets.three_well(20, n_frames=400_000)
+    exact = wells.stationary_distribution[wells.states]
     for name, call in {
         "transition_matrix(C, reversible=True)": partial(transition_matrix, counts, reversible=True),
         "transition_matrix(C, reversible=True, mu=pi)": partial(transition_matrix, counts, reversible=True, mu=given),
         "sample_tmatrix(C, reversible=True)": partial(sample_tmatrix, counts, reversible=True),
         "sample_tmatrix(C, 100, reversible=True)": partial(sample_tmatrix, counts, 100, reversible=True),
         "MaximumLikelihoodMSM().fit(C)": lambda: MaximumLikelihoodMSM().fit(counts),
+        "transition_matrix, 50 states": partial(transition_matrix, dense[50], reversible=True),
+        "sample_tmatrix, 10 states": partial(sample_tmatrix, dense[10], reversible=True),
+        "sample_tmatrix, 50 states": partial(sample_tmatrix, dense[50], reversible=True),
+        "transition_matrix with mu, 267 sparse states": partial(
+            transition_matrix, wells.counts, True, exact / exact.sum()
+        ),
     }.items():
         (ours, _), (theirs, _) = both_ways(lambda call=call: [call() for _ in range(20)])
         yield {"call": name, "microseconds": figure(1e6 * ours / 20), "ratio": figure(theirs / ours)}

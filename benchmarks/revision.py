@@ -16,6 +16,7 @@ from pathlib import Path
 from time import perf_counter, sleep
 
 import numpy as np
+from deeptime.markov.tools.estimation import transition_matrix
 from scipy import sparse
 
 ROOT = Path(__file__).parents[1]
@@ -39,11 +40,18 @@ def inputs():
         counts = sparse.csr_array(revip.datasets.three_well(n_bins, 200_000).counts)
         return (counts.toarray() if container == "dense" else counts,)
 
+    def alanine_counts(bins):
+        dtrajs, lag = real_data.alanine(folder, bins)
+        model = revip.MaximumLikelihoodMSM(lagtime=lag).fit_fetch(dtrajs)
+        return "matrix", sparse.csr_array(model.count_model.count_matrix)
+
     return {
         "tram-fine": lambda: ("tram", *real_data.tempering(folder, 30)),
         "tram-fine-short": lambda: ("tram", *real_data.tempering(folder, 30, 500)),
         "tram": lambda: ("tram", *real_data.tempering(folder)),
         "dtram": lambda: ("dtram", *real_data.tempering_counts(folder, 42)),
+        "dtram-lattice": lambda: ("dtram", *problems.lattice_windows(17, 3)),
+        **{f"counts-{bins}": partial(alanine_counts, bins) for bins in (16, 18, 22, 28, 36, 56)},
         "tram-large-1": lambda: ("tram", *windows(100, 20, 100_000), 1),
         "tram-large-2": lambda: ("tram", *windows(100, 20, 100_000), 2),
         "mbar": lambda: ("mbar", *real_data.tempering(folder)),
@@ -69,6 +77,10 @@ def fit(kind, *data):
     import deeptime_revip as revip
     from deeptime_revip.pyemma import thermo
 
+    if kind == "matrix":
+        if not revip.is_registered():
+            revip.register()
+        return -np.log(transition_matrix(data[0], reversible=True, return_statdist=True)[1])
     if kind in ("tram", "mbar"):
         frames, lag, *n_threads = data
         solver = revip.SolverOptions("auto", "auto", *n_threads)

@@ -93,8 +93,8 @@ class FractionalLabelError(ValueError):
     """A state or an ensemble is not a whole number."""
 
 
-class NotCoveredError(Exception):
-    """A shortcut has met a case that it does not cover, and the loop takes over."""
+class TooFarError(Exception):
+    """Newton's method has found no maximum near its start."""
 
 
 class NotSolvedError(Exception):

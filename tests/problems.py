@@ -96,6 +96,12 @@ def constrained_case(seed, n_ensembles):
     return counts, bias, constraints
 
 
+def noisy_caps(stationary, seed, room=1.1):
+    """A bound from above on every state, at populations that are off by 1 kT."""
+    near = stationary * np.exp(np.random.default_rng(seed).normal(size=stationary.size))
+    return [revip.Population(state, upper=min(room * p, 1.0)) for state, p in enumerate(near / near.sum())]
+
+
 def small_tram(seed, n_ensembles=3, n_states=4, n_frames=300, swap_every=None):
     """Well sampled harmonic ensembles: ``(dtrajs, bias_matrices, ttrajs)``, with exchanges if asked for."""
     rng = np.random.default_rng(seed)
@@ -315,6 +321,25 @@ def lattice_counts(side, n_dimensions, decades=1.7):
     second = np.concatenate([(states + side**axis) % states.size for axis in range(n_dimensions)])
     counts = np.round(10 ** np.random.default_rng(0).uniform(0, decades, 2 * first.size))
     return sparse.csr_array((counts, (np.append(first, second), np.append(second, first))))
+
+
+def lattice_windows(side, n_dimensions, n_counts=1e5):
+    """Poisson counts of a walk on a lattice with wells, in a harmonic window at each corner, and their biases."""
+    rng, shape = np.random.default_rng(0), (side,) * n_dimensions
+    states = np.arange(side**n_dimensions).reshape(shape)
+    tail, head = (np.ravel([np.delete(states, end, axis).ravel() for axis in range(n_dimensions)]) for end in (-1, 0))
+    places = np.indices(shape).reshape(n_dimensions, -1).T / (side - 1)
+    centres = 0.25 + 0.5 * np.indices((2,) * n_dimensions).reshape(n_dimensions, -1).T
+    bias = 12 * ((places - centres[:, None]) ** 2).sum(axis=2)
+    matrices = []
+    for weights in np.exp(-1.5 * np.cos(2 * np.pi * places).sum(axis=1) - bias):
+        links = np.minimum(weights[tail], weights[head]) / (2 * n_dimensions + 1)
+        fluxes = sparse.csr_array((np.tile(links, 2), (np.r_[tail, head], np.r_[head, tail])))
+        counts = sparse.csr_array(fluxes + sparse.diags(weights - fluxes @ np.ones(states.size)))
+        counts.data = rng.poisson(n_counts * counts.data / weights.sum()).astype(float)
+        counts.eliminate_zeros()
+        matrices.append(counts)
+    return matrices, bias
 
 
 def branched_counts(size, seed=0, decades=1.7):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..exceptions import NotSolvedError
+from ..exceptions import TooFarError
 from ..numerics.arrays import Floats
 from ..numerics.caching import cached_property
 from ..solver.loop import COLD_BARRIER, Settings, Solution, solve
@@ -156,7 +156,7 @@ class ConstrainedProblem:
             can_shorten = shorter < min(stride, distance)
             try:
                 found = self._stride(point, path.at(target), target == END, can_shorten, is_first=attempt == 0)
-            except NotSolvedError:
+            except TooFarError:
                 stride = shorter
                 continue
             if not found.report.converged and found.report.iterations >= self.settings.maxiter:
@@ -181,11 +181,11 @@ class ConstrainedProblem:
         return self._at_once(point)
 
     def _stride(self, start: Point, ratios: Ratios, is_last: bool, can_shorten: bool, is_first: bool) -> Solution:
-        """A solve from nearby, which gives up early. It raises ``NotSolvedError`` to ask for a shorter stride."""
+        """A solve from nearby, which gives up early. It raises ``TooFarError`` to ask for a shorter stride."""
         if self.is_markov:
             maxerr = min(self.settings.maxerr, _LOOSEST) if is_last else _ROUGH
             # Where the shortcut finds no maximum nearby, the loop would take many steps to find a distant one.
-            with nullcontext() if can_shorten else suppress(NotSolvedError):
+            with nullcontext() if can_shorten else suppress(TooFarError):
                 found = solve_reduced(self.program, start, ratios, replace(self.settings, maxerr=maxerr))
                 if found is not None:
                     return found

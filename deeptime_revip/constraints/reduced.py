@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..exceptions import NotCoveredError, NotSolvedError
+from ..exceptions import NegativeCurvatureError, NotSolvedError, TooFarError
 from ..linalg.krylov import Accuracy, Budget, conjugate_gradients
 from ..linalg.laplacian import LaplacianInverse
 from ..numerics.arrays import Floats, Ints, Operator, largest
@@ -41,6 +41,8 @@ _MOST_ROWS = 6
 _TIGHTEST_TOLERANCE = 1e-11
 # Each step must be at most this fraction of the one before it.
 _CONTRACTION = 0.75
+# In kT. If so short a step fails to do so, the cause is no distance.
+_ONLY_ROUNDING = 1e-4
 _LINEAR_BUDGET = Budget(100)
 # Below this fraction of its counts, an x is on its way to 0, and is losing its digits to the subtraction.
 _LEAST_X = 0.01
@@ -51,7 +53,7 @@ _RESPONSE_ACCURACY = Accuracy(floor=0.0, digits=0.02)
 def solve_reduced(program: Program, start: Point, ratios: Ratios, settings: Settings) -> Solution | None:
     """For a program with a node for each ``y``, from a start near its optimum.
 
-    None for a case that it does not cover. It raises ``NotSolvedError`` if the steps show that no maximum is near.
+    None for a case that it does not cover. It raises ``TooFarError`` if the steps show that no maximum is near.
     """
     constraints = ratios.constraints(program.y_volume, program.unit)
     nu = start.nu if start.nu.size else np.zeros(constraints.bound.size)
@@ -65,7 +67,9 @@ def solve_reduced(program: Program, start: Point, ratios: Ratios, settings: Sett
     try:
         with serial_blas(), np.errstate(all="ignore"):
             point, history = _iterate(program, replace(start, nu=nu[is_active]), rows_at, settings)
-    except (NotCoveredError, np.linalg.LinAlgError, OverflowError):
+    except NegativeCurvatureError as error:
+        raise TooFarError from error
+    except (NotSolvedError, np.linalg.LinAlgError, OverflowError):
         return None
 
     nu = np.zeros(is_active.size)
@@ -117,7 +121,7 @@ def _iterate(
         net = sum(derivatives.net_rest, derivatives.net)
         x = program.counts + net
         if not (x > _LEAST_X * program.counts).all():
-            raise NotCoveredError
+            raise NotSolvedError
         y = np.log(x) - u
         if error <= tolerance:
             return Point(x, y, nu=nu), history
@@ -143,7 +147,7 @@ def _iterate(
         )
         history.append(iteration)
         if not (error < _CONTRACTION * error_before and len(history) <= settings.maxiter):
-            raise NotSolvedError
+            raise TooFarError if error > _ONLY_ROUNDING else NotSolvedError
 
 
 class _Step(NamedTuple):
@@ -164,7 +168,7 @@ def _newton_step(
     level_forces = nu @ rows.of_levels
     force = level_forces @ rows.fractions
     if not (force < x).all():
-        raise NotCoveredError
+        raise NotSolvedError
     s = x / (x - force)
     border = rows.fractions * s
 
@@ -196,7 +200,7 @@ def _newton_step(
 class _System:
     """``(L + curvature) w + J' dnu = b`` with ``J w`` given, by conjugate gradients among the steps that keep ``J w``.
 
-    They raise ``NotSolvedError`` if they find that the point is no maximum.
+    They raise ``NegativeCurvatureError`` if they find that the point is no maximum.
     """
 
     def __init__(self, laplacian: LaplacianInverse, weights: Floats, curvature: Operator, gradients: Floats) -> None:

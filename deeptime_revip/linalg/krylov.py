@@ -74,7 +74,8 @@ def conjugate_gradients(
     direction = preconditioner(residual)
     energy = residual @ direction
     if energy == 0.0 or (start is not None and largest(direction) <= accuracy.tolerance(largest(x))):
-        return x, 0
+        # The correction is small, but stiff constraints multiply it.
+        return x + direction, 0
 
     for iteration in range(1, budget.limit + 1):
         # Go to the minimum along the direction.

@@ -152,7 +152,8 @@ class LaplacianInverse:
     def _coarse_correction(self, weights: Floats, excess: Floats, diagonal: Floats) -> Operator:
         degree = diagonal - excess
         if self._coarsening is None:
-            self._coarsening = _coarsen(self.graph, weights, degree)
+            _, aggregate = aggregate_nodes(self.graph, weights, degree)
+            self._coarsening = Coarsening.of(self.graph, aggregate)
         if not (excess > _HELD_FAST * degree).any():
             return self._coarsening.correction(weights, excess)
         # How far each node follows a shift of its aggregate.
@@ -192,11 +193,12 @@ class Coarsening(NamedTuple):
     laplacian: LaplacianInverse  #: on the coarse graph
 
     @classmethod
-    def of(cls, graph: Graph, aggregate: Ints, effort: float, owner: Ints) -> "Coarsening":
-        """Where the nodes of a graph stand for fewer ones, their ``owner``s, and those form the aggregates."""
+    def of(cls, graph: Graph, aggregate: Ints, owner: Ints | slice = slice(None)) -> "Coarsening":
+        """The graph's nodes may stand for fewer ones, their ``owner``s. It is then those that form the aggregates."""
         of_nodes = aggregate[owner]
         coarse, edge = Graph.from_pairs(int(aggregate.max()) + 1, of_nodes[graph.tail], of_nodes[graph.head])
-        return cls(aggregate, edge, LaplacianInverse(coarse, effort))
+        effort = _COARSE_EFFORT * graph.n_edges / (coarse.n_edges + 1)
+        return cls(aggregate, edge, LaplacianInverse(coarse, effort, _COARSE_SOLVES))
 
     def correction(self, weights: Floats, excess: Floats) -> Operator:
         """The inverse of a matrix on the fine graph, among the shifts of whole aggregates."""
@@ -205,13 +207,6 @@ class Coarsening(NamedTuple):
         summed = sum_by(self.edge, weights, graph.n_edges)[: graph.n_edges]
         inverse = self.laplacian.prepare(summed, sum_by(aggregate, excess, graph.size))
         return lambda r: inverse(sum_by(aggregate, r, graph.size))[aggregate]
-
-
-def _coarsen(graph: Graph, weights: Floats, degree: Floats) -> Coarsening:
-    size, aggregate = aggregate_nodes(graph, weights, degree)
-    coarse, edge = Graph.from_pairs(size, aggregate[graph.tail], aggregate[graph.head])
-    effort = _COARSE_EFFORT * graph.n_edges / (coarse.n_edges + 1)
-    return Coarsening(aggregate, edge, LaplacianInverse(coarse, effort, _COARSE_SOLVES))
 
 
 def aggregate_nodes(graph: Graph, weights: Floats, degree: Floats) -> tuple[int, Ints]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from .._messages import listing
 from ..constraints.assignment import distribute, pinned_states
 from ..constraints.definitions import Constraint, Population
 from ..constraints.displacement import displacement_warnings
+from ..constraints.ratios import Ratios
 from ..constraints.translation import to_ratios
 from ..counting.connected_sets import connected_sets
 from ..counting.count_matrices import Counts
@@ -22,7 +24,7 @@ from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import TINY, Floats, Ints, Mask
 from ..numerics.sparsity import Matrix, submatrix, to_sparse
 from ..solver.loop import Settings
-from .dense import fit_densely
+from .dense import DenseFit, fit_densely
 from .model import MarkovParts, matrix_for_model
 from .problem import ReversibleFit, fit_constrained, fit_fixed, fit_free
 from .transition_matrix import TITLE, disconnected_stationary, fit_disconnected
@@ -139,17 +141,17 @@ def _fit_each_connected_set(
     warnings = []
     constraints_by_set = distribute(constraints, sets, labels, counts.model.n_states_full)
     for index, (states, own_constraints) in enumerate(zip(sets, constraints_by_set, strict=True)):
-        inside = submatrix(counts.matrix, states)
-        given = None if known.populations is None else known.populations[states]
-        shortcut = None if keep_fits or constraints else fit_densely(inside, given, settings.solver)
+        problem = _on_set(counts, states, known, own_constraints)
+        shortcut = None if keep_fits else _shortcut(problem, settings.solver)
         if shortcut is not None:
             matrices.append(to_sparse(shortcut.matrix) if keep_sparse else shortcut.matrix)
             distributions.append(shortcut.stationary)
-            reports.append(shortcut.solution.report("laplacian-direct" if given is None else "direct"))
+            report = shortcut.solution.report("laplacian-direct" if problem.given is None else "direct")
+            reports.append(report if problem.ratios is None else replace(report, log_likelihood_cost=0.0))
             continue
 
         earlier_fit = earlier.fits[index] if earlier is not None and earlier.fits else None
-        fit = _fit_set(counts, inside, states, given, own_constraints, tied, earlier_fit, settings.solver)
+        fit = _fit_set(problem, tied, earlier_fit, settings.solver)
         fits.append(fit)
         matrices.append(matrix_for_model(fit.probabilities, keep_sparse))
         distributions.append(fit.stationary)
@@ -163,28 +165,43 @@ def _fit_each_connected_set(
     return MarkovResult(parts, outcome, fits if keep_fits else [])
 
 
-def _fit_set(
-    counts: Counts,
-    inside: Matrix,
-    states: Ints,
-    given: Floats | None,
-    constraints: list[Constraint],
-    tied: bool,
-    earlier: ReversibleFit | None,
-    settings: Settings,
-) -> ReversibleFit:
-    """``tied`` says that the set may be strongly connected only through states of known population."""
-    term = TransitionTerm.from_matrix(inside)
-    if given is not None and not np.isnan(given).any():
+class _OnSet(NamedTuple):
+    """The problem on one connected set. With neither of the last two, it is free."""
+
+    counts: Matrix
+    given: Floats | None = None  #: all its populations
+    ratios: Ratios | None = None
+
+
+def _on_set(counts: Counts, states: Ints, known: _Known, constraints: list[Constraint]) -> _OnSet:
+    inside = submatrix(counts.matrix, states)
+    if known.populations is not None and not np.isnan(known.populations[states]).any():
         only_those_populations = len(constraints) in (0, states.size)
         if only_those_populations:
-            return fit_fixed(term, given, settings)
-    guess = np.log(earlier.stationary) if earlier is not None and earlier.stationary.all() else None
+            return _OnSet(inside, given=known.populations[states])
     if not constraints:
+        return _OnSet(inside)
+    return _OnSet(inside, ratios=to_ratios(constraints, counts.labels[states], counts.model.n_states_full))
+
+
+def _shortcut(problem: _OnSet, settings: Settings) -> DenseFit | None:
+    """Under constraints, the free fit is the answer if it meets them."""
+    fit = fit_densely(problem.counts, problem.given, settings)
+    if fit is None or problem.ratios is None or problem.ratios.hold(np.log(fit.stationary)):
+        return fit
+    return None
+
+
+def _fit_set(problem: _OnSet, tied: bool, earlier: ReversibleFit | None, settings: Settings) -> ReversibleFit:
+    """``tied`` says that the set may be strongly connected only through states of known population."""
+    term = TransitionTerm.from_matrix(problem.counts)
+    if problem.given is not None:
+        return fit_fixed(term, problem.given, settings)
+    guess = np.log(earlier.stationary) if earlier is not None and earlier.stationary.all() else None
+    if problem.ratios is None:
         return fit_free(term, settings, guess)
-    ratios = to_ratios(constraints, counts.labels[states], counts.model.n_states_full)
     branch = None if earlier is None else earlier.branch
-    return fit_constrained(term, ratios, settings, strongly_connected=not tied, guess=guess, branch=branch)
+    return fit_constrained(term, problem.ratios, settings, strongly_connected=not tied, guess=guess, branch=branch)
 
 
 def _keeps_sparse(counts: Counts, settings: MarkovSettings, n_states: int) -> bool:

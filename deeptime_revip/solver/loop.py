@@ -6,7 +6,6 @@ the distance from it, so its size is the error that ``maxerr`` bounds.
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from time import perf_counter
 
@@ -33,8 +32,6 @@ COLD_BARRIER = 1e-3
 _LOOSEST_TOLERANCE = 1e-3
 # In observations, about where the barrier of a converged fit ends.
 _FINAL_BARRIER = 1e-13
-# Up to so many nodes BLAS starts no threads, and limiting them would cost more than a step.
-_TINY_PROGRAM = 32
 # After so many iterations without progress, what is left of the error may be rounding noise.
 _IDLE_AT_NOISE = 2
 
@@ -78,9 +75,8 @@ def solve(
     """Find the saddle point of a program. A smaller first barrier ``mu`` suits a start that is nearly optimal."""
     if constraints is not None and not start.nu.size:
         start = replace(start, nu=np.zeros(constraints.bound.size))
-    blas = serial_blas() if program.graph.size > _TINY_PROGRAM else nullcontext()
     # Overflow and NaN are no error here: a step that holds them is refused, and the report tells of it.
-    with blas, np.errstate(all="ignore"):
+    with serial_blas(), np.errstate(all="ignore"):
         return _iterate(program, start, settings, constraints, mu)
 
 
@@ -100,7 +96,7 @@ def _iterate(
 
     while len(history) < settings.maxiter:
         # 1. The full Newton step, whose size is the estimate of the error.
-        step = conditions.newton_step(linear, tolerance, control.radius, control.safe, control.blocked, error)
+        step = conditions.newton_step(linear, tolerance, control.radius, control.safe, control.blocked)
         error = np.inf if step is None else step.error
         if error < best_error:
             best = conditions

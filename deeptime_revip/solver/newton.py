@@ -43,17 +43,13 @@ _DEGENERACY = 1e3
 # A link with less curvature than this fraction of the counts on both its sides is lost in their rounding.
 _UNRESOLVED_LINK = 1e-22
 
-# Primal regularisation keeps A solvable where x is not unique. It is relative to A's diagonal...
-_X_REGULARISATION = 1e-14
-# ...and to a node's links, for one with so little x that it has no curvature of its own.
+# Primal regularisation, relative to a node's links. One with very little x has no curvature of its own.
 _LINK_REGULARISATION = 1e-9
 
 # An iterative linear solver may miss the step by this fraction of the tolerance.
 _LINEAR_ERROR = 0.1
-# The part of a step that matters is taken to be at most so many times the residual, or if that is more, this
-# fraction of the square of the last step. Barely determined cells move far on a tiny residual.
+# Barely determined cells move far on a tiny residual. The part of a step that matters is at most so many times that.
 _STEP_PER_RESIDUAL = 10.0
-_LEFT_BY_STEP = 0.03
 
 
 @dataclass(frozen=True)
@@ -68,6 +64,24 @@ def _worst(values: list[float]) -> float:
     return math.nan if math.isnan(sum(values)) else max(values)
 
 
+def _with_raised_multipliers(point: Point, expected: Floats) -> Point:
+    """A multiplier below what its row leaves over would let the step throw ``x`` far past its bound."""
+    return Point(point.x, point.y, np.maximum(point.lam, 1.0 - expected / point.x), point.nu)
+
+
+def _lower_aim(x: Floats, lam: Floats, curvature: Floats) -> Floats:
+    """While ``x`` and ``lam`` are alike, Newton's method only halves them. Aiming so much lower lets one go at once."""
+    slope = curvature / x
+    lowering: Floats = 3.0 * curvature * (lam / (slope + lam)) ** 2
+    return lowering
+
+
+def _in_logarithm(x: Floats, surplus: Floats) -> Floats:
+    """A row that sums to more than 1 is nearly linear in its logarithm. This is what that adds to its equation."""
+    added: Floats = (x + surplus) * np.log1p(surplus / x) - surplus
+    return added
+
+
 class Conditions:
     """The optimality conditions of a program at one point."""
 
@@ -76,9 +90,7 @@ class Conditions:
         self.mu = mu
         self.derivatives = program.derivatives(point.x, point.y)
         if program.vary_x:
-            # A multiplier below what its row leaves over would let the step throw x far past its bound.
-            left_over = 1.0 - self.derivatives.expected / point.x
-            point = replace(point, lam=np.maximum(point.lam, left_over))
+            point = _with_raised_multipliers(point, self.derivatives.expected)
 
         #: The likelihood's force on each ``y``.
         self.gradient = self.derivatives.net
@@ -120,12 +132,11 @@ class Conditions:
         return _worst(violations)
 
     def newton_step(
-        self, linear: LinearSolver, tolerance: float, radius: float, safe: bool, blocked: bool, last_error: float
+        self, linear: LinearSolver, tolerance: float, radius: float, safe: bool, blocked: bool
     ) -> NewtonStep | None:
         """The step towards the central path at its ``mu``, or None if the arithmetic broke down.
 
-        ``radius``, ``safe`` and ``blocked`` are the state of the :class:`StepControl`. ``last_error`` is that of the
-        step before.
+        ``radius``, ``safe`` and ``blocked`` are the state of the :class:`StepControl`.
         """
         if not np.isfinite(self.residual):
             return None
@@ -135,8 +146,7 @@ class Conditions:
         accuracy = Accuracy(floor=_LINEAR_ERROR * tolerance)
         if program.vary_x:
             target, b_x = self._x_equations(safe)
-            left_by_last_step = _LEFT_BY_STEP * min(last_error, 1.0) ** 2
-            accuracy = Accuracy(accuracy.floor, scale=max(_STEP_PER_RESIDUAL * self.residual, left_by_last_step))
+            accuracy = Accuracy(accuracy.floor, scale=_STEP_PER_RESIDUAL * self.residual)
         if program.vary_y:
             b_y = self._y_equations()
             self._damp(system, radius, blocked)
@@ -166,7 +176,7 @@ class Conditions:
         derivatives = self.derivatives
         x_diagonal = y_excess = np.empty(0)
         if program.vary_x:
-            x_diagonal = (derivatives.curvature + self.point.x * self.point.lam) * (1.0 + _X_REGULARISATION)
+            x_diagonal = derivatives.curvature + self.point.x * self.point.lam
         if program.vary_x and program.vary_y:
             x_diagonal += _LINK_REGULARISATION * (derivatives.expected - derivatives.curvature)
         if program.vary_y:
@@ -194,13 +204,8 @@ class Conditions:
         if safe:
             return target, b_x + target
 
-        # While x and lam are alike, Newton's method only halves them. A lower aim lets one of them go at once.
-        slope = self.derivatives.curvature / x
-        lowering = 3.0 * x * slope * (lam / (slope + lam)) ** 2
-        target -= np.where(program.self_counts > 0, 0.0, lowering)
-        # A row that sums to more than 1 is nearly linear in its logarithm.
-        surplus = np.maximum(b_x + program.self_counts, 0.0)
-        b_x += (x + surplus) * np.log1p(surplus / x) - surplus
+        target -= np.where(program.self_counts > 0, 0.0, _lower_aim(x, lam, self.derivatives.curvature))
+        b_x += _in_logarithm(x, surplus=np.maximum(b_x + program.self_counts, 0.0))
         return target, b_x + target
 
     def _y_equations(self) -> Floats:

@@ -14,7 +14,7 @@ from deeptime_revip import Population
 from deeptime_revip.constraints import continuation
 from tests import real_data
 from tests.oracles import assert_reversible, log_likelihood
-from tests.problems import constrained_case, double_well_walk
+from tests.problems import constrained_case, double_well_walk, lattice_counts, noisy_caps
 
 pytestmark = pytest.mark.filterwarnings("error::deeptime_revip.ConstraintWarning")
 SEARCH = revip.SolverOptions(search=True)
@@ -222,3 +222,20 @@ def test_resamples_of_a_protein_keep_their_rare_states_rare(data_folder):
     )
     result = revip.bootstrap(estimator, dtrajs, 40, lambda model: model.timescales(1)[0], 10_000, seed=0)
     np.testing.assert_allclose(result.samples, free.timescales(1)[0], rtol=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::deeptime_revip.ConstraintWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_noisy_upper_bounds_on_every_state_take_one_solve(seed, monkeypatch):
+    counts = lattice_counts(20, 2).toarray() + 100 * np.eye(400)
+    caps = noisy_caps(fit(counts).model.stationary_distribution, seed)
+    monkeypatch.setattr(continuation.ConstrainedProblem, "_follow", None)
+    estimator = fit(counts, *caps)
+    assert estimator.report.converged
+    # At an optimum, all states below their bounds bear the same force, and those at their bounds press on them.
+    room = np.array([cap.upper for cap in caps]) / estimator.model.stationary_distribution - 1
+    forces = state_forces(counts, estimator.model)
+    assert room.min() > -1e-9
+    level = np.median(forces[room > 1e-6])
+    np.testing.assert_allclose(forces[room > 1e-6], level, rtol=1e-5)
+    assert (np.sign(level) * (forces - level) < 1e-5 * abs(level)).all()

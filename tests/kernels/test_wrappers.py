@@ -5,10 +5,12 @@ import copy
 import numpy as np
 import pytest
 
+from deeptime_revip.kernels import rows
 from deeptime_revip.kernels.biases import BATCH, Frames, Rows
 from deeptime_revip.kernels.chains import read_edges, symmetrise
 from deeptime_revip.kernels.edges import Edges, fill_matrix, laplacian_product, sum_shares
 from deeptime_revip.kernels.elimination import Factor, Panels
+from deeptime_revip.kernels.forests import span_forest
 from deeptime_revip.kernels.gram import gram_sums, sums_by_block
 from deeptime_revip.kernels.lanczos import Krylov, tridiagonal_eigenvalues
 from deeptime_revip.kernels.logarithms import add_logs, winsorised_log_sums
@@ -16,6 +18,7 @@ from deeptime_revip.kernels.ordering import Ordering
 from deeptime_revip.kernels.responsibilities import Record, Slots, log_weights, records
 from deeptime_revip.kernels.reweighting import Grid, add_resampled, add_reweighted
 from deeptime_revip.kernels.sorting import sort_by_key
+from deeptime_revip.kernels.transitions import Counts
 
 from .cases import unaligned, windows
 
@@ -59,9 +62,17 @@ def krylov(first_rows=(2, 3), n_steps=1):
     return Krylov(PATH, np.ones(2), np.ones(3), np.eye(*first_rows), 2).extend(n_steps, 0.0)
 
 
+def csr(values=(1.0, 1.0), columns=(1, 0), starts=(0, 1, 2)):
+    return rows.Rows(np.array(values), np.array(columns, np.int32), np.array(starts))
+
+
+COUNTS = Counts(PATH, np.ones(2), np.ones(2))
+
+
 def test_the_unchanged_arguments_are_sound():
     assert Factor(panels(), np.ones(2), leak=1.0).solve(np.ones(3)) == pytest.approx(np.ones(3))
     assert krylov()
+    assert rows.is_strongly_connected(csr()) and rows.pair_entries(csr()).tail.size == 1
     reweight(grid=Grid(AXIS, AXIS, np.array([[0, 1], [1, 1]])))
     resample()
     assert gram_sums([record()], slots(), np.ones(3), with_products=False).tolist() == [1.0, 1.0, 1.0]
@@ -117,6 +128,25 @@ REFUSED = {
     "a frame without a key": lambda: sort_by_key(np.array([0]), np.array([1])),
     "an edge beyond the nodes": lambda: Edges(2, np.array([0]), np.array([2])),
     "an edge that runs backwards": lambda: Edges(2, np.array([1]), np.array([0])),
+    "an edge from a negative node": lambda: Edges(2, np.array([-1]), np.array([1])),
+    "too few kept edges": lambda: span_forest(PATH, np.ones(1, bool)),
+    "too few rises": lambda: span_forest(PATH, rise=np.ones(1)),
+    "too few counts": lambda: Counts(PATH, np.ones(2), np.ones(1)),
+    "too few entries of u": lambda: COUNTS.fractions(np.ones(2)),
+    "fractions in one direction": lambda: COUNTS.net_flows(np.ones(2)),
+    "too few multipliers": lambda: COUNTS.probabilities(np.ones((2, 2)), np.ones(2)),
+    "a matrix that is not square": lambda: rows.compress_rows(np.ones((2, 3))),
+    "too few columns": lambda: rows.pair_entries(csr(columns=(1,))),
+    "a column beyond the end": lambda: rows.pair_entries(csr(columns=(2, 0))),
+    "a negative column": lambda: rows.pair_entries(csr(columns=(1, -1))),
+    "columns out of order": lambda: rows.pair_entries(csr(starts=(0, 2, 2))),
+    "a row beyond the entries": lambda: rows.pair_entries(csr(starts=(0, 1, 3))),
+    "a row that runs backwards": lambda: rows.is_strongly_connected(csr(starts=(0, 3, 2))),
+    "a row before the entries": lambda: rows.is_strongly_connected(csr(starts=(-1, 1, 2))),
+    "a jump beyond the states": lambda: rows.is_strongly_connected(csr(columns=(2, 0))),
+    "tails out of order": lambda: rows.fill_rows(
+        Edges(3, PATH.tail[::-1], PATH.head[::-1]), *np.ones((2, 2)), np.ones(3)
+    ),
     "too few heads": lambda: Edges(3, np.array([0, 1]), np.array([2])),
     "too short a vector": lambda: laplacian_product(PATH, np.ones(2), np.ones(3), np.ones(2)),
     "too short rows": lambda: sum_shares(PATH, np.ones(2), np.ones((3, 2))),

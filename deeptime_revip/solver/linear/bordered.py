@@ -11,18 +11,13 @@ from ...numerics.arrays import Floats, Operator
 from .preconditioners import Inverse, Preconditioner
 from .system import Border, NewtonSystem
 
-#: Stiff rows and the weak anchor leave only this relative accuracy to be had.
+#: Stiff rows leave only this relative accuracy to be had.
 DIGITS = 1e-6
-# The gauge fixes the additive constant, but only through the border. The sparse part gets this fraction of the usual
-# anchor, so that it can be inverted on its own.
-_WEAK_ANCHOR = 1e-4
 # Woodbury's formula loses its digits on a y that nothing but the border holds. This much of the border's diagonal,
 # up to one observation, joins the sparse part...
 _RIDGE = 1e-6
-# ...as do so many observations for a rare state that has become most of the gauge.
+# ...as do so many observations of the gauge's, which fix the sparse part's additive constant.
 _GAUGE_RIDGE = 1.0
-# Redundant rows make the small matrix of that formula singular, so its diagonal is raised by this fraction.
-_CAPACITANCE_RIDGE = 1e-14
 
 
 def bordered_inverse(
@@ -34,7 +29,6 @@ def bordered_inverse(
     vectors, compliances = border.columns()
     is_row = compliances > 0
     border_diagonal = (1.0 / compliances[is_row]) @ vectors[is_row] ** 2
-    diagonal += _WEAK_ANCHOR * program.anchor_excess
     diagonal += _GAUGE_RIDGE * program.unit * vectors[0] ** 2
     diagonal += _RIDGE * np.minimum(border_diagonal, program.unit)
 
@@ -47,9 +41,7 @@ def _with_columns(inverse: Inverse, vectors: Floats, compliances: Floats) -> Inv
     """Woodbury's formula, for ``S`` plus ``vectors.T @ diag(1 / compliances) @ vectors``."""
     n_nodes = inverse.nodes.size
     images = np.array([inverse.solve(np.concatenate((np.zeros(n_nodes), vector))) for vector in vectors])
-    capacitance = -vectors @ images[:, n_nodes:].T
-    np.fill_diagonal(capacitance, capacitance.diagonal() * (1.0 + _CAPACITANCE_RIDGE) + compliances)
-    middle = np.linalg.inv(capacitance)
+    middle = np.linalg.inv(np.diag(compliances) - vectors @ images[:, n_nodes:].T)
 
     def solve(r: Floats) -> Floats:
         z = inverse.solve(r)

@@ -15,7 +15,6 @@ class Form(Protocol):
 
     system: NewtonSystem
     sign: float  #: with which ``S`` enters its last rows
-    safety: float  #: see :class:`Accuracy`
 
     def multiply(self, v: Floats) -> Floats: ...
 
@@ -35,7 +34,6 @@ class Whole(Form):
     """For GMRES. The preconditioner is block elimination, with the diagonal for ``A`` outside the patches."""
 
     sign = -1.0
-    safety = 1.0
 
     def __init__(self, system: NewtonSystem) -> None:
         self.system = system
@@ -80,8 +78,6 @@ class Whole(Form):
 class Symmetric(Whole):
     """For MINRES, whose preconditioner must be positive definite. So it treats ``xi`` and ``dy`` each by itself."""
 
-    safety = 0.1  # that understates the error
-
     def preconditioner(self, inverse: Inverse) -> Operator:
         system = self.system
         nodes = inverse.nodes
@@ -110,7 +106,6 @@ class Complement(Form):
     """
 
     sign = 1.0
-    safety = 1.0
 
     def __init__(self, blocks: Plan, system: NewtonSystem) -> None:
         self.system = system

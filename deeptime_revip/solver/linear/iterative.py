@@ -15,7 +15,6 @@ from .system import LinearStep, NewtonSystem, Solve
 
 # In kT. A loop that does not notice negative curvature gets the constraints' concave part only for shorter steps.
 _SHORT_STEP = 1.0
-Z = 1
 
 
 class Route(NamedTuple):
@@ -51,7 +50,7 @@ class Iterative:
             b = form.right_hand_side(b_x, b_y)
             # The guess is right along stiff rows, where an error too small to see in dy is large in the multipliers.
             start = form.guess(precondition, b) if self.starts_from_guess or border is not None else None
-            accuracy = accuracy.stricter(form.safety * self.preconditioner.safety)
+            accuracy = accuracy.stricter(self.preconditioner.safety)
             v, iterations = self.route.iterate(matrix, precondition, b, accuracy, budget, start)
             return LinearStep(*form.step(v, b_x, b_y), iterations)
 

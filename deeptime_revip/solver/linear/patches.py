@@ -1,15 +1,15 @@
 """A preconditioner that factorises the Newton system in ``dy`` and in the ``xi`` of some nodes, or of all.
 
 A few nodes make a system of sparse counts hard. A handful of cells that count mostly towards each other leave ``A``
-nearly singular. A cell with little ``x`` can tie its ``y`` far more stiffly than the Laplacian shows. Such nodes and
-their close neighbours form *patches*. Their part of the Schur complement never exceeds the whole.
+nearly singular. A cell with little ``x`` can tie its ``y`` far more stiffly than the Laplacian shows. Such *hard* nodes
+form *patches*. Their part of the Schur complement never exceeds the whole.
 """
 
 import numpy as np
 
 from ...linalg.costs import product_cost
 from ...linalg.elimination import Plan, plan_elimination
-from ...numerics.arrays import Floats, Ints, Mask, Operator, sum_by
+from ...numerics.arrays import Floats, Mask, Operator, sum_by
 from ...numerics.graph import Graph
 from ..program import Program
 from .preconditioners import Inverse, Laplacian
@@ -19,10 +19,6 @@ from .system import NewtonSystem
 # the y around it.
 _SOFT = 0.3
 _STIFF = 1.0
-# A patch includes the neighbours with more than this squared correlation.
-_TIED = 0.1
-# This much of its diagonal is added to a patch's ``A``. Stiffer ties would drown the weak links in rounding.
-_RIDGE = 1e-7
 # In products with the Newton matrix: the most that a factor with patches may cost.
 _DEAREST = 1000
 
@@ -69,12 +65,11 @@ class Factorised:
 
     safety = 1.0
 
-    def __init__(self, entries: _Entries, plan: Plan, ridge: float) -> None:
+    def __init__(self, entries: _Entries, plan: Plan) -> None:
         self.nodes = entries.nodes
         self.cost = plan.size.cost
         self._entries = entries
         self._plan = plan
-        self._ridge = ridge
 
     @classmethod
     def within(
@@ -83,12 +78,11 @@ class Factorised:
         """On the chosen nodes, or on all. None if a factor and its solves would take longer, or too much memory."""
         entries = _Entries(program, np.ones(program.graph.size, dtype=bool) if is_chosen is None else is_chosen)
         plan = plan_elimination(entries.graph, seconds, n_solves)
-        return None if plan is None else cls(entries, plan, 0.0 if is_chosen is None else _RIDGE)
+        return None if plan is None else cls(entries, plan)
 
     def prepare(self, system: NewtonSystem, multiply: Operator) -> Inverse:
         entries = self._entries
-        on_x = (1.0 + self._ridge) * system.x_diagonal[self.nodes]
-        diagonal = np.concatenate((on_x, -system.y_diagonal()))
+        diagonal = np.concatenate((system.x_diagonal[self.nodes], -system.y_diagonal()))
         inverse = self._plan.inverse(diagonal[entries.order], entries.values(system), definite=False)
         return Inverse(self.nodes, lambda r: inverse(r[entries.order])[entries.place])
 
@@ -100,19 +94,18 @@ class Patched:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._is_patched = np.zeros(program.graph.size, dtype=bool)
         self._current: Factorised | Laplacian | None = None
 
     def prepare(self, system: NewtonSystem, multiply: Operator) -> Inverse:
-        program = self._program
-        if not isinstance(self._current, Laplacian):
-            hard = _hard_nodes(system)
-            if self._current is None or not self._is_patched[hard].all():
-                self._is_patched[:] = False
-                self._is_patched[hard] = True
-                patched = Factorised.within(program, _DEAREST * product_cost(program.graph), 1, self._is_patched)
-                self._current = patched or Laplacian(program)
-        return self._current.prepare(system, multiply)
+        current = self._current
+        if not isinstance(current, Laplacian):
+            is_hard = _is_hard(system)
+            # A plan serves for as long as it has all hard nodes.
+            if current is None or np.count_nonzero(is_hard[current.nodes]) < np.count_nonzero(is_hard):
+                affordable = _DEAREST * product_cost(self._program.graph)
+                current = Factorised.within(self._program, affordable, is_chosen=is_hard) or Laplacian(self._program)
+        self._current = current
+        return current.prepare(system, multiply)
 
 
 def stiffness(system: NewtonSystem, compliance: Floats) -> Floats:
@@ -126,16 +119,12 @@ def stiffness(system: NewtonSystem, compliance: Floats) -> Floats:
     return added
 
 
-def _hard_nodes(system: NewtonSystem) -> Ints:
-    """Of the first term, with their close neighbours."""
+def _is_hard(system: NewtonSystem) -> Mask:
+    """For each node. Only those of the first term can be."""
     graph = system.program.terms[0].graph
-    diagonal = system.x_diagonal
-    ties = system.weights[: graph.n_edges] ** 2 / (diagonal[graph.tail] * diagonal[graph.head])
-    tied = np.flatnonzero(ties > _TIED)
-    ends = np.array([graph.tail[tied], graph.head[tied]])
-
-    is_hard = graph.degrees(ties) > _SOFT
-    is_hard[ends[:, is_hard[ends].any(axis=0)]] = True
-    is_hard |= stiffness(system, 1.0 / system.y_diagonal()) > _STIFF
-    is_hard[ends[:, is_hard[ends].any(axis=0)]] = True
-    return np.flatnonzero(is_hard)
+    inverse_diagonal = 1.0 / system.x_diagonal[: graph.size]
+    # The sum of a node's squared correlations in A.
+    softness = inverse_diagonal * graph.symmetric(system.weights[: graph.n_edges] ** 2)(inverse_diagonal)
+    is_hard = np.zeros(system.x_diagonal.size, dtype=bool)
+    is_hard[: graph.size] = (softness > _SOFT) | (stiffness(system, 1.0 / system.y_diagonal()) > _STIFF)
+    return is_hard

@@ -21,11 +21,6 @@ _ROUNDING = 50 * EPS
 
 # Each probe costs a product with the complement.
 _MAX_PROBES = 32
-# A probed entry that aliases, or belongs to a stiff pair, is held within this factor of the Laplacians' diagonal.
-_PROBED_RANGE = 10.0
-
-# Factorising the summed Laplacians may take this much more time, for each time that their edges are fewer.
-_LAPLACIAN_EFFORT = 4.0
 
 
 class Inverse(NamedTuple):
@@ -70,7 +65,7 @@ class Diagonal:
             comb = slice(first, None, self.n_probes)
             probe = np.zeros(diagonal.size)
             probe[comb] = 1.0
-            diagonal[comb] = np.clip(multiply(probe)[comb], diagonal[comb], _PROBED_RANGE * diagonal[comb])
+            diagonal[comb] = np.maximum(multiply(probe)[comb], diagonal[comb])
         return Inverse.of_complement(lambda r: r / diagonal)
 
 
@@ -80,7 +75,8 @@ class Laplacian:
     safety = 1.0
 
     def __init__(self, program: Program) -> None:
-        effort = _LAPLACIAN_EFFORT * program.graph.n_edges / (program.y_graph.n_edges + 1)
+        # An iteration costs a product on the nodes, whose edges may be many more than those of the y.
+        effort = program.graph.n_edges / (program.y_graph.n_edges + 1)
         self.inverse = LaplacianInverse(program.y_graph, effort)
 
     def prepare(self, system: NewtonSystem, multiply: Operator) -> Inverse:

@@ -56,7 +56,7 @@ class LinearSolver:
         self, program: Program, options: SolverOptions, constrained: bool, is_deep: bool = False, n_solves: int = 1
     ) -> None:
         self.options = options
-        is_deep = is_deep and not constrained and options.linear_solver == "auto"
+        is_deep = is_deep and not constrained
         if not program.vary_x:
             self._waiting: Iterator[Method] = iter([OnlyY(program)])
         elif not program.vary_y:

@@ -26,10 +26,6 @@ from .patches import stiffness
 from .preconditioners import Inverse
 from .system import NewtonSystem
 
-# The inverses within and between groups both act on a group's shift, so their sum would overshoot.
-_GROUP_SHIFT_WEIGHT = 0.6
-# The Laplacians of groups and families are small beside the program, so a factor may take this much more time.
-_COARSE_EFFORT = 20.0
 # How far a force moves each y within its group is estimated by so many probes.
 _PROBES = 4
 
@@ -54,7 +50,6 @@ class Substituted(Form):
     """The system in the transition term's ``xi`` and in ``dy``."""
 
     sign = -1.0
-    safety = 1.0
 
     def __init__(self, system: NewtonSystem) -> None:
         self.system = system
@@ -99,8 +94,8 @@ class Grouped:
 
     def __init__(self, program: Program) -> None:
         assert program.groups is not None and program.families is not None
-        self._groups = Coarsening.of(program.graph, program.groups, _COARSE_EFFORT, owner=program.owner)
-        self._families = Coarsening.of(program.graph, program.families, _COARSE_EFFORT, owner=program.owner)
+        self._groups = Coarsening.of(program.graph, program.groups, program.owner)
+        self._families = Coarsening.of(program.graph, program.families, program.owner)
         # The frame term's nodes come in the order of their groups.
         graph = program.terms[1].graph
         group = program.groups[program.owner[program.bounds[1] :]]
@@ -118,7 +113,7 @@ class Grouped:
 
         def solve(r: Floats) -> Floats:
             force = -r[n_xi:]
-            dy = within_groups(force) + _GROUP_SHIFT_WEIGHT * between_groups(force) + between_families(force)
+            dy = within_groups(force) + between_groups(force) + between_families(force)
             xi = (r[:n_xi] - transitions.laplacian(dy[transitions.owner])) / x_diagonal
             return np.concatenate((xi, dy))
 
