@@ -61,10 +61,20 @@ def half_emptied():
     return msm(wells(), constraints=[revip.Population(range(wells().shape[0] // 2), upper=0.2)])
 
 
-def boxed():
-    counts = lattice_counts(14, 3)
-    mean = 1 / counts.shape[0]
-    return msm(counts, constraints=[revip.Population(k, lower=0.5 * mean, upper=1.5 * mean) for k in range(14**3)])
+def boxes(stationary):
+    near = stationary * np.exp(0.2 * np.random.default_rng(0).normal(size=stationary.size))
+    return [revip.Population(k, lower=0.8 * p, upper=1.25 * p) for k, p in enumerate(near / near.sum()) if p]
+
+
+def boxed(counts=None):
+    counts = lattice_counts(14, 3) if counts is None else counts
+    return msm(counts, constraints=boxes(msm(counts)().model.stationary_distribution))
+
+
+def boxed_windows():
+    data = problems.lattice_windows(12, 3)
+    constraints = boxes(np.exp(-dtram(data)().model.markov_state_energies))
+    return partial(revip.DTRAM(strays="keep", constraints=constraints).fit_from_counts, *data)
 
 
 def few_ensembles():
@@ -95,8 +105,8 @@ def shuffled_chain():
     return msm(revip.datasets.birth_death(order.size).counts[order][:, order])
 
 
-def large_lattice(self_counts):
-    counts, bias = stacked(lattice_counts(26, 3, 0.8) + self_counts * sparse.eye(26**3), 2)
+def large_lattice():
+    counts, bias = stacked(lattice_counts(26, 3, 0.8) + 20 * sparse.eye(26**3), 2)
     return dtram((counts, bias / 3))
 
 
@@ -114,13 +124,12 @@ ROWS = [
     ("msm.problem._FIXED_SWEEPS", 0, lambda: fixed(revip.datasets.three_well(20, 400_000).counts)),
     ("constraints.continuation.solve_reduced", refuse, half_emptied),
     ("constraints.continuation._MANY_BOUNDS", NEVER, thin_caps),
-    ("solver.linear.route._PRODUCTS_IN_A_SOLVE", 0, lambda: tram(problems.small_tram(0))),
+    ("solver.linear.route._PRODUCTS_IN_A_SOLVE", 0, partial(boxed, revip.datasets.birth_death(1000).counts)),
     ("solver.linear.route._THIN_EDGES", NEVER, lambda: dtram(stacked(peptide()))),
     ("solver.linear.route._THIN_EDGES_PER_NODE", NEVER, lambda: fixed(lattice_counts(16, 3))),
     ("solver.linear.route._PLAIN_GMRES_LIMIT", 0, lambda: dtram(stacked(peptide()))),
-    ("solver.linear.route._PLAIN_LIMIT", 5000, lambda: dtram(problems.lattice_windows(60, 2), "minres")),
-    ("solver.linear.patches._DEAREST", NEVER, partial(large_lattice, 20)),
-    ("solver.linear.iterative.DIGITS", 1e-14, boxed),
+    ("solver.linear.patches._DEAREST", NEVER, large_lattice),
+    ("solver.linear.iterative.DIGITS", 1e-14, boxed_windows),
     (
         "solver.linear.preconditioners._MAX_PROBES",
         NEVER,
@@ -128,8 +137,7 @@ ROWS = [
     ),
     ("linalg.elimination._ORDERING", Cost(np.inf), shuffled_chain),
     ("linalg.elimination._USES", NEVER, lambda: msm(revip.datasets.birth_death(20_000).counts)),
-    ("linalg.elimination._ZEROS_PER_LINK", 0.0, lambda: msm(lattice_counts(100, 2), "direct")),
-    ("linalg.elimination._FREE_ZEROS", 0, lambda: fixed(branched_counts(5000))),
+    ("linalg.elimination._ZEROS_PER_LINK", 0.0, lambda: msm(branched_counts(20_000))),
     ("linalg.laplacian._MULTILEVEL_ITERATIONS", NEVER, lambda: msm(lattice_counts(24, 3))),
     ("linalg.laplacian._MULTILEVEL_SET_UP", 0.0, lambda: msm(peptide()[:400][:, :400])),
     ("linalg.laplacian._FACTOR_SOLVES", 0, half_emptied),
@@ -145,6 +153,11 @@ ROWS = [
 REAL_ROWS = [
     ("solver.control._SHORTEST_TAIL_STEP", np.inf, lambda folder: tram(*real_data.tempering(folder, None, 2000))),
     ("solver.linear.patches._STIFF", np.inf, lambda folder: dtram(real_data.tempering_counts(folder, 42, 3000))),
+    (
+        "solver.linear.route._PLAIN_LIMIT",
+        5000,
+        lambda folder: dtram(real_data.tempering_counts(folder, 24, 500), "minres"),
+    ),
     ("solver.linear.substitution._PROBES", 1, lambda folder: tram(*real_data.tempering(folder, 30, 500))),
 ]
 

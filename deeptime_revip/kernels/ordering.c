@@ -288,8 +288,8 @@ KERNEL continue_ordering(const Ordering *o, int64_t work)
  *
  * position: (size), written: each node's new place; firsts: (size + 1), written: where each panel begins.
  */
-KERNEL cut_into_panels(const Ordering *o, int64_t most_pivots, double zeros_per_link, int64_t free_zeros,
-                       int64_t *position, int64_t *firsts)
+KERNEL cut_into_panels(const Ordering *o, int64_t most_pivots, double zeros_per_link, int64_t *position,
+                       int64_t *firsts)
 {
     /* The two tables have served their purpose. */
     int64_t *subtree = o->first_of_degree;
@@ -318,7 +318,7 @@ KERNEL cut_into_panels(const Ordering *o, int64_t most_pivots, double zeros_per_
         n_links += o->border[i];
         int64_t n_zeros = n_pivots * o->border[i] + n_pivots * (n_pivots - 1) / 2 - n_links;
         int follows_child = k > 0 && o->parent[o->order[k - 1]] == i;
-        if (!follows_child || n_pivots > most_pivots || n_zeros > zeros_per_link * n_links + free_zeros) {
+        if (!follows_child || n_pivots > most_pivots || n_zeros > zeros_per_link * n_links) {
             firsts[n_panels++] = k;
             n_pivots = 1;
             n_links = o->border[i];

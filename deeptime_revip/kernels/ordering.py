@@ -45,13 +45,13 @@ class Ordering:
         borders: Array = border[order[: self._progress[0]]]
         return borders
 
-    def panels(self, zeros_per_link: float, free_zeros: int) -> tuple[Array, Array]:
+    def panels(self, zeros_per_link: float) -> tuple[Array, Array]:
         """Each node's position, and where each panel begins and the last one ends. It can be called once."""
         if self.n_left or self._is_cut:
             raise ValueError("A kernel needs an order that is complete, and not yet cut into panels.")
         self._is_cut = True
         position = np.empty(self._size, np.int64)
         firsts = np.empty(self._size + 1, np.int64)
-        limits = MOST_PIVOTS, float(zeros_per_link), free_zeros
+        limits = MOST_PIVOTS, float(zeros_per_link)
         n_panels = call("cut_into_panels", self._struct, *limits, position, firsts)
         return position, firsts[: n_panels + 1]

@@ -35,9 +35,8 @@ _USES = 3
 _SEARCH_SHARE = 0.5
 # In seconds. If a factor would take longer, as on a large graph of many dimensions, an iteration should try first.
 _COSTLY_FACTOR = 2.0
-# A panel may store so many zeros for each link, and so many more, since whole panels are worked on faster.
+# A panel may store so many zeros for each link, since whole panels are worked on faster.
 _ZEROS_PER_LINK = 0.25
-_FREE_ZEROS = 8
 # A node is a hub if it has so many times the root of the number of nodes as neighbours, as in Amestoy, Davis and Duff.
 _HUB = 10
 
@@ -122,7 +121,7 @@ def _searched_plan(graph: Graph, is_affordable: Callable[[Size], bool]) -> Plan 
         ordering.advance()
         if not is_affordable(_least_size(graph.size, ordering.borders, ordering.n_left)):
             return None
-    plan = Plan(graph, *ordering.panels(_ZEROS_PER_LINK, _FREE_ZEROS))
+    plan = Plan(graph, *ordering.panels(_ZEROS_PER_LINK))
     return plan if is_affordable(plan.size) else None
 
 

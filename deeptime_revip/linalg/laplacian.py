@@ -108,7 +108,8 @@ class LaplacianInverse:
         """``effort`` scales the time that a factorisation may take, with so many solves."""
         self.graph = graph
         iterating = _MULTILEVEL_SET_UP + effort * _MULTILEVEL_ITERATIONS * product_cost(graph)
-        self._plan = plan_elimination(graph, iterating, n_solves)
+        # A graph without edges has no coarser one.
+        self._plan = plan_elimination(graph, iterating if graph.n_edges else np.inf, n_solves)
         self.exact = False
         self.safety = min(1.0, max(_TRUSTED_NODES / graph.size, _STRICTEST))
         self._coarsening: Coarsening | None = None

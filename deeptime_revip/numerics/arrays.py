@@ -28,7 +28,10 @@ np.empty(30 * 2**20, dtype=np.uint8)
 
 def largest(values: Floats) -> float:
     """The maximum norm: 0 for an empty array, NaN if any entry is NaN."""
-    return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
+    if not values.size:
+        return 0.0
+    magnitudes = np.abs(values)
+    return float(magnitudes.item(magnitudes.argmax()))  # on a short vector, max() takes twice as long
 
 
 def sum_by(index: Ints, values: Floats, size: int) -> Floats:

@@ -51,8 +51,8 @@ def shuffled(edges, n_pivots):
 
 
 ORDERS = {
-    "least degree": lambda edges: ordered(edges).panels(0.25, 8),
-    "with hubs": lambda edges: ordered(edges, 4).panels(0.0, 0),
+    "least degree": lambda edges: ordered(edges).panels(0.25),
+    "with hubs": lambda edges: ordered(edges, 4).panels(0.0),
     "single pivots": lambda edges: shuffled(edges, 1),
     "odd panels": lambda edges: shuffled(edges, 11),
     "full panels": lambda edges: shuffled(edges, 32),
@@ -90,7 +90,7 @@ def test_the_borders_are_those_of_an_elimination_in_that_order(graph):
     edges, _, matrix = random_jumps(*graph)
     found = ordered(edges)
     borders = found.borders
-    order = np.argsort(found.panels(0.0, 0)[0])
+    order = np.argsort(found.panels(0.0)[0])
     linked, counted = matrix[np.ix_(order, order)] > 0, []
     for p in range(edges.size):
         later = p + 1 + np.flatnonzero(linked[p, p + 1 :])

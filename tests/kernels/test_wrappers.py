@@ -161,7 +161,7 @@ REFUSED = {
     "too few exits": lambda: Factor(panels(), np.ones(2), exits=np.ones(2)),
     "too few flags": lambda: Factor(panels(), np.ones(2), absorbs=np.ones(2, bool)),
     "too few sources": lambda: Factor(panels(), np.ones(2), leak=1.0).solve(np.ones((3, 2))),
-    "panels of an unfinished order": lambda: Ordering(PATH, 9).panels(0.0, 0),
+    "panels of an unfinished order": lambda: Ordering(PATH, 9).panels(0.0),
     "too short a start": lambda: krylov(first_rows=(2, 2)),
     "too many steps": lambda: krylov(n_steps=3),
     "too few entries beside the diagonal": lambda: tridiagonal_eigenvalues(np.ones(3), np.ones(1), np.arange(2)),

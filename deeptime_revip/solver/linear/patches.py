@@ -19,8 +19,8 @@ from .system import NewtonSystem
 # the y around it.
 _SOFT = 0.3
 _STIFF = 1.0
-# In products with the Newton matrix: the most that a factor with patches may cost.
-_DEAREST = 1000
+# In products with the Newton matrix: the most that a factor with patches may cost. It saves no more in a step.
+_DEAREST = 150
 
 
 class _Entries:
