@@ -16,6 +16,7 @@ from . import (
     large,
     limits,
     mbar,
+    measure,
     mistakes,
     msm,
     safeguards,
@@ -70,10 +71,13 @@ def main():
     parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--full", action="store_true", help="the paper's sizes, instead of the smallest of each kind")
     parser.add_argument("--budget", type=float, default=3.0, help="seconds that a peer runs before it is extrapolated")
+    parser.add_argument("--once", action="store_true", help="time one call of each, to see that the sections run")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results", help="for tables and figures")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - SECTIONS.keys():
         parser.error(f"unknown sections: {', '.join(unknown)}")
+    if arguments.once:
+        measure.repeats = 1
     data = os.environ.get("REVIP_DATA")
     if not data:
         print("REVIP_DATA is not set, so the rows on real data are missing.")

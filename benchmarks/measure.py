@@ -15,6 +15,8 @@ import numpy as np
 import deeptime_revip as revip
 
 HERE = Path(__file__).parent
+#: The most calls that are timed.
+repeats = 25
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ def timed(function, patience=0.6):
     """The best time of as many calls as fit the patience, and the result."""
     sleep(0.05)  # lets the threads of whatever ran before stop spinning
     times = []
-    while sum(times) < patience and len(times) < 25:
+    while sum(times) < patience and len(times) < repeats:
         began = perf_counter()
         result = function()
         times.append(perf_counter() - began)

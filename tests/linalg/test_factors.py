@@ -66,6 +66,11 @@ def test_cholesky_in_panels(monkeypatch, size):
         dense.cholesky_inverse(np.asfortranarray(matrix))
 
 
+def test_a_graph_without_edges_is_factorised_whatever_that_costs():
+    inverse = LaplacianInverse(Graph(30_000, np.zeros(0, int), np.zeros(0, int)), effort=0.0)
+    np.testing.assert_array_equal(inverse.prepare(np.zeros(0), np.full(30_000, 2.0))(np.ones(30_000)), 0.5)
+
+
 def test_a_dear_factor_is_kept_while_no_weight_has_doubled():
     graph = lattice(10)
     inverse, excess = LaplacianInverse(graph, effort=1e3), np.ones(graph.size)
