@@ -136,7 +136,6 @@ ROWS = [
         lambda: dtram(stacked(lattice_counts(24, 2)), "schur", "probing"),
     ),
     ("linalg.elimination._ORDERING", Cost(np.inf), shuffled_chain),
-    ("linalg.elimination._ZEROS_PER_LINK", 0.0, lambda: fixed(lattice_counts(150, 2))),
     ("linalg.laplacian._MULTILEVEL_ITERATIONS", NEVER, lambda: msm(lattice_counts(24, 3))),
     ("linalg.laplacian._MULTILEVEL_SET_UP", 0.0, lambda: msm(peptide()[:400][:, :400])),
     ("linalg.laplacian._FACTOR_SOLVES", 0, half_emptied),

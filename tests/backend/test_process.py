@@ -77,7 +77,7 @@ def test_a_fork_during_another_threads_fit_does_not_hang(monkeypatch):
         return compute(self)
 
     monkeypatch.setattr(lazy, "compute", unit)
-    revip.register()
+    revip.register(revip.SolverOptions("direct"))  # the shortcut for a few states has no lazy attribute
     with ThreadPoolExecutor(1) as pool:
         pool.submit(first_population)
         assert inside.wait(60)

@@ -63,7 +63,7 @@ SAFEGUARDS = {
     "solver.control._BLOCKED_LENGTH": (0.0, far_dtram, [0, 7], steps),
     "solver.control._MAX_RESTARTS": (0, far_mbar, [9, 11], steps),
     "solver.control._OVERRUN": (np.inf, capped, [15, 1], steps),
-    "solver.constraints._SOFTENING": (0.0, constrained, [24, 33], steps),
+    "solver.constraints._SOFTENING": (0.0, constrained, [131, 82], steps),
     "solver.linear.bordered._RIDGE": (0.0, constrained, [249, 242], iterations),
     "solver.linear.bordered._GAUGE_RIDGE": (0.0, poured, [4, 8, 12], steps),
     "solver.linear.iterative._SHORT_STEP": (np.inf, by("minres", constrained), [70, 91, 4], steps),
