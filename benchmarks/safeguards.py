@@ -16,7 +16,7 @@ from scipy import sparse
 import deeptime_revip as revip
 from deeptime_revip.linalg.costs import Cost
 from tests import problems, real_data
-from tests.problems import branched_counts, lattice_counts
+from tests.problems import lattice_counts
 
 from .measure import figure, timed
 

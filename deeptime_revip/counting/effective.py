@@ -21,7 +21,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, sparse
 
-from ..numerics.arrays import Floats, Ints, Mask, index_type, max_by, offsets, ranges, relabel, stable_order, sum_by
+from ..kernels.sorting import sort_by_key
+from ..numerics.arrays import Floats, Ints, Mask, index_type, max_by, offsets, ranges, relabel, sum_by
 from ..numerics.sparsity import Sparse, row_indices, with_values
 
 AVERAGES = ("row", "all", "none")
@@ -90,7 +91,7 @@ def _find_runs(states: Ints, starts: Ints, lengths: Ints, lag: int, n_states: in
     # 1. All windows, sorted by their first state. Those of one state and one trajectory are a series.
     n_windows = np.maximum(lengths - lag, 0)
     frames = ranges(starts, n_windows)
-    order = stable_order(states[frames], n_states)
+    order, _ = sort_by_key(states[frames])
     frames = frames[order]
     trajectory = np.repeat(np.arange(n_windows.size, dtype=np.int32), n_windows)[order]
     source = states[frames]
@@ -107,7 +108,7 @@ def _find_runs(states: Ints, starts: Ints, lengths: Ints, lag: int, n_states: in
     keys, pair = relabel(source[run_starts].astype(np.int64) * n_states + target[run_starts], n_states**2)
 
     # 3. The runs, sorted by pair.
-    order = stable_order(pair, keys.size)
+    order, _ = sort_by_key(pair)
     pair = pair[order]
     series = series[order]
     start = run_starts[order] - series_starts[series]

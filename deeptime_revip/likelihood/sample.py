@@ -11,7 +11,8 @@ from ..biases.formulas import Formula, Table
 from ..biases.matrices import Biases
 from ..biases.stores.chunks import FrameStore, load_rows
 from ..inputs.trajectories import Labels, Trajectories
-from ..numerics.arrays import Floats, Ints, offsets, places_in_runs, stable_order
+from ..kernels.sorting import sort_by_key
+from ..numerics.arrays import Floats, Ints, offsets, places_in_runs
 from ..numerics.threads import thread_map
 
 # A sample has between so many frames for each ensemble, and about so many biases in all.
@@ -101,7 +102,8 @@ class Picker:
         """One in ``thinning`` frames is a candidate, and each ensemble takes its candidates at its own stride."""
         candidates = _one_in(self.thinning, labels.states.size)
         candidates = candidates[labels.states[candidates] >= 0]
-        candidates = candidates[stable_order(labels.ensembles[candidates], self.strides.size)]
+        by_ensemble, _ = sort_by_key(labels.ensembles[candidates])
+        candidates = candidates[by_ensemble]
         ensembles = labels.ensembles[candidates]
         round_number, place = np.divmod(places_in_runs(np.bincount(ensembles)), self.strides[ensembles])
         picked: Ints = candidates[place == _irregular(round_number, self.strides[ensembles])]
@@ -144,7 +146,8 @@ def equally_many(group: Ints, most: int) -> tuple[Ints, Ints]:
     sizes = sizes[sizes > 0]
     n_frames = min(most, int(sizes.max(initial=1)))
     places = starts[:, None] + np.arange(n_frames) * sizes[:, None] // n_frames
-    return stable_order(group, int(group.max(initial=0)) + 1)[places], np.minimum(sizes, n_frames)
+    by_group, _ = sort_by_key(group)
+    return by_group[places], np.minimum(sizes, n_frames)
 
 
 def sample_in_memory(

@@ -123,19 +123,6 @@ def relabel(keys: Ints, size: int) -> tuple[Ints, Ints]:
     return distinct, position[keys]
 
 
-def stable_order(keys: Ints, size: int) -> Ints:
-    """The stable ``argsort`` of keys in ``range(size)``. NumPy sorts 16-bit keys by radix, in linear time."""
-    if size <= 2**8:
-        return np.argsort(keys.astype(np.uint8), kind="stable")
-    if size <= 2**16:
-        return np.argsort(keys.astype(np.uint16), kind="stable")
-    if size > 2**32:
-        return np.argsort(keys, kind="stable")
-    by_low_half = np.argsort(keys.astype(np.uint16), kind="stable")
-    high_halves = (keys[by_low_half] >> 16).astype(np.uint16)
-    return by_low_half[np.argsort(high_halves, kind="stable")]
-
-
 def on_cells(values: Floats, cells: Ints, shape: tuple[int, ...], elsewhere: float) -> Floats:
     """An array with the values at some flat positions."""
     result = np.full(shape, elsewhere)

@@ -22,11 +22,12 @@ from ..estimation.printing import describe_estimator, report_summary
 from ..inputs.aliases import PerTrajectory, States
 from ..inputs.checks import clean_distribution, whole_number
 from ..inputs.trajectories import read_trajectories
+from ..kernels.sorting import sort_by_key
 from ..kinetics.attachment import set_stationary
 from ..msm.fit import MarkovSettings, fit_counts
 from ..msm.model import markov_model
 from ..msm.resample import PreparedMSM
-from ..numerics.arrays import Floats, Ints, offsets, stable_order, sum_by
+from ..numerics.arrays import Floats, Ints, offsets, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Matrix, components, sets_of, submatrix
 from ..posterior import estimator as bayesian
@@ -247,7 +248,7 @@ class MaximumLikelihoodMSM(EstimatedMSM):
         paths = self.discrete_trajectories_active
         bounds = offsets(np.array([path.size for path in paths]))
         groups = np.concatenate(paths) + 1  # group 0 holds the frames outside the active set
-        frames = stable_order(groups, self.nstates + 1)
+        frames, _ = sort_by_key(groups)
         trajectory = np.searchsorted(bounds, frames, "right") - 1
         visits = np.column_stack((trajectory, frames - bounds[trajectory]))
         group_ends = np.cumsum(np.bincount(groups, minlength=self.nstates + 1))

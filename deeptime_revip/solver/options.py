@@ -24,7 +24,7 @@ class SolverOptions:
     linear_solver : str, default="auto"
         ``"direct"`` factorises the whole system and ``"minres"`` iterates on it. ``"schur"`` factorises each
         ensemble and iterates on the Schur complement; ``"schur-direct"`` assembles that complement.
-        ``"auto"`` chooses from the graph of the counts, and changes its choice if an iteration proves slow.
+        ``"auto"`` factorises small problems, and runs GMRES on the others.
     preconditioner : str, default="auto"
         For ``"minres"`` and ``"schur"``: ``"diagonal"``, ``"laplacian"``, or ``"probing"``, which estimates the
         diagonal of the Schur complement and so does not go with ``"minres"``.

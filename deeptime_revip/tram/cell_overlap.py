@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..biases.stores.chunks import Chunk, FrameStore, joined
-from ..numerics.arrays import Floats, Ints, Mask, logsumexp_by, stable_order, sum_by
+from ..kernels.sorting import sort_by_key
+from ..numerics.arrays import Floats, Ints, Mask, logsumexp_by, sum_by
 
 # In kT. It stands in for an infinite bias.
 _FAR = 1e9
@@ -69,8 +70,7 @@ def _expected_swaps(samples: _Samples, sizes: Floats) -> Floats:
     In sorted order, each ``b`` below ``a`` gives 1, and those above give a running sum of exponentials.
     """
     n_pairs = sizes.shape[1]
-    order = np.argsort(samples.difference)
-    order = order[stable_order(samples.pair[order], n_pairs)]
+    order, _ = sort_by_key(samples.pair, np.argsort(samples.difference))
     pair = samples.pair[order]
     is_b = samples.from_second[order]
 

@@ -97,7 +97,6 @@ class FrameStore(Protocol):
 
     labels: Labels
     formula: Formula
-    in_memory: bool  #: whether single frames are cheap to read
     n_threads: int  #: of this process, for work of this size
 
     def reduce(self, task: Callable[..., Result], merge: Merge[Result], *args: object) -> Result:

@@ -148,7 +148,6 @@ class DaskStore:
     def __init__(self, arrays: Sequence[RowSource], formula: Formula, labels: Labels, client: "Client") -> None:
         self.labels = labels
         self.formula = formula
-        self.in_memory = False
         self.n_threads = 1
         self._client = client
         self._rows: list[Delayed] = []

@@ -53,7 +53,6 @@ class LocalStore:
     ) -> None:
         self.labels = labels
         self.formula = formula
-        self.in_memory = in_memory
         is_stored = isinstance(formula, Columns)
         bounds = offsets(np.array([array.shape[0] for array in arrays]))
         n_frames = int(bounds[-1])
