@@ -123,8 +123,8 @@ def test_proposals_that_fit_badly_are_left_to_the_chains(monkeypatch):
     assert DenseSampler.if_suitable(counts, np.random.default_rng(0)) is None
     monkeypatch.setattr(posterior, "_LARGEST_SCATTER", np.inf)
     sampler = DenseSampler.if_suitable(counts, np.random.default_rng(0))
-    slow = np.log([sampler.sample()[1][0] for _ in range(2000)])
-    assert np.corrcoef(slow[1:], slow[:-1])[0, 1] > 0.15
+    shifts = sampler._walk(*sampler._proposals(16_000), spacing=8)
+    assert (np.diff(shifts, axis=0) == 0).all(axis=1).mean() > 0.1  # so many samples repeat the one before
 
 
 def test_counts_far_below_one_are_left_to_the_chains():

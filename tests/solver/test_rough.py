@@ -27,6 +27,11 @@ def test_every_route_solves_rough_problems(solve, solver):
     assert all(solve(seed, solver).converged for seed in range(8))
 
 
+def test_rare_states_can_be_made_to_take_most_of_the_population():
+    with pytest.warns(revip.ConstraintWarning):
+        assert all(cases.poured(seed).converged for seed in range(6))
+
+
 @pytest.mark.parametrize("solver", ["auto", "minres"])
 def test_multipliers_that_are_not_unique(solver):
     assert all(cases.fixed(seed, solver).converged for seed in range(27))

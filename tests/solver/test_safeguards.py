@@ -17,7 +17,6 @@ from .cases import (
     far_mbar,
     framed,
     in_windows,
-    poured,
     sparse_cells,
     to_round_off,
 )
@@ -63,9 +62,8 @@ SAFEGUARDS = {
     "solver.control._BLOCKED_LENGTH": (0.0, far_dtram, [0, 7], steps),
     "solver.control._MAX_RESTARTS": (0, far_mbar, [9, 11], steps),
     "solver.control._OVERRUN": (np.inf, capped, [15, 1], steps),
-    "solver.constraints._SOFTENING": (0.0, constrained, [131, 82], steps),
+    "solver.constraints._SOFTENING": (0.0, constrained, [373, 250, 321, 471], steps),
     "solver.linear.bordered._RIDGE": (0.0, constrained, [249, 242], iterations),
-    "solver.linear.bordered._GAUGE_RIDGE": (0.0, poured, [4, 8, 12], steps),
     "solver.linear.iterative._SHORT_STEP": (np.inf, by("minres", constrained), [70, 91, 4], steps),
     "solver.linear.patches._SOFT": (np.inf, in_windows, [40], iterations),
     "solver.linear.patches._STIFF": (np.inf, sparse_cells, [0, 1, 3], iterations),

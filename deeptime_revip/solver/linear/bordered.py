@@ -14,10 +14,8 @@ from .system import Border, NewtonSystem
 #: Stiff rows leave only this relative accuracy to be had.
 DIGITS = 1e-6
 # Woodbury's formula loses its digits on a y that nothing but the border holds. This much of the border's diagonal,
-# up to one observation, joins the sparse part...
+# up to one observation, joins the sparse part.
 _RIDGE = 1e-6
-# ...as do so many observations of the gauge's, which fix the sparse part's additive constant.
-_GAUGE_RIDGE = 1.0
 
 
 def bordered_inverse(
@@ -29,7 +27,8 @@ def bordered_inverse(
     vectors, compliances = border.columns()
     is_row = compliances > 0
     border_diagonal = (1.0 / compliances[is_row]) @ vectors[is_row] ** 2
-    diagonal += _GAUGE_RIDGE * program.unit * vectors[0] ** 2
+    # The gauge fixes the additive constant only through the border. One observation of it anchors the sparse part.
+    diagonal += program.unit * vectors[0] ** 2
     diagonal += _RIDGE * np.minimum(border_diagonal, program.unit)
 
     sparse_system = replace(system, y_excess=system.y_excess + diagonal, link_weights=link_weights)
