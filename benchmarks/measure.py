@@ -55,7 +55,7 @@ def both_ways(function):
 
 
 def peak_megabytes(function):
-    """What NumPy and Python allocate at most during a call. SuperLU's factors are not seen."""
+    """What NumPy and Python allocate at most during a call."""
     tracemalloc.start()
     try:
         function()

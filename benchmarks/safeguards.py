@@ -116,10 +116,10 @@ def refuse(*arguments):
 
 #: The name, the value that takes it out, and what makes the fit.
 ROWS = [
-    ("msm.dense._MOST_STATES", 0, lambda: msm(problems.random_counts(np.random.default_rng(0), 10))),
-    ("msm.dense._ENTRIES_PER_COUNT", NEVER, lambda: msm(revip.datasets.birth_death(150).counts)),
+    ("msm.few_states._MOST_STATES", 0, lambda: msm(problems.random_counts(np.random.default_rng(0), 10))),
+    ("msm.few_states._ENTRIES_PER_COUNT", NEVER, lambda: msm(revip.datasets.birth_death(150).counts)),
     ("mbar.few_frames._MOST_ENSEMBLES", 0, few_ensembles),
-    ("posterior.dense.DenseSampler.if_suitable", refuse, one_sample),
+    ("posterior.few_states.DenseSampler.if_suitable", refuse, one_sample),
     ("posterior.hamiltonian._FEW_STATES", 0, posterior),
     ("msm.problem._FIXED_SWEEPS", 0, lambda: fixed(revip.datasets.three_well(20, 400_000).counts)),
     ("constraints.continuation.solve_reduced", refuse, half_emptied),

@@ -13,7 +13,7 @@ from ..estimation.outcome import FitOutcome
 from ..inputs.aliases import MatrixLike, PerTrajectory
 from ..inputs.checks import clean_counts, clean_distribution, host_sparse, whole_number
 from ..inputs.trajectories import read_trajectories
-from ..msm.dense import DenseFit, fit_densely
+from ..msm.few_states import DenseFit, fit_few_states
 from ..msm.problem import ReversibleFit
 from ..msm.transition_matrix import TITLE, fit_disconnected, reversible_matrix
 from ..numerics.arrays import Floats
@@ -29,7 +29,7 @@ def _fit(
     counts: MatrixLike, stationary: ArrayLike | None, maxerr: float, maxiter: int, warn: bool = True
 ) -> DenseFit | ReversibleFit:
     settings = make_settings(maxiter, maxerr, current_options())
-    shortcut = fit_densely(counts, stationary, settings)
+    shortcut = fit_few_states(counts, stationary, settings)
     if shortcut is not None:
         return shortcut
     fit, outcome = reversible_matrix(counts, stationary, settings)

@@ -7,10 +7,10 @@ from deeptime.markov.tools.estimation.dense.tmat_sampling.sampler_rev import Sam
 from deeptime.markov.tools.estimation.dense.tmat_sampling.tmatrix_sampler import TransitionMatrixSampler
 
 from ..inputs.checks import clean_counts
-from ..msm.dense import plain_counts
+from ..msm.few_states import plain_counts
 from ..msm.transition_matrix import reversible_matrix
 from ..numerics.arrays import Floats
-from ..posterior.dense import DenseSampler
+from ..posterior.few_states import DenseSampler
 from ..posterior.fit import MOST_MOVES, Posterior, warn_unless_mixed
 from ..posterior.model import check_dense_samples
 from ..solver.loop import Settings

@@ -5,7 +5,6 @@ added population in one rarely visited state, which nobody means. So the constra
 those asked for, in strides so short that the optimum cannot jump to another on the way.
 """
 
-from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -154,11 +153,18 @@ class ConstrainedProblem:
             distance = path.distance(position, target)
             shorter = max(min(stride, distance) / _STRIDE_FACTOR, _SHORTEST_STRIDE)
             can_shorten = shorter < min(stride, distance)
+            ratios = path.at(target)
             try:
-                found = self._stride(point, path.at(target), target == END, can_shorten, is_first=attempt == 0)
+                found = self._by_shortcut(point, ratios, is_last=target == END)
             except TooFarError:
-                stride = shorter
-                continue
+                if can_shorten:  # the loop would take many steps, only to find a distant optimum
+                    stride = shorter
+                    continue
+                found = None
+            if found is None:
+                if attempt > 0:  # most requests end with the first stride, and need no check
+                    self._check_feasible()
+                found = self._by_loop(point, ratios, is_last=target == END)
             if not found.report.converged and found.report.iterations >= self.settings.maxiter:
                 break
 
@@ -169,7 +175,7 @@ class ConstrainedProblem:
                 continue
             # Otherwise the branch ends here, and the fit climbs to the next optimum, as it would after any stride.
             if not found.report.converged:
-                found = self._with_all_safeguards(point, path.at(target))
+                found = self._with_all_safeguards(point, ratios)
             if target == END:
                 return found
             if not found.report.converged:
@@ -180,17 +186,15 @@ class ConstrainedProblem:
             position = target
         return self._at_once(point)
 
-    def _stride(self, start: Point, ratios: Ratios, is_last: bool, can_shorten: bool, is_first: bool) -> Solution:
-        """A solve from nearby, which gives up early. It raises ``TooFarError`` to ask for a shorter stride."""
-        if self.is_markov:
-            maxerr = min(self.settings.maxerr, _LOOSEST) if is_last else _ROUGH
-            # Where the shortcut finds no maximum nearby, the loop would take many steps to find a distant one.
-            with nullcontext() if can_shorten else suppress(TooFarError):
-                found = solve_reduced(self.program, start, ratios, replace(self.settings, maxerr=maxerr))
-                if found is not None:
-                    return found
-        if not is_first:  # most requests end with the first stride, or with the shortcut, and need no check
-            self._check_feasible()
+    def _by_shortcut(self, start: Point, ratios: Ratios, is_last: bool) -> Solution | None:
+        """One stride. See :func:`solve_reduced`."""
+        if not self.is_markov:
+            return None
+        maxerr = min(self.settings.maxerr, _LOOSEST) if is_last else _ROUGH
+        return solve_reduced(self.program, start, ratios, replace(self.settings, maxerr=maxerr))
+
+    def _by_loop(self, start: Point, ratios: Ratios, is_last: bool) -> Solution:
+        """One stride, by a solve that gives up early."""
         settings = replace(self.exact, maxiter=min(self.exact.maxiter, _STRIDE_ITERATIONS))
         if not is_last:
             settings = replace(settings, maxerr=_ROUGH)

@@ -141,7 +141,7 @@ def doubles(values: Array, *shape: int | None) -> Array:
 
 
 def integers(values: Array, *shape: int | None) -> Array:
-    """Likewise, for numbers that it does not use as indices."""
+    """Likewise, for numbers that it does not use as indices, or whose range it checks itself."""
     return _plain(values, _INTEGER, shape)
 
 

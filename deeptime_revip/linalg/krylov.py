@@ -103,22 +103,31 @@ def conjugate_gradients(
 class _Lanczos:
     """A basis of the Krylov space in which the matrix is tridiagonal, one vector at a time.
 
-    ``v`` is the newest vector, and ``z`` its preconditioned image.
+    ``v`` is the newest vector, and ``z`` its preconditioned image. New vectors are kept orthogonal to the first
+    ``memory`` ones. Otherwise rounding makes the iteration find each very large eigenvalue again and again.
     """
 
-    def __init__(self, matrix: Operator, preconditioner: Operator, v: Floats, z: Floats) -> None:
+    def __init__(self, matrix: Operator, preconditioner: Operator, v: Floats, z: Floats, memory: int) -> None:
         self._matrix = matrix
         self._preconditioner = preconditioner
         self.v = v
         self.z = z
         self.beta = 0.0  #: the tridiagonal matrix's entry between ``v`` and the vector before it
         self._v_before = np.zeros_like(v)
+        self._kept_v, self._kept_z = np.empty((2, memory, v.size))
+        self._n_kept = 0
 
     def advance(self) -> float:
         """Go on to the next vector. Returns the diagonal entry of the one that was the newest."""
         v_next = self._matrix(self.z) - self.beta * self._v_before
         alpha = self.z @ v_next
         v_next -= alpha * self.v
+        if self._n_kept < len(self._kept_v):
+            self._kept_v[self._n_kept] = self.v
+            self._kept_z[self._n_kept] = self.z
+            self._n_kept += 1
+        if self._n_kept:
+            v_next -= (self._kept_z[: self._n_kept] @ v_next) @ self._kept_v[: self._n_kept]
 
         z_next = self._preconditioner(v_next)
         self.beta = np.sqrt(max(float(v_next @ z_next), 0.0))
@@ -162,6 +171,7 @@ def minres(
     accuracy: Accuracy,
     budget: Budget,
     start: Floats | None = None,
+    memory: int = 0,
 ) -> tuple[Floats, int]:
     """Solve a symmetric system, with a positive definite preconditioner (Paige and Saunders, 1975).
 
@@ -173,7 +183,7 @@ def minres(
     residual_norm = np.sqrt(max(float(residual @ error), 0.0))
     if residual_norm == 0.0 or (start is not None and largest(error) <= accuracy.tolerance(largest(x))):
         return x, 0
-    basis = _Lanczos(matrix, preconditioner, residual / residual_norm, error / residual_norm)
+    basis = _Lanczos(matrix, preconditioner, residual / residual_norm, error / residual_norm, memory)
     last = before_last = _Rotation(1.0, 0.0)
     direction, direction_before = np.zeros((2, b.size))
     progress = Progress(budget)

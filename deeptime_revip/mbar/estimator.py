@@ -20,7 +20,7 @@ from ..solver.loop import Settings
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
 from .data import is_potentials, read_potentials, read_sizes
-from .few_frames import fit_densely
+from .few_frames import fit_few_frames
 from .fit import fit_frames
 from .model import MBARModel
 from .resample import PreparedMBAR
@@ -119,7 +119,7 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         MBAR
             This estimator.
         """
-        shortcut = None if self.progress is not None else fit_densely(u_kn, read_sizes(N_k), self._settings())
+        shortcut = None if self.progress is not None else fit_few_frames(u_kn, read_sizes(N_k), self._settings())
         return self._fit(read_potentials(u_kn, N_k)) if shortcut is None else self._keep(*shortcut)
 
     def fetch_model(self) -> MBARModel | None:

@@ -21,7 +21,7 @@ _MOST_ENSEMBLES = 8
 _MOST_BIASES = 100_000
 
 
-def fit_densely(u_kn: object, sizes: Ints, settings: Settings) -> tuple[Energies, FitOutcome] | None:
+def fit_few_frames(u_kn: object, sizes: Ints, settings: Settings) -> tuple[Energies, FitOutcome] | None:
     """``sizes`` is pymbar's ``N_k``."""
     if type(u_kn) is not np.ndarray or u_kn.shape != (sizes.size, sizes.sum()) or u_kn.dtype.kind != "f":
         return None

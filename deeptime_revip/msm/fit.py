@@ -24,7 +24,7 @@ from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import TINY, Floats, Ints, Mask
 from ..numerics.sparsity import Matrix, submatrix, to_sparse
 from ..solver.loop import Settings
-from .dense import DenseFit, fit_densely
+from .few_states import DenseFit, fit_few_states
 from .model import MarkovParts, matrix_for_model
 from .problem import ReversibleFit, fit_constrained, fit_fixed, fit_free
 from .transition_matrix import TITLE, disconnected_stationary, fit_disconnected
@@ -186,7 +186,7 @@ def _on_set(counts: Counts, states: Ints, known: _Known, constraints: list[Const
 
 def _shortcut(problem: _OnSet, settings: Settings) -> DenseFit | None:
     """Under constraints, the free fit is the answer if it meets them."""
-    fit = fit_densely(problem.counts, problem.given, settings)
+    fit = fit_few_states(problem.counts, problem.given, settings)
     if fit is None or problem.ratios is None or problem.ratios.hold(np.log(fit.stationary)):
         return fit
     return None

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import logsumexp
 
 import deeptime_revip as revip
-from deeptime_revip.mbar.few_frames import fit_densely
+from deeptime_revip.mbar.few_frames import fit_few_frames
 from deeptime_revip.solver.loop import Settings
 
 SETTINGS = Settings(100, 1e-8, revip.SolverOptions())
@@ -34,7 +34,7 @@ def windows(sizes, spacing=1.0):
 def test_the_model_and_the_report_are_those_of_the_loop(sizes, is_taken):
     u_kn, sizes = windows(sizes, 0.7)
     given = u_kn.copy()
-    assert (fit_densely(u_kn, sizes, SETTINGS) is not None) == is_taken
+    assert (fit_few_frames(u_kn, sizes, SETTINGS) is not None) == is_taken
     quick = revip.MBAR().fit_from_potentials(u_kn, sizes)
     loop = revip.MBAR(solver=revip.SolverOptions("direct")).fit_from_potentials(u_kn, sizes)
     for name, value in vars(loop.model).items():
@@ -50,10 +50,10 @@ def test_the_model_and_the_report_are_those_of_the_loop(sizes, is_taken):
 
 def test_too_little_overlap_still_warns():
     u_kn, sizes = windows([300, 300], spacing=6.0)
-    assert fit_densely(u_kn, sizes, SETTINGS) is not None
+    assert fit_few_frames(u_kn, sizes, SETTINGS) is not None
     with pytest.warns(revip.ReweightingWarning, match="overlap too little"):
         revip.MBAR().fit_from_potentials(u_kn, sizes)
-    assert fit_densely(*windows([300, 300], spacing=9.0), SETTINGS) is None
+    assert fit_few_frames(*windows([300, 300], spacing=9.0), SETTINGS) is None
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
@@ -61,4 +61,4 @@ def test_too_little_overlap_still_warns():
 def test_what_is_not_finite_is_left_to_the_loop(value, ensemble):
     u_kn, sizes = windows([50, 50])
     u_kn[ensemble, 7] = value
-    assert fit_densely(u_kn, sizes, SETTINGS) is None
+    assert fit_few_frames(u_kn, sizes, SETTINGS) is None

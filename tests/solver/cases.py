@@ -69,6 +69,14 @@ def in_windows(side, solver="auto"):
     return estimator.report
 
 
+def deep_tree(seed, solver="auto"):
+    """Counts over 11 decades, whose optimum has a closed form."""
+    counts, log_pi = problems.tree_counts(np.random.default_rng(seed), 24, decades=11)
+    estimator = fitted(revip.MaximumLikelihoodMSM, solver, "fit", counts)
+    np.testing.assert_allclose(np.log(estimator.model.stationary_distribution), log_pi, rtol=0, atol=1e-8)
+    return estimator.report
+
+
 def fixed(seed, solver="auto"):
     """On a tree without self-counts, where the multipliers need not be unique."""
     rng = np.random.default_rng(seed)

@@ -27,6 +27,12 @@ def test_every_route_solves_rough_problems(solve, solver):
     assert all(solve(seed, solver).converged for seed in range(8))
 
 
+@pytest.mark.parametrize("options", problems.SOLVERS, ids=problems.solver_name)
+def test_every_route_is_right_on_the_rarest_states(options):
+    solver = f"{options.linear_solver} {options.preconditioner}"
+    assert all(cases.deep_tree(seed, solver).converged for seed in range(12))
+
+
 def test_rare_states_can_be_made_to_take_most_of_the_population():
     with pytest.warns(revip.ConstraintWarning):
         assert all(cases.poured(seed).converged for seed in range(6))

@@ -19,8 +19,9 @@ from .system import NewtonSystem
 # the y around it.
 _SOFT = 0.3
 _STIFF = 1.0
-# In products with the Newton matrix: the most that a factor with patches may cost. It saves no more in a step.
-_DEAREST = 150
+# In products with the Newton matrix: the most that a factor with patches may cost, for each iteration that the plain
+# preconditioner was allowed. It saves no more in a step.
+_DEAREST = 15
 
 
 class _Entries:
@@ -92,8 +93,9 @@ class Patched:
 
     safety = 1.0
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, plain_limit: int) -> None:
         self._program = program
+        self._affordable = _DEAREST * plain_limit * product_cost(program.graph)
         self._current: Factorised | Laplacian | None = None
 
     def prepare(self, system: NewtonSystem, multiply: Operator) -> Inverse:
@@ -102,8 +104,8 @@ class Patched:
             is_hard = _is_hard(system)
             # A plan serves for as long as it has all hard nodes.
             if current is None or np.count_nonzero(is_hard[current.nodes]) < np.count_nonzero(is_hard):
-                affordable = _DEAREST * product_cost(self._program.graph)
-                current = Factorised.within(self._program, affordable, is_chosen=is_hard) or Laplacian(self._program)
+                patched = Factorised.within(self._program, self._affordable, is_chosen=is_hard)
+                current = patched or Laplacian(self._program)
         self._current = current
         return current.prepare(system, multiply)
 

@@ -21,6 +21,9 @@ _ROUNDING = 50 * EPS
 
 # Each probe costs a product with the complement.
 _MAX_PROBES = 32
+# A probed entry is held within this factor of the Laplacians' diagonal. One that aliases, or belongs to a stiff pair,
+# would hide the error of its state from the iteration.
+_PROBED_RANGE = 10.0
 
 
 class Inverse(NamedTuple):
@@ -65,7 +68,7 @@ class Diagonal:
             comb = slice(first, None, self.n_probes)
             probe = np.zeros(diagonal.size)
             probe[comb] = 1.0
-            diagonal[comb] = np.maximum(multiply(probe)[comb], diagonal[comb])
+            diagonal[comb] = np.clip(multiply(probe)[comb], diagonal[comb], _PROBED_RANGE * diagonal[comb])
         return Inverse.of_complement(lambda r: r / diagonal)
 
 

@@ -37,11 +37,14 @@ _LIMIT = 360
 _ITERATIONS_PER_UNKNOWN = 10
 _MOST_ITERATIONS = 50_000
 
-# An iteration takes about as long as so many products with the matrix. A factorisation that is quicker comes first.
+# A solve by iteration takes about as long as so many products with the matrix. A quicker factorisation comes first.
 _PRODUCTS_IN_A_SOLVE = 40
 # A graph is thin with up to so many edges for each node, and so many more. Others are seldom cheap to factorise.
 _THIN_EDGES_PER_NODE = 2
 _THIN_EDGES = 2000
+
+# The complement has some very large eigenvalues, so MINRES keeps its vectors orthogonal to so many of the first.
+_KEPT_VECTORS = 60
 
 _MINRES = Route("minres", Symmetric, minres)
 
@@ -121,11 +124,12 @@ def _automatic(program: Program, constrained: bool, is_deep: bool, n_solves: int
         # Where they are not concave, GMRES takes more steps and leaves its branch more often than a symmetric loop.
         blocks = plan_elimination(graph, iterating)
         route = _MINRES if blocks is None else _by_gradients("schur", blocks)
-        yield Iterative(route, Laplacian(program), _PLAIN_LIMIT)
+        plain_limit = _PLAIN_LIMIT
     else:
         route = Route("gmres", Whole, gmres)
-        yield Iterative(route, Laplacian(program), _PLAIN_GMRES_LIMIT)
-    yield from _last_resorts(program, route, Patched(program), constrained)
+        plain_limit = _PLAIN_GMRES_LIMIT
+    yield Iterative(route, Laplacian(program), plain_limit)
+    yield from _last_resorts(program, route, Patched(program, plain_limit), constrained)
 
 
 def _by_name(program: Program, options: SolverOptions, constrained: bool) -> Iterator[Method]:
@@ -150,7 +154,7 @@ def _by_name(program: Program, options: SolverOptions, constrained: bool) -> Ite
     elif constrained:
         route = _by_gradients(name, required_plan(program.graph))
     else:
-        route = Route(name, partial(Complement, required_plan(program.graph)), minres)
+        route = Route(name, partial(Complement, required_plan(program.graph)), partial(minres, memory=_KEPT_VECTORS))
 
     if assembled is not None:
         yield from _last_resorts(program, route, assembled, constrained)
@@ -160,7 +164,7 @@ def _by_name(program: Program, options: SolverOptions, constrained: bool) -> Ite
         yield Iterative(route, diagonal, _patience(program), must_progress=False)
     else:
         yield Iterative(route, Laplacian(program), _PLAIN_LIMIT)
-    yield from _last_resorts(program, route, Patched(program), constrained)
+    yield from _last_resorts(program, route, Patched(program, _PLAIN_LIMIT), constrained)
 
 
 def _by_gradients(name: str, blocks: Plan) -> Route:

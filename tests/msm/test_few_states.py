@@ -6,9 +6,9 @@ from deeptime.markov.tools.estimation import sample_tmatrix, tmatrix_sampler, tr
 from scipy import sparse, stats
 
 import deeptime_revip as revip
-from deeptime_revip.msm.dense import fit_densely
-from deeptime_revip.posterior import dense as posterior
-from deeptime_revip.posterior.dense import DenseSampler
+from deeptime_revip.msm.few_states import fit_few_states
+from deeptime_revip.posterior import few_states as posterior
+from deeptime_revip.posterior.few_states import DenseSampler
 from deeptime_revip.solver import dense
 from deeptime_revip.solver.loop import Settings
 from tests.oracles import assert_reversible
@@ -34,7 +34,7 @@ def test_usual_counts_take_the_shortcut_to_deeptimes_converged_matrix(is_fixed):
         counts = random_counts(rng, 2 + 2 * seed)
         pi = counts.sum(axis=1) * rng.lognormal(0, 0.3, len(counts))
         pi /= pi.sum()
-        matrix, pi, _ = fit_densely(counts, pi if is_fixed else None, SETTINGS)
+        matrix, pi, _ = fit_few_states(counts, pi if is_fixed else None, SETTINGS)
         expected = transition_matrix(counts, True, pi if is_fixed else None, "dense", maxerr=1e-15)
         np.testing.assert_allclose(matrix, expected, atol=1e-11)
         assert_reversible(matrix, pi, 1e-13)
@@ -48,7 +48,7 @@ def test_usual_counts_take_the_shortcut_to_deeptimes_converged_matrix(is_fixed):
 def test_the_estimator_gives_the_same_model_and_report_either_way(size, density, is_taken, is_fixed):
     counts = random_counts(np.random.default_rng(0), size, density)
     pi = counts.sum(axis=0) / counts.sum() if is_fixed else None
-    assert (fit_densely(counts, pi, SETTINGS) is not None) == is_taken
+    assert (fit_few_states(counts, pi, SETTINGS) is not None) == is_taken
     for given in (counts, sparse.csr_array(counts)):
         keywords = {"stationary_distribution_constraint": pi, "sparse": True}
         quick = revip.MaximumLikelihoodMSM(**keywords).fit(given)
@@ -66,9 +66,9 @@ def test_a_link_that_rounding_would_move_is_left_to_the_loop(monkeypatch):
     exact = counts / counts.sum(axis=1, keepdims=True)
     loose = Settings(100, 1e-5, revip.SolverOptions())
     monkeypatch.setattr(dense, "_LAST_STEP", 1e-5)
-    assert fit_densely(counts, None, loose) is None
+    assert fit_few_states(counts, None, loose) is None
     monkeypatch.setattr(dense, "_LARGEST_ROUNDING", np.inf)
-    found = fit_densely(counts, None, loose)
+    found = fit_few_states(counts, None, loose)
     assert np.abs(found.matrix[1, 2] / exact[1, 2] - 1) > 1e-9
 
 
@@ -117,14 +117,19 @@ def test_the_first_sample_of_many_dense_states_is_one_of_the_posterior():
     assert max(stats.ks_2samp(ours[:, state], theirs[:, state]).statistic for state in range(12)) < 0.07
 
 
+def repeats(counts):
+    """The fraction of the samples at which the chain has not moved."""
+    sampler = DenseSampler.if_suitable(counts, np.random.default_rng(0))
+    shifts = sampler._walk(*sampler._proposals(16_000), spacing=8)
+    return (np.diff(shifts, axis=0) == 0).all(axis=1).mean()
+
+
 def test_proposals_that_fit_badly_are_left_to_the_chains(monkeypatch):
     """With a few counts on each of many links in a row, the density is far from a product."""
     counts, _ = tree_counts(np.random.default_rng(2), 30, decades=1)
     assert DenseSampler.if_suitable(counts, np.random.default_rng(0)) is None
     monkeypatch.setattr(posterior, "_LARGEST_SCATTER", np.inf)
-    sampler = DenseSampler.if_suitable(counts, np.random.default_rng(0))
-    shifts = sampler._walk(*sampler._proposals(16_000), spacing=8)
-    assert (np.diff(shifts, axis=0) == 0).all(axis=1).mean() > 0.1  # so many samples repeat the one before
+    assert repeats(counts) > 0.02 and repeats(random_counts(np.random.default_rng(0), 30)) < 0.001
 
 
 def test_counts_far_below_one_are_left_to_the_chains():

@@ -18,9 +18,9 @@ from ..solver.loop import Settings
 _FEW_STATES = 64
 _MOST_STATES = 150
 _ENTRIES_PER_COUNT = 8
-# Counts within this range neither overflow nor underflow here.
-_SMALLEST_TOTAL = 1e-100
-_LARGEST_TOTAL = 1e100
+# With the largest count, and all populations, within this range, nothing overflows or underflows here.
+_SMALLEST = 1e-100
+_LARGEST = 1e100
 
 
 class DenseFit(NamedTuple):
@@ -42,10 +42,10 @@ def plain_counts(counts: object) -> Floats | None:
     if size > _FEW_STATES and _ENTRIES_PER_COUNT * np.count_nonzero(counts) < counts.size:
         return None
     matrix = counts.astype(np.float64, copy=False)
-    return matrix if matrix.min() >= 0 and _SMALLEST_TOTAL < matrix.sum() < _LARGEST_TOTAL else None
+    return matrix if matrix.min() >= 0 and _SMALLEST < matrix.max() < _LARGEST else None
 
 
-def fit_densely(counts: object, stationary: object, settings: Settings) -> DenseFit | None:
+def fit_few_states(counts: object, stationary: object, settings: Settings) -> DenseFit | None:
     """With a given distribution, unless that is None."""
     plain = plain_counts(counts) if allows_dense(settings) else None
     if plain is None:
@@ -87,7 +87,7 @@ def free_optimum(counts: Floats, maxerr: float = np.inf) -> DenseSolution | None
 def _is_plain_distribution(values: object, size: int) -> TypeGuard[Floats]:
     if type(values) is not np.ndarray or values.shape != (size,) or values.dtype != np.float64:
         return False
-    return bool(_SMALLEST_TOTAL < values.min() <= values.max() < _LARGEST_TOTAL)
+    return bool(_SMALLEST < values.min() <= values.max() < _LARGEST)
 
 
 def _fixed_optimum(both: Floats, stationary: Floats, maxerr: float) -> DenseSolution | None:

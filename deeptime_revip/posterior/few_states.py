@@ -9,7 +9,7 @@ proposals do not depend on where it stands (Tierney, 1994).
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from ..msm.dense import free_optimum
+from ..msm.few_states import free_optimum
 from ..numerics.arrays import Floats
 
 # So many proposals judge how well they fit, and lead to the first sample. Each later one takes the second number.
@@ -41,14 +41,14 @@ class DenseSampler:
         self._leaving = expected.sum(axis=1)  # as at any mode
 
         links = expected * fractions.T
-        self._directions, self.curvatures = _eliminated(links)
+        self._directions, self._curvatures = _eliminated(links)
         # An edge's third derivative is its link times 1 - 2 q, and so is that of a logit with the mean q.
         skews = links * (fractions.T - fractions)
         along = self._directions
         third_derivatives = (along**2 * (along * skews.sum(axis=1) - 3.0 * along @ skews.T)).sum(axis=1)
-        means = 0.5 - 0.5 * third_derivatives / self.curvatures
+        means = 0.5 - 0.5 * third_derivatives / self._curvatures
         self._means = np.array([means, 1.0 - means])
-        self._shapes = self.curvatures / self._means[::-1]
+        self._shapes = self._curvatures / self._means[::-1]
 
         self._ready: list[tuple[Floats, Floats]] = []
         self._batch = 1
@@ -62,7 +62,7 @@ class DenseSampler:
         if mode is None:
             return None
         sampler = cls(counts, mode.weights, rng)
-        if not (sampler.curvatures.min() >= _LEAST_CURVATURE and sampler._means.min() > 0):
+        if not (sampler._curvatures.min() >= _LEAST_CURVATURE and sampler._means.min() > 0):
             return None
         shifts, log_ratios = sampler._proposals(_FIRST_PROPOSALS)
         if not log_ratios.std() <= _LARGEST_SCATTER:
