@@ -29,8 +29,10 @@ class TRAMData(FrameData):
         return counts if self.kept is None else counts.restricted(self.kept), left_over
 
     def renumbered(self) -> "TRAMData":
-        """Without the unused labels, unless a dataset has counted with them."""
-        return replace(self, trajectories=renumbered(self.trajectories)) if self.count_models is None else self
+        """Without the unused labels, unless a dataset has counted with them or a fit has chosen among them."""
+        if self.count_models is not None or self.kept is not None:
+            return self
+        return replace(self, trajectories=renumbered(self.trajectories))
 
     def only(self, keep: Mask) -> "TRAMData":
         """With the frames of all other states unassigned. A dataset's counts lose those states."""

@@ -207,6 +207,15 @@ def tram_with_strays():
     return of_estimator(revip.TRAM().fit((spread(dtrajs), biases, ttrajs)))
 
 
+def tram_whose_strays_tip_the_balance():
+    """Exactly half of the labels are visited, and fewer once the strays have gone."""
+    (dtrajs, biases, ttrajs), _ = heat_bath(1)
+    visited = np.unique(dtrajs)
+    estimator = revip.TRAM().fit(([2 * np.searchsorted(visited, dtraj) + 1 for dtraj in dtrajs], biases, ttrajs))
+    assert estimator.report.stray_states
+    return of_estimator(estimator)
+
+
 def tram_of_unlinked_halves():
     dtrajs = [np.asarray(dtraj) + 30 * (k % 2) for k, dtraj in enumerate(DATA.dtrajs)]
     return of_estimator(revip.TRAM().fit((spread(dtrajs), DATA.bias_matrices)))
@@ -275,6 +284,7 @@ def resamples():
     "fit",
     [
         tram_with_strays,
+        tram_whose_strays_tip_the_balance,
         tram_of_unlinked_halves,
         tram_of_one_half,
         tram_from_a_model,
