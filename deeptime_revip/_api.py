@@ -32,6 +32,7 @@ from .plots import plot_convergence, plot_free_energy, plot_overlap
 from .posterior.estimator import BayesianMSM
 from .resampling.bootstrap import bootstrap
 from .resampling.result import BootstrapResult
+from .resampling.time_convergence import TimeConvergence, time_convergence
 from .solver.options import SolverOptions
 from .solver.report import Iteration, SamplerReport, SolverReport
 from .tram.estimator import TRAM
@@ -63,6 +64,7 @@ __all__ = [
     "SolverReport",
     "SolverRun",
     "TemperatureBias",
+    "TimeConvergence",
     "UnassignedFramesWarning",
     "UndeterminedWarning",
     "bootstrap",
@@ -75,5 +77,6 @@ __all__ = [
     "plot_overlap",
     "register",
     "registered",
+    "time_convergence",
     "unregister",
 ]

@@ -34,11 +34,11 @@ class ConstraintWarning(UserWarning):
 
 
 class SamplingWarning(UserWarning):
-    """A Bayesian MSM's error bars may be too small: its counts overstate the evidence, or its samples are poor."""
+    """A Bayesian MSM's error bars are in doubt: its counts are thin or overstated, or its samples are poor."""
 
 
 class BootstrapWarning(UserWarning):
-    """The error bars rest on few or correlated blocks, on steps that are not linear, or on resamples that failed."""
+    """The error bars rest on few events, poor blocks, runs that drift, steps that are not linear, or failed fits."""
 
 
 class PrecisionWarning(RuntimeWarning):

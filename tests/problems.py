@@ -235,6 +235,35 @@ def two_states(rng, n_frames, rates=(0.05, 0.1)):
     return np.repeat(np.arange(stays.size) % 2, stays)[-n_frames - 50 : -50]
 
 
+def round_trips(rng, n_trips, stays=(6000, 2000)):
+    """A chain of two states with these mean stays, up to its last return to the first state and a little beyond."""
+    lengths = np.append(rng.geometric(1 / np.tile(stays, n_trips)), 100)
+    return np.repeat(np.arange(lengths.size) % 2, lengths)
+
+
+def misassigned(rng, n_frames=30_000, time=240, flipped=0.005):
+    """Two states with the populations 0.7 and 0.3 and this relaxation time. Some frames are in the wrong one."""
+    chain = two_states(rng, n_frames + 10 * time, (0.3 / time, 0.7 / time))[-n_frames:]
+    return chain ^ (rng.random(n_frames) < flipped)
+
+
+def sparse_walk(rng, n_frames=10_000):
+    """Diffusion in a harmonic well of three dimensions, with a relaxation time of 300 frames, in about 1,500 states."""
+    cells = np.floor(3.2 * autoregressive(rng, (3, n_frames), 300.0)).T
+    return np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+
+
+def pulled_windows(rng, offsets=0.15, n_windows=16, n_frames=5000, time=5.0):
+    """Windows 0.2 apart on a flat profile, with a force constant of 100: coordinates, dtrajs and the centres.
+
+    Each starts so far off its centre, and relaxes in a tenth of its frames. All free energies are equal.
+    """
+    centres = 0.2 * np.arange(n_windows)
+    relaxing = np.reshape(offsets, (-1, 1)) * np.exp(-10 * np.arange(n_frames) / n_frames)
+    x = centres[:, None] + relaxing + 0.1 * autoregressive(rng, (n_windows, n_frames), time)
+    return list(x), list(np.clip(10 * x + 4, 0, 2 * n_windows + 5).astype(int)), centres
+
+
 def torus(side, n_frames, n_bins=None, seed=0):
     """Metropolis walkers in ``side**2`` windows on two angles: coordinates, dtrajs, centres and the force constant."""
     centres = (np.column_stack(np.divmod(np.arange(side**2), side)) + 0.5) * (2 * np.pi / side) - np.pi

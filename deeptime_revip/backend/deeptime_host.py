@@ -48,10 +48,13 @@ def _bayesian_from_timeseries(
     self: BayesianMSM,
     discrete_timeseries: PerTrajectory,
     lagtime: int | None = None,
-    count_mode: str = "effective",
+    count_mode: str | None = None,
     callback: bayesian.Callback = None,
     **kw: object,
 ) -> BayesianMSM:
+    """deeptime's class has no ``sampling`` of its own, and would ignore that keyword in silence."""
+    if kw.get("sampling") == "blocks":
+        return bayesian.fit_blocks(self, discrete_timeseries, lagtime, count_mode, callback, _extras())
     return bayesian.fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, callback, kw)
 
 

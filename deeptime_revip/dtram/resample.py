@@ -7,16 +7,16 @@ import numpy as np
 from ..counting.cells import CellCounts
 from ..ensembles.model import TRAMParts
 from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Mask
 from ..numerics.caching import cached_property
 from ..resampling.block_sums import transition_sums
 from ..resampling.blocks import TimeBlocks, frame_fractions, transition_fractions, weighted, weighted_matrix
 from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames, ResampledTRAMModel
-from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries
+from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries, for_parts
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
-from .data import CountData
+from .data import CountData, count_binned
 from .fit import DTRAMResult, DTRAMSettings, fit_cells
 from .model import dtram_parts
 from .problem import fit_at
@@ -35,7 +35,7 @@ class PreparedDTRAM(PreparedFit):
         return result
 
     def timeseries(self) -> Timeseries:
-        return Timeseries(self.trajectories, self.data.counting.lagtime)
+        return Timeseries(self.trajectories, self.data.counting.lagtime, self.result.parts.counts)
 
     def resampler(self, blocks: TimeBlocks) -> "DTRAMResampler":
         return DTRAMResampler(self, blocks)
@@ -50,6 +50,7 @@ class DTRAMResampler:
         self.trajectories = prepared.trajectories
         self.settings = replace(prepared.settings, connectivity=None, strays="keep")
         self.options = prepared.settings.solver.options
+        self.part_settings = replace(prepared.settings, solver=for_parts(prepared.settings.solver))
         self.result = prepared.result
         self.blocks = blocks
         self.data = replace(prepared.data, counts=self.result.parts.counts)
@@ -72,6 +73,12 @@ class DTRAMResampler:
         result = fit_cells(self._weighted_data(weights), settings, self.result.fit.energies, self.result.fit.branch)
         result.outcome.emit_warnings()
         return _fitted(result.parts, self.all_frames.weighted(weights), result.outcome.report)
+
+    def part(self, keep: Mask) -> Fitted:
+        data = count_binned(self.trajectories.unassigned(~keep), self.data.bias, self.data.counting)
+        result = fit_cells(data, self.part_settings)
+        result.outcome.emit_warnings()
+        return _fitted(result.parts, self.all_frames.only(keep), result.outcome.report)
 
     @cached_property
     def _linearisation(self) -> Linearisation:

@@ -43,7 +43,7 @@ class Resample(Protocol):
     def log_weights(self, blocks: Ints) -> Floats | float:
         """The logarithm of how often the resample counts the frames in these blocks."""
 
-    def record_influences(self, blocks: Ints, logs: Floats, values: np.ndarray, binned: bool) -> None:
+    def record_influences(self, blocks: Ints, states: Ints, logs: Floats, values: np.ndarray, binned: bool) -> None:
         """Hear of values that are averaged, or binned, with these log weights."""
 
 
@@ -293,7 +293,8 @@ def _weighted_frames(
         return _Frames(trajectories, _normalised(logs), lambda *_: None, check, check_subset)
     blocks = resample.blocks_of(trajectories, biases)
     logs += resample.log_weights(blocks)
-    return _Frames(trajectories, _normalised(logs), partial(resample.record_influences, blocks), check, check_subset)
+    record = partial(resample.record_influences, blocks, trajectories.states)
+    return _Frames(trajectories, _normalised(logs), record, check, check_subset)
 
 
 def _normalised(logs: Floats) -> Floats:

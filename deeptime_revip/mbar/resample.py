@@ -11,15 +11,16 @@ from ..counting.transitions import count_frames
 from ..ensembles.data import FrameData
 from ..ensembles.model import Energies
 from ..exceptions import BootstrapWarning
+from ..inputs.trajectories import Trajectories
 from ..inputs.unused_labels import renumbered
 from ..likelihood.reweighting import normalised
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Mask
 from ..numerics.caching import cached_property
 from ..resampling.block_sums import frame_sums, grown, resampled_growth
 from ..resampling.blocks import TimeBlocks, frame_fractions
 from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames
-from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries
+from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries, for_parts
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
@@ -67,16 +68,21 @@ class MBARResampler:
         self.fitted = _fitted(self.result.energies, self.result.outcome.report, self.all_frames)
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
-        trajectories = self.data.trajectories
+        trajectories = replace(self.data.trajectories, weights=self.blocks.spread(weights))
+        return self._fit(trajectories, replace(self.settings, options=options), self.all_frames.weighted(weights))
+
+    def part(self, keep: Mask) -> Fitted:
+        return self._fit(self.data.trajectories.unassigned(~keep), for_parts(self.settings), self.all_frames.only(keep))
+
+    def _fit(self, trajectories: Trajectories, settings: Settings, frames: ResampledFrames) -> Fitted:
         # The start is the free energies of the fit to all the data, measured from the first sampled ensemble.
         n_frames = np.maximum(self.result.frames, 1.0)
         start = self.result.energies.log_modified_counts[:, 0] - np.log(n_frames)
         start -= start[self.result.problem.node_ensemble[0]]
 
-        data = replace(self.data, trajectories=replace(trajectories, weights=self.blocks.spread(weights)))
-        result = fit_frames(data, replace(self.settings, options=options), start)
+        result = fit_frames(replace(self.data, trajectories=trajectories), settings, start)
         result.outcome.emit_warnings()
-        return _fitted(result.energies, result.outcome.report, self.all_frames.weighted(weights))
+        return _fitted(result.energies, result.outcome.report, frames)
 
     @cached_property
     def _store_with_blocks(self) -> FrameStore:

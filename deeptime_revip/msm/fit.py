@@ -42,6 +42,11 @@ class MarkovSettings:
     tolerance: float = 1e-6  #: of the model's own check of its matrix
 
     @property
+    def is_fixed(self) -> bool:
+        """Whether the whole distribution is given."""
+        return self.known is not None and not np.isnan(self.known).any()
+
+    @property
     def is_constrained(self) -> bool:
         """Whether more is asked than deeptime can do, which is a free distribution or a wholly given one."""
         return bool(self.constraints) or (self.known is not None and bool(np.isnan(self.known).any()))

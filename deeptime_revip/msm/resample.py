@@ -15,20 +15,23 @@ from ..inputs.trajectories import Trajectories
 from ..inputs.unused_labels import check_count_matrix
 from ..kinetics.attachment import attach_kinetics
 from ..likelihood.transitions import TransitionTerm
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Floats, Ints, Mask
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import submatrix, with_values
+from ..resampling.balance import StoredCounts
 from ..resampling.block_sums import transition_sums
-from ..resampling.blocks import TimeBlocks, transition_fractions, weighted_matrix
+from ..resampling.blocks import TimeBlocks, transition_fractions
 from ..resampling.linearisation import Linearisation
-from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries
+from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries, for_parts
 from ..solver.options import SolverOptions
 from .fit import MarkovResult, MarkovSettings, fit_counts
-from .model import markov_model, matrix_for_model
+from .model import MarkovParts, markov_model, matrix_for_model
 from .problem import ReversibleFit, model_at
 
 # A fit that only stands in for another's influences need not be exact.
 _ROUGH_MAXERR = 1e-4
+# The chance to enter a state that a part of the frames lacks. It is below the rounding of a row's sum.
+_NEXT_TO_NOTHING = 1e-20
 
 
 @dataclass
@@ -45,7 +48,24 @@ class PreparedMSM(PreparedFit):
 
     def timeseries(self) -> Timeseries:
         trajectories, counting = self.uncounted()
-        return Timeseries(trajectories, counting.lagtime)
+        is_kept = np.isin(np.arange(trajectories.n_states), self.fitted.model.count_model.state_symbols)
+        return Timeseries(trajectories, counting.lagtime, self.cells.restricted(is_kept))
+
+    @cached_property
+    def result(self) -> MarkovResult | None:
+        """None if the fit is a subclass's."""
+        if self.subclass_fit is not None:
+            return None
+        result = fit_counts(self.counts_of(self.cells), self.settings, keep_fits=True)
+        result.outcome.emit_warnings()
+        return result
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        if self.subclass_fit is not None:
+            return Fitted(self.subclass_fit(self.counts_of(self.cells).model))
+        assert self.result is not None
+        return _fitted(self.result)
 
     @cached_property
     def cells(self) -> CellCounts:
@@ -71,33 +91,47 @@ class MSMResampler:
         self.prepared = prepared
         self.blocks = blocks
         self.options = prepared.settings.solver.options
-        self.transition_fractions = transition_fractions(prepared.cells, *prepared.uncounted(), blocks)
-        counts = prepared.counts_of(prepared.cells)
-        self.result: MarkovResult | None = None  #: unless the fit is a subclass's
-        if prepared.subclass_fit is None:
-            self.result = fit_counts(counts, prepared.settings, keep_fits=True)
-            self.result.outcome.emit_warnings()
-            self.fitted = _fitted(self.result)
-        else:
-            self.fitted = Fitted(prepared.subclass_fit(counts.model))
+        self.result = prepared.result
+        self.fitted = prepared.fitted
+        fractions = transition_fractions(prepared.cells, *prepared.uncounted(), blocks)
+        self.stored = StoredCounts(prepared.cells.matrix, fractions, blocks)
 
-    def _weighted_counts(self, weights: Floats) -> Counts:
+    def _counts_with(self, values: Floats) -> Counts:
         cells = self.prepared.cells
-        matrix = weighted_matrix(cells.matrix, self.transition_fractions, weights)
-        return self.prepared.counts_of(CellCounts(matrix, cells.frames))
+        return self.prepared.counts_of(CellCounts(with_values(cells.matrix, values), cells.frames))
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
-        counts = self._weighted_counts(weights)
+        # With all populations given, no state can take more than its share.
+        weigh = self.stored.weighted if self.prepared.settings.is_fixed else self.stored.balanced
+        counts = self._counts_with(weigh(weights))
         if self.prepared.subclass_fit is not None:
-            model = self.prepared.subclass_fit(counts.model)
-            if not np.array_equal(model.count_model.state_symbols, self.fitted.model.count_model.state_symbols):
-                raise ValueError("The resample's model has other states than that of all the data.")
-            return Fitted(model)
+            return self._fit_of_subclass(self.prepared.subclass_fit, counts)
         settings = self.prepared.settings
         settings = replace(settings, solver=replace(settings.solver, options=options))
         result = fit_counts(counts, settings, earlier=self.result)
         result.outcome.emit_warnings()
         return _fitted(result)
+
+    def part(self, keep: Mask) -> Fitted:
+        prepared = self.prepared
+        trajectories, counting = prepared.uncounted()
+        labels = self.fitted.model.count_model.state_symbols
+        cells, _ = count(trajectories.unassigned(~keep), counting)
+        counts = prepared.counts_of(cells.restricted(np.isin(np.arange(cells.n_states), labels)))
+        if prepared.subclass_fit is not None:
+            return self._fit_of_subclass(prepared.subclass_fit, counts)
+        settings = replace(prepared.settings, solver=for_parts(prepared.settings.solver), largest_only=True)
+        result = fit_counts(counts, settings)
+        result.outcome.emit_warnings()
+        lacking = np.setdiff1d(labels, result.parts.sets[0])
+        fitted = _fitted(replace(result, parts=_padded(result.parts, labels)) if lacking.size else result)
+        return Fitted(fitted.model, (*fitted.undetermined, *lacking.tolist()))
+
+    def _fit_of_subclass(self, fit: Callable[[TransitionCountModel], MarkovStateModel], counts: Counts) -> Fitted:
+        model = fit(counts.model)
+        if not np.array_equal(model.count_model.state_symbols, self.fitted.model.count_model.state_symbols):
+            raise ValueError("This model has other states than that of all the data.")
+        return Fitted(model)
 
     def _linearisation(self, states: Ints, fit: ReversibleFit) -> Linearisation | None:
         """Of one connected set; None for a single state."""
@@ -108,7 +142,7 @@ class MSMResampler:
         numbers = sparse.csr_array(submatrix(with_values(matrix, np.arange(1.0, matrix.nnz + 1)), states))
         entries = numbers.data.astype(np.intp) - 1
         counts = with_values(numbers, matrix.data[entries])
-        sums = transition_sums(counts, self.transition_fractions[entries], fit.solution.u)
+        sums = transition_sums(counts, self.stored.fractions[entries], fit.solution.u)
         return Linearisation(fit.solution, sums, self.options)
 
     def influences(self) -> Floats:
@@ -128,10 +162,10 @@ class MSMResampler:
         except ValueError:  # no set of these counts is connected
             return None
 
-    def linear(self, weights: Floats) -> LinearFits:
+    def linear(self, weights: Floats) -> LinearFits | None:
         result = self.result
-        if result is None or not result.fits:  # there is no Newton matrix, so these are refits
-            return LinearFits(lambda k: self.refit(weights[:, k], self.options), "")
+        if result is None or not result.fits:
+            return None
         parts = result.parts
         # For each set of several states: the point of each resample, and why its steps are too long.
         steps = {}
@@ -141,7 +175,7 @@ class MSMResampler:
                 steps[index] = linearisation.points(weights)
 
         def fitted(k: int) -> Fitted:
-            counts = self._weighted_counts(weights[:, k])
+            counts = self._counts_with(self.stored.weighted(weights[:, k]))
             matrices = list(parts.matrices)
             distributions = list(parts.distributions)
             for index, (points, _) in steps.items():
@@ -153,6 +187,22 @@ class MSMResampler:
 
         _, nonlinearity_of_largest = steps.get(0, ([], ""))
         return LinearFits(fitted, nonlinearity_of_largest)
+
+
+def _padded(parts: MarkovParts, states: Ints) -> MarkovParts:
+    """On more states, so that a statistic finds each at its index. The new ones are empty, and left at once."""
+    own = np.searchsorted(states, parts.sets[0])
+    lacking = np.setdiff1d(np.arange(states.size), own)
+    distribution = np.zeros(states.size)
+    distribution[own] = parts.distributions[0]
+    hubs = np.full(lacking.size, distribution.argmax())
+    distribution[lacking] = _NEXT_TO_NOTHING * distribution.max()
+
+    matrix = sparse.coo_array(parts.matrices[0])
+    values = np.concatenate((matrix.data, np.ones(lacking.size), np.full(lacking.size, _NEXT_TO_NOTHING)))
+    places = (np.concatenate((own[matrix.row], lacking, hubs)), np.concatenate((own[matrix.col], hubs, lacking)))
+    padded = sparse.csr_array((values, places), shape=(states.size, states.size))
+    return replace(parts, sets=[states], matrices=[padded], distributions=[distribution])
 
 
 def _fitted(result: MarkovResult) -> Fitted:

@@ -1,6 +1,6 @@
 """Samples that are refits under random weights on blocks of trajectory, in the place of a posterior's.
 
-A block holds each slow crossing once, however many windows count it. So the scatter of the refits is right at any lag.
+A weight is shared by all the windows that count one slow crossing, so a longer lag does not narrow the intervals.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,6 @@ from itertools import islice
 import numpy as np
 from deeptime.markov.msm import MarkovStateModel
 from scipy import sparse
-from scipy.special import ndtri, stdtrit
 
 from .._messages import warn
 from ..counting.cells import CellCounts
@@ -22,12 +21,13 @@ from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..msm.problem import ReversibleFit, fit_fixed, fit_free
 from ..numerics.arrays import TINY, Floats, Ints, distribution_of
 from ..numerics.graph import Graph
-from ..numerics.sparsity import Sparse, row_indices, to_sparse, with_values
-from ..resampling.block_length import default_blocking, short_lengths
+from ..numerics.sparsity import Sparse, row_indices, to_sparse
+from ..resampling.balance import StoredCounts
 from ..resampling.block_sums import transition_sums
-from ..resampling.blocks import Strata, transition_fractions, weighted
+from ..resampling.blocks import Strata, transition_fractions
 from ..resampling.linearisation import Linearisation
-from ..resampling.memory import Influences
+from ..resampling.protocol import Timeseries
+from ..resampling.scheme import Scheme
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport, independent_report
@@ -36,10 +36,6 @@ from ..solver.report import SamplerReport, independent_report
 _REFIT = Settings(maxiter=200, maxerr=1e-3, options=SolverOptions())
 # A small fit costs mostly its calls, so resamples are fitted together up to so many edges in all.
 _EDGES_AT_ONCE = 10_000
-# The weights scatter enough for an interval up to this quantile, if the blocks are few.
-_UPPER_QUANTILE = 0.975
-# More than this would make the weights as good as unbounded. It takes fewer than four blocks, which get a warning.
-_MOST_WIDENING = 2.0
 
 
 class BlockSamples:
@@ -49,26 +45,21 @@ class BlockSamples:
         self.stationary = prior.stationary_distribution
         self.guess = np.log(np.maximum(self.stationary, TINY))  #: the start of every free refit
         self.is_fixed = is_fixed
-        self.counts = to_sparse(clean_counts(prior.count_model.count_matrix)).sorted_indices()
-        self.term = TransitionTerm.from_matrix(self.counts)
         self.n_unconverged = 0
 
-        strata = Strata(trajectories)
-        lengths = short_lengths(strata, counting.lagtime)
-        short = strata.cut(lengths)
-        cells = _on_all_labels(self.counts, prior.count_model.state_symbols, trajectories.n_states)
-        self.fractions = transition_fractions(cells, trajectories, counting, short)
-        self.blocking = default_blocking(Influences(strata, lengths, short, self._influences()), counting.lagtime)
-
-        # The term of the entries' numbers tells where each stored count goes. The number 0 is for none.
-        numbers = TransitionTerm.from_matrix(with_values(self.counts, np.arange(1.0, self.counts.nnz + 1)))
-        self.entries = [part.astype(np.intp) for part in (numbers.forward, numbers.backward, numbers.self_counts)]
+        counts = to_sparse(clean_counts(prior.count_model.count_matrix)).sorted_indices()
+        cells = _on_all_labels(counts, prior.count_model.state_symbols, trajectories.n_states)
+        self.scheme = Scheme(Timeseries(trajectories, counting.lagtime, cells), Strata(trajectories))
+        fractions = transition_fractions(cells, trajectories, counting, self.scheme.pieces)
+        self.stored = StoredCounts(counts, fractions, self.scheme.pieces)
+        self.term = self.stored.term(counts.data)
+        self.blocking = self.scheme.blocking(self._influences())
 
     def _influences(self) -> Floats:
         solution = self._fit(self.term).solution
         if solution is None:
-            return np.zeros((self.fractions.shape[1], 0))
-        sums = transition_sums(self.counts, self.fractions, solution.u)
+            return np.zeros((self.scheme.pieces.size, 0))
+        sums = transition_sums(self.stored.counts, self.stored.fractions, solution.u)
         return Linearisation(solution, sums, _REFIT.options).influences().T
 
     def _fit(self, term: TransitionTerm) -> ReversibleFit:
@@ -77,13 +68,10 @@ class BlockSamples:
         return fit_free(term, _REFIT, self.guess)
 
     def _weighted_terms(self, count: int, rng: np.random.Generator) -> Iterator[TransitionTerm]:
-        blocks = self.blocking.blocks
-        # deeptime's intervals are plain quantiles. So the weights themselves allow for few blocks, as Student's t does.
-        widening = stdtrit(self.blocking.degrees_of_freedom(), _UPPER_QUANTILE) / ndtri(_UPPER_QUANTILE)
-        weights = blocks.draw_bounded(rng, count, self.blocking.inflation * min(widening, _MOST_WIDENING) ** 2)
-        for column in self.blocking.on_short_blocks(weights).T:
-            values = np.append(0.0, weighted(self.counts.data, self.fractions, column))
-            yield TransitionTerm(self.term.graph, *(values[entries] for entries in self.entries))
+        # deeptime's intervals are plain quantiles, so the weights themselves must allow for few blocks.
+        weights = self.scheme.draw(self.blocking, rng, count, is_widened=True)
+        weigh = self.stored.weighted if self.is_fixed else self.stored.balanced
+        return (self.stored.term(weigh(column)) for column in weights.T)
 
     def samples(self, count: int, rng: np.random.Generator) -> Iterator[tuple[Probabilities, Floats]]:
         """Reversible transition matrices with their stationary distributions."""
@@ -115,7 +103,7 @@ class BlockSamples:
 
     def report(self, n_samples: int) -> SamplerReport:
         """It warns unless the samples can be trusted."""
-        doubts = self.blocking.doubts()
+        doubts = self.scheme.doubts() + self.blocking.doubts()
         if self.n_unconverged:
             doubts.append(f"The fits of {self.n_unconverged} of the {n_samples} samples did not converge.")
         for doubt in doubts:
@@ -126,6 +114,7 @@ class BlockSamples:
             overconfidence=1.0,
             block_length=int(self.blocking.lengths[0]),
             n_blocks=int(self.blocking.n_blocks[0]),
+            n_events=self.scheme.n_events,
         )
 
 

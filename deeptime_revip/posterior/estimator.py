@@ -44,8 +44,9 @@ from ..solver.report import SamplerReport
 from .block_samples import BlockSamples
 from .fit import MOST_MOVES, Posterior, warn_unless_mixed
 from .model import already_drawn, are_sparse, attach_statistics, check_dense_samples, posterior_samples
-from .overconfidence import overconfidence, warn_if_overconfident
+from .overconfidence import line_for_blocks, overconfidence, warn_if_overconfident
 from .resample import PreparedPosterior
+from .thin_states import misleading_states, warn_if_misled
 
 #: Called without arguments after each sample.
 Callback: TypeAlias = Callable[[], object] | None
@@ -84,8 +85,8 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         A progress bar class such as ``tqdm``.
     sampling : str, default="counts"
         ``"counts"`` samples deeptime's posterior, which is too narrow for slow processes at lags beyond a few frames.
-        ``"blocks"`` refits the trajectories under random weights on blocks of time, which is right at any lag. It needs
-        trajectories, takes any ``count_mode``, and has no use for ``n_steps``.
+        ``"blocks"`` refits the trajectories under random weights on blocks of time, as :func:`bootstrap` does. It
+        needs trajectories, takes any ``count_mode``, and has no use for ``n_steps``.
 
     Attributes
     ----------
@@ -168,7 +169,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         self,
         discrete_timeseries: PerTrajectory,
         lagtime: int | None = None,
-        count_mode: str = "effective",
+        count_mode: str | None = None,
         callback: Callback = None,
         **kw: object,
     ) -> BayesianMSM:
@@ -180,8 +181,10 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
             The state of each frame.
         lagtime : int, optional
             In frames. The default is the estimator's.
-        count_mode : str, default="effective"
-            As in deeptime. ``"sliding"`` overstates the evidence, and needs ``ignore_counting_mode=True``.
+        count_mode : str, optional
+            As in deeptime. The default is ``"effective"``; ``"sliding"`` overstates the evidence, and needs
+            ``ignore_counting_mode=True``. Under ``sampling="blocks"`` the default is ``"sliding"``, which gives the
+            estimate of :class:`MaximumLikelihoodMSM`.
         callback, **kw
             As for :meth:`fit_from_msm`.
 
@@ -192,8 +195,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         """
         if uses_blocks(self.sampling):
             refuse_unused(self, [name for name in kw if name != "ignore_counting_mode"])
-            lagtime = self.lagtime if lagtime is None else lagtime
-            _fit_blocks(self, *read_timeseries(discrete_timeseries, lagtime, count_mode, None), callback)
+            fit_blocks(self, discrete_timeseries, lagtime, count_mode, callback, self._revip_extras())
         else:
             fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, callback, kw)
         return self
@@ -213,7 +215,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         BayesianMSM
             This estimator.
         """
-        _refuse_counts_for_blocks(self)
+        _refuse_counts_for_blocks(self.sampling)
         fit_from_counts(self, counts, callback, kw, self._revip_extras())
         return self
 
@@ -236,7 +238,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
             This estimator.
         """
         refuse_unused(self, [name for name in kw if name != "ignore_counting_mode"])
-        _refuse_counts_for_blocks(self)
+        _refuse_counts_for_blocks(self.sampling)
         super().fit_from_msm(msm, callback, **kw)
         attach_statistics(self._model)
         return self
@@ -259,7 +261,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         -------
         list of deeptime.markov.msm.MarkovStateModel
         """
-        _refuse_counts_for_blocks(self)
+        _refuse_counts_for_blocks(self.sampling)
         samples = sample(self, prior, n_samples, n_steps, callback, self._revip_extras())
         return _with_kinetics(self, samples)
 
@@ -277,10 +279,12 @@ def fit(
 ) -> host.BayesianMSM:
     data = _model_if_estimator(data)
     lagtime = kw.pop("lagtime", self.lagtime)
+    if not isinstance(data, host.MarkovStateModel) and not holds_counts(data, lagtime):
+        return self.fit_from_discrete_timeseries(data, lagtime, callback=callback, **kw)
+    if kw.get("sampling") == "blocks":
+        _refuse_counts_for_blocks("blocks")
     if isinstance(data, host.MarkovStateModel):
         return self.fit_from_msm(data, callback=callback, **kw)
-    if not holds_counts(data, lagtime):
-        return self.fit_from_discrete_timeseries(data, lagtime, callback=callback, **kw)
     # deeptime passes no callback on here, so a subclass's method may not take one.
     if callback is not None:
         kw["callback"] = callback
@@ -299,20 +303,31 @@ def fit_from_timeseries(
     self: host.BayesianMSM,
     dtrajs: PerTrajectory,
     lagtime: int | None,
-    count_mode: str,
+    count_mode: str | None,
     callback: Callback,
     kw: dict[str, object],
 ) -> host.BayesianMSM:
-    trajectories, counting = read_timeseries(dtrajs, self.lagtime if lagtime is None else lagtime, count_mode, None)
+    lagtime = self.lagtime if lagtime is None else lagtime
+    trajectories, counting = read_timeseries(dtrajs, lagtime, "effective" if count_mode is None else count_mode, None)
     return self.fit_from_counts(_connected_counts(self, trajectories, counting), callback=callback, **kw)
 
 
-def _fit_blocks(self: BayesianMSM, trajectories: Trajectories, counting: Counting, callback: Callback) -> None:
+def fit_blocks(
+    self: host.BayesianMSM,
+    dtrajs: PerTrajectory,
+    lagtime: int | None,
+    count_mode: str | None,
+    callback: Callback,
+    extras: Extras,
+) -> host.BayesianMSM:
     if overrides(self, "fit_from_counts", "fit_from_msm", "sample"):
         raise TypeError('sampling="blocks" would pass over this subclass\'s own steps from counts to samples.')
-    prior = _most_likely(self, _connected_counts(self, trajectories, counting), self._revip_extras())
-    self._model = host.BayesianMSMPosterior(prior, sample_blocks(self, prior, trajectories, counting, callback))
+    lagtime = self.lagtime if lagtime is None else lagtime
+    trajectories, counting = read_timeseries(dtrajs, lagtime, "sliding" if count_mode is None else count_mode, None)
+    prior = _most_likely(self, _connected_counts(self, trajectories, counting), extras)
+    self._model = host.BayesianMSMPosterior(prior, sample_blocks(self, prior, trajectories, counting, callback, extras))
     attach_statistics(self._model)
+    return self
 
 
 def _connected_counts(self: host.BayesianMSM, trajectories: Trajectories, counting: Counting) -> TransitionCountModel:
@@ -380,31 +395,36 @@ def sample(
             samples = _HOST_SAMPLE(self, prior, n_samples, n_steps, after_sample)
 
     factor = overconfidence(prior)
-    attach_report(self, None if report is None else replace(report, overconfidence=factor))
+    if report is not None:
+        report = replace(report, overconfidence=factor, misleading_states=misleading_states(prior, samples))
+    attach_report(self, report)
     if report is not None:
         warn_unless_mixed(report)
+        warn_if_misled(report.misleading_states, line_for_blocks(prior.count_model.lagtime))
     if n_samples > 1:  # a single sample gives no interval
         warn_if_overconfident(factor, prior.count_model)
     return samples
 
 
 def sample_blocks(
-    self: BayesianMSM,
+    self: host.BayesianMSM,
     prior: host.MarkovStateModel,
     trajectories: Trajectories,
     counting: Counting,
-    callback: Callback = None,
+    callback: Callback,
+    extras: Extras,
 ) -> list[host.MarkovStateModel]:
     """The samples under ``sampling="blocks"``, for the model that was fitted to these trajectories."""
     n_samples = whole_number(self.n_samples, "n_samples", 1)
-    is_sparse = are_sparse(prior, n_samples, bool(self.reversible))  # deeptime reads the others, and dense ones best
+    # deeptime reads the others, and dense ones best.
+    is_sparse = are_sparse(prior, n_samples, is_ours(self) and bool(self.reversible))
     refits = BlockSamples(prior, trajectories, counting, is_fixed=self.stationary_distribution_constraint is not None)
     draw = refits.samples if self.reversible else refits.non_reversible_samples
-    with _announcing(n_samples, callback, self.progress) as after_sample:
-        drawn = draw(n_samples, np.random.default_rng(self.seed))
+    with _announcing(n_samples, callback, extras.progress) as after_sample:
+        drawn = draw(n_samples, np.random.default_rng(extras.seed))
         samples = posterior_samples(prior, map(already_drawn, drawn), is_sparse, after_sample)
     attach_report(self, refits.report(n_samples))
-    return _with_kinetics(self, samples)
+    return _with_kinetics(self, samples) if is_ours(self) else samples
 
 
 def _with_kinetics(self: BayesianMSM, samples: list[host.MarkovStateModel]) -> list[host.MarkovStateModel]:
@@ -434,8 +454,8 @@ def uses_blocks(sampling: object) -> bool:
     return sampling == "blocks"
 
 
-def _refuse_counts_for_blocks(self: BayesianMSM) -> None:
-    if uses_blocks(self.sampling):
+def _refuse_counts_for_blocks(sampling: object) -> None:
+    if uses_blocks(sampling):
         raise ValueError(
             'sampling="blocks" gives weights to stretches of time, and counts or a model no longer know when a '
             'transition took place. Pass the discrete trajectories with a lagtime, or use sampling="counts".'

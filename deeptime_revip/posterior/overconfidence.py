@@ -83,6 +83,14 @@ class _Scan(NamedTuple):
 _scan = _Scan(np.empty(0), None, set())
 
 
+def line_for_blocks(lagtime: int) -> str:
+    """To copy from a warning."""
+    return (
+        f'deeptime_revip.BayesianMSM(lagtime={lagtime}, sampling="blocks").fit_fetch(dtrajs), or with PyEMMA\'s calls '
+        f'deeptime_revip.pyemma.msm.bayesian_markov_model(dtrajs, {lagtime}, sampling="blocks")'
+    )
+
+
 def warn_if_overconfident(factor: float | None, counts: TransitionCountModel) -> None:
     """Once for a scan of lags. Python would repeat the warning, since its text differs from lag to lag."""
     global _scan
@@ -92,8 +100,7 @@ def warn_if_overconfident(factor: float | None, counts: TransitionCountModel) ->
         message = (
             f"The posterior's intervals for the slowest process are about {factor:.1f} times too narrow at "
             f"lagtime={counts.lagtime}, and usually more at longer lags: the sliding windows count each slow crossing "
-            'many times. Fit the trajectories with deeptime_revip.BayesianMSM(sampling="blocks"), or pass '
-            'sampling="blocks" in its PyEMMA layer.'
+            f"many times. Resample the trajectories instead: {line_for_blocks(counts.lagtime)}"
         )
         warn(SamplingWarning(message))
         _scan = _Scan(np.array(counts.state_histogram_full), warnings.filters, set())

@@ -509,7 +509,9 @@ class BayesianMSM(Sampled, MaximumLikelihoodMSM):
         if bayesian.uses_blocks(self.sampling):
             trajectories = read_trajectories(self.dtrajs_full, one_ensemble=True)
             counting = Counting(int(self.lag), self.deeptime_model.count_model.counting_mode)
-            models = bayesian.sample_blocks(sampler, self.deeptime_model, trajectories, counting)
+            models = bayesian.sample_blocks(
+                sampler, self.deeptime_model, trajectories, counting, None, sampler._revip_extras()
+            )
         else:
             models = sampler.sample(self.deeptime_model, self.nsamples, self.nsteps)
         self.samples = [MSM.around(model, self.active_set, self.nstates_full, self.timestep_traj) for model in models]

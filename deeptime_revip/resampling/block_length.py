@@ -8,7 +8,7 @@ that are longer than the memory. Without them each replica has blocks of its own
 state shows only in the scatter between replicas.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..numerics.caching import cached_property
 from ..numerics.sparsity import indicator
 from .blocks import Strata, TimeBlocks
 from .memory import Influences, certain_correlations, chance_of_scatter, likely_correlations, memory
+from .slow_processes import SlowProcesses
 
 #: With fewer blocks in any stratum there is a warning.
 FEW_BLOCKS = 10
@@ -30,6 +31,8 @@ _WANTED_CORRELATION = 0.03
 _TOLERATED_CORRELATION = 0.15
 _WANTED_LAGS = 25.0
 _TOLERATED_LAGS = 10.0
+# They should also be so many times as long as the slowest process, in case its tail was too faint to see.
+_WANTED_TIMES = 3.0
 # Blocks of a given length get a warning from this correlation on.
 _HIGH_CORRELATION = 0.3
 # Trajectories differ if their scatter has a smaller chance than the first of these. That costs little if they are
@@ -60,17 +63,19 @@ class Blocking:
     def n_blocks(self) -> Ints:
         return np.rint(self.blocks.worth).astype(np.intp)
 
-    def on_short_blocks(self, weights: Floats) -> Floats:
-        on_short: Floats = weights[self.influences.short.within(self.blocks)]
-        return on_short
+    def inflated(self, factors: Floats) -> "Blocking":
+        return replace(self, inflation=self.inflation * factors)
 
-    def degrees_of_freedom(self) -> float:
+    def degrees_of_freedom(self, is_exact: Mask | bool = False) -> float:
         """Of a standard error, after Welch and Satterthwaite.
 
         A statistic may draw on one stratum or on all, so this is the geometric mean of the two cases. It may draw on
-        them as the influences do, or on all alike, and the worse of those counts.
+        them as the influences do, or on all alike, and the worse of those counts. Strata whose weights allow for
+        their few blocks already are ``exact``.
         """
-        of_each = self._degrees_of_each()
+        if np.all(is_exact):
+            return np.inf
+        of_each = np.where(is_exact, np.inf, self._degrees_of_each())
         variances = indicator(self.blocks.stratum) @ self.influences.on(self.blocks) ** 2
         as_influences = (variances / np.maximum(variances.sum(axis=0), TINY)).sum(axis=1) + TINY
         shares = np.array([as_influences / as_influences.sum(), np.full(of_each.size, 1.0 / of_each.size)])
@@ -133,21 +138,28 @@ def given_blocking(influences: Influences) -> Blocking:
     return Blocking(influences, lengths, shared, np.ones(strata.size), is_correlated)
 
 
-def default_blocking(influences: Influences, lagtime: int) -> Blocking:
-    """Long enough for the slowest influence and for the lag, or less if that leaves too few blocks."""
+def default_blocking(influences: Influences, lagtime: int, slow: list[SlowProcesses]) -> Blocking:
+    """Long enough for the slowest influence, the slowest process and the lag, or less if that leaves too few blocks.
+
+    ``slow`` has an entry for each stratum, unless the estimator knows no transitions.
+    """
     strata = influences.strata
     longest_judged = np.minimum(strata.frames / _FEWEST_BLOCKS, strata.longest / 2)
     # A likely memory lengthens the blocks. Only a certain one may leave so few that there is a warning.
     certain = memory(influences, longest_judged, certain_correlations)
     likely = memory(influences, longest_judged, likely_correlations)
     likely += memory(influences, longest_judged, likely_correlations, together=likely == 0)
+    # A test would miss a slow tail at one lag and find it at the next. So that of the slowest processes always counts.
+    likely = np.maximum(likely, [each.memory for each in slow] or 0.0)
+    slowest = np.array([each.times.max(initial=0.0) for each in slow] or 0.0)
     needed = np.maximum(certain / _TOLERATED_CORRELATION, _TOLERATED_LAGS * lagtime)
 
     # 1. The time that a stratum's blocks divide. Replicas that share them run side by side.
     can_share = strata.holds_replicas & (FEW_BLOCKS * needed <= strata.longest)
     span = np.where(can_share, strata.longest, strata.frames)
     for_lag = np.minimum(_WANTED_LAGS * lagtime, span / (2 * FEW_BLOCKS))
-    for_memory = np.minimum(np.maximum(certain, likely) / _WANTED_CORRELATION, span / FEW_BLOCKS)
+    wanted = np.maximum(np.maximum(certain, likely) / _WANTED_CORRELATION, _WANTED_TIMES * slowest)
+    for_memory = np.minimum(wanted, span / FEW_BLOCKS)
     lengths = np.max([for_lag, for_memory, np.minimum(needed, span / _FEWEST_BLOCKS)], axis=0)
     lengths = influences.lengths * np.maximum(lengths // influences.lengths, 1).astype(np.intp)
 

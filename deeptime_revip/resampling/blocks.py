@@ -13,14 +13,18 @@ from scipy import sparse
 from ..counting.cells import CellCounts
 from ..counting.transitions import Counting, find_fragments, frame_batches, tally_all, transition_batches
 from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import Floats, Ints, Mask, changes_of, max_by, places_in_runs, sum_by
+from ..numerics.arrays import EPS, TINY, Floats, Ints, Mask, changes_of, max_by, places_in_runs, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse, indicator, with_values
 
 # With this weight, a state that only one block holds stays within the range that a fit resolves.
 _SMALLEST_WEIGHT = 1e-4
-# The gamma shape that gives the unbiased variance would be 0 for two blocks.
-_SMALLEST_SHAPE = 0.25
+# A transition with a weight near 0 would cut off a rare state, whose lifetime would then pose as a slow process. So
+# there the weights lie above a floor. It sinks from the second of these to the first as the blocks get few.
+_FLOORS = 0.15, 0.4
+# The floor sinks to keep the gamma shape at the first of these. Below the second, a single block gets all the rest.
+_SMALL_SHAPE = 0.25
+_SMALLEST_SHAPE = 0.1
 
 
 class Strata:
@@ -127,22 +131,25 @@ class TimeBlocks:
         deviations: Floats = values - self.frames[:, None] * per_frame[group]
         return deviations
 
-    def draw(self, rng: np.random.Generator, n_resamples: int, inflation: Floats) -> Floats:
-        """(blocks, resamples): gamma weights. ``inflation`` is each stratum's factor on the variance."""
-        # This shape gives a weighted mean the unbiased variance, times that factor.
-        shape = np.maximum(((self.worth - 1.0) / inflation - 1.0) / self.worth, _SMALLEST_SHAPE)
-        drawn = rng.standard_gamma(shape[self.stratum], (n_resamples, self.size)).T
-        return self.normalised(np.maximum(drawn, _SMALLEST_WEIGHT))
+    def split(self, cuts: list[Ints]) -> "TimeBlocks":
+        """With pieces that also begin at these frames, each of them a block."""
+        bounds = np.unique(np.concatenate([self.piece_bounds, *cuts]))
+        block = self.block_of_piece[np.searchsorted(self.piece_bounds, bounds[:-1], "right") - 1]
+        return TimeBlocks(bounds, np.arange(block.size), self.stratum[block], self.run[block])
 
-    def draw_bounded(self, rng: np.random.Generator, n_resamples: int, inflation: Floats) -> Floats:
-        """The same with two values, ``a`` and ``1 / a``, which cannot cut a link that only one block holds.
+    def evened(self, weights: Floats) -> Floats:
+        """Each block with the mean weight of its trajectory."""
+        totals = np.bincount(self.run, weights * self.frames)
+        means: Floats = totals[self.run] / np.bincount(self.run, self.frames)[self.run]
+        return means
 
-        Their mean is 1, and their variance ``(a - 1)^2 / a``. For a variance of 1 they are Mammen's, 2.618 and 0.382.
-        """
-        variance = inflation * self.worth / np.maximum(self.worth - 1.0, 1.0)
-        high = (1.0 + 0.5 * variance + np.sqrt(variance + 0.25 * variance**2))[self.stratum]
-        is_high = rng.random((n_resamples, self.size)) < 1.0 / (1.0 + high)
-        return self.normalised(np.where(is_high, high, 1.0 / high).T)
+    def draw(self, rng: np.random.Generator, n_resamples: int, inflation: Floats, has_floor: bool) -> Floats:
+        """(blocks, resamples). ``inflation`` is each stratum's factor on the variance."""
+        floors, shapes = floors_and_shapes(self.worth, inflation, has_floor)
+        drawn = rng.standard_gamma(shapes[self.stratum], (n_resamples, self.size)).T
+        floor = floors[self.stratum, None]
+        weights: Floats = floor + (1.0 - floor) * self.normalised(np.maximum(drawn, TINY))
+        return weights
 
     def normalised(self, weights: Floats) -> Floats:
         """From (blocks, resamples): the weights under which each stratum keeps its number of frames."""
@@ -151,6 +158,20 @@ class TimeBlocks:
         correction = (by_stratum @ frames) / (by_stratum @ (weights * frames))
         normalised: Floats = weights * correction[self.stratum]
         return normalised
+
+
+def floors_and_shapes(n_blocks: Floats, inflation: Floats, has_floor: bool) -> tuple[Floats, Floats]:
+    """Under which the weighted mean of so many blocks has the unbiased variance, times the inflation.
+
+    A weight is the floor, plus the rest times a normalised gamma variable. Then ``inflation * (n * shape + 1)`` must
+    be ``(1 - floor)^2 * (n - 1)``.
+    """
+    room = np.maximum(n_blocks - 1.0, EPS) / inflation
+    floors = np.full(room.shape, _SMALLEST_WEIGHT)
+    if has_floor:
+        floors = np.clip(1.0 - np.sqrt((n_blocks * _SMALL_SHAPE + 1.0) / room), *_FLOORS)
+    shapes = np.maximum(((1.0 - floors) ** 2 * room - 1.0) / n_blocks, _SMALLEST_SHAPE)
+    return floors, shapes
 
 
 def transition_fractions(

@@ -10,13 +10,14 @@ import numpy as np
 from ..numerics.arrays import TINY, Floats, Ints, offsets, places_in_runs
 from ..numerics.sparsity import indicator
 from .block_length import Blocking
+from .blocks import TimeBlocks
 
 # Of a weight in a trial. That is far above the noise of a fit, and short enough to be nearly linear.
 _CHANGE = 0.3
 
 
 class Trials:
-    def __init__(self, blocking: Blocking, most_trials: int, rng: np.random.Generator) -> None:
+    def __init__(self, blocking: Blocking, pieces: TimeBlocks, most_trials: int, rng: np.random.Generator) -> None:
         influences = blocking.influences
         self.n_trajectories = blocking.strata.lengths.size
         # Replicas have blocks of their own here, even if they share their weights.
@@ -38,7 +39,7 @@ class Trials:
 
         weights = np.ones((blocks.size, int(self.trial.max()) + 1))
         weights[np.arange(blocks.size), self.trial] += rng.choice([-_CHANGE, _CHANGE], blocks.size)
-        self.weights: Floats = blocks.normalised(weights)[influences.short.within(blocks)]  #: (short blocks, trials)
+        self.weights: Floats = blocks.normalised(weights)[pieces.within(blocks)]  #: (pieces, trials)
 
     def shares(self, estimate: Floats, values: Floats) -> Floats:
         """From the statistic in each trial. An entry that does not vary, or is not finite, gets NaN."""

@@ -28,8 +28,8 @@ def statistic_nonlinearity(estimate: Floats, samples: Floats, std: Floats, refit
 
     n_tolerated = _STRAY_ENTRIES * np.isfinite(scale).sum()
     worst = np.zeros(estimate.size)
-    for _ in range(_MOST_REFITS):
-        if not distances.any():
+    for n_refits in range(_MOST_REFITS):
+        if n_refits and not distances.any():
             break
         resample, entry = np.unravel_index(np.abs(distances).argmax(), distances.shape)
         refitted = np.ravel(refit(int(resample)))
@@ -37,6 +37,9 @@ def statistic_nonlinearity(estimate: Floats, samples: Floats, std: Floats, refit
         if is_lost.sum() > n_tolerated:
             return "the refit of an extreme resample fails, or its statistic is not finite"
         with np.errstate(all="ignore"):
+            has_moved = np.abs(refitted - estimate) > _FIT_NOISE * np.maximum(np.abs(estimate), 1.0)
+            if (has_moved & (values == estimate).all(axis=0)).sum() > n_tolerated:
+                return "the statistic moves in a refit, but not in the linear steps"
             misses = np.nan_to_num(np.abs(refitted - values[resample]) / scale, posinf=0.0)
         worst = np.maximum(worst, misses)
         is_off = worst > _TOLERATED_MISS

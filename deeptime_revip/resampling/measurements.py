@@ -15,7 +15,7 @@ from ..estimation.free_energies import free_energies
 from ..numerics.arrays import Floats, Ints
 from ..solver.options import SolverOptions
 from .parcel import Parcel
-from .protocol import Fitted, LinearFits, Resampler
+from .protocol import Fitted, Resampler
 
 # Each worker gets its resamples in so many rounds. The progress bar moves between them.
 _ROUNDS = 10
@@ -53,11 +53,6 @@ class Statistic:
                 return Measurement(self.value(model, energies), lost)
         except _RESAMPLE_ERRORS as error:
             return Measurement(None, lost, f"{type(error).__name__}: {error}")
-
-
-def linear_steps(fits: LinearFits, statistic: Statistic, n_samples: int) -> Iterator[list[Measurement]]:
-    for index in range(n_samples):
-        yield [statistic.measure(partial(fits.fit, index))]
 
 
 def refits(

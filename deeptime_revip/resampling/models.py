@@ -8,7 +8,7 @@ import numpy as np
 from ..biases.matrices import Biases
 from ..ensembles.model import Energies, SparseTRAMModel, TRAMParts
 from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import TINY, Floats, Ints, Mask, changes_of
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse
 from .blocks import TimeBlocks
@@ -26,6 +26,8 @@ class ResampledFrames:
     """
 
     heads: BiasHeads | None = None  #: None if the fit had no biases for its frames
+    #: Whether transitions fix each state's population, so that its frames tell only how that is shared among them.
+    given_states = False
 
     def __init__(self, trajectories: Trajectories, blocks: TimeBlocks, biases: Biases | None = None) -> None:
         self.trajectories = trajectories
@@ -33,6 +35,13 @@ class ResampledFrames:
         self.heads = None if biases is None else BiasHeads(biases)
         self.weights: Floats | None = None
         self.influences: list[Floats] = []  #: of each block, on each recorded average
+
+    def only(self, keep: Mask) -> "ResampledFrames":
+        """Those of a fit to some of the frames. The others are one block, with the weight 0."""
+        bounds = np.concatenate(([0], changes_of(keep), [keep.size]))
+        frames = self.weighted(np.array([0.0, 1.0]))
+        frames.blocks = TimeBlocks(bounds, keep[bounds[:-1]].astype(np.intp), np.zeros(2, np.intp), np.full(2, -1))
+        return frames
 
     def weighted(self, weights: Floats) -> "ResampledFrames":
         """The frames of the resample with these weights on the blocks."""
@@ -49,22 +58,25 @@ class ResampledFrames:
     def log_weights(self, blocks: Ints) -> Floats | float:
         if self.weights is None:
             return 0.0
-        logs: Floats = np.log(self.weights)[blocks]
+        with np.errstate(divide="ignore"):
+            logs: Floats = np.log(self.weights)[blocks]
         return logs
 
-    def record_influences(self, blocks: Ints, logs: Floats, values: np.ndarray, binned: bool) -> None:
+    def record_influences(self, blocks: Ints, states: Ints, logs: Floats, values: np.ndarray, binned: bool) -> None:
         if self.weights is not None:
             return
         rng = np.random.default_rng(0)
         used = np.flatnonzero(logs > -np.inf)
         weights = np.exp(logs[used])
         values = values[used]
+        group = states[used] if self.given_states else np.zeros(used.size, dtype=np.intp)
+        totals = np.maximum(np.bincount(group, weights), TINY)
         for _ in range(_PROBES if binned or values.ndim > 1 else 1):
             if binned:
                 series = rng.standard_normal(int(values.max()) + 1)[values]
             else:
                 series = values.reshape(used.size, -1) @ rng.standard_normal(values[0].size)
-            influences = weights * (series - weights @ series)
+            influences = weights * (series - (np.bincount(group, weights * series) / totals)[group])
             self.influences.append(np.bincount(blocks[used], influences, self.blocks.size))
 
 
@@ -75,6 +87,7 @@ class ResampledTRAMModel(SparseTRAMModel):
         self._set_energies(energies, frames.trajectories.numbering)
         self._make_parts = parts
         self._resample = frames
+        frames.given_states = True
 
     def __getstate__(self) -> dict[str, object]:
         """The call that makes the parts holds the whole fit, which is not worth storing."""

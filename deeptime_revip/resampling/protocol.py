@@ -6,17 +6,22 @@ of time, that gives a :class:`Resampler`, which fits again with weights on them.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import singledispatch
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..counting.cells import CellCounts
 from ..estimation.free_energies import free_energies
 from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Mask
+from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from .blocks import TimeBlocks
+
+# The last Newton step is shorter than this, and leaves an error of about its square: far below any sampling error.
+_MAXERR_OF_PARTS = 1e-3
 
 
 class Timeseries(NamedTuple):
@@ -24,6 +29,7 @@ class Timeseries(NamedTuple):
 
     trajectories: Trajectories
     lagtime: int  #: 0 for an estimator without transitions
+    counts: CellCounts | None = None  #: the transitions that the fit keeps
 
 
 class Fitted(NamedTuple):
@@ -49,8 +55,20 @@ class Resampler(Protocol):
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
         """The optimum for one weight on each block."""
 
-    def linear(self, weights: Floats) -> LinearFits:
-        """One Newton step towards the optimum of each resample. The weights are (blocks, resamples)."""
+    def linear(self, weights: Floats) -> LinearFits | None:
+        """One Newton step towards the optimum of each resample, if the fit has a Newton matrix.
+
+        The weights are (blocks, resamples).
+        """
+
+    def part(self, keep: Mask) -> Fitted:
+        """The fit to only some of the frames, as if the others were unassigned."""
+
+
+def for_parts(settings: Settings) -> Settings:
+    """Those for the fit to a part of the frames. One that does not converge raises, and so is reported as failed."""
+    options = replace(settings.options, on_failure="raise")
+    return replace(settings, maxerr=max(settings.maxerr, _MAXERR_OF_PARTS), options=options)
 
 
 def _unchanged(model: object) -> object:

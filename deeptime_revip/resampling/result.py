@@ -12,9 +12,22 @@ from .._messages import FEW_LABELS, listing
 from .._public import public
 from ..numerics.arrays import Floats, Ints
 from .block_length import FEW_BLOCKS
+from .events import FEW_EVENTS
 
 # A statistic of up to so many numbers is printed whole.
 _SHOWN_ENTRIES = 4
+
+
+def standard_errors(samples: Floats) -> Floats:
+    return _over_finite(samples, lambda finite: np.asarray(np.nanstd(finite, axis=0, ddof=1)))
+
+
+def _over_finite(samples: Floats, summarise: Callable[[Floats], Floats]) -> Floats:
+    """``summarise`` skips NaN. It gets zeros for entries with too few samples, of which it would warn."""
+    is_finite = np.isfinite(samples)
+    enough = is_finite.sum(axis=0) > 1
+    summary = summarise(np.where(enough, np.where(is_finite, samples, np.nan), 0.0))
+    return np.where(enough, summary, np.nan)[()]
 
 
 @public
@@ -39,7 +52,8 @@ class BootstrapResult:
     failures : dict
         For each resample whose fit or statistic failed, the reason.
     degrees_of_freedom : float
-        Of the standard error, from the number of blocks. Few of them widen the interval.
+        Of the standard error, from the number of blocks. Few of them widen the interval. It is infinite where
+        the weights allow for that themselves, as they do beside rare events.
     nonlinearity : str
         Under ``method="linear"``, why the steps were too long to be linear. It is empty if they were not.
     block_lengths : (trajectories,) ndarray
@@ -49,6 +63,13 @@ class BootstrapResult:
     contributions : (trajectories, ...) ndarray or None
         Under ``contributions=True``, each trajectory's share of the variance of each entry of the statistic. The
         shares sum to 1, but are NaN for an entry that is constant or not finite.
+    method : str
+        ``"linear"`` or ``"refit"``: how the samples were found. It is empty in a result from before release 0.4.0.
+    n_events : float or None
+        The independent crossings of the slowest process, in its rarer direction. Below five there is a warning. It is
+        None where they are too many to matter, and for MBAR, which knows no transitions.
+    discard : (trajectories,) ndarray or None
+        How many first frames of each trajectory drift, and should be left out. It is 0 for one that has settled.
     """
 
     estimate: Floats
@@ -62,6 +83,9 @@ class BootstrapResult:
     block_lengths: Ints | None = None
     blocks_correlated: bool = False
     contributions: Floats | None = None
+    method: str = ""
+    n_events: float | None = None
+    discard: Ints | None = None
 
     @property
     def n_failed(self) -> int:
@@ -77,7 +101,7 @@ class BootstrapResult:
     @property
     def std(self) -> Floats:
         """The standard error, in the statistic's shape and unit. It is NaN where fewer than two samples are finite."""
-        return self._over_finite(lambda samples: np.asarray(np.nanstd(samples, axis=0, ddof=1)))
+        return standard_errors(self.samples)
 
     def interval(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
         """The percentile interval, expanded for few blocks (Hesterberg, 2015).
@@ -98,15 +122,10 @@ class BootstrapResult:
         if np.isfinite(self.degrees_of_freedom):  # go as far out as Student's t would
             tail = ndtr(stdtrit(self.degrees_of_freedom, tail))
         # Of the definitions of a sample quantile, this one has the right coverage for few samples.
-        lower, upper = self._over_finite(partial(np.nanquantile, q=[tail, 1.0 - tail], axis=0, method="weibull"))
+        lower, upper = _over_finite(
+            self.samples, partial(np.nanquantile, q=[tail, 1.0 - tail], axis=0, method="weibull")
+        )
         return lower, upper
-
-    def _over_finite(self, summarise: Callable[[Floats], Floats]) -> Floats:
-        """``summarise`` skips NaN. It gets zeros for entries with too few samples, of which it would warn."""
-        enough = self.n_finite > 1
-        finite = np.where(np.isfinite(self.samples), self.samples, np.nan)
-        summary = summarise(np.where(enough, finite, 0.0))
-        return np.where(enough, summary, np.nan)[()]
 
     def __repr__(self) -> str:
         lines = [self._figures(), *self._caveats()]
@@ -126,6 +145,10 @@ class BootstrapResult:
 
     def _caveats(self) -> list[str]:
         caveats = []
+        if self.discard is not None and self.discard.any():
+            caveats.append("NOT SETTLED: the first frames drift; see discard")
+        if self.n_events is not None and self.n_events < FEW_EVENTS:
+            caveats.append(f"FEW EVENTS: the slowest process rests on {max(self.n_events, 1):.0f}, so use interval()")
         if self.n_blocks < FEW_BLOCKS:
             caveats.append(f"ROUGH: an ensemble has only {self.n_blocks} blocks, so the errors may be too small")
         if self.blocks_correlated:

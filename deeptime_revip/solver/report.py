@@ -151,8 +151,8 @@ class SamplerReport:
     Attributes
     ----------
     converged : bool
-        Whether the chains have mixed, or under ``sampling="blocks"`` whether there were enough blocks and all refits
-        converged. If not, there was a :class:`SamplingWarning`.
+        Whether the chains have mixed, or under ``sampling="blocks"`` whether there were enough blocks and events,
+        and all refits converged. If not, there was a :class:`SamplingWarning`.
     acceptance_rate : float
         The fraction of the Hamiltonian moves that passed the Metropolis test.
     effective_sample_size : float
@@ -173,6 +173,12 @@ class SamplerReport:
         frames, and 1 under ``sampling="blocks"``.
     block_length, n_blocks : int or None
         Under ``sampling="blocks"``, the frames of a block and the number of blocks. The samples are then independent.
+    n_events : float or None
+        Under ``sampling="blocks"``, the independent crossings of the slowest process in its rarer direction. Below five
+        there is a :class:`SamplingWarning`. It is None where they are too many to matter.
+    misleading_states : tuple of int
+        It is empty unless the posterior of counts does not surround the estimate's slowest timescale. It then names
+        the seldom left states that the samples favour most, and there is a :class:`SamplingWarning`.
     """
 
     converged: bool
@@ -187,6 +193,8 @@ class SamplerReport:
     overconfidence: float | None = None
     block_length: int | None = None
     n_blocks: int | None = None
+    n_events: float | None = None
+    misleading_states: tuple[int, ...] = ()
 
     def summary(self) -> str:
         """Whether the samples can be trusted, in one line.
@@ -202,6 +210,8 @@ class SamplerReport:
         line = f"{ending}: {self.n_samples:,} samples are worth {self.effective_sample_size:,.0f} independent ones"
         if self.overconfidence is not None and self.overconfidence >= OVERCONFIDENT:
             line += f"; intervals are {self.overconfidence:.1f} times TOO NARROW"
+        if self.misleading_states:
+            line += "; the samples DO NOT SURROUND the estimate"
         return line
 
     def __repr__(self) -> str:

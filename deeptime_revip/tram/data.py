@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import TRAMDataset
 
@@ -38,6 +39,11 @@ class TRAMData(FrameData):
         """With the frames of all other states unassigned. A dataset's counts lose those states."""
         kept = keep if self.kept is None else keep & self.kept
         return replace(self, trajectories=self.trajectories.only(keep), kept=kept)
+
+    def only_frames(self, keep: Mask) -> "TRAMData":
+        """With all other frames unassigned. The states keep their numbers, and a dataset is counted anew."""
+        kept = np.ones(self.trajectories.n_states, dtype=bool) if self.kept is None else self.kept
+        return replace(self, trajectories=self.trajectories.unassigned(~keep), count_models=None, kept=kept)
 
 
 def read_tram_data(data: FrameInput, lagtime: object, count_mode: str, n_states: int | None = None) -> TRAMData:

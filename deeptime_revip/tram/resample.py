@@ -21,7 +21,7 @@ from ..resampling.block_sums import frame_sums, grown, resampled_growth, transit
 from ..resampling.blocks import TimeBlocks, frame_fractions, transition_fractions, weighted, weighted_matrix
 from ..resampling.linearisation import Linearisation
 from ..resampling.models import ResampledFrames, ResampledTRAMModel
-from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries
+from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries, for_parts
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from .fit import TRAMResult, TRAMSettings, fit_selection
@@ -48,7 +48,10 @@ class PreparedTRAM(PreparedFit):
 
     def timeseries(self) -> Timeseries:
         selection = self.result.selection
-        return Timeseries(selection.trajectories, selection.counting.lagtime)
+        kinetic = selection.trajectories
+        if self.from_equilibrium is not None:
+            kinetic = without(kinetic, self.from_equilibrium)
+        return Timeseries(kinetic, selection.counting.lagtime, selection.counts)
 
     def resampler(self, blocks: TimeBlocks) -> "TRAMResampler":
         return TRAMResampler(self, blocks)
@@ -84,6 +87,7 @@ class TRAMResampler:
     def __init__(self, prepared: PreparedTRAM, blocks: TimeBlocks) -> None:
         self.settings = prepared.settings
         self.options = prepared.settings.options
+        self.part_settings = TRAMSettings(for_parts(prepared.settings), strays=prepared.strays)
         self.result = prepared.result
         self.selection = selection = prepared.result.selection
         self.blocks = blocks
@@ -121,6 +125,14 @@ class TRAMResampler:
         result.outcome.emit_warnings()
         return _fitted(result, self.all_frames.weighted(weights))
 
+    def part(self, keep: Mask) -> Fitted:
+        assert self.selection.shortened is not None
+        energies = self.result.parts.energies
+        guess = Guess(energies.cells, energies.log_multipliers)
+        result = fit_selection(self.selection.shortened(keep), self.part_settings, guess)
+        result.outcome.emit_warnings()
+        return _fitted(result, self.all_frames.only(keep))
+
     def _weighted_selection(self, weights: Floats, threads: int) -> Selection:
         selection = self.selection
         trajectories = selection.trajectories
@@ -142,6 +154,7 @@ class TRAMResampler:
             equilibrium=equilibrium,
             count_models=None,
             narrowed=None,
+            shortened=None,
         )
 
     @cached_property

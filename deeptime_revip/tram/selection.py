@@ -44,6 +44,8 @@ class Selection:
     warnings: tuple[Warning, ...] = ()
     #: Selects again, by the same rules, from only the flagged states. None if the caller cannot cope with that.
     narrowed: Callable[[Mask], "Selection"] | None = None
+    #: The same from only the flagged frames.
+    shortened: Callable[[Mask], "Selection"] | None = None
 
     @property
     def numbering(self) -> Numbering:
@@ -87,9 +89,19 @@ def selection_of(
     )
 
 
-def select_among(rule: Callable[..., Selection], data: TRAMData, first: FirstPass, keep: Mask) -> Selection:
-    """For ``narrowed``. Whoever takes states out reports them, so the warnings stay as they were."""
+def repeatable(selection: Selection, rule: Callable[..., Selection], data: TRAMData, first: FirstPass) -> Selection:
+    """With the calls that apply its ``rule`` to less of the data."""
+    narrowed = partial(_select_among, rule, data, first)
+    return replace(selection, narrowed=narrowed, shortened=partial(_select_frames, rule, data, first))
+
+
+def _select_among(rule: Callable[..., Selection], data: TRAMData, first: FirstPass, keep: Mask) -> Selection:
+    """Whoever takes states out reports them, so the warnings stay as they were."""
     return replace(rule(data.only(keep), first=first), warnings=first.warnings, narrowed=None)
+
+
+def _select_frames(rule: Callable[..., Selection], data: TRAMData, first: FirstPass, keep: Mask) -> Selection:
+    return rule(data.only_frames(keep), first=first)
 
 
 def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstPass | None = None) -> Selection:
@@ -108,8 +120,8 @@ def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstP
         counts, left_over = selected.count()
         store = data.biases.open(selected.trajectories.labels, threads)
 
-    narrowed = partial(select_among, partial(select, connectivity=connectivity, threads=threads), data, first)
-    return replace(selection_of(selected, store, counts, left_over, first), narrowed=narrowed)
+    again = partial(select, connectivity=connectivity, threads=threads)
+    return repeatable(selection_of(selected, store, counts, left_over, first), again, data, first)
 
 
 def connected(data: TRAMData, counts: CellCounts, store: FrameStore, mode: str) -> Mask:

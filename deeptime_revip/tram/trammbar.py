@@ -14,7 +14,7 @@ from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints, Mask
 from .cell_overlap import CellOverlap
 from .data import TRAMData
-from .selection import CONNECTIVITY_MODES, FirstPass, Selection, first_pass, select_among, selection_of
+from .selection import CONNECTIVITY_MODES, FirstPass, Selection, first_pass, repeatable, selection_of
 
 
 @dataclass(frozen=True)
@@ -88,5 +88,5 @@ def select_mixed(
 
     selection = selection_of(replace(data, trajectories=trajectories), store, counts, left_over, first)
     again = partial(select_mixed, from_equilibrium=from_equilibrium, rule=rule, weight=weight, threads=threads)
-    narrowed = partial(select_among, again, data, first)
-    return replace(selection, equilibrium=all_frames * keep - counts.frames, weight=weight, narrowed=narrowed)
+    selection = replace(selection, equilibrium=all_frames * keep - counts.frames, weight=weight)
+    return repeatable(selection, again, data, first)

@@ -1,0 +1,115 @@
+"""The fit to all the data with its statistic, and that statistic under weights. Errors of any kind start from here.
+
+The estimator is met only through ``protocol.py``. All its fits use one set of pieces of the trajectories. Longer
+blocks, once their length is known, are simply runs of pieces with equal weights, so the data are passed over only once.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..estimation.free_energies import free_energies
+from ..inputs.checks import whole_number
+from ..numerics.arrays import Floats
+from .blocks import Strata
+from .drift import Slices
+from .linearity import statistic_nonlinearity
+from .measurements import Measurement, Statistic, refits, stacked
+from .protocol import LinearFits, PreparedFit
+from .result import standard_errors
+from .scheme import Scheme
+
+Advance: TypeAlias = Callable[[int], object]
+
+
+class Measured(NamedTuple):
+    measurements: list[Measurement]
+    method: str  #: "linear" or "refit"
+    nonlinearity: str = ""  #: why the linear steps were too long
+
+
+class Study:
+    def __init__(
+        self,
+        prepared: PreparedFit,
+        statistic: Callable[[Any], ArrayLike] | None,
+        block_length: int | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        series = prepared.timeseries()
+        if block_length is not None:
+            block_length = whole_number(block_length, "block_length, which must exceed the lag,", series.lagtime + 1)
+        self.n_jobs = n_jobs
+
+        # 1. The pieces.
+        self.strata = Strata(series.trajectories)
+        slices = Slices(series.trajectories, self.strata)
+        self.scheme = Scheme(series, self.strata, block_length, slices.cuts.ravel())
+        if self.scheme.short.size == self.strata.size:
+            raise ValueError("Each ensemble has a single frame, which shows no scatter and so gives no error bar.")
+
+        # 2. The fit to all the data, and its statistic.
+        self.resampler = prepared.resampler(self.scheme.pieces)
+        model, undetermined = self.resampler.fitted
+        prepared.check_reference(model)
+        self.energies = free_energies(model)
+        determined = np.setdiff1d(np.flatnonzero(np.isfinite(self.energies)), undetermined)
+        self.statistic = Statistic(statistic, prepared.present, determined)
+        self.estimate = self.statistic.value(model, self.energies)
+
+        # 3. What each piece does to them. The statistic had to run first, since what it averages counts too.
+        self.influences = np.nan_to_num(self.resampler.influences().T, posinf=0.0, neginf=0.0)
+        self.discard = slices.discard(self.scheme.pieces, self.influences)
+
+    def measure(self, weights: Floats, method: str, advance: Advance, checks: bool = True) -> Measured:
+        """The statistic for each column of weights, by any of the three methods."""
+        if method == "auto":
+            return self._linear_if_right(weights, advance)
+        fits = self.resampler.linear(weights) if method == "linear" else None
+        if fits is None:
+            return Measured(self._refitted(weights, advance), "refit")
+        measurements = self._stepped(fits, weights.shape[1], advance)
+        reason = fits.nonlinearity or (self._miss_of_steps(measurements, weights) if checks else "")
+        return Measured(measurements, "linear", reason)
+
+    def _linear_if_right(self, weights: Floats, advance: Advance) -> Measured:
+        # The weights of few events range over decades, which no linear step follows. And the model of such a step
+        # lacks some attributes of a fit's, so a sound statistic may raise anything. Refits raise what is really wrong.
+        with suppress(Exception), np.errstate(all="ignore"):
+            fits = None if self.scheme.has_few_events else self.resampler.linear(weights)
+            if fits is not None and not fits.nonlinearity:
+                measurements = self._stepped(fits, weights.shape[1], lambda _: None)
+                _, failures = stacked(measurements, self.estimate.shape)
+                if not failures and not self._miss_of_steps(measurements, weights):
+                    advance(len(measurements))
+                    return Measured(measurements, "linear")
+        return self.measure(weights, "refit", advance)
+
+    def _refitted(self, weights: Floats, advance: Advance) -> list[Measurement]:
+        measurements: list[Measurement] = []
+        for batch in refits(self.resampler, self.statistic, weights, self.n_jobs):
+            measurements += batch
+            advance(len(batch))
+        return measurements
+
+    def _stepped(self, fits: LinearFits, n_resamples: int, advance: Advance) -> list[Measurement]:
+        measurements = []
+        for index in range(n_resamples):
+            measurements.append(self.statistic.measure(partial(fits.fit, index)))
+            advance(1)
+        return measurements
+
+    def _miss_of_steps(self, measurements: list[Measurement], weights: Floats) -> str:
+        """How refits of the most extreme resamples contradict them, or an empty string."""
+
+        def refit(index: int) -> Floats:
+            (batch,) = refits(self.resampler, self.statistic, weights[:, [index]], n_jobs=1)
+            values, _ = stacked(batch, self.estimate.shape)
+            return values
+
+        samples, _ = stacked(measurements, self.estimate.shape)
+        return statistic_nonlinearity(self.estimate, samples, standard_errors(samples), refit)
