@@ -226,7 +226,9 @@ def double_well_matrix():
 
 
 def double_well_walk(seed, n_frames=100_000):
-    return MarkovStateModel(double_well_matrix()).simulate(n_frames, seed=seed)
+    model = MarkovStateModel(double_well_matrix())
+    start = np.random.default_rng(seed).choice(30, p=model.stationary_distribution)
+    return model.simulate(n_frames, start, seed=seed)
 
 
 def two_states(rng, n_frames, rates=(0.05, 0.1)):

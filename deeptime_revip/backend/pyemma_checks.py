@@ -12,6 +12,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from deeptime.markov import TransitionCountModel
+from deeptime.markov.msm import MarkovStateModel
 
 from .._messages import quiet, warn
 from ..consistency.checks import already_checked, diagnosis, is_checked
@@ -23,6 +25,8 @@ from ..inputs.trajectories import read_trajectories
 from ..likelihood.sample import FrameSample, sample_in_memory
 from ..numerics.arrays import Ints
 from ..numerics.sparsity import Matrix
+from ..posterior.overconfidence import line_for_blocks, overconfidence, warn_if_overconfident
+from ..posterior.thin_states import misleading_states, warn_if_misled
 from ..pyemma import _biases
 from .in_place import wrapping_in_place
 from .registry import Patches, Routed, Wrapped
@@ -87,6 +91,31 @@ def _markov_estimate(original: Callable[..., object], self: Any, *args: object, 
     return result
 
 
+def _bayesian_estimate(original: Callable[..., object], self: Any, *args: object, **kwargs: object) -> object:
+    """Our sampler gets bare counts from PyEMMA. Only the estimator knows their frames and their lag."""
+    result = original(self, *args, **kwargs)
+    with suppress(*_UNREADABLE):
+        _check_posterior(self, getattr(self, "_dtrajs_full", ()))  # it may have been given only their statistics
+    return result
+
+
+def _check_posterior(self: Any, dtrajs: Any) -> None:
+    frames = count_frames(read_trajectories(dtrajs, one_ensemble=True))[0]
+    counts = TransitionCountModel(
+        self.count_matrix_active,
+        lagtime=int(self.lag),
+        state_histogram=frames[self.active_set],
+        state_symbols=self.active_set,
+        count_matrix_full=self.count_matrix_full,
+        state_histogram_full=frames,
+    )
+    prior = MarkovStateModel(self.transition_matrix, self.pi, self.reversible, count_model=counts)
+    if self.reversible and self.statdist_constraint is None:
+        warn_if_misled(misleading_states(prior, self.samples), line_for_blocks(counts.lagtime))
+    if len(self.samples) > 1:
+        warn_if_overconfident(overconfidence(prior), counts)
+
+
 def _umbrellas(given: dict[str, Any]) -> tuple[_biases.Ensembles, Any]:
     """The ensembles and the discrete trajectories, from the arguments of ``estimate_umbrella_sampling``."""
     windows = given["us_trajs"], given["us_centers"], given["us_force_constants"]
@@ -149,6 +178,9 @@ def patches() -> Patches:
     markov = getattr(sys.modules.get("pyemma.msm.estimators.maximum_likelihood_msm"), "MaximumLikelihoodMSM", None)
     if markov is not None:
         found[markov, "_estimate"] = Wrapped(_markov_estimate)
+    bayesian = getattr(sys.modules.get("pyemma.msm.estimators.bayesian_msm"), "BayesianMSM", None)
+    if bayesian is not None:
+        found[bayesian, "_estimate"] = Wrapped(_bayesian_estimate)
     for name, read in _WRAPPERS.items():
         wrapper = getattr(sys.modules.get("pyemma.thermo.api"), name, None)
         if wrapper is not None:

@@ -21,7 +21,7 @@ from deeptime_revip.pyemma import msm, thermo
 from tests.consistency.test_mistakes import complaints, slope
 from tests.counting.test_left_out import left_out, unbiased, unfolding
 from tests.oracles import assert_reversible
-from tests.problems import dead_end, drifting_chain, heat_bath, small_tram
+from tests.problems import dead_end, double_well_walk, drifting_chain, heat_bath, small_tram, sparse_walk
 from tests.pyemma_reference import cases
 from tests.pyemma_reference.record import import_pyemma
 from tests.pyemma_reference.results import results
@@ -109,6 +109,27 @@ def test_its_bayesian_models_get_our_sampler(pyemma):
     pieces = [[k, k] * 3 for k in range(2)] + [[0, 1]] * 3 + [[1, 0]] * 3
     model = pyemma.msm.bayesian_markov_model(pieces, 1, count_mode="sliding", nsamples=1500, show_progress=False)
     assert model.sample_std("P")[0, 1] == pytest.approx(np.sqrt(3 * 5 / (64 * 9)), rel=0.1)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"sparse": True}, {"reversible": False}])
+def test_its_bayesian_models_warn_of_overconfidence_as_ours_do(pyemma, keywords):
+    walk = double_well_walk(1) + 1  # the label 0 is outside the active set
+    with pytest.warns(revip.SamplingWarning):
+        expected = revip.BayesianMSM(2, lagtime=50).fit(walk).report.overconfidence
+    revip.register()
+    with pytest.warns(revip.SamplingWarning, match=f'about {expected:.1f} times too narrow.*50, sampling="blocks"'):
+        pyemma.msm.bayesian_markov_model(walk, 50, nsamples=5, show_progress=False, **keywords)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", revip.SamplingWarning)
+        pyemma.msm.bayesian_markov_model(walk, 1, nsamples=5, show_progress=False, **keywords)
+
+
+def test_its_bayesian_models_warn_of_thin_states(pyemma):
+    revip.register()
+    with pytest.warns(revip.SamplingWarning, match="do not surround the estimate"):
+        pyemma.msm.bayesian_markov_model(
+            sparse_walk(np.random.default_rng(0), 1000), 1, nsamples=20, show_progress=False
+        )
 
 
 def test_its_plots_take_the_layers_results(pyemma):

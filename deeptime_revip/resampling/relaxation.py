@@ -1,0 +1,119 @@
+"""Whether a series relaxes from its start, or merely wanders.
+
+The series has one value for each of some equal *slices* of time. It is fitted with *shapes* of a relaxation, on top of
+stationary noise of any correlation time. A shape's *score* is the root of twice the log likelihood that it gains, and
+is about a normal variable where there is no relaxation.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import helmert, solve_triangular, toeplitz
+
+from ..numerics.arrays import TINY, Floats, Ints
+from ..numerics.sparsity import indicator
+
+SLICES = 64
+# A shape fits as well as the best if its chi-square is within this.
+_AS_WELL = 4.0
+# What may be left of a relaxation after the discarded slices, in standard errors.
+_LEFT_OVER = 0.3
+# An abrupt end is known only roughly, so this multiple of it is discarded.
+_MARGIN_OF_A_STEP = 1.5
+# No shape explains more of a series than all but this.
+_ROUNDING = 1e-12
+
+# The shapes are decays and steps. All times are in slices.
+_TIMES = np.arange(SLICES) + 0.5
+_DECAYS = np.exp(-_TIMES / np.geomspace(1.4, SLICES, 12)[:, None])
+_STEP_ENDS = np.array([2, 3, 4, 6, 8, 12, 16, 24, 32])
+_SHAPES = np.vstack((_DECAYS, _TIMES < _STEP_ENDS[:, None]))
+_CORRELATION_TIMES = (0.1, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 64.0)
+
+
+class Relaxation(NamedTuple):
+    """The arrays have a row for each of the quantities that a series holds."""
+
+    scores: Floats  #: of the best shape
+    sums: Floats  #: what that shape adds to the sum of the series, in magnitude
+    errors: Floats  #: the standard error of that sum, from the noise
+    fits: Floats  #: (quantities, shapes): the chi-square that each explains
+    heights: Floats  #: (quantities, shapes): the magnitude of each at its start, in those errors
+
+
+class _Noises(NamedTuple):
+    """The arrays have an entry for each correlation time."""
+
+    whiteners: Floats  #: from a series to independent numbers, which do not depend on its mean
+    log_determinants: Floats  #: of the covariance that is left without the mean
+    shapes: Floats  #: whitened
+    errors: Floats  #: of the sum of a series
+
+
+@cache
+def _noises() -> _Noises:
+    contrasts = helmert(SLICES)
+    covariances = np.array([toeplitz(np.exp(-np.arange(SLICES) / time)) for time in _CORRELATION_TIMES])
+    factors = np.linalg.cholesky(contrasts @ covariances @ contrasts.T)
+    whiteners = np.array([solve_triangular(factor, contrasts, lower=True) for factor in factors])
+    log_determinants = 2.0 * np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    return _Noises(whiteners, log_determinants, whiteners @ _SHAPES.T, np.sqrt(covariances.sum(axis=(1, 2))))
+
+
+def relaxation(series: Floats, group: Ints) -> Relaxation:
+    """In the sum of some runs' series, which are (runs, quantities, slices). Runs of one group are alike."""
+    noises = _noises()
+    norms = np.linalg.norm(noises.shapes, axis=1)[:, None]
+    white = series.sum(axis=0) @ noises.whiteners.transpose(0, 2, 1)
+    # From here on, arrays are (noises, quantities, shapes).
+    explained = (white @ noises.shapes / norms) ** 2
+    squares = np.maximum((white**2).sum(axis=2, keepdims=True), TINY)
+    left = np.maximum(squares - explained, _ROUNDING * squares)
+
+    # Minus twice the log likelihood, at the best variance of each noise.
+    with_shape = (SLICES - 1) * np.log(left) + noises.log_determinants[:, None, None]
+    without = (SLICES - 1) * np.log(squares) + noises.log_determinants[:, None, None]
+    gains = np.maximum(without.min(axis=0) - with_shape.min(axis=0), 0.0)
+    scores = np.minimum(np.sqrt(gains), _local_scores(series, group))
+
+    # The noise under the best shape of each quantity.
+    quantity = np.arange(len(scores))
+    shape = gains.argmax(axis=1)
+    noise = with_shape[:, quantity, shape].argmin(axis=0)
+    variances = left[noise, quantity, shape] / (SLICES - 1)
+    errors = np.sqrt(variances) * noises.errors[noise]
+    heights = np.sqrt(explained / norms**2)[noise, quantity]
+    sums = heights[quantity, shape] * _SHAPES[shape].sum(axis=1)
+    fits = explained[noise, quantity] / variances[:, None]
+    return Relaxation(scores.max(axis=1), sums, errors, fits, heights / errors[:, None])
+
+
+def _local_scores(series: Floats, group: Ints) -> Floats:
+    """(quantities, shapes): the amplitudes over errors that take no noise for stationary. A score is at most this."""
+    shapes = _SHAPES - _SHAPES.mean(axis=1, keepdims=True)
+    of_runs = series @ shapes.T
+
+    # 1. From the jumps between neighbouring slices, where the shape is high. Early slices may be the noisiest.
+    jumps = 0.5 * (np.diff(series) ** 2).sum(axis=0)
+    of_jumps = jumps @ np.maximum(shapes[:, 1:] ** 2, shapes[:, :-1] ** 2).T
+
+    # 2. From the scatter between the runs of each group. Only that shows a state which hardly ever changes.
+    _, group, sizes = np.unique(group, return_inverse=True, return_counts=True)
+    by_run = of_runs.reshape(len(series), -1)
+    scatter = by_run - ((indicator(group) @ by_run) / sizes[:, None])[group]
+    of_scatter = ((sizes / np.maximum(sizes - 1, 1))[group] @ scatter**2).reshape(of_jumps.shape)
+    scores: Floats = np.abs(of_runs.sum(axis=0)) / np.sqrt(np.maximum(of_jumps, of_scatter) + TINY)
+    return scores
+
+
+def share_to_discard(relaxations: list[Relaxation]) -> float:
+    """The most that any shape needs which fits them about as well as the best, if what is left of them adds up.
+
+    It is at most half, since the rest has to tell what is settled.
+    """
+    fits = np.sum([each.fits[each.scores.argmax()] for each in relaxations], axis=0)
+    heights = np.sum([each.heights[each.scores.argmax()] for each in relaxations], axis=0) / np.sqrt(len(relaxations))
+    left_over = heights[: len(_DECAYS), None] * np.cumsum(_DECAYS[:, ::-1], axis=1)
+    needed = np.append(np.count_nonzero(left_over > _LEFT_OVER, axis=1), _MARGIN_OF_A_STEP * _STEP_ENDS)
+    return float(np.clip(needed[fits >= fits.max() - _AS_WELL].max() / SLICES, 1 / SLICES, 0.5))
