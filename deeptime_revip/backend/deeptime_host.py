@@ -48,7 +48,7 @@ def _bayesian_from_timeseries(
     self: BayesianMSM,
     discrete_timeseries: PerTrajectory,
     lagtime: int | None = None,
-    count_mode: str | None = None,
+    count_mode: str = "effective",
     callback: bayesian.Callback = None,
     **kw: object,
 ) -> BayesianMSM:

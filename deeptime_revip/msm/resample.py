@@ -14,6 +14,7 @@ from ..counting.transitions import Counting, count
 from ..inputs.trajectories import Trajectories
 from ..inputs.unused_labels import check_count_matrix
 from ..kinetics.attachment import attach_kinetics
+from ..kinetics.chain import indicator_of
 from ..likelihood.transitions import TransitionTerm
 from ..numerics.arrays import Floats, Ints, Mask
 from ..numerics.caching import cached_property
@@ -48,7 +49,8 @@ class PreparedMSM(PreparedFit):
 
     def timeseries(self) -> Timeseries:
         trajectories, counting = self.uncounted()
-        is_kept = np.isin(np.arange(trajectories.n_states), self.fitted.model.count_model.state_symbols)
+        labels = self.fitted.model.count_model.state_symbols
+        is_kept = indicator_of(labels, trajectories.n_states)
         return Timeseries(trajectories, counting.lagtime, self.cells.restricted(is_kept))
 
     @cached_property
@@ -117,7 +119,7 @@ class MSMResampler:
         trajectories, counting = prepared.uncounted()
         labels = self.fitted.model.count_model.state_symbols
         cells, _ = count(trajectories.unassigned(~keep), counting)
-        counts = prepared.counts_of(cells.restricted(np.isin(np.arange(cells.n_states), labels)))
+        counts = prepared.counts_of(cells.restricted(indicator_of(labels, cells.n_states)))
         if prepared.subclass_fit is not None:
             return self._fit_of_subclass(prepared.subclass_fit, counts)
         settings = replace(prepared.settings, solver=for_parts(prepared.settings.solver), largest_only=True)

@@ -279,9 +279,11 @@ def fit(
 ) -> host.BayesianMSM:
     data = _model_if_estimator(data)
     lagtime = kw.pop("lagtime", self.lagtime)
+    asks_for_blocks = kw.get("sampling") == "blocks"  # of deeptime's own class, which has no such argument
     if not isinstance(data, host.MarkovStateModel) and not holds_counts(data, lagtime):
+        kw = {"count_mode": "sliding", **kw} if asks_for_blocks else kw
         return self.fit_from_discrete_timeseries(data, lagtime, callback=callback, **kw)
-    if kw.get("sampling") == "blocks":
+    if asks_for_blocks:
         _refuse_counts_for_blocks("blocks")
     if isinstance(data, host.MarkovStateModel):
         return self.fit_from_msm(data, callback=callback, **kw)

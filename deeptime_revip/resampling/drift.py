@@ -22,8 +22,9 @@ _MOST_RUNS = 128
 _CERTAIN = 4.3
 # Once some runs certainly drift, this score condemns all the others together.
 _LIKELY = 3.5
-# Among many groups, one starts with its largest excursion by chance. So one alone must also move the estimate by so
-# many of its standard errors.
+# Among many groups, one starts with its largest excursion by chance. So one alone needs this score, and must also
+# move the estimate by so many of its standard errors.
+_CERTAIN_ALONE = 5.2
 _HARMFUL = 1.5
 # A relative deviation below this is none.
 _ROUNDING = 1e-9
@@ -87,10 +88,13 @@ def _drifts(series: Floats, group: Ints) -> dict[tuple[int, ...], Relaxation]:
     """By the groups that have them."""
     each = {number: relaxation(series[group == number], group[group == number]) for number in np.unique(group)}
     errors = np.linalg.norm([drift.errors for drift in each.values()], axis=0)
-    is_harmful = any(((drift.scores > _CERTAIN) & (drift.sums > _HARMFUL * errors)).any() for drift in each.values())
+    is_harmful = any(
+        ((drift.scores > _CERTAIN_ALONE) & (drift.sums > _HARMFUL * errors)).any() for drift in each.values()
+    )
     if not (is_harmful or relaxation(series, group).scores.max() > _CERTAIN):
         return {}
 
+    drifts: dict[tuple[int, ...], Relaxation]
     drifts = {(number,): drift for number, drift in each.items() if drift.scores.max() > _CERTAIN}
     is_left = ~np.isin(group, list(drifts))
     if is_left.any():

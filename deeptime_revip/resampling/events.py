@@ -17,8 +17,9 @@ from .slow_processes import Bins, SlowProcesses, unexplained
 FEW_EVENTS = 4.5
 # With more, blocks of time show their scatter well enough.
 _MOST_EVENTS = 60
-# A process that relaxes within so many lags is no basin's: its counts hold next to no dwelling.
+# A process must last so many lags and so many frames, or its counts hold next to no dwelling.
 _SHORTEST_LAGS = 0.5
+_SHORTEST_FRAMES = 3.0
 # A run is inside a basin, or outside, where its membership is this close to 1, or to 0.
 _CORE = 0.15
 # The time in neither, over the lesser of those two, is less than this for a basin. More is diffusion, or sparse counts.
@@ -60,7 +61,7 @@ class Basin:
 
 def rare_basins(slow: SlowProcesses, lagtime: int) -> list[Basin]:
     """Those that the processes with few events tell apart, if runs dwell in them far longer than between them."""
-    processes = np.flatnonzero(_may_be_rare(slow) & (slow.times > _SHORTEST_LAGS * lagtime))
+    processes = np.flatnonzero(_may_be_rare(slow) & (slow.times > max(_SHORTEST_LAGS * lagtime, _SHORTEST_FRAMES)))
     while processes.size:
         chosen = slow.only(processes)
         coefficients = _memberships(chosen)

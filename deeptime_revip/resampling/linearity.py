@@ -9,8 +9,8 @@ from ..numerics.arrays import EPS, Floats
 
 # An extreme resample may be off by this many standard errors. An interval is four wide, and its ends are off by less.
 _TOLERATED_MISS = 0.8
-# So much of a long array may be off. The farthest bins of any profile hold only a few frames.
-_STRAY_ENTRIES = 0.05
+#: So much of a long array may be off. The farthest bins of any profile hold only a few frames.
+STRAY_ENTRIES = 0.05
 # One refit is enough if it is off by less than this. Otherwise there are up to so many.
 _SMALL_MISS = 0.2
 _MOST_REFITS = 3
@@ -18,15 +18,20 @@ _MOST_REFITS = 3
 _FIT_NOISE = np.sqrt(EPS) * 100
 
 
-def statistic_nonlinearity(estimate: Floats, samples: Floats, std: Floats, refit: Callable[[int], Floats]) -> str:
-    """Why the ``samples`` of linear steps are not right, or an empty string. ``refit`` gives one that is."""
+def statistic_nonlinearity(
+    estimate: Floats, samples: Floats, std: Floats, refit: Callable[[int], Floats], is_suspect: bool = False
+) -> str:
+    """Why the ``samples`` of linear steps are not right, or an empty string. ``refit`` gives one that is.
+
+    If the steps are suspect, a refit that agrees may do so by chance, and does not end the check.
+    """
     values = samples.reshape(len(samples), -1)
     estimate = np.ravel(estimate)
     with np.errstate(all="ignore"):  # entries that are constant or not finite are not judged
         scale = np.where(np.ravel(std) > _FIT_NOISE * np.abs(estimate), np.ravel(std), np.nan)
         distances = np.nan_to_num((values - estimate) / scale, posinf=0.0, neginf=0.0)
 
-    n_tolerated = _STRAY_ENTRIES * np.isfinite(scale).sum()
+    n_tolerated = STRAY_ENTRIES * np.isfinite(scale).sum()
     worst = np.zeros(estimate.size)
     for n_refits in range(_MOST_REFITS):
         if n_refits and not distances.any():
@@ -47,7 +52,7 @@ def statistic_nonlinearity(estimate: Floats, samples: Floats, std: Floats, refit
             entries = listing(np.flatnonzero(is_off), FEW_LABELS)
             subject = "the statistic" if estimate.size == 1 else f"the statistic's entries {entries}"
             return f"a refit differs by {worst.max():.1f} standard errors in {subject}"
-        if np.count_nonzero(misses > _SMALL_MISS) <= n_tolerated:
+        if not is_suspect and np.count_nonzero(misses > _SMALL_MISS) <= n_tolerated:
             break
         # The next one is extreme in another entry, or on the other side.
         on_same_side = np.sign(distances[:, entry]) == np.sign(distances[resample, entry])

@@ -21,6 +21,8 @@ _AS_WELL = 4.0
 _LEFT_OVER = 0.3
 # An abrupt end is known only roughly, so this multiple of it is discarded.
 _MARGIN_OF_A_STEP = 1.5
+# A value is far from so many median deviations on.
+_FAR = 3.0
 # No shape explains more of a series than all but this.
 _ROUNDING = 1e-12
 
@@ -28,7 +30,7 @@ _ROUNDING = 1e-12
 _TIMES = np.arange(SLICES) + 0.5
 _DECAYS = np.exp(-_TIMES / np.geomspace(1.4, SLICES, 12)[:, None])
 _STEP_ENDS = np.array([2, 3, 4, 6, 8, 12, 16, 24, 32])
-_SHAPES = np.vstack((_DECAYS, _TIMES < _STEP_ENDS[:, None]))
+_SHAPES = np.vstack((_DECAYS, _STEP_ENDS[:, None] > _TIMES))
 _CORRELATION_TIMES = (0.1, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 64.0)
 
 
@@ -38,7 +40,7 @@ class Relaxation(NamedTuple):
     scores: Floats  #: of the best shape
     sums: Floats  #: what that shape adds to the sum of the series, in magnitude
     errors: Floats  #: the standard error of that sum, from the noise
-    fits: Floats  #: (quantities, shapes): the chi-square that each explains
+    chi_squares: Floats  #: (quantities, shapes): what each explains
     heights: Floats  #: (quantities, shapes): the magnitude of each at its start, in those errors
 
 
@@ -61,32 +63,48 @@ def _noises() -> _Noises:
     return _Noises(whiteners, log_determinants, whiteners @ _SHAPES.T, np.sqrt(covariances.sum(axis=(1, 2))))
 
 
+class _Fits:
+    """Of each shape to (quantities, slices), under each noise. The arrays are (noises, quantities, shapes)."""
+
+    def __init__(self, series: Floats) -> None:
+        noises = _noises()
+        norms = np.linalg.norm(noises.shapes, axis=1)[:, None]
+        white = series @ noises.whiteners.transpose(0, 2, 1)
+        self.explained = (white @ noises.shapes / norms) ** 2
+        self.heights = np.sqrt(self.explained) / norms
+        squares = np.maximum((white**2).sum(axis=2, keepdims=True), TINY)
+        self.left = np.maximum(squares - self.explained, _ROUNDING * squares)
+
+        # Minus twice the log likelihood, at the best variance of each noise.
+        self.costs = (SLICES - 1) * np.log(self.left) + noises.log_determinants[:, None, None]
+        without = (SLICES - 1) * np.log(squares) + noises.log_determinants[:, None, None]
+        self.scores = np.sqrt(np.maximum(without.min(axis=0) - self.costs.min(axis=0), 0.0))  #: without the noises
+
+
 def relaxation(series: Floats, group: Ints) -> Relaxation:
     """In the sum of some runs' series, which are (runs, quantities, slices). Runs of one group are alike."""
-    noises = _noises()
-    norms = np.linalg.norm(noises.shapes, axis=1)[:, None]
-    white = series.sum(axis=0) @ noises.whiteners.transpose(0, 2, 1)
-    # From here on, arrays are (noises, quantities, shapes).
-    explained = (white @ noises.shapes / norms) ** 2
-    squares = np.maximum((white**2).sum(axis=2, keepdims=True), TINY)
-    left = np.maximum(squares - explained, _ROUNDING * squares)
-
-    # Minus twice the log likelihood, at the best variance of each noise.
-    with_shape = (SLICES - 1) * np.log(left) + noises.log_determinants[:, None, None]
-    without = (SLICES - 1) * np.log(squares) + noises.log_determinants[:, None, None]
-    gains = np.maximum(without.min(axis=0) - with_shape.min(axis=0), 0.0)
-    scores = np.minimum(np.sqrt(gains), _local_scores(series, group))
+    total = series.sum(axis=0)
+    fits = _Fits(total)
+    scores = np.min([fits.scores, _Fits(_with_light_tails(total)).scores, _local_scores(series, group)], axis=0)
 
     # The noise under the best shape of each quantity.
     quantity = np.arange(len(scores))
-    shape = gains.argmax(axis=1)
-    noise = with_shape[:, quantity, shape].argmin(axis=0)
-    variances = left[noise, quantity, shape] / (SLICES - 1)
-    errors = np.sqrt(variances) * noises.errors[noise]
-    heights = np.sqrt(explained / norms**2)[noise, quantity]
+    shape = fits.scores.argmax(axis=1)
+    noise = fits.costs[:, quantity, shape].argmin(axis=0)
+    variances = fits.left[noise, quantity, shape] / (SLICES - 1)
+    errors = np.sqrt(variances) * _noises().errors[noise]
+    heights = fits.heights[noise, quantity]
     sums = heights[quantity, shape] * _SHAPES[shape].sum(axis=1)
-    fits = explained[noise, quantity] / variances[:, None]
-    return Relaxation(scores.max(axis=1), sums, errors, fits, heights / errors[:, None])
+    chi_squares = fits.explained[noise, quantity] / variances[:, None]
+    return Relaxation(scores.max(axis=1), sums, errors, chi_squares, heights / errors[:, None])
+
+
+def _with_light_tails(series: Floats) -> Floats:
+    """With its far values drawn in. Where such excursions recur, one at the start is then no surprise."""
+    deviations = series - np.median(series, axis=1, keepdims=True)
+    scale = _FAR * np.median(np.abs(deviations), axis=1, keepdims=True) + _ROUNDING * np.abs(deviations).max() + TINY
+    drawn_in: Floats = np.arcsinh(deviations / scale)
+    return drawn_in
 
 
 def _local_scores(series: Floats, group: Ints) -> Floats:
@@ -112,7 +130,7 @@ def share_to_discard(relaxations: list[Relaxation]) -> float:
 
     It is at most half, since the rest has to tell what is settled.
     """
-    fits = np.sum([each.fits[each.scores.argmax()] for each in relaxations], axis=0)
+    fits = np.sum([each.chi_squares[each.scores.argmax()] for each in relaxations], axis=0)
     heights = np.sum([each.heights[each.scores.argmax()] for each in relaxations], axis=0) / np.sqrt(len(relaxations))
     left_over = heights[: len(_DECAYS), None] * np.cumsum(_DECAYS[:, ::-1], axis=1)
     needed = np.append(np.count_nonzero(left_over > _LEFT_OVER, axis=1), _MARGIN_OF_A_STEP * _STEP_ENDS)

@@ -11,6 +11,7 @@ and its exit together, and so does not move their ratio, the rate. There the wei
 The weights are for *pieces*: the short blocks, cut again wherever any of this changes.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class Scheme:
     """``cuts`` are further frames at which pieces are to begin."""
 
     def __init__(
-        self, series: Timeseries, strata: Strata, block_length: int | None = None, cuts: Ints | None = None
+        self, series: Timeseries, strata: Strata, block_length: int | None = None, cuts: Sequence[Ints] = ()
     ) -> None:
         self.series = series
         self.is_given = block_length is not None
@@ -55,7 +56,7 @@ class Scheme:
 
         self.slow = [] if series.counts is None else list(map(self._slow_processes, range(strata.size)))
         self.rare = []
-        all_cuts = [] if cuts is None else [cuts]
+        all_cuts = list(cuts)
         for stratum, slow in enumerate(self.slow):
             basins = rare_basins(slow, series.lagtime)
             events = _counted_events(basins, strata.bounds, series.lagtime)

@@ -4,9 +4,10 @@ The estimator is met only through ``protocol.py``. All its fits use one set of p
 blocks, once their length is known, are simply runs of pieces with equal weights, so the data are passed over only once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,12 +15,12 @@ from numpy.typing import ArrayLike
 
 from ..estimation.free_energies import free_energies
 from ..inputs.checks import whole_number
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Ints
 from .blocks import Strata
 from .drift import Slices
 from .linearity import statistic_nonlinearity
 from .measurements import Measurement, Statistic, refits, stacked
-from .protocol import LinearFits, PreparedFit
+from .protocol import Fitted, LinearFits, PreparedFit
 from .result import standard_errors
 from .scheme import Scheme
 
@@ -33,12 +34,15 @@ class Measured(NamedTuple):
 
 
 class Study:
+    """``cuts`` are frames at which pieces must begin."""
+
     def __init__(
         self,
         prepared: PreparedFit,
         statistic: Callable[[Any], ArrayLike] | None,
         block_length: int | None = None,
         n_jobs: int | None = None,
+        cuts: Sequence[Ints] = (),
     ) -> None:
         series = prepared.timeseries()
         if block_length is not None:
@@ -48,7 +52,7 @@ class Study:
         # 1. The pieces.
         self.strata = Strata(series.trajectories)
         slices = Slices(series.trajectories, self.strata)
-        self.scheme = Scheme(series, self.strata, block_length, slices.cuts.ravel())
+        self.scheme = Scheme(series, self.strata, block_length, [slices.cuts.ravel(), *cuts])
         if self.scheme.short.size == self.strata.size:
             raise ValueError("Each ensemble has a single frame, which shows no scatter and so gives no error bar.")
 
@@ -77,17 +81,28 @@ class Study:
         return Measured(measurements, "linear", reason)
 
     def _linear_if_right(self, weights: Floats, advance: Advance) -> Measured:
-        # The weights of few events range over decades, which no linear step follows. And the model of such a step
-        # lacks some attributes of a fit's, so a sound statistic may raise anything. Refits raise what is really wrong.
-        with suppress(Exception), np.errstate(all="ignore"):
+        # The weights of few events range over decades, which no linear step follows.
+        with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
             fits = None if self.scheme.has_few_events else self.resampler.linear(weights)
             if fits is not None and not fits.nonlinearity:
-                measurements = self._stepped(fits, weights.shape[1], lambda _: None)
-                _, failures = stacked(measurements, self.estimate.shape)
-                if not failures and not self._miss_of_steps(measurements, weights):
+                tries = (self.tried(partial(fits.fit, index)) for index in range(weights.shape[1]))
+                measurements = list(filter(None, takewhile(bool, tries)))
+                if len(measurements) == weights.shape[1] and not self._miss_of_steps(measurements, weights):
                     advance(len(measurements))
                     return Measured(measurements, "linear")
         return self.measure(weights, "refit", advance)
+
+    def tried(self, step: Callable[[], Fitted]) -> Measurement | None:
+        """The statistic after a linear step, or None if it fails in any way.
+
+        Such a model lacks some attributes of a fit's, so a sound statistic may raise anything. The fit that then takes
+        its place raises what is really wrong.
+        """
+        with suppress(Exception), np.errstate(all="ignore"):
+            measurement = self.statistic.measure(step)
+            if measurement.value is not None and measurement.value.shape == self.estimate.shape:
+                return measurement
+        return None
 
     def _refitted(self, weights: Floats, advance: Advance) -> list[Measurement]:
         measurements: list[Measurement] = []
@@ -112,4 +127,6 @@ class Study:
             return values
 
         samples, _ = stacked(measurements, self.estimate.shape)
-        return statistic_nonlinearity(self.estimate, samples, standard_errors(samples), refit)
+        return statistic_nonlinearity(
+            self.estimate, samples, standard_errors(samples), refit, self.scheme.has_few_events
+        )

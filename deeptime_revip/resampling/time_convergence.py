@@ -20,8 +20,9 @@ from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import whole_number
 from ..numerics.arrays import TINY, Floats, Ints, Mask, distribution_of
 from ..numerics.sparsity import indicator
+from .linearity import STRAY_ENTRIES
 from .measurements import Measurement, stacked
-from .protocol import prepare_fit
+from .protocol import LinearFits, prepare_fit
 from .result import standard_errors
 from .study import Study
 
@@ -29,6 +30,14 @@ from .study import Study
 _RESAMPLES = 50
 # There is a warning if a part lacks states that hold this much of the population.
 _MUCH_POPULATION = 0.01
+# A linear step gives the same as a fit if they differ by fewer standard errors. A few entries may differ by up to one.
+_TOLERATED_MISS = 0.2
+_ROUNDING = 1e-8
+# For a linear step, that of the frames outside a part. With 0, the counts would change their pattern.
+_NO_WEIGHT = 1e-12
+# With more cuts than this, as in very many runs, the pieces would cost more than the steps save.
+_MOST_CUTS = 20_000
+_SIDES = ("first", "last")
 
 
 @public
@@ -77,8 +86,9 @@ def time_convergence(
 ) -> TimeConvergence:
     """A statistic from ever longer first and last parts of each trajectory, and how many first frames to discard.
 
-    Runs that have settled give two curves that agree within their errors well before they meet. Each point is a fit
-    of its own. :func:`plot_convergence` draws the result.
+    Runs that have settled give two curves that agree within their errors well before they meet. The shortest parts are
+    fitted, and the longer ones take a linear step from the full fit as soon as that has met such a fit within 0.2
+    standard errors. :func:`plot_convergence` draws the result.
 
     Parameters
     ----------
@@ -102,29 +112,76 @@ def time_convergence(
     ([0.25, 0.5, 0.75, 1.0], False)
     """
     n_points = whole_number(n_points, "n_points", 1)
-    study = Study(prepare_fit(estimator, data), statistic)
-    lengths = study.strata.lengths
-    steps = np.arange(1, n_points + 1)
-
-    whole = Measurement(study.estimate, np.zeros(0, dtype=np.intp))
-    curves = {}
-    for side in ("first", "last"):
-        parts = (_part(lengths, lengths * step // n_points, side) for step in steps[:-1])
-        curves[side] = [*(study.statistic.measure(partial(study.resampler.part, keep)) for keep in parts), whole]
-    fractions = steps / n_points
-    _warn_of_losses(curves, fractions, study)
+    prepared = prepare_fit(estimator, data)
+    fractions = np.arange(1, n_points + 1) / n_points
+    parts = _Parts(prepared.timeseries().trajectories.bounds, n_points)
+    study = Study(prepared, statistic, cuts=[parts.cuts.ravel()] if parts.are_stepped_to else [])
 
     std, doubts = _settled_error(study)
     errors = np.multiply.outer(fractions**-0.5, std)
+    steps = parts.linear_steps(study)
+    curves = {side: _curve(study, parts, side, steps, errors) for side in _SIDES}
+    _warn_of_losses(curves, fractions, study)
+
     forward, backward = (stacked(curve, study.estimate.shape)[0] for curve in curves.values())
     forward_std, backward_std = (np.where(np.isfinite(values), errors, np.nan) for values in (forward, backward))
     return TimeConvergence(fractions, forward, backward, forward_std, backward_std, study.discard, tuple(doubts))
 
 
-def _part(lengths: Ints, n_kept: Ints, side: str) -> Mask:
-    """Flags so many first or last frames of each trajectory."""
-    stretches = (n_kept, lengths - n_kept) if side == "first" else (lengths - n_kept, n_kept)
-    return np.repeat(np.tile([side == "first", side == "last"], lengths.size), np.column_stack(stretches).ravel())
+class _Parts:
+    """All but the whole. They are numbered by side, and then by their length."""
+
+    def __init__(self, bounds: Ints, n_points: int) -> None:
+        self.bounds = bounds
+        self.per_side = n_points - 1
+        n_kept = np.outer(np.arange(1, n_points), np.diff(bounds)) // n_points
+        self.cuts = np.vstack((bounds[:-1] + n_kept, bounds[1:] - n_kept))  #: (parts, trajectories)
+        self.are_stepped_to = 0 < self.cuts.size <= _MOST_CUTS
+
+    def frames(self, part: int) -> Mask:
+        before_and_after = np.column_stack((self.cuts[part] - self.bounds[:-1], self.bounds[1:] - self.cuts[part]))
+        is_first = part < self.per_side
+        return np.repeat(np.tile([is_first, not is_first], len(before_and_after)), before_and_after.ravel())
+
+    def linear_steps(self, study: Study) -> LinearFits | None:
+        if not self.are_stepped_to:
+            return None
+        pieces = study.scheme.pieces
+        is_before = pieces.piece_bounds[:-1] < self.cuts[:, pieces.run]
+        is_kept = np.vstack((is_before[: self.per_side], ~is_before[self.per_side :]))
+        try:
+            with np.errstate(all="ignore"):
+                return study.resampler.linear(pieces.normalised(np.where(is_kept, 1.0, _NO_WEIGHT).T))
+        except (ValueError, ArithmeticError):  # each part is then fitted
+            return None
+
+
+def _curve(study: Study, parts: _Parts, side: str, steps: LinearFits | None, errors: Floats) -> list[Measurement]:
+    """The parts are fitted from the shortest on, which costs least and is farthest from the whole.
+
+    Once a linear step has given the same as such a fit, the steps to the longer parts are nearer still, and will do.
+    """
+    first = _SIDES.index(side) * parts.per_side
+    curve = []
+    is_linear = False
+    for point, part in enumerate(range(first, first + parts.per_side)):
+        stepped = None if steps is None else study.tried(partial(steps.fit, part))
+        if is_linear and stepped is not None:
+            curve.append(stepped)
+            continue
+        fitted = study.statistic.measure(partial(study.resampler.part, parts.frames(part)))
+        curve.append(fitted)
+        is_linear = stepped is not None and _agree(stepped, fitted, errors[point])
+    return [*curve, Measurement(study.estimate, np.zeros(0, dtype=np.intp))]
+
+
+def _agree(stepped: Measurement, fitted: Measurement, errors: Floats) -> bool:
+    if stepped.value is None or fitted.value is None or fitted.value.shape != stepped.value.shape:
+        return False
+    is_same = np.isclose(stepped.value, fitted.value, rtol=_ROUNDING, atol=_ROUNDING, equal_nan=True)
+    with np.errstate(all="ignore"):
+        misses = np.where(is_same, 0.0, np.abs(stepped.value - fitted.value) / errors)
+    return bool((misses < 1.0).all() and np.mean(misses > _TOLERATED_MISS) <= STRAY_ENTRIES)
 
 
 def _settled_error(study: Study) -> tuple[Floats, list[str]]:
