@@ -1,5 +1,6 @@
 """Whether the error bars mean what they say, over independent simulations, and what they cost."""
 
+import itertools
 import warnings
 from functools import partial
 from time import perf_counter
@@ -17,15 +18,18 @@ from tests.problems import (
     double_well_matrix,
     double_well_walk,
     expanded_ensembles,
+    misassigned,
+    pulled_windows,
     replica_exchange,
+    round_trips,
     slow_windows,
+    sparse_walk,
     two_states,
     unlike_windows,
 )
 
 from .measure import figure, timed
 
-METHODS = "refit", "linear"
 RESAMPLES = 100
 
 
@@ -116,6 +120,24 @@ def unequal_windows(seed):
     return revip.MBAR(), data, between_ends, 0.0
 
 
+def flipped(lag, seed):
+    dtraj = misassigned(np.random.default_rng(seed))
+    return revip.MaximumLikelihoodMSM(lagtime=lag), dtraj, between_states, np.log(0.698 / 0.302)
+
+
+def off_equilibrium(seed):
+    rng = np.random.default_rng(seed)
+    dtrajs = [np.repeat(np.arange(40) % 2, rng.geometric(np.tile([0.01, 0.02], 20)))[:200] for _ in range(100)]
+    return revip.MaximumLikelihoodMSM(lagtime=5), dtrajs, between_states, np.log(2)
+
+
+def two_trips(seed):
+    """In each of two ensembles, of which the second lowers the rare state by 1 kT."""
+    rng = np.random.default_rng(seed)
+    dtrajs = [round_trips(rng, 1, stays) for stays in ((6000, 1000), (6000 / np.e, 1000))]
+    return revip.DTRAM(lagtime=5), (dtrajs, np.array([[0, 0], [0, -1.0]])), between_states, np.log(6)
+
+
 SYSTEMS = {
     "umbrella sampling, TRAM": umbrella,
     "temperatures, dTRAM": temperatures,
@@ -129,28 +151,144 @@ SYSTEMS = {
     "replica exchange with a slow state, MBAR": slow_exchange,
     "trajectories of 30 to 15,000 frames, MSM": unequal_trajectories,
     "windows of 600 to 30,000 frames, MBAR": unequal_windows,
+    "misassigned frames at a lag of 1, MSM": partial(flipped, 1),
+    "the same at a lag of 5": partial(flipped, 5),
+    "the same at a lag of 20": partial(flipped, 20),
+    "100 short runs from one state, MSM": off_equilibrium,
+    "one round trip in each of two ensembles, dTRAM": two_trips,
 }
 
 
-def one(system, seed, methods=METHODS):
+def one(system, seed):
     warnings.simplefilter("ignore")
     *arguments, statistic, exact = system(seed)
-    results = [revip.bootstrap(*arguments, RESAMPLES, statistic, seed=seed, method=method) for method in methods]
-    return [(each.estimate - exact, each.std, each.interval()[0] <= exact <= each.interval()[1]) for each in results]
+    result = revip.bootstrap(*arguments, RESAMPLES, statistic, seed=seed)
+    low, high = result.interval()
+    return result.estimate, result.std, low <= exact <= high, result.method == "refit", result.discard.any()
+
+
+def independent(run, function, *arguments):
+    """The outcomes of a function of a seed, with a column for each simulation."""
+    seeds = range(200 if run.full else 3)
+    return np.array(joblib.Parallel(-1)(joblib.delayed(function)(*arguments, seed) for seed in seeds)).T
 
 
 def table(run):
-    size = 200 if run.full else 6
     for name, system in SYSTEMS.items():
-        outcomes = np.array(joblib.Parallel(-1)(joblib.delayed(one)(system, seed) for seed in range(size)))
-        row = {"system": name, "true scatter": figure(outcomes[:, 0, 0].std(ddof=1))}
-        for method, (misses, errors, covered) in zip(METHODS, outcomes.transpose(1, 2, 0), strict=True):
-            row[f"{method}: covered"] = f"{covered.mean():.1%}"
-            row[f"{method}: error / scatter"] = f"{errors.mean() / misses.std(ddof=1):.2f}"
-        yield row
+        estimates, errors, covered, refitted, alarms = independent(run, one, system)
+        yield {
+            "system": name,
+            "true scatter": figure(estimates.std(ddof=1)),
+            "covered": f"{covered.mean():.1%}",
+            "error / scatter": f"{errors.mean() / estimates.std(ddof=1):.2f}",
+            "refitted": f"{refitted.mean():.0%}",
+            "false alarms of drift": f"{alarms.mean():.1%}",
+        }
 
 
-def one_walk(seed, lag):
+def kinetics_of_two_states(up, down, lag):
+    """The timescale, the time to leave the second state and its population, from the chances to jump in a lag."""
+    return np.stack([-lag / np.log(np.abs(1 - up - down)), lag / down, up / (up + down)], axis=-1)
+
+
+def one_chain(n_trips, lag, seed):
+    """Whether the intervals hold the truth, their logarithmic width over the exact posterior's, and the warning."""
+    warnings.simplefilter("ignore")
+    rng, stays = np.random.default_rng(seed), np.array([12_000, 4000])
+    dtraj = round_trips(rng, n_trips, stays)
+    estimator = revip.BayesianMSM(RESAMPLES, lagtime=lag, seed=seed, sampling="blocks").fit(dtraj)
+    matrices = np.array([sample.transition_matrix for sample in estimator.model.samples])
+    samples = kinetics_of_two_states(matrices[:, 0, 1], matrices[:, 1, 0], lag)
+    low, high = np.quantile(samples, [0.025, 0.975], axis=0, method="weibull")
+
+    rates = 1 / stays
+    exact = kinetics_of_two_states(*(rates / rates.sum() * (1 - (1 - rates.sum()) ** lag)), lag)
+    frames = np.bincount(dtraj[:-1])
+    at_lag_one = kinetics_of_two_states(*rng.beta(n_trips, frames - n_trips, (10_000, 2)).T, 1)
+    width = np.log(high / low) / np.diff(np.log(np.quantile(at_lag_one, [0.025, 0.975], axis=0)), axis=0)[0]
+    return *((low <= exact) & (exact <= high)), width.mean(), round(estimator.report.n_events or 99) < 5
+
+
+def events(run):
+    """Chains of two states with few round trips."""
+    for n_trips, lag in itertools.product((1, 2, 4, 25), (1, 10, 100)):
+        *covered, widths, warned = independent(run, one_chain, n_trips, lag)
+        names = "timescale", "passage time", "population"
+        yield {
+            "crossings each way": n_trips,
+            "lag": lag,
+            **{name: f"{each.mean():.1%}" for name, each in zip(names, covered, strict=True)},
+            "width / exact": f"{np.median(widths):.2f}",
+            "warned": f"{warned.mean():.0%}",
+        }
+
+
+def one_pull(keywords, seed):
+    """The interval's cover, the warning and the frames to discard, and the cover without those."""
+    warnings.simplefilter("ignore")
+    x, dtrajs, centres = pulled_windows(np.random.default_rng(seed), **keywords)
+    outcome = []
+    discard = np.zeros(len(x), int)
+    for _ in range(2):
+        kept = [[run[first:] for run, first in zip(runs, discard, strict=True)] for runs in (dtrajs, x)]
+        data = kept[0], revip.HarmonicBias(kept[1], centres, 100.0)
+        result = revip.bootstrap(revip.MBAR(), data, RESAMPLES, between_ends, seed=seed)
+        low, high = result.interval()
+        discard = result.discard
+        outcome += [low <= 0 <= high, discard.any(), discard.max()]
+    return outcome[:4]
+
+
+def drift(run):
+    """Umbrella windows that start off their centres."""
+    pulls = {
+        "all 16": {},
+        "all 16, by a third as much": {"offsets": 0.05},
+        "one of 16, by twice as much": {"offsets": 0.3 * (np.arange(16) == 5)},
+        "none": {"offsets": 0.0},
+    }
+    for name, keywords in pulls.items():
+        covered, warned, discard, covered_after = independent(run, one_pull, keywords)
+        yield {
+            "windows that start off centre": name,
+            "covered": f"{covered.mean():.1%}",
+            "warned": f"{warned.mean():.1%}",
+            "most frames to discard": f"{np.median(discard):,.0f}",
+            "covered without them": f"{covered_after.mean():.1%}",
+        }
+
+
+def one_sparse(sampling, seed):
+    """The slowest timescale's interval over its estimate, the samples' largest population, and the warning."""
+    warnings.simplefilter("ignore")
+    dtraj = sparse_walk(np.random.default_rng(seed))
+    estimator = revip.BayesianMSM(40, sparse=True, lagtime=1, seed=seed, sampling=sampling).fit(dtraj)
+    prior, samples = estimator.model.prior, estimator.model.samples
+    ratios = np.sort([sample.timescales(1)[0] for sample in samples]) / prior.timescales(1)[0]
+    largest = np.median([sample.stationary_distribution.max() for sample in samples])
+    return (
+        ratios[0],
+        ratios[-1],
+        largest / prior.stationary_distribution.max(),
+        bool(estimator.report.misleading_states),
+    )
+
+
+def thin(run):
+    """Both ways of sampling, on 1,500 states from 10,000 frames."""
+    for sampling in ("counts", "blocks"):
+        outcomes = np.array([one_sparse(sampling, seed) for seed in range(10 if run.full else 1)])
+        low, high, largest, _ = np.median(outcomes, axis=0)
+        yield {
+            "sampling": sampling,
+            "timescales / estimate": f"{figure(low)} to {figure(high)}",
+            "largest population / estimate": figure(largest),
+            "surround the estimate": f"{np.mean(outcomes[:, 0] < 1):.0%}",
+            "warned that they do not": f"{outcomes[:, 3].mean():.0%}",
+        }
+
+
+def one_walk(lag, seed):
     """For each way of sampling: whether the two intervals hold the truth, the overconfidence, and the seconds."""
     warnings.simplefilter("ignore")
     dtraj = double_well_walk(seed + 1)
@@ -169,8 +307,7 @@ def one_walk(seed, lag):
 def posterior(run):
     """Both ways of sampling a Bayesian MSM, on a walk over a barrier."""
     for lag in (1, 10, 100):
-        walks = joblib.Parallel(-1)(joblib.delayed(one_walk)(seed, lag) for seed in range(200 if run.full else 6))
-        counts, blocks = np.mean(walks, axis=0)
+        counts, blocks = independent(run, one_walk, lag).mean(axis=2).T
         yield {
             "lag": lag,
             "counts: population": f"{counts[0]:.1%}",
@@ -191,13 +328,15 @@ def cost(run):
     for name, data, lag in systems:
         for estimator in (revip.TRAM(lag), revip.MBAR()):
             frames, call = sum(map(len, data[0])), partial(revip.bootstrap, estimator, data, seed=0)
-            fit, linear = timed(partial(estimator.fit, data), 2)[0], timed(partial(call, method="linear"), 2)[0]
+            fit, linear = timed(partial(estimator.fit, data), 2)[0], timed(call, 2)[0]
+            curves = timed(partial(revip.time_convergence, estimator, data, between_ends), 2)[0]
             count = 100 if frames < 100_000 else 10
-            refits = fit + (timed(partial(call, count))[0] - fit) * 100 / count
+            refits = fit + (timed(partial(call, count, method="refit"))[0] - fit) * 100 / count
             yield {
                 "system": f"{name}, {type(estimator).__name__}",
                 "frames": f"{frames:,}",
                 "linear s": figure(linear),
                 "in fits": figure(linear / fit),
                 "refits / linear": figure(refits / linear, "" if count == 100 else "~"),
+                "time_convergence, in fits": figure(curves / fit),
             }

@@ -53,7 +53,7 @@ def _bayesian_from_timeseries(
     **kw: object,
 ) -> BayesianMSM:
     """deeptime's class has no ``sampling`` of its own, and would ignore that keyword in silence."""
-    if kw.get("sampling") == "blocks":
+    if bayesian.uses_blocks(kw.get("sampling", "counts")):
         return bayesian.fit_blocks(self, discrete_timeseries, lagtime, count_mode, callback, _extras())
     return bayesian.fit_from_timeseries(self, discrete_timeseries, lagtime, count_mode, callback, kw)
 

@@ -31,8 +31,9 @@ from .problem import ReversibleFit, model_at
 
 # A fit that only stands in for another's influences need not be exact.
 _ROUGH_MAXERR = 1e-4
-# The chance to enter a state that a part of the frames lacks. It is below the rounding of a row's sum.
-_NEXT_TO_NOTHING = 1e-20
+# For a state that a part of the frames lacks, two pairs of a chance to enter it and a chance to stay. The first of each
+# is below the rounding of a row's sum.
+_STAND_INS = (1e-20, 1e-4), (1e-19, 1e-3)
 
 
 @dataclass
@@ -126,8 +127,10 @@ class MSMResampler:
         result = fit_counts(counts, settings)
         result.outcome.emit_warnings()
         lacking = np.setdiff1d(labels, result.parts.sets[0])
-        fitted = _fitted(replace(result, parts=_padded(result.parts, labels)) if lacking.size else result)
-        return Fitted(fitted.model, (*fitted.undetermined, *lacking.tolist()))
+        if not lacking.size:
+            return _fitted(result)
+        fitted, twin = (_fitted(replace(result, parts=_padded(result.parts, labels, *each))) for each in _STAND_INS)
+        return Fitted(fitted.model, (*fitted.undetermined, *lacking.tolist()), twin.model)
 
     def _fit_of_subclass(self, fit: Callable[[TransitionCountModel], MarkovStateModel], counts: Counts) -> Fitted:
         model = fit(counts.model)
@@ -191,19 +194,20 @@ class MSMResampler:
         return LinearFits(fitted, nonlinearity_of_largest)
 
 
-def _padded(parts: MarkovParts, states: Ints) -> MarkovParts:
-    """On more states, so that a statistic finds each at its index. The new ones are empty, and left at once."""
+def _padded(parts: MarkovParts, states: Ints, entering: float, staying: float) -> MarkovParts:
+    """On more states, so that a statistic finds each at its index. The new ones are as good as empty, and soon left."""
     own = np.searchsorted(states, parts.sets[0])
     lacking = np.setdiff1d(np.arange(states.size), own)
     distribution = np.zeros(states.size)
     distribution[own] = parts.distributions[0]
     hubs = np.full(lacking.size, distribution.argmax())
-    distribution[lacking] = _NEXT_TO_NOTHING * distribution.max()
+    distribution[lacking] = entering / (1.0 - staying) * distribution.max()
 
     matrix = sparse.coo_array(parts.matrices[0])
-    values = np.concatenate((matrix.data, np.ones(lacking.size), np.full(lacking.size, _NEXT_TO_NOTHING)))
-    places = (np.concatenate((own[matrix.row], lacking, hubs)), np.concatenate((own[matrix.col], hubs, lacking)))
-    padded = sparse.csr_array((values, places), shape=(states.size, states.size))
+    values = np.append(matrix.data, np.repeat([entering, staying, 1.0 - staying], lacking.size))
+    rows = np.concatenate((own[matrix.row], hubs, lacking, lacking))
+    columns = np.concatenate((own[matrix.col], lacking, lacking, hubs))
+    padded = sparse.csr_array((values, (rows, columns)), shape=(states.size, states.size))
     return replace(parts, sets=[states], matrices=[padded], distributions=[distribution])
 
 

@@ -279,7 +279,7 @@ def fit(
 ) -> host.BayesianMSM:
     data = _model_if_estimator(data)
     lagtime = kw.pop("lagtime", self.lagtime)
-    asks_for_blocks = kw.get("sampling") == "blocks"  # of deeptime's own class, which has no such argument
+    asks_for_blocks = uses_blocks(kw.get("sampling", "counts"))  # of deeptime's own class, which has no such argument
     if not isinstance(data, host.MarkovStateModel) and not holds_counts(data, lagtime):
         kw = {"count_mode": "sliding", **kw} if asks_for_blocks else kw
         return self.fit_from_discrete_timeseries(data, lagtime, callback=callback, **kw)
@@ -344,6 +344,7 @@ def _connected_counts(self: host.BayesianMSM, trajectories: Trajectories, counti
 def fit_from_counts(
     self: host.BayesianMSM, data: CountsLike, callback: Callback, kw: dict[str, object], extras: Extras
 ) -> host.BayesianMSM:
+    _refuse_counts_for_blocks(kw.get("sampling", "counts"))
     return self.fit_from_msm(_most_likely(self, data, extras), callback=callback, **kw)
 
 

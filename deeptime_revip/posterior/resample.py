@@ -11,7 +11,9 @@ from ..resampling.protocol import PreparedFit, Resampler, Timeseries
 
 #: From a number of samples to as many models.
 Sampler: TypeAlias = Callable[[int], list[MarkovStateModel]]
-_NOT_RESAMPLED = "A BayesianMSM has error bars of its own. To resample trajectories, use MaximumLikelihoodMSM."
+_NOT_RESAMPLED = (
+    "A BayesianMSM gives samples, not one model. For bootstrap or time_convergence, use MaximumLikelihoodMSM."
+)
 
 
 @dataclass

@@ -79,9 +79,10 @@ class Blocking:
         variances = indicator(self.blocks.stratum) @ self.influences.on(self.blocks) ** 2
         as_influences = (variances / np.maximum(variances.sum(axis=0), TINY)).sum(axis=1) + TINY
         shares = np.array([as_influences / as_influences.sum(), np.full(of_each.size, 1.0 / of_each.size)])
-        of_one = 1.0 / (shares / of_each).sum(axis=1)
-        of_all = 1.0 / (shares**2 / of_each).sum(axis=1)
-        return float(np.sqrt(of_one * of_all).min())
+        with np.errstate(divide="ignore", over="ignore"):  # all the influence may lie in exact strata
+            of_one = 1.0 / (shares / of_each).sum(axis=1)
+            of_all = 1.0 / (shares**2 / of_each).sum(axis=1)
+            return float(np.sqrt(of_one * of_all).min())
 
     def _degrees_of_each(self) -> Floats:
         """Heavy tails make a stratum's variance less certain than its number of blocks says, by up to a half."""

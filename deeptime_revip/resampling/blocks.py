@@ -33,6 +33,7 @@ class Strata:
     def __init__(self, trajectories: Trajectories) -> None:
         self.bounds = trajectories.bounds
         self.lengths = trajectories.lengths
+        self.firsts = first_assigned(trajectories)
         self.is_replica = _is_replica(trajectories)
         has_frames = self.lengths > 0
         label = np.where(self.is_replica, -1, trajectories.ensembles[self.bounds[:-1] * has_frames])
@@ -71,6 +72,15 @@ class Strata:
         of_block = trajectory[first_piece]
         run = np.where(shares[of_block], -1, of_block)
         return TimeBlocks(piece_bounds, block_of_piece, self.of_trajectory[of_block], run)
+
+
+def first_assigned(trajectories: Trajectories) -> Ints:
+    """The frame with which each run really starts, since people discard a start by masking it."""
+    starts, stops = trajectories.bounds[:-1], trajectories.bounds[1:]
+    is_assigned = np.append(trajectories.states >= 0, True)
+    changes = np.append(changes_of(is_assigned), stops[-1])
+    next_change = changes[np.minimum(np.searchsorted(changes, starts, "right"), changes.size - 1)]
+    return np.where(is_assigned[starts] | (next_change >= stops), starts, next_change)
 
 
 def _is_replica(trajectories: Trajectories) -> Mask:

@@ -11,19 +11,18 @@ import numpy as np
 
 from ..numerics.arrays import EPS, TINY, Floats, Ints, Mask
 from ..numerics.sparsity import indicator
-from .slow_processes import Bins, SlowProcesses, unexplained
+from .slow_processes import Bins, SlowProcesses, shortest_time, unexplained
 
 #: With fewer events in either direction there is a warning.
 FEW_EVENTS = 4.5
 # With more, blocks of time show their scatter well enough.
 _MOST_EVENTS = 60
-# A process must last so many lags and so many frames, or its counts hold next to no dwelling.
-_SHORTEST_LAGS = 0.5
-_SHORTEST_FRAMES = 3.0
 # A run is inside a basin, or outside, where its membership is this close to 1, or to 0.
 _CORE = 0.15
 # The time in neither, over the lesser of those two, is less than this for a basin. More is diffusion, or sparse counts.
 _MOST_BLUR = 0.5
+# Biased runs were held back if their counts imply so many times the crossings that they made. Less is chance.
+_HELD_BACK = 3.0
 # A basin's relaxation time is cut into so many bins, but the runs into no more than the second number.
 _BINS_IN_A_TIME = 50
 _MOST_BINS = 2**21
@@ -61,7 +60,7 @@ class Basin:
 
 def rare_basins(slow: SlowProcesses, lagtime: int) -> list[Basin]:
     """Those that the processes with few events tell apart, if runs dwell in them far longer than between them."""
-    processes = np.flatnonzero(_may_be_rare(slow) & (slow.times > max(_SHORTEST_LAGS * lagtime, _SHORTEST_FRAMES)))
+    processes = np.flatnonzero(_may_be_rare(slow) & (slow.times > shortest_time(lagtime)))
     while processes.size:
         chosen = slow.only(processes)
         coefficients = _memberships(chosen)
@@ -80,7 +79,7 @@ def count_events(slow: SlowProcesses, are_biased: bool) -> float | None:
     """How many independent ones the slowest process has in its rarer direction. None stands for many.
 
     Short runs may cross in stages, and each stage counts by the square of its rise. The number is Kish's. Biased runs
-    are held back from crossing, so there the counts say how much the stages are worth together.
+    may be held back from crossing, and then the counts say how much the stages are worth together.
     """
     if not slow.times.size or not _may_be_rare(slow)[slow.times.argmax()]:
         return None
@@ -91,7 +90,7 @@ def count_events(slow: SlowProcesses, are_biased: bool) -> float | None:
     numbers = []
     for rises in (basin.rises[basin.rises > 0], basin.rises[basin.rises < 0]):
         sizes = np.minimum(np.abs(rises) / (1.0 - 2.0 * _CORE), 1.0) ** 2
-        total = max(sizes.sum(), implied if are_biased else 0.0)
+        total = implied if are_biased and implied > _HELD_BACK * sizes.sum() else sizes.sum()
         if sizes.size:
             numbers.append(float(total**2 / max(sizes @ sizes, TINY)))
     return min(numbers) if numbers and min(numbers) <= _MOST_EVENTS else None

@@ -39,7 +39,7 @@ class Linearisation:
         else:
             response, xi, dy = self._steps(weights - 1.0)
         points = [response.moved(*step) for step in zip(xi.T, dy.T, strict=True)]
-        return points, response.nonlinearity(xi, points)
+        return points, response.nonlinearity(xi, dy, points)
 
     def _steps(self, changes: Floats) -> tuple[Response, Floats, Floats]:
         response = Response(self.solution, self.options, changes.shape[1])

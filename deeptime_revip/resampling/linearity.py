@@ -23,7 +23,7 @@ def statistic_nonlinearity(
 ) -> str:
     """Why the ``samples`` of linear steps are not right, or an empty string. ``refit`` gives one that is.
 
-    If the steps are suspect, a refit that agrees may do so by chance, and does not end the check.
+    If the steps are suspect, a refit that agrees may do so by chance, so there are more of them.
     """
     values = samples.reshape(len(samples), -1)
     estimate = np.ravel(estimate)
@@ -33,7 +33,7 @@ def statistic_nonlinearity(
 
     n_tolerated = STRAY_ENTRIES * np.isfinite(scale).sum()
     worst = np.zeros(estimate.size)
-    for n_refits in range(_MOST_REFITS):
+    for n_refits in range(_MOST_REFITS * (2 if is_suspect else 1)):
         if n_refits and not distances.any():
             break
         resample, entry = np.unravel_index(np.abs(distances).argmax(), distances.shape)
@@ -54,8 +54,8 @@ def statistic_nonlinearity(
             return f"a refit differs by {worst.max():.1f} standard errors in {subject}"
         if not is_suspect and np.count_nonzero(misses > _SMALL_MISS) <= n_tolerated:
             break
-        # The next one is extreme in another entry, or on the other side.
+        # The next one is extreme in another entry, or on the other side. Suspect steps are simply taken in turn.
         on_same_side = np.sign(distances[:, entry]) == np.sign(distances[resample, entry])
-        distances[on_same_side, entry] = 0.0
+        distances[on_same_side & (not is_suspect), entry] = 0.0
         distances[resample] = 0.0
     return ""

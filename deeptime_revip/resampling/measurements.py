@@ -19,6 +19,9 @@ from .protocol import Fitted, Resampler
 
 # Each worker gets its resamples in so many rounds. The progress bar moves between them.
 _ROUNDS = 10
+# Two values are the same within this fraction, or within the second number.
+_SAME_VALUE = 1e-6
+_NEXT_TO_ZERO = 1e-12
 # What a resample's fit or statistic may raise without ending the bootstrap.
 _RESAMPLE_ERRORS = (ValueError, ArithmeticError, LookupError, RuntimeError, AssertionError)
 
@@ -45,12 +48,16 @@ class Statistic:
         lost = np.zeros(0, dtype=np.intp)
         try:
             with quiet():
-                model, undetermined = fit()
+                model, undetermined, twin = fit()
                 energies = free_energies(model).copy()
                 if undetermined:
                     energies[np.intersect1d(undetermined, self.determined)] = np.nan
                 lost = self.determined[~np.isfinite(energies[self.determined])]
-                return Measurement(self.value(model, energies), lost)
+                value = self.value(model, energies)
+                if twin is not None:  # what depends on the stand-ins is unknown
+                    is_known = np.isclose(value, self.value(twin, energies), _SAME_VALUE, _NEXT_TO_ZERO, equal_nan=True)
+                    value = np.where(is_known, value, np.nan)
+                return Measurement(value, lost)
         except _RESAMPLE_ERRORS as error:
             return Measurement(None, lost, f"{type(error).__name__}: {error}")
 

@@ -35,6 +35,8 @@ class Timeseries(NamedTuple):
 class Fitted(NamedTuple):
     model: Any  #: of whatever kind the estimator returns
     undetermined: tuple[int, ...] = ()
+    #: If the model holds stand-ins for states that its data lack: the same with other stand-ins.
+    twin: Any = None
 
 
 class LinearFits(NamedTuple):

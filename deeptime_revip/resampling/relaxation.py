@@ -10,19 +10,28 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import helmert, solve_triangular, toeplitz
+from scipy.special import ndtri, stdtr
 
 from ..numerics.arrays import TINY, Floats, Ints
 from ..numerics.sparsity import indicator
 
 SLICES = 64
+#: Of a run, since the rest has to tell what is settled.
+MOST_DISCARDED = 0.5
 # A shape fits as well as the best if its chi-square is within this.
 _AS_WELL = 4.0
 # What may be left of a relaxation after the discarded slices, in standard errors.
 _LEFT_OVER = 0.3
 # An abrupt end is known only roughly, so this multiple of it is discarded.
 _MARGIN_OF_A_STEP = 1.5
-# A value is far from so many median deviations on.
-_FAR = 3.0
+# One run's noise has heavy tails, and may start with its largest excursion by chance. So an amplitude that fewer than
+# so many runs share has its score lowered by the second number.
+_FEWEST_ALIKE = 2.0
+_LONE_HANDICAP = 1.2
+# The farthest of 32 normal variables is about so many standard deviations out. A farther one shows heavy tails.
+_NORMAL_RANGE = 2.3
+# Half of the slices tell their variance and their correlation with about so many degrees of freedom.
+_DEGREES_OF_HALF = 12
 # No shape explains more of a series than all but this.
 _ROUNDING = 1e-12
 
@@ -31,6 +40,7 @@ _TIMES = np.arange(SLICES) + 0.5
 _DECAYS = np.exp(-_TIMES / np.geomspace(1.4, SLICES, 12)[:, None])
 _STEP_ENDS = np.array([2, 3, 4, 6, 8, 12, 16, 24, 32])
 _SHAPES = np.vstack((_DECAYS, _STEP_ENDS[:, None] > _TIMES))
+_CENTRED_SHAPES = _SHAPES - _SHAPES.mean(axis=1, keepdims=True)
 _CORRELATION_TIMES = (0.1, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 64.0)
 
 
@@ -40,6 +50,7 @@ class Relaxation(NamedTuple):
     scores: Floats  #: of the best shape
     sums: Floats  #: what that shape adds to the sum of the series, in magnitude
     errors: Floats  #: the standard error of that sum, from the noise
+    n_far: Ints  #: the first slices that are farther out than any in the later half
     chi_squares: Floats  #: (quantities, shapes): what each explains
     heights: Floats  #: (quantities, shapes): the magnitude of each at its start, in those errors
 
@@ -85,7 +96,12 @@ def relaxation(series: Floats, group: Ints) -> Relaxation:
     """In the sum of some runs' series, which are (runs, quantities, slices). Runs of one group are alike."""
     total = series.sum(axis=0)
     fits = _Fits(total)
-    scores = np.min([fits.scores, _Fits(_with_light_tails(total)).scores, _local_scores(series, group)], axis=0)
+    of_runs = series @ _CENTRED_SHAPES.T
+    handicaps = _LONE_HANDICAP * (of_runs.sum(axis=0) ** 2 < _FEWEST_ALIKE * (of_runs**2).sum(axis=0))
+    # A shape that fits badly leaves a smooth rest, which passes for noise. So the start is also judged without one.
+    of_start, n_far = _against_later_half(total)
+    evidence = np.maximum(fits.scores - handicaps, of_start[:, None])
+    scores = np.minimum(evidence, _local_scores(series, of_runs, group) - handicaps)
 
     # The noise under the best shape of each quantity.
     quantity = np.arange(len(scores))
@@ -96,25 +112,37 @@ def relaxation(series: Floats, group: Ints) -> Relaxation:
     heights = fits.heights[noise, quantity]
     sums = heights[quantity, shape] * _SHAPES[shape].sum(axis=1)
     chi_squares = fits.explained[noise, quantity] / variances[:, None]
-    return Relaxation(scores.max(axis=1), sums, errors, chi_squares, heights / errors[:, None])
+    return Relaxation(scores.max(axis=1), sums, errors, n_far, chi_squares, heights / errors[:, None])
 
 
-def _with_light_tails(series: Floats) -> Floats:
-    """With its far values drawn in. Where such excursions recur, one at the start is then no surprise."""
-    deviations = series - np.median(series, axis=1, keepdims=True)
-    scale = _FAR * np.median(np.abs(deviations), axis=1, keepdims=True) + _ROUNDING * np.abs(deviations).max() + TINY
-    drawn_in: Floats = np.arcsinh(deviations / scale)
-    return drawn_in
+def _against_later_half(series: Floats) -> tuple[Floats, Ints]:
+    """The score of the first slices' mean under the noise of the later half (Geweke, 1992), and ``n_far``."""
+    half = SLICES // 2
+    deviations = series - series[:, half:].mean(axis=1, keepdims=True)
+    later = deviations[:, half:]
+    variances = np.maximum((later**2).mean(axis=1), _ROUNDING * (deviations**2).mean(axis=1) + TINY)
+    correlations = (later[:, 1:] * later[:, :-1]).mean(axis=1) / variances
+    # Taking off the mean lowers a correlation r by about (1 + 3 r) / n.
+    correlations = np.clip(correlations + (1.0 + 3.0 * correlations) / half, 0.0, 1.0 - 1.0 / half)
+    # A slow series may look calm in one half by chance. So its inefficiency is squared.
+    inefficiencies = ((1.0 + correlations) / (1.0 - correlations))[:, None] ** 2
+    ranges = np.abs(later).max(axis=1)
+    spreads = np.maximum(np.sqrt(variances), ranges / _NORMAL_RANGE)[:, None]
+
+    # The least of the means so far, so that an excursion counts only if it holds the start.
+    early = np.sign(deviations[:, :1]) * deviations[:, :half]
+    counts = np.arange(1, half + 1)
+    levels = np.minimum.accumulate(np.cumsum(early, axis=1) / counts, axis=1)
+    errors = spreads * np.sqrt(inefficiencies / counts + inefficiencies / half)
+    chances = stdtr(_DEGREES_OF_HALF, -levels / errors)
+    return -ndtri(np.maximum(chances.min(axis=1), TINY)), np.cumprod(early > ranges[:, None], axis=1).sum(axis=1)
 
 
-def _local_scores(series: Floats, group: Ints) -> Floats:
+def _local_scores(series: Floats, of_runs: Floats, group: Ints) -> Floats:
     """(quantities, shapes): the amplitudes over errors that take no noise for stationary. A score is at most this."""
-    shapes = _SHAPES - _SHAPES.mean(axis=1, keepdims=True)
-    of_runs = series @ shapes.T
-
     # 1. From the jumps between neighbouring slices, where the shape is high. Early slices may be the noisiest.
     jumps = 0.5 * (np.diff(series) ** 2).sum(axis=0)
-    of_jumps = jumps @ np.maximum(shapes[:, 1:] ** 2, shapes[:, :-1] ** 2).T
+    of_jumps = jumps @ np.maximum(_CENTRED_SHAPES[:, 1:] ** 2, _CENTRED_SHAPES[:, :-1] ** 2).T
 
     # 2. From the scatter between the runs of each group. Only that shows a state which hardly ever changes.
     _, group, sizes = np.unique(group, return_inverse=True, return_counts=True)
@@ -126,12 +154,11 @@ def _local_scores(series: Floats, group: Ints) -> Floats:
 
 
 def share_to_discard(relaxations: list[Relaxation]) -> float:
-    """The most that any shape needs which fits them about as well as the best, if what is left of them adds up.
-
-    It is at most half, since the rest has to tell what is settled.
-    """
+    """The most that any shape needs which fits them about as well as the best, if what is left of them adds up."""
     fits = np.sum([each.chi_squares[each.scores.argmax()] for each in relaxations], axis=0)
     heights = np.sum([each.heights[each.scores.argmax()] for each in relaxations], axis=0) / np.sqrt(len(relaxations))
     left_over = heights[: len(_DECAYS), None] * np.cumsum(_DECAYS[:, ::-1], axis=1)
     needed = np.append(np.count_nonzero(left_over > _LEFT_OVER, axis=1), _MARGIN_OF_A_STEP * _STEP_ENDS)
-    return float(np.clip(needed[fits >= fits.max() - _AS_WELL].max() / SLICES, 1 / SLICES, 0.5))
+    n_far = min(each.n_far[each.scores.argmax()] for each in relaxations)
+    n_slices = max(needed[fits >= fits.max() - _AS_WELL].max(), _MARGIN_OF_A_STEP * n_far, 1.0)
+    return float(min(n_slices / SLICES, MOST_DISCARDED))

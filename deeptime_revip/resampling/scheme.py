@@ -39,7 +39,7 @@ class _Rare(NamedTuple):
 
     stratum: int
     basins: list[Basin]
-    events: Ints  #: (2, events): the first last frame of the transitions that count each, and the first after them
+    events: Ints  #: (2, events): the range of frames in which the transitions that count each one end
 
 
 class Scheme:
@@ -113,7 +113,8 @@ class Scheme:
         return [
             f"The slowest process rests on only {number} independent event{'s' * (number > 1)}, as crossings in its "
             "rarer direction. Its intervals allow for that, and so are wide and lopsided: quote them, and not a "
-            "standard error. They cannot allow for what was never seen. Simulate until it has crossed more often."
+            "standard error. They cannot allow for what was never seen. Simulate for longer, or take fewer states if "
+            "most are seldom visited."
         ]
 
     def draw(self, blocking: Blocking, rng: np.random.Generator, n_resamples: int, is_widened: Mask | bool) -> Floats:
@@ -147,7 +148,8 @@ class Scheme:
         for index in np.unique(basin[~in_event]):
             dwelling = np.flatnonzero((basin == index) & ~in_event)
             shares = frames[dwelling] / frames[dwelling].sum()
-            # Taking off the basin's mean takes the first part of the variance. The blocks have made up for the second.
+            # Within the basin, the blocks' weights show only scatter about its own mean, and so lose the sum of their
+            # squared shares. They make up for that sum over the whole stratum, and the parts supply the rest.
             lost = (np.bincount(block[dwelling], shares) ** 2).sum() - (block_frames**2).sum() / frames.sum() ** 2
             inner = of_blocks[dwelling] * _weights_of_parts(shares, max(lost, EPS), rng, weights.shape[1])
             weights[dwelling] = inner / (shares @ inner) * (shares @ of_blocks[dwelling]) ** powers[index]

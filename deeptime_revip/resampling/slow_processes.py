@@ -17,8 +17,12 @@ from ..numerics.arrays import EPS, TINY, Floats, Ints, offsets, places_in_runs, 
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse, components, submatrix
 
-# So many processes are followed. Among many more, the lifetimes of single rare states would pass for slow ones.
+# So many processes are always followed, with their tails.
 _PROCESSES = 4
+# And up to so many, if they are within this factor of the slowest, or if a model has no others. Among still more, the
+# lifetime of some rare state would pose as the slowest process in nearly every resample.
+_MOST_PROCESSES = 16
+_AS_SLOW = 10.0
 # The tail is read from the means of about so many bins of time, which resolve far less than the shortest block.
 _TAIL_BINS = 8192
 # A correlation counts down to so many standard errors, and in any case down to the second number.
@@ -100,20 +104,35 @@ def unexplained(model_times: Floats, times: Floats) -> Floats:
 
 def slow_processes(runs: Runs, counts: Sparse, lagtime: int) -> SlowProcesses:
     """The frames stand for the populations, so that the processes are those that these runs have seen."""
-    populations, eigenvalues, vectors = _eigenvectors(counts + counts.T)
+    symmetric = counts + counts.T
+    populations, eigenvalues, vectors = _eigenvectors(symmetric, _PROCESSES)
     model_times = _implied_times(eigenvalues, lagtime)
+    has_few_states = np.count_nonzero(populations) <= _MOST_PROCESSES + 1
+    least_time = 0.0 if has_few_states else model_times[0] / _AS_SLOW
+    if model_times.size == _PROCESSES and model_times[-1] > max(least_time, shortest_time(lagtime)):
+        _, eigenvalues, vectors = _eigenvectors(symmetric, _MOST_PROCESSES)
+        model_times = _implied_times(eigenvalues[_implied_times(eigenvalues, lagtime) > least_time], lagtime)
+        vectors = vectors[:, : model_times.size]
+
     taking_part = runs.n_assigned / (populations @ vectors**4)
-    times = _longest_times(runs, vectors, taking_part, model_times, lagtime)
+    first = slice(_PROCESSES)
+    times = model_times.copy()
+    times[first] = _longest_times(runs, vectors[:, first], taking_part[first], model_times[first], lagtime)
     return SlowProcesses(runs, populations, vectors, taking_part, model_times, times)
 
 
-def _eigenvectors(symmetric: Sparse) -> tuple[Floats, Floats, Floats]:
-    """The populations, and the largest eigenvalues after the first with their vectors."""
+def shortest_time(lagtime: int) -> float:
+    """Of a process between basins. The counts of a faster one hold next to no dwelling."""
+    return max(0.5 * lagtime, 3.0)
+
+
+def _eigenvectors(symmetric: Sparse, count: int) -> tuple[Floats, Floats, Floats]:
+    """The populations, and up to so many of the largest eigenvalues after the first with their vectors."""
     totals = symmetric @ np.ones(symmetric.shape[0])
     _, component = components(symmetric, directed=False)
     states = np.flatnonzero(component == np.bincount(component, totals).argmax())
     populations = np.zeros(totals.size)
-    vectors = np.zeros((totals.size, min(_PROCESSES, states.size - 1)))
+    vectors = np.zeros((totals.size, min(count, states.size - 1)))
     if states.size == 1:
         return populations, np.zeros(0), vectors
 

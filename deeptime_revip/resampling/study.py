@@ -51,14 +51,14 @@ class Study:
 
         # 1. The pieces.
         self.strata = Strata(series.trajectories)
-        slices = Slices(series.trajectories, self.strata)
+        slices = Slices(self.strata)
         self.scheme = Scheme(series, self.strata, block_length, [slices.cuts.ravel(), *cuts])
         if self.scheme.short.size == self.strata.size:
             raise ValueError("Each ensemble has a single frame, which shows no scatter and so gives no error bar.")
 
         # 2. The fit to all the data, and its statistic.
         self.resampler = prepared.resampler(self.scheme.pieces)
-        model, undetermined = self.resampler.fitted
+        model, undetermined, _ = self.resampler.fitted
         prepared.check_reference(model)
         self.energies = free_energies(model)
         determined = np.setdiff1d(np.flatnonzero(np.isfinite(self.energies)), undetermined)
@@ -72,7 +72,10 @@ class Study:
     def measure(self, weights: Floats, method: str, advance: Advance, checks: bool = True) -> Measured:
         """The statistic for each column of weights, by any of the three methods."""
         if method == "auto":
-            return self._linear_if_right(weights, advance)
+            measurements = self.linear_if_right(weights)
+            if measurements:
+                advance(len(measurements))
+                return Measured(measurements, "linear")
         fits = self.resampler.linear(weights) if method == "linear" else None
         if fits is None:
             return Measured(self._refitted(weights, advance), "refit")
@@ -80,7 +83,8 @@ class Study:
         reason = fits.nonlinearity or (self._miss_of_steps(measurements, weights) if checks else "")
         return Measured(measurements, "linear", reason)
 
-    def _linear_if_right(self, weights: Floats, advance: Advance) -> Measured:
+    def linear_if_right(self, weights: Floats) -> list[Measurement]:
+        """Those of linear steps, or none if the steps fail their check."""
         # The weights of few events range over decades, which no linear step follows.
         with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
             fits = None if self.scheme.has_few_events else self.resampler.linear(weights)
@@ -88,9 +92,8 @@ class Study:
                 tries = (self.tried(partial(fits.fit, index)) for index in range(weights.shape[1]))
                 measurements = list(filter(None, takewhile(bool, tries)))
                 if len(measurements) == weights.shape[1] and not self._miss_of_steps(measurements, weights):
-                    advance(len(measurements))
-                    return Measured(measurements, "linear")
-        return self.measure(weights, "refit", advance)
+                    return measurements
+        return []
 
     def tried(self, step: Callable[[], Fitted]) -> Measurement | None:
         """The statistic after a linear step, or None if it fails in any way.

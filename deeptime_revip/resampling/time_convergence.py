@@ -18,8 +18,10 @@ from ..ensembles.data import BinnedInput, FrameInput
 from ..exceptions import BootstrapWarning
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import whole_number
-from ..numerics.arrays import TINY, Floats, Ints, Mask, distribution_of
+from ..inputs.trajectories import Trajectories
+from ..numerics.arrays import TINY, Floats, Ints, Mask
 from ..numerics.sparsity import indicator
+from .blocks import first_assigned
 from .linearity import STRAY_ENTRIES
 from .measurements import Measurement, stacked
 from .protocol import LinearFits, prepare_fit
@@ -28,8 +30,10 @@ from .study import Study
 
 # They give a standard error to a tenth, which is as well as the blocks can tell it.
 _RESAMPLES = 50
-# There is a warning if a part lacks states that hold this much of the population.
-_MUCH_POPULATION = 0.01
+# Refits cost far more, and so many give it to a sixth.
+_REFITS = 20
+# There is a warning if a part lacks states that hold this share of all frames.
+_MANY_FRAMES = 0.01
 # A linear step gives the same as a fit if they differ by fewer standard errors. A few entries may differ by up to one.
 _TOLERATED_MISS = 0.2
 _ROUNDING = 1e-8
@@ -48,14 +52,15 @@ class TimeConvergence:
     Attributes
     ----------
     fractions : (points,) ndarray
-        Of each trajectory's frames. The last is 1.
+        Of each trajectory's frames, from its first assigned one on. The last is 1.
     forward, backward : (points, ...) ndarray
         The statistic from that fraction at the start of each trajectory, and from that at its end. It is NaN where
-        the fit or the statistic failed.
+        the fit or the statistic failed, or where it depends on states that the part lacks.
     forward_std, backward_std : (points, ...) ndarray
         The standard errors that so many settled frames have. A drift does not widen them, and so stands out.
     discard : (trajectories,) ndarray
-        How many first frames of each trajectory to leave out. It is 0 for one that has settled, and at most half.
+        How many first frames of each trajectory to leave out. It is 0 for one that has settled, and at most half
+        of the run. Half means that it may not have settled at all.
     doubts : tuple of str
         Why the errors are rough, as :func:`bootstrap` would warn.
     """
@@ -114,7 +119,7 @@ def time_convergence(
     n_points = whole_number(n_points, "n_points", 1)
     prepared = prepare_fit(estimator, data)
     fractions = np.arange(1, n_points + 1) / n_points
-    parts = _Parts(prepared.timeseries().trajectories.bounds, n_points)
+    parts = _Parts(prepared.timeseries().trajectories, n_points)
     study = Study(prepared, statistic, cuts=[parts.cuts.ravel()] if parts.are_stepped_to else [])
 
     std, doubts = _settled_error(study)
@@ -122,6 +127,8 @@ def time_convergence(
     steps = parts.linear_steps(study)
     curves = {side: _curve(study, parts, side, steps, errors) for side in _SIDES}
     _warn_of_losses(curves, fractions, study)
+    for doubt in study.scheme.doubts():
+        warn(BootstrapWarning(doubt))
 
     forward, backward = (stacked(curve, study.estimate.shape)[0] for curve in curves.values())
     forward_std, backward_std = (np.where(np.isfinite(values), errors, np.nan) for values in (forward, backward))
@@ -131,11 +138,12 @@ def time_convergence(
 class _Parts:
     """All but the whole. They are numbered by side, and then by their length."""
 
-    def __init__(self, bounds: Ints, n_points: int) -> None:
-        self.bounds = bounds
+    def __init__(self, trajectories: Trajectories, n_points: int) -> None:
+        self.bounds = bounds = trajectories.bounds
+        firsts = first_assigned(trajectories)
         self.per_side = n_points - 1
-        n_kept = np.outer(np.arange(1, n_points), np.diff(bounds)) // n_points
-        self.cuts = np.vstack((bounds[:-1] + n_kept, bounds[1:] - n_kept))  #: (parts, trajectories)
+        n_kept = np.outer(np.arange(1, n_points), bounds[1:] - firsts) // n_points
+        self.cuts = np.vstack((firsts + n_kept, bounds[1:] - n_kept))  #: (parts, trajectories)
         self.are_stepped_to = 0 < self.cuts.size <= _MOST_CUTS
 
     def frames(self, part: int) -> Mask:
@@ -144,7 +152,8 @@ class _Parts:
         return np.repeat(np.tile([is_first, not is_first], len(before_and_after)), before_and_after.ravel())
 
     def linear_steps(self, study: Study) -> LinearFits | None:
-        if not self.are_stepped_to:
+        # Where events can be counted, it matters which of them a part holds, and no step follows that.
+        if not self.are_stepped_to or study.scheme.n_events is not None:
             return None
         pieces = study.scheme.pieces
         is_before = pieces.piece_bounds[:-1] < self.cuts[:, pieces.run]
@@ -159,7 +168,7 @@ class _Parts:
 def _curve(study: Study, parts: _Parts, side: str, steps: LinearFits | None, errors: Floats) -> list[Measurement]:
     """The parts are fitted from the shortest on, which costs least and is farthest from the whole.
 
-    Once a linear step has given the same as such a fit, the steps to the longer parts are nearer still, and will do.
+    Once a linear step has given the same as such a fit, the longer parts take steps, whose errors are smaller still.
     """
     first = _SIDES.index(side) * parts.per_side
     curve = []
@@ -171,7 +180,8 @@ def _curve(study: Study, parts: _Parts, side: str, steps: LinearFits | None, err
             continue
         fitted = study.statistic.measure(partial(study.resampler.part, parts.frames(part)))
         curve.append(fitted)
-        is_linear = stepped is not None and _agree(stepped, fitted, errors[point])
+        # A step does not notice that a part lacks states.
+        is_linear = stepped is not None and _agree(stepped, fitted, errors[point]) and not fitted.lost.size
     return [*curve, Measurement(study.estimate, np.zeros(0, dtype=np.intp))]
 
 
@@ -188,7 +198,8 @@ def _settled_error(study: Study) -> tuple[Floats, list[str]]:
     """The standard error that all the frames would have if they scattered like the settled ones, and the doubts."""
     scheme = study.scheme
     pieces = scheme.pieces
-    is_settled = pieces.piece_bounds[:-1] >= (study.strata.bounds[:-1] + study.discard)[pieces.run]
+    strata = study.strata
+    is_settled = pieces.piece_bounds[:-1] >= np.maximum(strata.bounds[:-1] + study.discard, strata.firsts)[pieces.run]
     by_stratum = indicator(pieces.stratum).multiply(is_settled)
     frames = pieces.frames[:, None]
     settled_frames = np.maximum(by_stratum @ frames, TINY)
@@ -198,30 +209,44 @@ def _settled_error(study: Study) -> tuple[Floats, list[str]]:
     blocking = scheme.blocking(np.where(is_settled[:, None], study.influences, frames * means[pieces.stratum]))
 
     # 2. Only the settled pieces vary, and so they must vary more.
-    shares = settled_frames[:, 0] / study.strata.frames
+    shares = settled_frames[:, 0] / np.bincount(strata.of_trajectory, strata.bounds[1:] - strata.firsts)
     weights = scheme.draw(blocking.inflated(1.0 / shares), np.random.default_rng(0), _RESAMPLES, is_widened=False)
     weights /= ((by_stratum @ (frames * weights)) / settled_frames)[pieces.stratum]
     weights[~is_settled] = 1.0
-    samples, _ = stacked(study.measure(weights, "auto", lambda _: None).measurements, study.estimate.shape)
+    measurements = study.linear_if_right(weights)
+    if not measurements:
+        measurements = study.measure(weights[:, :_REFITS], "refit", lambda _: None).measurements
+    samples, _ = stacked(measurements, study.estimate.shape)
+    if scheme.has_few_events:  # a single sample can make their standard deviation
+        samples = np.clip(samples, *np.sort(samples, axis=0)[[1, -2]])
     return standard_errors(samples), scheme.doubts() + blocking.doubts()
 
 
+def _lacks_much(measurement: Measurement, study: Study, frames: Ints) -> bool:
+    """Whether a part lacks the states of many frames, or states on which the user's own statistic depends."""
+    if frames[measurement.lost].sum() >= _MANY_FRAMES * frames.sum():
+        return True
+    if not measurement.lost.size or measurement.value is None or study.statistic.function is None:
+        return False
+    return bool(np.isnan(measurement.value).sum() > np.isnan(study.estimate).sum())
+
+
 def _warn_of_losses(curves: dict[str, list[Measurement]], fractions: Floats, study: Study) -> None:
-    populations = distribution_of(-study.energies)
+    frames = study.scheme.series.trajectories.as_given().labels.frames_per_state(study.energies.size)
     failed = []
     lacking = []
     for side, measurements in curves.items():
         _, failures = stacked(measurements, study.estimate.shape)
         failed += [f"the {side} {fractions[index]:.0%} with: {failure}" for index, failure in failures.items()]
-        for fraction, (_, lost, _) in zip(fractions, measurements, strict=True):
-            if populations[lost].sum() >= _MUCH_POPULATION:
-                lacking.append((fraction, f"The {side} {fraction:.0%}", listing(lost, FEW_LABELS)))
+        for fraction, measurement in zip(fractions, measurements, strict=True):
+            if _lacks_much(measurement, study, frames):
+                lacking.append((fraction, f"The {side} {fraction:.0%}", listing(measurement.lost, FEW_LABELS)))
     if failed:
-        warn(BootstrapWarning(f"{len(failed)} parts of the runs failed, and are NaN; for one, {failed[0]}"))
+        warn(BootstrapWarning(f"{len(failed)} part(s) of the runs failed, and are NaN; for one, {failed[0]}"))
     if lacking:
         _, part, states = max(lacking)
         message = (
-            f"{part} of the runs lack the states {states}, or leave them undetermined. In all, {len(lacking)} parts "
-            f"lack {_MUCH_POPULATION:.0%} of the population or more, and may be further off than their errors say."
+            f"{part} of the runs lack the states {states}, or leave them undetermined. In all, {len(lacking)} part(s) "
+            "lack states that matter. What depends on those is NaN, or may be further off than its error says."
         )
         warn(BootstrapWarning(message))

@@ -32,7 +32,7 @@ _MAX_CORRECTIONS = 40
 _MET = 1e-10
 _DIVERGING = 10.0
 
-# The steps are too long to be linear if more than this fraction of them break a constraint by more than rounding...
+# The steps are too long to be linear if more than this fraction of them leave a bound, or break one beyond rounding...
 _MOST_CROSSING = 0.05
 _CROSSED = 1e-6
 # ...or if more than this fraction of the data lie behind links that they stretch by so many kT (root mean square).
@@ -108,13 +108,18 @@ class Response:
             dy = dy + more_dy[:, 0]
         return xi, dy
 
-    def nonlinearity(self, xi: Floats, points: list[Point]) -> str:
+    def nonlinearity(self, xi: Floats, dy: Floats, points: list[Point]) -> str:
         """Why the steps to these points are too long to be linear, or an empty string."""
         if self.linearised is not None:
             constraints = self.linearised.constraints
             crossing = np.mean([constraints.violations(point.y).max() > _CROSSED for point in points])
             if crossing > _MOST_CROSSING:
                 return f"{crossing:.0%} of them cross a constraint"
+            # A step holds a bound that is active in the fit, even where the resample would pull away from it.
+            is_held = self.linearised.active & ~constraints.equality
+            leaving = np.mean([(self.linearised.next_nu(step)[is_held] < 0).any() for step in dy.T])
+            if leaving > _MOST_CROSSING:
+                return f"{leaving:.0%} of them would leave a bound that they hold"
 
         program = self.program
         if program.vary_y:

@@ -1,5 +1,6 @@
 """How much too narrow the posterior is, and the refits on blocks that are not."""
 
+import re
 import warnings
 
 import numpy as np
@@ -13,7 +14,7 @@ from deeptime_revip.posterior import block_samples
 from deeptime_revip.pyemma import msm
 from deeptime_revip.resampling.blocks import TimeBlocks
 from tests.oracles import assert_reversible
-from tests.problems import double_well_walk, small_tram
+from tests.problems import double_well_walk, round_trips, small_tram, two_states
 
 WALK = double_well_walk(1)
 DTRAJS = small_tram(0, n_frames=1000)[0]
@@ -85,7 +86,7 @@ def test_blocks_hold_the_truth(lag):
 )
 def test_a_sample_is_the_fit_to_repeated_trajectories(keywords, at_once, monkeypatch):
     times = np.array([[1.0, 3.0, 2.0], [4.0, 1.0, 1.0]])
-    monkeypatch.setattr(TimeBlocks, "draw_bounded", lambda self, *_: times.T[self.run])
+    monkeypatch.setattr(TimeBlocks, "draw", lambda self, *_, **__: times.T[self.run])
     monkeypatch.setattr(block_samples, "_EDGES_AT_ONCE", at_once)
     posterior = blocks(2, 2, **keywords).fit_fetch(DTRAJS, count_mode="sliding")
     for sample, repeats in zip(posterior.samples, times.astype(int), strict=True):
@@ -95,13 +96,41 @@ def test_a_sample_is_the_fit_to_repeated_trajectories(keywords, at_once, monkeyp
         np.testing.assert_allclose(sample.stationary_distribution, expected.stationary_distribution, atol=1e-6)
 
 
-def test_a_link_that_one_block_holds_is_never_cut():
+def test_the_line_in_the_warning_runs_and_deeptimes_class_takes_the_keyword():
+    revip.register()
+    with pytest.warns(revip.SamplingWarning, match="too narrow") as caught:
+        host.BayesianMSM(5, lagtime=50).fit(WALK)
+    lines = re.findall(r"deeptime_revip\.\S+\(.*?\)(?:\.fit_fetch\(dtrajs\))?", str(caught[0].message))
+    ours, layers = (eval(line, {"deeptime_revip": revip, "dtrajs": WALK}) for line in lines)
+    assert layers.sampler_report.overconfidence == 1
+
+    theirs = host.BayesianMSM(lagtime=50).fit_fetch(WALK, sampling="blocks")
+    assert log_ratios(theirs).std() == pytest.approx(log_ratios(ours).std(), rel=0.4)
+    most_likely = host.MaximumLikelihoodMSM(lagtime=50).fit_fetch(WALK)
+    for posterior in (ours, theirs):
+        np.testing.assert_allclose(posterior.prior.transition_matrix, most_likely.transition_matrix, atol=1e-9)
+    with pytest.raises(ValueError, match="Pass the discrete trajectories"):
+        host.BayesianMSM().fit(most_likely.count_model, sampling="blocks")
+
+
+def test_a_posterior_that_thin_states_lead_astray_names_them():
     rng = np.random.default_rng(0)
-    dtraj = rng.integers(0, 3, 20_000)
-    dtraj[5000:9000] += 3
-    posterior = blocks(300, 1).fit_fetch(dtraj)
-    timescales = np.array([sample.timescales(1)[0] for sample in posterior.samples])
-    assert timescales.max() < 8 * posterior.prior.timescales(1)[0]
+    dtraj = rng.integers(0, 3, 20_000) + 3 * two_states(rng, 20_000, (0.01, 0.01))
+    assert revip.BayesianMSM(40, lagtime=1, seed=0).fit(dtraj).report.misleading_states == ()
+    for k in range(60):  # each of these states is visited once
+        dtraj[100 + 300 * k :][:8] = 10 + k
+    with pytest.warns(revip.SamplingWarning, match=r"do not surround the estimate.*such as \[\d\d, "):
+        estimator = revip.BayesianMSM(40, lagtime=1, seed=0).fit(dtraj)
+    timescales = [sample.timescales(1)[0] for sample in estimator.model.samples]
+    assert np.sort(timescales)[1] > estimator.model.prior.timescales(1)[0]
+    assert min(estimator.report.misleading_states) >= 10
+    assert "DO NOT SURROUND" in repr(estimator.report)
+
+
+def test_one_thin_state_that_the_samples_surround_gets_no_warning():
+    dtraj = round_trips(np.random.default_rng(0), 1)
+    for seed in range(10):
+        assert revip.BayesianMSM(20, lagtime=1, seed=seed).fit(dtraj).report.misleading_states == ()
 
 
 def test_deeptimes_analysis_works_on_blocks():

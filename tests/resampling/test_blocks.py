@@ -4,11 +4,15 @@ import numpy as np
 import pytest
 
 import deeptime_revip as revip
+from deeptime_revip.inputs.trajectories import read_trajectories
+from deeptime_revip.resampling import slow_processes
+from deeptime_revip.resampling.blocks import Strata
 from deeptime_revip.resampling.linearity import statistic_nonlinearity
 from tests import real_data
 from tests.problems import (
     autoregressive,
     expanded_ensembles,
+    misassigned,
     replica_exchange,
     slow_windows,
     small_tram,
@@ -20,6 +24,10 @@ METHODS = pytest.mark.parametrize("method", ["refit", "linear"])
 
 def between_states(model):
     return np.diff(model.markov_state_energies)[0]
+
+
+def between_free_energies(model):
+    return np.diff(np.log(model.stationary_distribution))[0]
 
 
 def between_ends(model):
@@ -77,6 +85,47 @@ def test_given_blocks_that_are_too_short_warn_and_no_warning_advises_shorter_one
     with pytest.warns(revip.BootstrapWarning, match="Too few blocks") as caught:
         revip.bootstrap(revip.MBAR(), expanded_ensembles(np.random.default_rng(1), n_runs=5), 5)
     assert not any("shorter" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("has_floor", [False, True])
+@pytest.mark.parametrize("n_blocks", [5, 12, 100])
+def test_the_weights_give_a_mean_its_unbiased_variance(n_blocks, has_floor):
+    rng = np.random.default_rng(0)
+    blocks = Strata(read_trajectories([np.zeros(10 * n_blocks, int)])).cut(np.array([10]))
+    values = rng.normal(size=n_blocks)
+    weights = blocks.draw(rng, 20_000, np.array([1.2]), has_floor)
+    assert (values @ weights / n_blocks).var() == pytest.approx(1.2 * values.var(ddof=1) / n_blocks, rel=0.05)
+    assert (weights.min() >= 0.15) == has_floor
+
+
+def test_blocks_see_a_slow_tail_under_misassigned_frames(monkeypatch):
+    def errors():
+        estimator = revip.MaximumLikelihoodMSM(lagtime=5)
+        dtrajs = (misassigned(np.random.default_rng(seed)) for seed in range(15))
+        results = [
+            revip.bootstrap(estimator, each, 50, lambda m: m.stationary_distribution[1], seed=0) for each in dtrajs
+        ]
+        return np.array([result.std for result in results]) / np.sqrt(2 * 0.21 * 240 / 30_000)  # of a time average
+
+    found = errors()
+    assert found.mean() == pytest.approx(
+        1.1, abs=0.15
+    )  # beside rare events, the weights hold Student's t for 12 blocks
+    assert found.min() > 0.65
+    monkeypatch.setattr(slow_processes, "_longest_times", lambda runs, vectors, frames, times, lag: times)
+    assert errors().mean() < 0.8
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_neither_blocks_nor_errors_jump_with_the_lag(seed):
+    dtraj = misassigned(np.random.default_rng(seed), n_frames=100_000)
+    estimators = [revip.MaximumLikelihoodMSM(lagtime=lag) for lag in (1, 2, 3, 5, 7, 10, 14, 20)]
+    results = [revip.bootstrap(estimator, dtraj, 100, between_free_energies, seed=0) for estimator in estimators]
+    lengths = np.array([result.block_length for result in results])
+    errors = np.array([result.std for result in results])
+    assert lengths.min() > 3 * 240
+    assert np.abs(np.diff(np.log(lengths))).max() < np.log(2.1)
+    assert errors.max() < 1.5 * errors.min()
 
 
 def test_a_single_block_is_cut_in_halves():
@@ -165,12 +214,13 @@ def test_more_trajectories_than_resamples_cost_no_more_and_say_so():
         return model.compute_observable(values, *data[:2])
 
     with pytest.warns(revip.BootstrapWarning, match="Raise n_samples"):
-        result = revip.bootstrap(revip.MBAR(), data, 20, mean, seed=0, contributions=True)
+        result = revip.bootstrap(revip.MBAR(), data, 20, mean, seed=0, method="refit", contributions=True)
     assert len(calls) == 41
     assert result.contributions[77] > 0.9
     assert result.contributions.sum() == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore:The slowest process rests on")
 def test_the_linear_method_is_judged_by_its_statistic():
     rng = np.random.default_rng(0)
     dtraj = rng.integers(0, 5, 50_000)

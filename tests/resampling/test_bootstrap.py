@@ -1,6 +1,7 @@
 """Error bars."""
 
 from contextlib import ExitStack
+from unittest import mock
 
 import dask.array
 import h5py
@@ -15,12 +16,17 @@ from tqdm import tqdm
 import deeptime_revip as revip
 from deeptime_revip.inputs.trajectories import read_trajectories
 from deeptime_revip.pyemma import msm, thermo
+from deeptime_revip.resampling.balance import StoredCounts
 from deeptime_revip.resampling.blocks import Strata, TimeBlocks
+from deeptime_revip.resampling.protocol import prepare_fit
+from deeptime_revip.solver import response
+from deeptime_revip.solver.linear.substitution import Substituted
 from tests import real_data
-from tests.problems import slow_windows, small_tram, two_states
+from tests.problems import round_trips, slow_windows, small_tram, two_states
 
 DATA = DTRAJS, BIASES, TTRAJS = small_tram(0, n_frames=1500, swap_every=20)
 BIAS = np.outer([0.6, 0.0, -0.6], [-1.2, -0.4, 0.4, 1.2])
+EVEN = np.random.default_rng(0).permutation(np.arange(5000) % 5)
 METHODS = pytest.mark.parametrize("method", ["refit", "linear"])
 ESTIMATORS = {
     "deeptime's MSM": (MaximumLikelihoodMSM(lagtime=2), DTRAJS),
@@ -73,7 +79,9 @@ def test_the_blocks_follow_slow_biases_in_fast_states(estimator, n_states):
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_linear_steps_are_the_derivative_of_refits(name, monkeypatch):
     (estimator, data), draw = ESTIMATORS[name], TimeBlocks.draw
-    monkeypatch.setattr(TimeBlocks, "draw", lambda *arguments: 0.99 + 0.01 * draw(*arguments))
+    monkeypatch.setattr(TimeBlocks, "draw", lambda *args, **kwargs: 0.99 + 0.01 * draw(*args, **kwargs))
+    if name == "constrained MSM":  # rows that a constraint has moved off their own counts feel their scale
+        monkeypatch.setattr(StoredCounts, "balanced", StoredCounts.weighted)
     statistic = (lambda model: model.transition_matrix.diagonal()) if "fixed" in name else None
     refit, linear = (revip.bootstrap(estimator, data, 8, statistic, seed=1, method=m) for m in ("refit", "linear"))
     assert (refit.n_failed, linear.n_failed, refit.lost_states) == (0, 0, {})
@@ -81,10 +89,11 @@ def test_linear_steps_are_the_derivative_of_refits(name, monkeypatch):
     np.testing.assert_allclose(linear.samples, refit.samples, rtol=0, atol=0.02 * refit.std.max())
 
 
+@pytest.mark.parametrize("method", ["refit", "auto"])
 @pytest.mark.parametrize("name", ["deeptime's MSM", "dTRAM", "TRAM", "MBAR"])
-def test_a_seed_gives_the_same_samples_for_any_number_of_workers(name, capsys):
+def test_a_seed_gives_the_same_samples_for_any_number_of_workers(name, method, capsys):
     estimator, data = ESTIMATORS[name]
-    alone, together = (revip.bootstrap(estimator, data, 6, n_jobs=n, seed=4, progress=tqdm) for n in (1, 2))
+    alone, together = (revip.bootstrap(estimator, data, 6, None, None, n, 4, tqdm, method) for n in (1, 2))
     np.testing.assert_array_equal(alone.samples, together.samples)
     assert alone.samples.shape == (6, 4)
     assert not estimator.has_model
@@ -94,10 +103,10 @@ def test_a_seed_gives_the_same_samples_for_any_number_of_workers(name, capsys):
 def test_weights_keep_each_ensembles_frames_and_replicas_share_them():
     rng = np.random.default_rng(2)
     blocks = Strata(read_trajectories([np.arange(100) % 7, np.arange(60) % 7])).cut(np.array([10, 6]))
-    weights = blocks.spread(blocks.draw(rng, 1, np.ones(2))[:, 0])
+    weights = blocks.spread(blocks.draw(rng, 1, np.ones(2), has_floor=False)[:, 0])
     np.testing.assert_allclose([weights[:100].sum(), weights[100:].sum()], [100, 60])
     blocks = Strata(read_trajectories(DTRAJS, TTRAJS)).cut(np.array([100]), shared=True)
-    weights = blocks.spread(blocks.draw(rng, 1, np.ones(1))[:, 0]).reshape(3, -1)
+    weights = blocks.spread(blocks.draw(rng, 1, np.ones(1), has_floor=True)[:, 0]).reshape(3, -1)
     assert (weights == weights[0]).all()
     assert len(set(weights[0])) == 15
 
@@ -105,9 +114,9 @@ def test_weights_keep_each_ensembles_frames_and_replicas_share_them():
 @pytest.mark.parametrize("estimator", [revip.MBAR(), revip.TRAM(2)])
 def test_a_resample_equals_a_fit_to_repeated_trajectories(estimator, monkeypatch):
     data, times = small_tram(2, n_frames=400), np.array([1, 3, 2])
-    monkeypatch.setattr(TimeBlocks, "draw", lambda self, rng, count, _: np.tile(times[self.run, None], count) * 1.0)
+    monkeypatch.setattr(TimeBlocks, "draw", lambda self, _, count, *a, **k: np.tile(1.0 * times[self.run, None], count))
     with pytest.warns(revip.BootstrapWarning, match="Too few blocks"):
-        result = revip.bootstrap(estimator, data, 2, block_length=400)
+        result = revip.bootstrap(estimator, data, 2, block_length=400, method="refit")
     repeated = tuple([paths[k] for k in np.repeat(np.arange(3), times)] for paths in data)
     np.testing.assert_allclose(result.samples[0], estimator.fit_fetch(repeated).markov_state_energies, atol=1e-8)
 
@@ -116,7 +125,8 @@ def test_a_resample_equals_a_fit_to_repeated_trajectories(estimator, monkeypatch
 def test_a_state_that_is_visited_once_is_never_lost(first):
     dtraj = np.random.default_rng(0).integers(0, 3, 2000)
     dtraj[first : first + 5] = 3
-    result = revip.bootstrap(revip.MaximumLikelihoodMSM(lagtime=1), dtraj, statistic=lambda m: m.mfpt(0, 3), seed=0)
+    with pytest.warns(revip.BootstrapWarning, match="only 1 independent event"):
+        result = revip.bootstrap(revip.MaximumLikelihoodMSM(lagtime=1), dtraj, statistic=lambda m: m.mfpt(0, 3), seed=0)
     low, high = result.interval()
     assert (result.lost_states, result.n_finite) == ({}, 100)
     assert 100 < low < result.estimate < high < 1e8
@@ -139,7 +149,7 @@ def test_failures_and_few_blocks_are_reported():
 
     calls, estimator = [], revip.MaximumLikelihoodMSM(lagtime=1)
     with pytest.warns(revip.BootstrapWarning, match="3 failed.*not this one"):
-        result = revip.bootstrap(estimator, DTRAJS, 12, fussy, seed=7)
+        result = revip.bootstrap(estimator, DTRAJS, 12, fussy, seed=7, method="refit")
     assert result.n_failed == np.isnan(result.samples).all(axis=1).sum() == 3
     assert np.isfinite(result.std).all()
     with pytest.warns(revip.BootstrapWarning, match="Too few blocks"):
@@ -150,10 +160,57 @@ def test_failures_and_few_blocks_are_reported():
         revip.bootstrap(estimator, DTRAJS, method="quick")
 
 
+@pytest.mark.filterwarnings("ignore:The slowest process rests on")
 def test_long_linear_steps_warn():
     dtraj = np.random.default_rng(0).integers(0, 2, 4000) + 2 * (np.arange(4000) // 1300 % 2)
     with pytest.warns(revip.BootstrapWarning, match="method='refit'"):
         revip.bootstrap(revip.MaximumLikelihoodMSM(lagtime=1), dtraj, 30, block_length=100, seed=0, method="linear")
+
+
+@pytest.mark.filterwarnings("ignore:The slowest process rests on")
+@pytest.mark.parametrize(
+    ("estimator", "data", "statistic", "method"),
+    [
+        (revip.TRAM(), DATA, None, "linear"),
+        (revip.MBAR(), DATA, ends, "linear"),
+        (revip.TRAM(), DATA, lambda model: model.overlap[0, 1], "refit"),  # which a linear step's model lacks
+        (revip.MBAR(), DATA, lambda model: model.overlap[0, 1], "refit"),  # which it copies from the fit
+        (revip.MaximumLikelihoodMSM(lagtime=1), round_trips(np.random.default_rng(0), 2), None, "refit"),
+        (revip.MaximumLikelihoodMSM(lagtime=1, allow_disconnected=True), DTRAJS, None, "refit"),
+        (revip.MaximumLikelihoodMSM(lagtime=1, constraints=[revip.Population(0, upper=0.2)]), EVEN, None, "refit"),
+    ],
+)
+def test_the_default_is_linear_where_that_is_right_and_refits_elsewhere(estimator, data, statistic, method):
+    result = revip.bootstrap(estimator, data, 30, statistic, seed=0)
+    assert (result.method, result.nonlinearity) == (method, "")
+    np.testing.assert_array_equal(
+        result.samples, revip.bootstrap(estimator, data, 30, statistic, seed=0, method=method).samples
+    )
+    assert (result.std > 0).all()
+
+
+def test_the_default_raises_what_is_wrong_with_the_statistic():
+    def statistic(model):
+        calls.append(model)
+        return model.no_such_attribute if len(calls) > 1 else 0.0
+
+    calls = []
+    with pytest.raises(AttributeError, match="no_such_attribute"):
+        revip.bootstrap(revip.MBAR(), DATA, 5, statistic)
+
+
+@pytest.mark.filterwarnings("ignore::deeptime_revip.UndeterminedWarning")
+def test_nearly_free_multipliers_do_not_hold_up_a_linear_step(data_folder, monkeypatch):
+    data, lag = real_data.tempering(data_folder, frames=2000)
+    solution = prepare_fit(revip.TRAM(lag), data).result.solution
+
+    def products(ridge):
+        monkeypatch.setattr(response, "_X_RIDGE", ridge)
+        with mock.patch.object(Substituted, "multiply", autospec=True, side_effect=Substituted.multiply) as spy:
+            response.Response(solution, revip.SolverOptions(), 1).probes(1)
+        return spy.call_count
+
+    assert 2 * products(response._X_RIDGE) < products(0.0)
 
 
 def test_linear_mbar_errors_are_the_asymptotic_ones():
