@@ -328,7 +328,7 @@ def cost(run):
     for name, data, lag in systems:
         for estimator in (revip.TRAM(lag), revip.MBAR()):
             frames, call = sum(map(len, data[0])), partial(revip.bootstrap, estimator, data, seed=0)
-            fit, linear = timed(partial(estimator.fit, data), 2)[0], timed(call, 2)[0]
+            fit, linear = timed(partial(estimator.fit, data), 2)[0], timed(partial(call, method="linear"), 2)[0]
             curves = timed(partial(revip.time_convergence, estimator, data, between_ends), 2)[0]
             count = 100 if frames < 100_000 else 10
             refits = fit + (timed(partial(call, count, method="refit"))[0] - fit) * 100 / count

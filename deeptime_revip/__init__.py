@@ -15,8 +15,9 @@ If you have a script for deeptime or PyEMMA, add one line, and their estimators 
   describe umbrellas, tempering and your own biases.
 * ``deeptime_revip.pyemma`` has PyEMMA's calls.
 
-After a fit, print ``estimator.report`` to see whether it can be trusted. ``bootstrap`` gives error bars, ``plots``
-draws the diagnostics, and ``datasets`` has systems to try all this on.
+After a fit, print ``estimator.report`` to see whether it can be trusted. ``bootstrap`` gives error bars,
+``time_convergence`` shows whether the runs have settled, ``plots`` draws the diagnostics, and ``datasets`` has
+systems to try all this on.
 
 Importing this package changes nothing in deeptime.
 """

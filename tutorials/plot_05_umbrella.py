@@ -27,9 +27,7 @@ _, axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
 fits = (revip.DTRAM(), data.bias_energies, "C0"), (revip.TRAM(), data.bias_matrices, "C1")
 for ax, (estimator, biases, color) in zip(axes[1], fits, strict=True):
     name = type(estimator).__name__
-    result = revip.bootstrap(
-        estimator, (data.dtrajs, biases), n_samples=100, statistic=profile, seed=0, method="linear"
-    )
+    result = revip.bootstrap(estimator, (data.dtrajs, biases), n_samples=100, statistic=profile, seed=0)
     low, high = result.interval()
     print(f"{name}: the band misses the exact curve in {np.mean((exact < low) | (exact > high)):.0%} of the bins")
     ax.plot(x, result.estimate - exact, color=color)

@@ -1,6 +1,7 @@
 """Error bars by the block bootstrap, for any estimator.
 
-Read ``bootstrap.py`` first, and then ``protocol.py``, which says what it asks of an estimator. Each estimator answers
-in the ``resample.py`` of its own folder. ``blocks.py`` cuts the trajectories and draws the weights,
-``block_length.py`` chooses the cut, and ``linearisation.py`` replaces a refit by one Newton step.
+Read ``bootstrap.py`` and ``study.py`` first, and then ``protocol.py``, which says what they ask of an estimator. Each
+estimator answers in the ``resample.py`` of its own folder. ``scheme.py`` draws the weights, on the blocks of
+``blocks.py`` and ``block_length.py`` and on the crossings of ``events.py``. ``linearisation.py`` replaces a refit by
+one Newton step. ``drift.py`` and ``time_convergence.py`` tell whether the runs have settled.
 """

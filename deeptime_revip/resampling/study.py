@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from ..estimation.free_energies import free_energies
 from ..inputs.checks import whole_number
 from ..numerics.arrays import Floats, Ints
+from ..numerics.caching import cached_property
 from .blocks import Strata
 from .drift import Slices
 from .linearity import statistic_nonlinearity
@@ -68,6 +69,13 @@ class Study:
         # 3. What each piece does to them. The statistic had to run first, since what it averages counts too.
         self.influences = np.nan_to_num(self.resampler.influences().T, posinf=0.0, neginf=0.0)
         self.discard = slices.discard(self.scheme.pieces, self.influences)
+
+    @cached_property
+    def shares_of_frames(self) -> Floats:
+        """For each label."""
+        frames = self.scheme.series.trajectories.as_given().labels.frames_per_state(self.energies.size)
+        shares: Floats = frames / max(frames.sum(), 1)
+        return shares
 
     def measure(self, weights: Floats, method: str, advance: Advance, checks: bool = True) -> Measured:
         """The statistic for each column of weights, by any of the three methods."""

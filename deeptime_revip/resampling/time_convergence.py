@@ -181,7 +181,7 @@ def _curve(study: Study, parts: _Parts, side: str, steps: LinearFits | None, err
         fitted = study.statistic.measure(partial(study.resampler.part, parts.frames(part)))
         curve.append(fitted)
         # A step does not notice that a part lacks states.
-        is_linear = stepped is not None and _agree(stepped, fitted, errors[point]) and not fitted.lost.size
+        is_linear = stepped is not None and _agree(stepped, fitted, errors[point]) and not _lacks_much(fitted, study)
     return [*curve, Measurement(study.estimate, np.zeros(0, dtype=np.intp))]
 
 
@@ -222,9 +222,9 @@ def _settled_error(study: Study) -> tuple[Floats, list[str]]:
     return standard_errors(samples), scheme.doubts() + blocking.doubts()
 
 
-def _lacks_much(measurement: Measurement, study: Study, frames: Ints) -> bool:
+def _lacks_much(measurement: Measurement, study: Study) -> bool:
     """Whether a part lacks the states of many frames, or states on which the user's own statistic depends."""
-    if frames[measurement.lost].sum() >= _MANY_FRAMES * frames.sum():
+    if measurement.lost.size and study.shares_of_frames[measurement.lost].sum() >= _MANY_FRAMES:
         return True
     if not measurement.lost.size or measurement.value is None or study.statistic.function is None:
         return False
@@ -232,14 +232,13 @@ def _lacks_much(measurement: Measurement, study: Study, frames: Ints) -> bool:
 
 
 def _warn_of_losses(curves: dict[str, list[Measurement]], fractions: Floats, study: Study) -> None:
-    frames = study.scheme.series.trajectories.as_given().labels.frames_per_state(study.energies.size)
     failed = []
     lacking = []
     for side, measurements in curves.items():
         _, failures = stacked(measurements, study.estimate.shape)
         failed += [f"the {side} {fractions[index]:.0%} with: {failure}" for index, failure in failures.items()]
         for fraction, measurement in zip(fractions, measurements, strict=True):
-            if _lacks_much(measurement, study, frames):
+            if _lacks_much(measurement, study):
                 lacking.append((fraction, f"The {side} {fraction:.0%}", listing(measurement.lost, FEW_LABELS)))
     if failed:
         warn(BootstrapWarning(f"{len(failed)} part(s) of the runs failed, and are NaN; for one, {failed[0]}"))
