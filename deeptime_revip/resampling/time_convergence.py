@@ -224,9 +224,11 @@ def _settled_error(study: Study) -> tuple[Floats, list[str]]:
 
 def _lacks_much(measurement: Measurement, study: Study) -> bool:
     """Whether a part lacks the states of many frames, or states on which the user's own statistic depends."""
-    if measurement.lost.size and study.shares_of_frames[measurement.lost].sum() >= _MANY_FRAMES:
+    if not measurement.lost.size:
+        return False
+    if study.shares_of_frames[measurement.lost].sum() >= _MANY_FRAMES:
         return True
-    if not measurement.lost.size or measurement.value is None or study.statistic.function is None:
+    if measurement.value is None or study.statistic.function is None:
         return False
     return bool(np.isnan(measurement.value).sum() > np.isnan(study.estimate).sum())
 

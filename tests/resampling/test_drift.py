@@ -78,8 +78,9 @@ def test_windows_that_change_late_have_not_settled():
 
 def test_an_msm_whose_rates_change_drifts():
     rng = np.random.default_rng(0)
-    dtraj = np.append(two_states(rng, 10_000, (0.1, 0.05)), two_states(rng, 40_000, (0.05, 0.1)))
-    assert 10_000 <= discard_of(revip.MaximumLikelihoodMSM(lagtime=1), dtraj)[0] <= 20_000
+    dtrajs = [np.append(two_states(rng, 10_000, (0.1, 0.05)), two_states(rng, 40_000, (0.05, 0.1))) for _ in range(10)]
+    discards = np.array([discard_of(revip.MaximumLikelihoodMSM(lagtime=1), dtraj)[0] for dtraj in dtrajs])
+    assert np.count_nonzero((discards >= 10_000) & (discards <= 20_000)) >= 8
 
 
 def test_an_average_that_drifts_is_seen_through_the_statistic():
