@@ -167,15 +167,15 @@ def one(system, seed):
     return result.estimate, result.std, low <= exact <= high, result.method == "refit", result.discard.any()
 
 
-def independent(run, function, *arguments):
+def independent(run, function, *arguments, size=200):
     """The outcomes of a function of a seed, with a column for each simulation."""
-    seeds = range(200 if run.full else 3)
+    seeds = range(size if run.full else 2)
     return np.array(joblib.Parallel(-1)(joblib.delayed(function)(*arguments, seed) for seed in seeds)).T
 
 
 def table(run):
     for name, system in SYSTEMS.items():
-        estimates, errors, covered, refitted, alarms = independent(run, one, system)
+        estimates, errors, covered, refitted, alarms = independent(run, one, system, size=100)
         yield {
             "system": name,
             "true scatter": figure(estimates.std(ddof=1)),
@@ -248,7 +248,7 @@ def drift(run):
         "none": {"offsets": 0.0},
     }
     for name, keywords in pulls.items():
-        covered, warned, discard, covered_after = independent(run, one_pull, keywords)
+        covered, warned, discard, covered_after = independent(run, one_pull, keywords, size=100)
         yield {
             "windows that start off centre": name,
             "covered": f"{covered.mean():.1%}",
