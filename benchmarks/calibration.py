@@ -167,7 +167,7 @@ def one(system, seed):
     return result.estimate, result.std, low <= exact <= high, result.method == "refit", result.discard.any()
 
 
-def independent(run, function, *arguments, size=200):
+def independent(run, function, *arguments, size=100):
     """The outcomes of a function of a seed, with a column for each simulation."""
     seeds = range(size if run.full else 2)
     return np.array(joblib.Parallel(-1)(joblib.delayed(function)(*arguments, seed) for seed in seeds)).T
@@ -175,7 +175,7 @@ def independent(run, function, *arguments, size=200):
 
 def table(run):
     for name, system in SYSTEMS.items():
-        estimates, errors, covered, refitted, alarms = independent(run, one, system, size=100)
+        estimates, errors, covered, refitted, alarms = independent(run, one, system)
         yield {
             "system": name,
             "true scatter": figure(estimates.std(ddof=1)),
@@ -248,7 +248,7 @@ def drift(run):
         "none": {"offsets": 0.0},
     }
     for name, keywords in pulls.items():
-        covered, warned, discard, covered_after = independent(run, one_pull, keywords, size=100)
+        covered, warned, discard, covered_after = independent(run, one_pull, keywords)
         yield {
             "windows that start off centre": name,
             "covered": f"{covered.mean():.1%}",
@@ -277,7 +277,7 @@ def one_sparse(sampling, seed):
 def thin(run):
     """Both ways of sampling, on 1,500 states from 10,000 frames."""
     for sampling in ("counts", "blocks"):
-        outcomes = np.array([one_sparse(sampling, seed) for seed in range(10 if run.full else 1)])
+        outcomes = np.array([one_sparse(sampling, seed) for seed in range(6 if run.full else 1)])
         low, high, largest, _ = np.median(outcomes, axis=0)
         yield {
             "sampling": sampling,
@@ -307,7 +307,7 @@ def one_walk(lag, seed):
 def posterior(run):
     """Both ways of sampling a Bayesian MSM, on a walk over a barrier."""
     for lag in (1, 10, 100):
-        counts, blocks = independent(run, one_walk, lag).mean(axis=2).T
+        counts, blocks = independent(run, one_walk, lag, size=200).mean(axis=2).T
         yield {
             "lag": lag,
             "counts: population": f"{counts[0]:.1%}",
