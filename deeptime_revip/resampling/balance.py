@@ -12,8 +12,9 @@ import numpy as np
 
 from ..kernels.elimination import Factor
 from ..likelihood.transitions import TransitionTerm
-from ..linalg.elimination import plan_elimination
+from ..linalg.elimination import Plan, plan_elimination
 from ..numerics.arrays import Floats, Ints
+from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse, row_indices, with_values
 from .blocks import TimeBlocks, weighted
 
@@ -39,7 +40,11 @@ class StoredCounts:
         self._entries: list[Ints] = [
             part.astype(np.intp) for part in (numbers.forward, numbers.backward, numbers.self_counts)
         ]
-        self._plan = plan_elimination(self.graph, _COST_OF_FACTOR + _COST_PER_EDGE * self.graph.n_edges)
+
+    @cached_property
+    def _plan(self) -> Plan | None:
+        """Only balancing needs it."""
+        return plan_elimination(self.graph, _COST_OF_FACTOR + _COST_PER_EDGE * self.graph.n_edges)
 
     def __reduce__(self) -> tuple[object, ...]:
         """A plan holds addresses, so another process makes its own."""

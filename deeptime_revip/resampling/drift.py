@@ -7,6 +7,8 @@ A *group* is one run, or all runs of a stratum that has many. Each group is test
 that were pulled one way may each drift too little to show, and still add up to a large error.
 """
 
+import math
+
 import numpy as np
 
 from .._messages import FEW_LABELS, listing
@@ -30,6 +32,8 @@ _ROUNDING = 1e-9
 
 
 class Slices:
+    """The runs that are tested for drift, their groups, and the frames at which their slices begin."""
+
     def __init__(self, strata: Strata) -> None:
         self.strata = strata
         self.lengths = strata.bounds[1:] - strata.firsts  #: without a masked start
@@ -42,7 +46,8 @@ class Slices:
         most = max(_MOST_RUNS // strata.size, _MANY_RUNS)
         for stratum in range(strata.size):
             long_enough = np.flatnonzero((strata.of_trajectory == stratum) & (self.lengths >= SLICES))
-            chosen.append(long_enough[:: max(-(-long_enough.size // most), 1)])
+            stride = max(math.ceil(long_enough.size / most), 1)
+            chosen.append(long_enough[::stride])
         self.runs = np.concatenate(chosen)  #: those that are sliced
         self.cuts = strata.firsts[self.runs, None] + np.outer(self.lengths[self.runs], np.arange(SLICES + 1)) // SLICES
 
@@ -58,7 +63,8 @@ class Slices:
     def _series(self, pieces: TimeBlocks, influences: Floats) -> Floats:
         """(runs, quantities, slices): the influences, less each run's mean."""
         so_far = np.vstack((np.zeros(influences.shape[1]), np.cumsum(influences, axis=0)))
-        sums = np.diff(so_far[np.searchsorted(pieces.piece_bounds, self.cuts)], axis=1).transpose(0, 2, 1)
+        at_cuts = so_far[np.searchsorted(pieces.piece_bounds, self.cuts)]
+        sums = np.diff(at_cuts, axis=1).transpose(0, 2, 1)
         shares = np.diff(self.cuts) / np.ptp(self.cuts, axis=1)[:, None]
         deviations = sums - sums.sum(axis=2, keepdims=True) * shares[:, None]
         # Where all frames have the same influence, their rounding would pass for a trend.

@@ -19,6 +19,8 @@ FEW_EVENTS = 4.5
 _MOST_EVENTS = 60
 # A run is inside a basin, or outside, where its membership is this close to 1, or to 0.
 _CORE = 0.15
+# The least change of a membership on the way from one of those to the other.
+_CROSSING = 1.0 - 2.0 * _CORE
 # The time in neither, over the lesser of those two, is less than this for a basin. More is diffusion, or sparse counts.
 _MOST_BLUR = 0.5
 # Biased runs were held back if their counts imply so many times the crossings that they made. Less is chance.
@@ -51,7 +53,7 @@ class Basin:
 
     def events(self) -> Ints:
         """(2, events): where those of a rare direction begin and end, as frames of all the trajectories."""
-        direction = np.sign(self.rises) * (np.abs(self.rises) > 1.0 - 2.0 * _CORE)
+        direction = np.sign(self.rises) * (np.abs(self.rises) > _CROSSING)
         rare = [way for way in (-1, 1) if np.count_nonzero(direction == way) <= _MOST_EVENTS]
         is_event = np.isin(direction, rare)
         middles = self.bins.starts + self.bins.lengths // 2
@@ -71,7 +73,8 @@ def rare_basins(slow: SlowProcesses, lagtime: int) -> list[Basin]:
         if blur.max() < _MOST_BLUR:
             return [_basin(chosen, column) for column in coefficients.T]
         # The process that carries most of the flux out of the most blurred basin is a relaxation within some other.
-        processes = np.delete(processes, (coefficients[1:, blur.argmax()] ** 2 / chosen.times).argmax())
+        fluxes = coefficients[1:, blur.argmax()] ** 2 / chosen.times
+        processes = np.delete(processes, fluxes.argmax())
     return []
 
 
@@ -89,7 +92,7 @@ def count_events(slow: SlowProcesses, are_biased: bool) -> float | None:
     implied = slow.runs.n_assigned * population * (1.0 - population) / slowest.model_times[0]
     numbers = []
     for rises in (basin.rises[basin.rises > 0], basin.rises[basin.rises < 0]):
-        sizes = np.minimum(np.abs(rises) / (1.0 - 2.0 * _CORE), 1.0) ** 2
+        sizes = np.minimum(np.abs(rises) / _CROSSING, 1.0) ** 2
         total = implied if are_biased and implied > _HELD_BACK * sizes.sum() else sizes.sum()
         if sizes.size:
             numbers.append(float(total**2 / max(sizes @ sizes, TINY)))
@@ -118,7 +121,7 @@ def _basin(slow: SlowProcesses, coefficients: Floats) -> Basin:
 def _memberships(slow: SlowProcesses) -> Floats:
     """The combinations of the coordinates of the points that are memberships, as columns. The points fill a simplex.
 
-    Each corner is the point that lies farthest from the span of those before (Weber and Galliat, 2002). It is then
+    Each corner is the point that lies farthest from the span of those before, as in PCCA+. It is then
     moved to the centre of its basin, so that the membership is 1 in that basin's bulk and not only in its tip.
     """
     is_counted = slow.populations > 0

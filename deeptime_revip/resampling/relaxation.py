@@ -89,7 +89,7 @@ class _Fits:
         # Minus twice the log likelihood, at the best variance of each noise.
         self.costs = (SLICES - 1) * np.log(self.left) + noises.log_determinants[:, None, None]
         without = (SLICES - 1) * np.log(squares) + noises.log_determinants[:, None, None]
-        self.scores = np.sqrt(np.maximum(without.min(axis=0) - self.costs.min(axis=0), 0.0))  #: without the noises
+        self.scores = np.sqrt(np.maximum(without.min(axis=0) - self.costs.min(axis=0), 0.0))  #: (quantities, shapes)
 
 
 def relaxation(series: Floats, group: Ints) -> Relaxation:
@@ -97,7 +97,9 @@ def relaxation(series: Floats, group: Ints) -> Relaxation:
     total = series.sum(axis=0)
     fits = _Fits(total)
     of_runs = series @ _CENTRED_SHAPES.T
-    handicaps = _LONE_HANDICAP * (of_runs.sum(axis=0) ** 2 < _FEWEST_ALIKE * (of_runs**2).sum(axis=0))
+    # The square of a sum, over the sum of the squares, is the number of runs that share an amplitude.
+    is_lone = of_runs.sum(axis=0) ** 2 < _FEWEST_ALIKE * (of_runs**2).sum(axis=0)
+    handicaps = _LONE_HANDICAP * is_lone
     # A shape that fits badly leaves a smooth rest, which passes for noise. So the start is also judged without one.
     of_start, n_far = _against_later_half(total)
     evidence = np.maximum(fits.scores - handicaps, of_start[:, None])
@@ -116,7 +118,7 @@ def relaxation(series: Floats, group: Ints) -> Relaxation:
 
 
 def _against_later_half(series: Floats) -> tuple[Floats, Ints]:
-    """The score of the first slices' mean under the noise of the later half (Geweke, 1992), and ``n_far``."""
+    """The score of the first slices' mean under the noise of the later half, and ``n_far``."""
     half = SLICES // 2
     deviations = series - series[:, half:].mean(axis=1, keepdims=True)
     later = deviations[:, half:]
@@ -135,7 +137,9 @@ def _against_later_half(series: Floats) -> tuple[Floats, Ints]:
     levels = np.minimum.accumulate(np.cumsum(early, axis=1) / counts, axis=1)
     errors = spreads * np.sqrt(inefficiencies / counts + inefficiencies / half)
     chances = stdtr(_DEGREES_OF_HALF, -levels / errors)
-    return -ndtri(np.maximum(chances.min(axis=1), TINY)), np.cumprod(early > ranges[:, None], axis=1).sum(axis=1)
+    scores = -ndtri(np.maximum(chances.min(axis=1), TINY))
+    is_far_so_far = np.logical_and.accumulate(early > ranges[:, None], axis=1)
+    return scores, is_far_so_far.sum(axis=1)
 
 
 def _local_scores(series: Floats, of_runs: Floats, group: Ints) -> Floats:
@@ -160,5 +164,6 @@ def share_to_discard(relaxations: list[Relaxation]) -> float:
     left_over = heights[: len(_DECAYS), None] * np.cumsum(_DECAYS[:, ::-1], axis=1)
     needed = np.append(np.count_nonzero(left_over > _LEFT_OVER, axis=1), _MARGIN_OF_A_STEP * _STEP_ENDS)
     n_far = min(each.n_far[each.scores.argmax()] for each in relaxations)
-    n_slices = max(needed[fits >= fits.max() - _AS_WELL].max(), _MARGIN_OF_A_STEP * n_far, 1.0)
+    fits_as_well = fits >= fits.max() - _AS_WELL
+    n_slices = max(needed[fits_as_well].max(), _MARGIN_OF_A_STEP * n_far, 1.0)
     return float(min(n_slices / SLICES, MOST_DISCARDED))

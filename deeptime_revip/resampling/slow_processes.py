@@ -111,7 +111,8 @@ def slow_processes(runs: Runs, counts: Sparse, lagtime: int) -> SlowProcesses:
     least_time = 0.0 if has_few_states else model_times[0] / _AS_SLOW
     if model_times.size == _PROCESSES and model_times[-1] > max(least_time, shortest_time(lagtime)):
         _, eigenvalues, vectors = _eigenvectors(symmetric, _MOST_PROCESSES)
-        model_times = _implied_times(eigenvalues[_implied_times(eigenvalues, lagtime) > least_time], lagtime)
+        model_times = _implied_times(eigenvalues, lagtime)
+        model_times = model_times[model_times > least_time]
         vectors = vectors[:, : model_times.size]
 
     taking_part = runs.n_assigned / (populations @ vectors**4)
