@@ -2,7 +2,7 @@
 
 Where to start
 --------------
-If you have a script for deeptime or PyEMMA, add one line, and their estimators use this solver::
+If you have a script for deeptime, PyEMMA or pymbar, add one line, and their estimators use this solver::
 
     import deeptime_revip as revip
     revip.register()
@@ -19,7 +19,7 @@ After a fit, print ``estimator.report`` to see whether it can be trusted. ``boot
 ``time_convergence`` shows whether the runs have settled, ``plots`` draws the diagnostics, and ``datasets`` has
 systems to try all this on.
 
-Importing this package changes nothing in deeptime.
+Importing this package changes nothing in any of them.
 """
 
 import importlib
@@ -29,6 +29,20 @@ from . import _moved
 
 __version__ = "0.3.0"
 
+# These names load without deeptime, which takes seconds and which a script for pymbar has no use for.
+_WITHOUT_DEEPTIME = {
+    ".backend": ("register", "registered", "unregister", "is_registered"),
+    ".solver.options": ("SolverOptions",),
+    ".solver.report": ("SolverReport", "Iteration"),
+    ".exceptions": (
+        "BootstrapWarning",
+        "ConvergenceError",
+        "InputWarning",
+        "ReweightingWarning",
+        "UndeterminedWarning",
+    ),
+}
+
 # The public names load on first use, so that a script under the launcher can still set OMP_NUM_THREADS before NumPy is
 # imported.
 if TYPE_CHECKING:
@@ -36,6 +50,9 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
+        for module, names in _WITHOUT_DEEPTIME.items():
+            if name in names:
+                return getattr(importlib.import_module(module, __name__), name)
         if name == "__all__" or not name.startswith("_"):
             api = importlib.import_module("._api", __name__)
             globals().update({key: getattr(api, key) for key in api.__all__}, __all__=api.__all__)

@@ -9,7 +9,7 @@ from importlib.machinery import SourceFileLoader, SourcelessFileLoader
 from types import ModuleType
 
 from . import __version__
-from .backend.registry import register_on_import
+from .backend.registry import register
 
 USAGE = """usage: python -m deeptime_revip [--version] [script.py | -m module] [arguments ...]
 
@@ -63,7 +63,7 @@ def main(arguments: list[str]) -> int:
     elif arguments[0] in ("-V", "--version"):
         print(f"deeptime_revip {__version__}")
     elif arguments[0] == "-m" and len(arguments) > 1:
-        register_on_import()
+        register()
         sys.argv = arguments[1:]
         _run_module(arguments[1], alter_argv=True)
     elif arguments[0].startswith("-") or not os.path.exists(arguments[0]):
@@ -71,7 +71,7 @@ def main(arguments: list[str]) -> int:
         print(f"{arguments[0]}: {problem}\n{USAGE}", file=sys.stderr)
         return 2
     else:
-        register_on_import()
+        register()
         sys.argv = arguments
         _run_script(arguments[0])
     return 0

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 #: How many labels a printed object shows.
 FEW_LABELS = 6
-_PACKAGES = ("deeptime_revip", "deeptime", "pyemma")
+_PACKAGES = ("deeptime_revip", "deeptime", "pyemma", "pymbar", "alchemlyb")
 _muted = ContextVar("muted", default=False)
 
 

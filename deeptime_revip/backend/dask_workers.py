@@ -13,7 +13,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from ..solver.options import SolverOptions
-from .registry import Patches, registered_on_import
+from .registry import Patches, registered
 from .workers import Function, options_to_send, wrapped_methods
 
 #: Of the annotation and of the plugin.
@@ -49,7 +49,7 @@ class TaskFollower:
         sender, options = json.loads(annotation)
         if sender != _this_process():  # workers that are threads share the sender's registration
             self._held[key] = ExitStack()
-            self._held[key].enter_context(registered_on_import(SolverOptions(**options)))
+            self._held[key].enter_context(registered(SolverOptions(**options)))
 
 
 def _install_plugin(client: Any) -> None:

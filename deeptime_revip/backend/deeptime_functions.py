@@ -11,7 +11,8 @@ from ..counting import effective
 from ..estimation.arguments import make_settings
 from ..estimation.outcome import FitOutcome
 from ..inputs.aliases import MatrixLike, PerTrajectory
-from ..inputs.checks import clean_counts, clean_distribution, host_sparse, whole_number
+from ..inputs.checks import clean_counts, clean_distribution, whole_number
+from ..inputs.host_containers import host_sparse
 from ..inputs.trajectories import read_trajectories
 from ..msm.few_states import DenseFit, fit_few_states
 from ..msm.problem import ReversibleFit

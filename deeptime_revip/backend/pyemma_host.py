@@ -19,8 +19,8 @@ from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting
 from ..dtram.data import CountMatrices, read_count_data
 from ..dtram.problem import fit_at
-from ..ensembles.data import FrameData, checked_sample
-from ..ensembles.model import ensemble_energies
+from ..ensembles.energies import ensemble_energies
+from ..ensembles.frame_data import FrameData, checked_sample
 from ..estimation.arguments import make_settings
 from ..estimation.outcome import FitOutcome
 from ..inputs.checks import real_array

@@ -1,6 +1,6 @@
 """Putting the replacements into their hosts, and taking them out.
 
-A *host* is deeptime or PyEMMA. We replace functions that a host looks up when it calls them, and methods of its
+A *host* is deeptime, PyEMMA or pymbar. We replace functions that a host looks up when it calls them, and methods of its
 classes, never a class. So it does not matter what was imported first. This module imports no host, and not NumPy
 either.
 """
@@ -20,7 +20,11 @@ from ..solver.options import SolverOptions, as_options
 from .import_watch import ImportWatch
 
 #: For each host: the module that shows that it has been imported, and ours with the ``patches()`` for it.
-_HOSTS = {"deeptime.markov.msm": ".deeptime_host", "pyemma.thermo.estimators": ".pyemma_host"}
+_HOSTS = {
+    "deeptime.markov.msm": ".deeptime_host",
+    "pyemma.thermo.estimators": ".pyemma_host",
+    "pymbar": ".pymbar_host",
+}
 #: Our modules with the ``patches()`` that take the registration along to workers, and the packages that they patch.
 _CARRIERS = (".workers", ".dask_workers")
 _PARALLEL_PACKAGES = ("multiprocessing", "multiprocess", "concurrent", "joblib", "loky", "distributed")
@@ -94,24 +98,15 @@ def _patch(owner: object, name: str, value: object) -> None:
     setattr(owner, name, value.around(getattr(owner, name)) if isinstance(value, Routed | Wrapped) else value)
 
 
-_watch = ImportWatch(("deeptime", "pyemma", "deeptime_revip", *_PARALLEL_PACKAGES), _patch_hosts)
-
-
-def register_on_import(solver: SolverOptions | None = None) -> None:
-    """Register in the hosts that are there, and in the others once something imports them."""
-    global _options
-    with _lock:
-        _options = as_options(solver)
-        _watch.install()
-    _patch_hosts()
+_watch = ImportWatch(("deeptime", "pyemma", "pymbar", "deeptime_revip", *_PARALLEL_PACKAGES), _patch_hosts)
 
 
 @public
 def register(solver: SolverOptions | None = None) -> None:
-    """Make deeptime's own estimators use the interior-point solver.
+    """Make the estimators of deeptime, PyEMMA and pymbar use the interior-point solver.
 
-    PyEMMA's do too, whether it is imported before or after. It also holds for work that this process sends to the
-    workers of ``multiprocessing``, ``concurrent.futures``, joblib and Dask. Calling it again only changes the options.
+    They may be imported before or after. It also holds for work that this process sends to the workers of
+    ``multiprocessing``, ``concurrent.futures``, joblib and Dask. Calling it again only changes the options.
 
     Parameters
     ----------
@@ -126,8 +121,11 @@ def register(solver: SolverOptions | None = None) -> None:
     True
     >>> revip.unregister()
     """
-    importlib.import_module("deeptime.markov.msm")
-    register_on_import(solver)
+    global _options
+    with _lock:
+        _options = as_options(solver)
+        _watch.install()
+    _patch_hosts()
 
 
 @public
@@ -147,7 +145,7 @@ def unregister() -> None:
 
 @public
 def is_registered() -> bool:
-    """Whether deeptime's estimators use the interior-point solver.
+    """Whether the hosts' estimators use the interior-point solver.
 
     Returns
     -------
@@ -185,14 +183,6 @@ def registered(solver: SolverOptions | None = None) -> Iterator[None]:
     ...     revip.is_registered()
     True
     """
-    importlib.import_module("deeptime.markov.msm")
-    with registered_on_import(solver):
-        yield
-
-
-@contextmanager
-def registered_on_import(solver: SolverOptions | None) -> Iterator[None]:
-    """The same without importing a host."""
     global _before_contexts
     context = object()
     with _lock:
@@ -200,7 +190,7 @@ def registered_on_import(solver: SolverOptions | None) -> Iterator[None]:
             _before_contexts = _options
         _open_contexts[context] = as_options(solver)
     try:
-        register_on_import(solver)
+        register(solver)
         yield
     finally:
         with _lock:
@@ -209,7 +199,7 @@ def registered_on_import(solver: SolverOptions | None) -> Iterator[None]:
             if options is None:
                 unregister()
             else:
-                register_on_import(options)
+                register(options)
 
 
 @contextmanager

@@ -41,11 +41,11 @@ def options_to_send() -> Options:
 
 
 def _register(options: Options) -> None:
-    registry.register_on_import(SolverOptions(**options))
+    registry.register(SolverOptions(**options))
 
 
 def _run_task(options: Options, function: Function, /, *args: object, **kwargs: object) -> object:
-    with registry.registered_on_import(SolverOptions(**options)):
+    with registry.registered(SolverOptions(**options)):
         return function(*args, **kwargs)
 
 

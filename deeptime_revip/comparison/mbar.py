@@ -7,7 +7,7 @@ import numpy as np
 from deeptime.markov.msm.tram._tram_bindings import tram as host_bindings
 from sklearn.exceptions import ConvergenceWarning
 
-from ..ensembles.model import ensemble_energies
+from ..ensembles.energies import ensemble_energies
 from ..mbar.fit import fit_frames
 from ..mbar.resample import PreparedMBAR
 from ..numerics.arrays import Floats
@@ -19,7 +19,7 @@ from .tram import joined_biases
 
 def mbar_benchmark(prepared: PreparedMBAR) -> SweepBenchmark[Floats]:
     """An answer is the free energies of the sampled ensembles."""
-    prepared.check_reference(prepared.result.model())
+    prepared.check_reference(prepared.model())
     settings = prepared.settings
     problem = prepared.result.problem
     sampled = problem.node_ensemble

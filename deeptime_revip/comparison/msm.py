@@ -9,7 +9,7 @@ from deeptime.markov.tools.estimation import transition_matrix
 from scipy import sparse
 
 from ..counting.count_matrices import Counts
-from ..inputs.checks import host_sparse
+from ..inputs.host_containers import host_sparse
 from ..msm.fit import fit_counts
 from ..msm.model import markov_model
 from ..msm.resample import PreparedMSM

@@ -4,5 +4,5 @@ A fit converges on trajectories in the wrong order, or on biases in the wrong un
 show such mistakes. Read ``examination.py`` first, which runs the tests on a small sample of the frames. ``order.py``,
 ``units.py``, ``single.py`` and ``windows.py`` each look for one kind of mistake, and ``remedies.py`` mends the sample.
 ``swaps.py`` and ``neighbours.py`` say how well a sample fits, and ``local.py`` whether a lack of equilibrium explains
-a misfit.
+a misfit. ``columns.py`` applies all this to pymbar's ``u_kn``, once ``runs.py`` has found the order of its columns.
 """

@@ -8,9 +8,15 @@ from .._messages import listing
 from ..biases.formulas import Formula, Linear, Table
 from ..numerics.arrays import Floats, Ints
 from .order import Reordering
+from .runs import Runs
 from .units import WrongScale
 
 REPLICAS = " If these are the replicas of a replica exchange, pass ttrajs, which gives the ensemble of every frame."
+SORTED_COLUMNS = (
+    "This takes the columns of u_kn to come ensemble by ensemble, as they appear to, with N_k[k] of ensemble k. So "
+    "check N_k too."
+)
+_WRONG_SIZES = "N_k does not seem to describe the columns of u_kn, and the free energies are then wrong."
 # An order is of use only if it is shown whole, so it is cut off later than other lists.
 _SHOWN_ORDER = 300
 # A usual mistake is named if it explains the factor within this much, or within so many standard errors.
@@ -67,6 +73,23 @@ def ensemble_order(found: Reordering, claimed: Ints, n_ensembles: int) -> str:
         f"ensemble better than their own, by {found.gain:.3g} kT on average. Names of files and of HDF5 groups sort "
         f"as 0, 1, 10, 11, 2. The order of the biases that fits is {listing(order, _SHOWN_ORDER)}: the data that are "
         "labelled k belong to the biases number order[k]. Mend the order of the biases, or that of the data."
+    )
+
+
+def wrong_lengths(found: Runs, claimed: Runs) -> str:
+    return (
+        f"{_WRONG_SIZES} The columns come in runs of about {listing(found.lengths)} frames, where N_k has "
+        f"{listing(claimed.lengths)}. N_k[k] must count the frames that were sampled in the ensemble of row k, after "
+        "any subsampling. If it does, some runs start far from equilibrium."
+    )
+
+
+def misplaced_sizes(given: Ints, fitting: Ints) -> str:
+    moved = given != fitting
+    return (
+        f"{_WRONG_SIZES} The frames that it counts for the ensembles {listing(given[moved])} fit the ensembles "
+        f"{listing(fitting[moved])}. N_k must follow the rows of u_kn, whatever the order of the columns. Names of "
+        "files sort as 0, 1, 10, 11, 2."
     )
 
 

@@ -36,10 +36,10 @@ class Reordering(NamedTuple):
 
 def fitting_order(sample: FrameSample, rough_means: Floats) -> Reordering | None:
     """None if the order is right. ``rough_means`` are the :func:`mean_biases` of a few frames."""
-    _, rough_gain = _best_assignment(rough_means, sample.ensembles)
+    _, rough_gain = best_assignment(rough_means, sample.ensembles)
     if rough_gain < 2 * _LEAST_GAIN:  # it takes two to exchange
         return None
-    proposed, _ = _best_assignment(mean_biases(sample), sample.ensembles)
+    proposed, _ = best_assignment(mean_biases(sample), sample.ensembles)
     moved = np.flatnonzero(proposed != sample.ensembles)
     if not moved.size:
         return None
@@ -70,7 +70,7 @@ def doubted_orders(found: Reordering, claimed: Ints, n_ensembles: int) -> list[R
     return orders
 
 
-def _best_assignment(means: Floats, claimed: Ints) -> tuple[Ints, float]:
+def best_assignment(means: Floats, claimed: Ints) -> tuple[Ints, float]:
     """The ensemble of each group for which the sum of the mean biases is least, and by how much the sum falls."""
     costs = means[:, claimed]
     costs -= costs.diagonal()[:, None].copy()

@@ -8,7 +8,8 @@ from deeptime.markov import TransitionCountEstimator, TransitionCountModel
 from scipy import sparse
 
 from ..inputs.aliases import MatrixLike
-from ..inputs.checks import check_dense_size, clean_counts, host_sparse, is_spmatrix, real_array
+from ..inputs.checks import check_dense_size, clean_counts, real_array
+from ..inputs.host_containers import host_sparse, is_spmatrix
 from ..inputs.trajectories import Trajectories
 from ..inputs.unused_labels import check_count_matrix
 from ..numerics.arrays import Ints, index_type, offsets

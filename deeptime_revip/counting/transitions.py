@@ -24,6 +24,8 @@ from .cells import CellCounts
 COUNT_MODES = ("sliding", "sliding-effective", "sample", "effective")
 #: So many frames are handled at once, which bounds the temporary arrays.
 BATCH_FRAMES = 2**20
+# Fewer ensembles of one frame are a toy, which deeptime fits at once.
+_MANY_LONE_FRAMES = 10
 # The tallies of so many batches are kept before they are merged into one.
 _MOST_TALLIES = 8
 
@@ -137,6 +139,20 @@ def count_frames_sparsely(trajectories: Trajectories) -> Sparse:
 def frame_batches(n_frames: int) -> Iterator[slice]:
     for first in range(0, n_frames, BATCH_FRAMES):
         yield slice(first, min(first + BATCH_FRAMES, n_frames))
+
+
+def refuse_lone_frames(trajectories: Trajectories) -> None:
+    """Raise if most frames are the only one of their ensemble. A fit would take minutes, and determine nothing."""
+    is_assigned = trajectories.states >= 0
+    n_frames = np.count_nonzero(is_assigned)
+    if n_frames >= 2 * trajectories.n_ensembles:
+        return
+    n_lone = np.count_nonzero(np.bincount(trajectories.ensembles[is_assigned]) == 1)
+    if 2 * n_lone > n_frames and n_lone >= _MANY_LONE_FRAMES:
+        raise ValueError(
+            f"{n_lone:,} ensembles have only one frame each, as in metadynamics. TRAM and dTRAM need transitions "
+            "within an ensemble, and these have none. Use MBAR, which needs no transitions and takes the same frames."
+        )
 
 
 def _no_transitions(trajectories: Trajectories, longest: int, lag: int) -> ValueError:

@@ -11,8 +11,9 @@ from scipy import sparse
 
 from ..counting.cells import CellCounts
 from ..counting.count_matrices import stack_counts
-from ..counting.transitions import Counting, count
-from ..ensembles.data import check_state_bias, read_state_bias
+from ..counting.transitions import Counting, count, refuse_lone_frames
+from ..ensembles.data import read_state_bias
+from ..ensembles.frame_data import check_state_bias
 from ..inputs.aliases import MatrixLike
 from ..inputs.containers import items_of, unlabelled
 from ..inputs.numbering import AS_GIVEN, Numbering
@@ -33,6 +34,7 @@ class CountData:
 
 
 def count_binned(trajectories: Trajectories, bias: Floats, counting: Counting) -> CountData:
+    refuse_lone_frames(trajectories)
     counts, left_over = count(trajectories, counting)
     frames = counts.frames + left_over
     check_state_bias(bias, frames)

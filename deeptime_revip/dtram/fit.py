@@ -10,7 +10,8 @@ from ..constraints.displacement import displacement_warnings
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_states
 from ..counting.left_out import cell_warnings
-from ..ensembles.model import TRAMParts, labelled_report, largest_share
+from ..ensembles.energies import labelled_report, largest_share
+from ..ensembles.model import TRAMParts
 from ..ensembles.strays import StrayRemoval, Strays, check_stray_mode, find_strays
 from ..estimation.outcome import FitOutcome, range_warnings, undetermined_warnings
 from ..numerics.arrays import Floats, Mask

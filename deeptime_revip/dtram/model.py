@@ -5,8 +5,9 @@ dTRAM is TRAM with each frame given the bias of its state, so its model is a ``T
 
 import numpy as np
 
+from ..ensembles.energies import Energies
 from ..ensembles.frame_weights import NO_WEIGHT
-from ..ensembles.model import Energies, TRAMParts
+from ..ensembles.model import TRAMParts
 from ..numerics.arrays import TINY, Floats, on_cells, sum_by
 from .data import CountData
 from .problem import DTRAMFit

@@ -1,25 +1,19 @@
 """What the estimators of several ensembles take: trajectories, with a bias for each frame or for each state."""
 
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import numpy as np
 from deeptime.markov.msm import TRAMDataset
 from numpy.typing import ArrayLike
 
-from ..biases.matrices import Biases, FrameValues, is_formula, read_biases
-from ..biases.stores.chunks import FrameStore
+from ..biases.matrices import FrameValues, is_formula, read_biases
 from ..counting.transitions import count_frames_sparsely
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import check_size, real_array, whole_number
 from ..inputs.containers import items_of
 from ..inputs.trajectories import Trajectories, check_ensembles, read_trajectories
 from ..inputs.unused_labels import check_cell_arrays, renumbered
-from ..kernels.biases import all_finite
-from ..likelihood.sample import FrameSample
-from ..likelihood.survey import survey
 from ..numerics.arrays import Floats
-from ..numerics.sparsity import Matrix, to_dense
+from .frame_data import FrameData, check_state_bias
 
 #: ``(dtrajs, bias_matrices)``, ``(dtrajs, bias_matrices, ttrajs)``, or deeptime's dataset.
 FrameInput: TypeAlias = (
@@ -27,36 +21,6 @@ FrameInput: TypeAlias = (
 )
 #: ``(dtrajs, bias_energies)`` or ``(dtrajs, bias_energies, ttrajs)``.
 BinnedInput: TypeAlias = tuple[PerTrajectory, ArrayLike] | tuple[PerTrajectory, ArrayLike, PerTrajectory | None]
-
-
-@dataclass(frozen=True)
-class FrameData:
-    """For TRAM and MBAR."""
-
-    trajectories: Trajectories
-    biases: Biases
-
-
-def checked_sample(store: FrameStore, trajectories: Trajectories, frames: Floats, labelled: bool = True) -> FrameSample:
-    """The first pass, which refuses unusable biases. The last arguments are those of :func:`survey`."""
-    found = survey(store, frames, labelled)
-    if isinstance(found, FrameSample):
-        return found
-    place = trajectories.locate(found.frame)
-    if found.ensemble is None:
-        raise ValueError(f"A coordinate or the energy of {place} is {found.value}.")
-    if np.isnan(found.value):
-        what = "NaN"
-    elif found.value < 0:
-        what = "-inf"
-    elif labelled:
-        what = (
-            "+inf (infinite), although that is its own ensemble. If the wall is where it should be, check the order "
-            "of the trajectories: names of files sort as 0, 1, 10, 11, 2"
-        )
-    else:
-        what = "+inf (infinite), as it is in every other"
-    raise ValueError(f"The bias of {place} in ensemble {found.ensemble} is {what}.")
 
 
 def read_frames(data: FrameInput, n_states: int | None = None) -> FrameData:
@@ -147,18 +111,3 @@ def read_state_bias(bias_energies: ArrayLike, n_ensembles: int, n_states: int) -
         )
     check_size(n_columns, n_rows)
     return bias
-
-
-def check_state_bias(bias: Floats, frames: Matrix) -> None:
-    """Both are (ensembles, states)."""
-    if all_finite(bias):
-        return
-    visited = to_dense(frames > 0)
-    wrong = np.isnan(bias) | (bias == -np.inf) | (visited & (bias == np.inf))
-    if wrong.any():
-        ensemble, state = np.argwhere(wrong)[0]
-        value = bias[ensemble, state]
-        what = "NaN" if np.isnan(value) else f"infinite ({value})"
-        raise ValueError(
-            f"The bias of ensemble {ensemble}, state {state} is {what}. It must be finite, or +inf without counts."
-        )

@@ -7,7 +7,7 @@ ensemble loses the same share. Otherwise the ensembles that lost more are missin
 
 import numpy as np
 
-from .._messages import is_quiet, listing, warn
+from .._messages import listing, warn
 from ..exceptions import InputWarning
 from ..inputs.trajectories import Trajectories
 from ..likelihood.reweighting import Reweighted
@@ -22,8 +22,6 @@ _STANDARD_ERRORS = 2.0
 
 def is_cut_by_time(trajectories: Trajectories, has_weight: Mask, is_kept: Mask, n_fitted: float) -> bool:
     """Whether frames of the fit are missing, and it is not for their values. ``is_kept`` is False where masked."""
-    if is_quiet():
-        return False
     if has_weight.size < (1.0 - _SAME_NUMBER) * n_fitted:
         return True
     parts = zip(trajectories.split(has_weight), trajectories.split(is_kept), strict=True)

@@ -11,31 +11,39 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from deeptime.markov.msm import TRAMModel
 from scipy import sparse
 
 from .._handles import Handle
+from .._messages import is_quiet
 from ..biases.matrices import Biases, FrameValues, read_biases
 from ..biases.stores.chunks import FrameStore
 from ..inputs.aliases import PerTrajectory
+from ..inputs.containers import unlabelled
 from ..inputs.trajectories import Trajectories, read_trajectories
 from ..likelihood.layout import Layout
 from ..likelihood.reweighting import frame_log_weights, reweight
-from ..numerics.arrays import HUGE, Floats, Ints, Mask, logsumexp, logsumexp_by, offsets
+from ..numerics.arrays import HUGE, Floats, Ints, Mask, logsumexp, logsumexp_by, offsets, sum_by
 from ..numerics.threads import thread_count
+from .frame_data import in_one_state
 from .frame_subsets import is_cut_by_time, warn_of_uneven_shares
-from .frame_values import joined_values, read_bins, target_biases
-from .support import warn_of_few_frames
+from .frame_values import joined_values, read_bins
+from .support import warn_of_a_handful, warn_of_few_frames
+from .targets import Targets, WeightedSums, weighted_sums
 
 #: ``modified_state_counts_log`` of a dropped state. deeptime's weights are zero with this, and NaN with +inf.
 NO_WEIGHT = HUGE
+# So many of the targets stand for all, when a bootstrap asks how long their averages remember.
+_RECORDED_TARGETS = 3
 
 
 class Resample(Protocol):
     """What a resample's model knows about the frames."""
+
+    weights: Floats | None  #: of the blocks. It is None for the fit to all the data, which alone records influences.
 
     def blocks_of(self, trajectories: Trajectories, biases: Biases) -> Ints:
         """The block of each of these frames. It raises ``ValueError`` unless they are whole fitted trajectories."""
@@ -45,19 +53,6 @@ class Resample(Protocol):
 
     def record_influences(self, blocks: Ints, states: Ints, logs: Floats, values: np.ndarray, binned: bool) -> None:
         """Hear of values that are averaged, or binned, with these log weights."""
-
-
-class _Frames(NamedTuple):
-    """Those that a method was given."""
-
-    trajectories: Trajectories
-    logs: Floats  #: of their weights, which sum to 1
-    #: Tells a resample of values that are averaged or binned; see :meth:`Resample.record_influences`.
-    record: Callable[[Floats, np.ndarray, bool], None]
-    #: Warns if these log weights, in these bins or all together, rest on a few frames.
-    check: Callable[[Floats, Ints | None], None]
-    #: Warns if these frames, less those that some values mask, cannot stand for the fitted ones.
-    check_subset: Callable[[np.ndarray], None]
 
 
 class FrameMethods:
@@ -70,7 +65,7 @@ class FrameMethods:
 
     def compute_sample_weights_log(
         self,
-        dtrajs: PerTrajectory,
+        dtrajs: PerTrajectory | None,
         bias_matrices: FrameValues,
         therm_state: int = -1,
         target: FrameValues | None = None,
@@ -81,32 +76,33 @@ class FrameMethods:
 
         Parameters
         ----------
-        dtrajs : list of (frames,) array_like
+        dtrajs : list of (frames,) array_like, or None
             The state of each frame. The weights hold for all frames of the fit together. There is an
-            :class:`InputWarning` if some ensembles lack a larger share of theirs than others.
+            :class:`InputWarning` if some ensembles lack a larger share of theirs than others. MBAR takes None.
         bias_matrices : list of (frames, ensembles) array_like
-            In kT, in any form that ``fit`` takes.
+            In kT, in any form that ``fit`` takes. Without ``dtrajs`` it may be pymbar's ``u_kn``, as one trajectory.
         therm_state : int, default=-1
             The ensemble, or -1 for the zero of the biases.
-        target : list of (frames,) array_like, or formula, optional
-            In place of ``therm_state``, an ensemble that need not have been simulated: each frame's bias in it, in kT
-            and from the same zero as ``bias_matrices``. A formula, such as a :class:`TemperatureBias` of one
-            temperature, must have one ensemble.
+        target : list of (frames,) or (frames, targets) array_like, or formula, optional
+            In place of ``therm_state``, ensembles that need not have been simulated: each frame's bias in them, in kT
+            and from the same zero as ``bias_matrices``. It may be a formula, such as a :class:`TemperatureBias`. With
+            several targets, the result has an axis for them.
 
         Returns
         -------
-        list of (frames,) ndarray
+        list of (frames,) or (frames, targets) ndarray
             For each trajectory. It is -inf for a frame that is unassigned or in a dropped state.
         """
-        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state, target)
-        frames.check(frames.logs, frames.trajectories.states)
+        frames = _Frames(self, dtrajs, bias_matrices, therm_state, target)
+        logs = frames.normalised(frames.logs)
+        frames.check(logs, frames.trajectories.states)
         frames.check_subset(frames.logs)
-        return frames.trajectories.split(frames.logs)
+        return frames.trajectories.split(frames.result(logs).T)
 
     def compute_observable(
         self,
         observable_values: PerTrajectory,
-        dtrajs: PerTrajectory,
+        dtrajs: PerTrajectory | None,
         bias_matrices: FrameValues,
         therm_state: int = -1,
         target: FrameValues | None = None,
@@ -123,24 +119,26 @@ class FrameMethods:
 
         Returns
         -------
-        float or (components,) ndarray
+        float, or (components,), (targets,) or (targets, components) ndarray
             In the unit of the values.
         """
-        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state, target)
-        frames.check(frames.logs, None)
+        frames = _Frames(self, dtrajs, bias_matrices, therm_state, target)
         values = joined_values(observable_values, "observable_values", frames.trajectories)
         frames.check_subset(values)
-        if not np.ma.is_masked(values):
-            return _mean(frames, frames.logs, values)
-        # Each component has a mask of its own.
-        components = values.reshape(len(values), -1).T
-        means = [_mean(frames, _unmasked(frames.logs, each, "observable_values"), each) for each in components]
-        mean: float | Floats = np.array(means).reshape(values.shape[1:])[()]
-        return mean
+        components = values.reshape(len(values), -1)
+        if np.ma.is_masked(values):  # each component has a mask of its own
+            frames.check_sums(frames.sums(frames.logs, np.empty((len(values), 0))))
+            of_each = (frames.sums(_unmasked(frames.logs, each, "observable_values"), each) for each in components.T)
+            means = np.hstack([sums.means for sums in of_each])
+        else:
+            sums = frames.sums(frames.logs, components)
+            frames.check_sums(sums)
+            means = sums.means
+        return frames.result(means.reshape(len(means), *values.shape[1:]))
 
     def compute_PMF(
         self,
-        dtrajs: PerTrajectory,
+        dtrajs: PerTrajectory | None,
         bias_matrices: FrameValues,
         bin_indices: PerTrajectory,
         n_bins: int | None = None,
@@ -163,10 +161,10 @@ class FrameMethods:
 
         Returns
         -------
-        (n_bins,) ndarray
+        (n_bins,) or (targets, n_bins) ndarray
             Minus the logarithm of each bin's probability, in kT, or +inf for an empty bin.
         """
-        frames = _weighted_frames(self, dtrajs, bias_matrices, therm_state, target)
+        frames = _Frames(self, dtrajs, bias_matrices, therm_state, target)
         given = read_bins(bin_indices, frames.trajectories)
         logs = _unmasked(frames.logs, given, "bin_indices")
         frames.check_subset(given)
@@ -174,9 +172,10 @@ class FrameMethods:
         if n_bins is None:
             n_bins = int(bins.max()) + 1
         bins[(bins < 0) | (bins >= n_bins)] = n_bins  # one more bin takes the frames that are in none
-        frames.record(logs, bins, True)
+        frames.record(logs, bins, binned=True)
+        logs = frames.normalised(logs)
         frames.check(logs, bins)
-        return -logsumexp_by(bins, logs, n_bins + 1)[:n_bins]
+        return frames.result(np.array([-logsumexp_by(bins, each, n_bins + 1)[:n_bins] for each in logs]))
 
 
 class TRAMMethods(FrameMethods):
@@ -211,18 +210,32 @@ def _slots(log_modified_counts: Floats) -> Mask:
     return is_slot
 
 
-def check_weights(log_modified_counts: Floats, ensemble: int | str | None, logs: Floats, bins: Ints | None) -> None:
-    """Warn of too few effective frames in an ensemble of the fit, at the zero of the biases, or in one with a name."""
-    is_sampled = np.count_nonzero(_slots(log_modified_counts), axis=0) > 0
+def fitted_frames(model: FrameMethods) -> Floats:
+    """Each ensemble's number of frames in the fit."""
+    log_modified_counts = model._modified_state_counts_log
+    is_slot = _slots(log_modified_counts).T
+    # A slot's u is the logarithm of its frames, plus its free energy. MBAR has a slot for each ensemble.
+    is_by_cell = is_slot.shape == model.biased_conf_energies.shape
+    energies = model.biased_conf_energies if is_by_cell else model.therm_state_energies[:, None]
+    frames = np.exp(log_modified_counts[is_slot] - energies[is_slot])
+    return sum_by(np.nonzero(is_slot)[0], frames, len(is_slot))
+
+
+def _subject(log_modified_counts: Floats, ensemble: int | None) -> str:
+    """The name of an ensemble without data, for a warning. However few its own frames are, another needs none."""
     if ensemble is None:
-        subject = "The zero of the biases (therm_state=-1)"
-    elif isinstance(ensemble, str):
-        subject = ensemble
-    elif is_sampled[ensemble]:  # however few its frames are, they are its own
-        return
-    else:
-        subject = f"Ensemble {ensemble}"
-    warn_of_few_frames(subject, logs, bins, int(is_sampled.sum()))
+        return "The zero of the biases (therm_state=-1)"
+    return "" if _slots(log_modified_counts)[:, ensemble].any() else f"Ensemble {ensemble}"
+
+
+def _n_sampled(log_modified_counts: Floats) -> int:
+    return int(np.count_nonzero(_slots(log_modified_counts).any(axis=0)))
+
+
+def check_weights(log_modified_counts: Floats, ensemble: int | None, logs: Floats, bins: Ints | None) -> None:
+    """Warn of too few effective frames in an ensemble of the fit, or at the zero of the biases."""
+    if subject := _subject(log_modified_counts, ensemble):
+        warn_of_few_frames(subject, logs, bins, _n_sampled(log_modified_counts))
 
 
 def log_weights(
@@ -258,50 +271,103 @@ def _opened(
     return biases.open(labels, thread_count(None)), layout, log_modified_counts.T[is_slot]
 
 
-def _check_subset(
-    model: FrameMethods, trajectories: Trajectories, biases: Biases, has_weight: Mask, values: np.ndarray
-) -> None:
-    log_modified_counts = model._modified_state_counts_log
-    is_slot = _slots(log_modified_counts).T
-    # A slot's u is the logarithm of its number of frames, plus its free energy. MBAR has a slot for each ensemble.
-    is_by_cell = is_slot.shape == model.biased_conf_energies.shape
-    energies = model.biased_conf_energies if is_by_cell else model.therm_state_energies[:, None]
-    n_fitted = np.exp(log_modified_counts[is_slot] - energies[is_slot]).sum()
-    is_kept = ~np.ma.getmaskarray(values).reshape(len(values), -1).max(axis=1)
-    if is_slot.any(axis=1).sum() > 1 and is_cut_by_time(trajectories, has_weight, is_kept, n_fitted):
-        kept = reweight(*_opened(log_modified_counts, trajectories.unassigned(~is_kept), biases))
-        warn_of_uneven_shares(kept, model.therm_state_energies, is_slot.max(axis=1))
+class _Frames:
+    """Those that a method was given, and the ensembles in which it reads them: one of the model's, or targets."""
+
+    def __init__(
+        self,
+        model: FrameMethods,
+        dtrajs: PerTrajectory | None,
+        bias_matrices: FrameValues,
+        therm_state: int,
+        target: FrameValues | None,
+    ) -> None:
+        if target is not None and therm_state != -1:
+            raise ValueError("Give either therm_state, for an ensemble of the fit, or target, for another one.")
+        self._model = model
+        self._log_modified_counts = counts = model._modified_state_counts_log
+        if dtrajs is None:
+            if counts.shape[1] > 1:
+                raise ValueError("dtrajs may be None only for MBAR. Under TRAM, a frame's weight depends on its state.")
+            dtrajs, bias_matrices = in_one_state(_by_frame(bias_matrices, len(counts)))
+        self._biases, self.trajectories = read_biases(bias_matrices, read_trajectories(dtrajs, one_ensemble=True))
+        ensemble = None if therm_state == -1 else therm_state
+        #: The frames' log weights, not normalised. With targets, they are those at the zero of the biases.
+        self.logs = log_weights(counts, self.trajectories, self._biases, ensemble)
+        self._has_weight = self.logs > -np.inf
+
+        self._targets = None
+        self._subjects = [_subject(counts, ensemble)]
+        if target is not None:
+            self._targets = Targets(target, self.trajectories, self._biases, self._has_weight)
+            self._subjects = [self._targets.name(index) for index in range(self._targets.size)]
+
+        self._resample = resample_of(model)
+        if self._resample is not None:
+            self._blocks = self._resample.blocks_of(self.trajectories, self._biases)
+            self.logs += self._resample.log_weights(self._blocks)
+
+    def result(self, by_ensemble: Floats) -> Floats:
+        """Without the first axis, unless there are several ensembles."""
+        return by_ensemble if len(by_ensemble) > 1 else by_ensemble[0]
+
+    def normalised(self, logs: Floats, chosen: Ints | None = None) -> Floats:
+        """(ensembles, frames): the logarithms of weights that sum to 1, from :attr:`logs` or a part of them."""
+        by_ensemble = logs[None].copy() if self._targets is None else self._targets.logs(logs, chosen)
+        for each in by_ensemble:
+            # The largest goes first, so that a large constant does not take the digits of the normalisation.
+            each -= each.max()
+            each -= logsumexp(each)
+        return by_ensemble
+
+    def sums(self, logs: Floats, values: np.ndarray) -> WeightedSums:
+        """Of values for each frame, in each ensemble."""
+        components = np.ma.getdata(values).reshape(len(values), -1 if values.size else 0)
+        if components.size:
+            self.record(logs, components, binned=False)
+        if self._targets is None:
+            return weighted_sums(logs[None].copy(), components)
+        return self._targets.sums(logs, components)
+
+    def record(self, logs: Floats, values: np.ndarray, binned: bool) -> None:
+        """Tell a resample of values that are averaged or binned."""
+        if self._resample is None or self._resample.weights is not None:
+            return
+        chosen = np.unique(np.linspace(0, len(self._subjects) - 1, _RECORDED_TARGETS).astype(np.intp))
+        for each in self.normalised(logs, chosen):
+            self._resample.record_influences(self._blocks, self.trajectories.states, each, values, binned)
+
+    def check(self, by_ensemble: Floats, bins: Ints) -> None:
+        """Warn if these log weights, in these bins, rest on a few frames."""
+        for subject, logs in zip(self._subjects, by_ensemble, strict=True):
+            if subject:
+                warn_of_few_frames(subject, logs, bins, _n_sampled(self._log_modified_counts))
+
+    def check_sums(self, sums: WeightedSums) -> None:
+        """The same for all frames together."""
+        frames_per_ensemble = np.count_nonzero(self._has_weight) / _n_sampled(self._log_modified_counts)
+        for subject, effective in zip(self._subjects, sums.effective_frames, strict=True):
+            if subject:
+                warn_of_a_handful(subject, effective, frames_per_ensemble)
+
+    def check_subset(self, values: np.ndarray) -> None:
+        """Warn if these frames, less those that the values mask, cannot stand for the fitted ones."""
+        if is_quiet():
+            return
+        counts = self._log_modified_counts
+        frames = fitted_frames(self._model)
+        is_kept = ~np.ma.getmaskarray(values).reshape(len(values), -1).max(axis=1)
+        if _n_sampled(counts) > 1 and is_cut_by_time(self.trajectories, self._has_weight, is_kept, frames.sum()):
+            kept = reweight(*_opened(counts, self.trajectories.unassigned(~is_kept), self._biases))
+            warn_of_uneven_shares(kept, self._model.therm_state_energies, frames > 0)
 
 
-def _weighted_frames(
-    model: FrameMethods, dtrajs: PerTrajectory, bias_matrices: FrameValues, therm_state: int, target: FrameValues | None
-) -> _Frames:
-    if target is not None and therm_state != -1:
-        raise ValueError("Give either therm_state, for an ensemble of the fit, or target, for another one.")
-    biases, trajectories = read_biases(bias_matrices, read_trajectories(dtrajs, one_ensemble=True))
-    ensemble = None if therm_state == -1 else therm_state
-    log_modified_counts = model._modified_state_counts_log
-    logs = log_weights(log_modified_counts, trajectories, biases, ensemble)
-    has_weight = logs > -np.inf
-    if target is not None:
-        logs -= target_biases(target, trajectories, biases, has_weight)
-    check = partial(check_weights, log_modified_counts, ensemble if target is None else "The target")
-    check_subset = partial(_check_subset, model, trajectories, biases, has_weight)
-
-    resample = resample_of(model)
-    if resample is None:
-        return _Frames(trajectories, _normalised(logs), lambda *_: None, check, check_subset)
-    blocks = resample.blocks_of(trajectories, biases)
-    logs += resample.log_weights(blocks)
-    record = partial(resample.record_influences, blocks, trajectories.states)
-    return _Frames(trajectories, _normalised(logs), record, check, check_subset)
-
-
-def _normalised(logs: Floats) -> Floats:
-    # The largest goes first, so that a large constant does not take the digits of the normalisation.
-    shifted: Floats = logs - logs.max()
-    shifted -= logsumexp(shifted)
-    return shifted
+def _by_frame(bias_matrices: Any, n_ensembles: int) -> Any:
+    """pymbar's ``u_kn`` has a row for each ensemble."""
+    array = unlabelled(bias_matrices)
+    shape: tuple[int, ...] = getattr(array, "shape", ())
+    is_u_kn = len(shape) == 2 and shape[0] == n_ensembles != shape[1] and hasattr(array, "T")
+    return array.T if is_u_kn else bias_matrices
 
 
 def _unmasked(logs: Floats, values: np.ndarray, name: str) -> Floats:
@@ -311,15 +377,7 @@ def _unmasked(logs: Floats, values: np.ndarray, name: str) -> Floats:
     logs = np.where(np.ma.getmaskarray(values), -np.inf, logs)
     if logs.max() == -np.inf:
         raise ValueError(f"{name} is masked in every frame that has any weight.")
-    return _normalised(logs)
-
-
-def _mean(frames: _Frames, logs: Floats, values: np.ndarray) -> float | Floats:
-    values = np.ma.getdata(values)
-    frames.record(logs, values, False)
-    has_weight = logs > -np.inf  # the others' values may be NaN
-    mean: float | Floats = np.exp(logs[has_weight]) @ values[has_weight]
-    return mean
+    return logs
 
 
 class _BoundOverride:

@@ -6,8 +6,7 @@ returns a subclass that holds sparse ones.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from deeptime.markov import TransitionCountModel
@@ -17,16 +16,16 @@ from scipy import sparse
 from .._public import public
 from ..counting.cells import CellCounts, diagonal_block
 from ..counting.transitions import Counting
-from ..inputs.checks import host_sparse, whole_number
+from ..inputs.checks import whole_number
+from ..inputs.host_containers import host_sparse
 from ..inputs.numbering import AS_GIVEN, Numbering
-from ..kernels.logarithms import log_sums_of_rows
 from ..kinetics.attachment import attach_kinetics
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints, distribution_of, on_cells, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
 from ..numerics.sparsity import Matrix, Sparse, components, submatrix, to_dense
-from ..solver.report import SolverReport
+from .energies import Energies, ensemble_energies
 from .frame_weights import TRAMMethods, override_frame_methods
 
 # Up to so many entries of ensembles x states x states, a fit returns deeptime's own class on dense arrays.
@@ -35,36 +34,6 @@ _DENSE_MODEL = 1_000_000
 _DENSE_ON_DEMAND = 4_000_000
 # deeptime's own tolerance for the row sums of a TRAM model's matrices.
 _ROW_SUM_TOLERANCE = 1e-8
-
-
-@dataclass(frozen=True)
-class Energies:
-    """The arrays of a ``TRAMModel``, in kT."""
-
-    states: Floats  #: (states,): ``markov_state_energies``
-    cells: Floats  #: (ensembles, states): ``biased_conf_energies``
-    log_multipliers: Floats  #: likewise: ``lagrangian_mult_log``
-    log_modified_counts: Floats  #: likewise: ``modified_state_counts_log``
-
-
-def ensemble_energies(cell_energies: Floats) -> Floats:
-    """The free energy of each ensemble, from those of its cells."""
-    return -log_sums_of_rows(cell_energies, sign=-1.0)
-
-
-def largest_share(cell_energies: Floats, states: Sequence[int]) -> float:
-    """The most population that some states have together in any ensemble."""
-    totals = ensemble_energies(cell_energies)
-    is_possible = totals < np.inf
-    of_states = ensemble_energies(cell_energies[:, list(states)])
-    return float(np.exp(totals[is_possible] - of_states[is_possible]).max())
-
-
-def labelled_report(report: SolverReport, state_energies: Floats, numbering: Numbering) -> SolverReport:
-    """With the user's labels for its undetermined states, and with the states that have no population as dropped."""
-    dropped = np.flatnonzero(numbering.by_label(np.isinf(state_energies)))
-    undetermined = numbering.labels_of(np.array(report.undetermined_states, dtype=np.intp))
-    return replace(report, dropped_states=tuple(dropped.tolist()), undetermined_states=tuple(undetermined.tolist()))
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from ..likelihood.survey import rough_energies
 from ..numerics.arrays import Floats
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
-from .data import FrameData, checked_sample
+from .frame_data import FrameData, checked_sample
 
 # In kT. Beyond this standard deviation, a few frames decide a state's mean.
 _LARGE_SPREAD = 3.0

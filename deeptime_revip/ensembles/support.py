@@ -113,16 +113,20 @@ def warn_of_few_frames(subject: str, logs: Floats, bins: Ints | None, n_sampled:
     has_weight = logs > -np.inf
     logs = logs[has_weight]
     (effective,) = effective_frames(logs)
-    if effective >= min(_HANDFUL, _OF_AN_ENSEMBLE * logs.size / n_sampled):
-        return
-    if bins is not None:
+    if bins is not None and effective < _HANDFUL:
         bins = bins[has_weight]
         in_bin = np.bincount(bins)
         is_thin = effective_frames(logs, bins) < np.minimum(_HANDFUL, _OF_AN_ENSEMBLE * in_bin)
         if in_bin[is_thin].sum() <= 0.5 * logs.size:
             return
-    few_frames = few_frames_warning(subject, effective)
-    warn(ReweightingWarning(f"{few_frames} Or check its biases, and that temperatures are in kelvin, not Celsius."))
+    warn_of_a_handful(subject, effective, logs.size / n_sampled)
+
+
+def warn_of_a_handful(subject: str, effective: float, frames_per_ensemble: float) -> None:
+    """The same from the effective number of frames."""
+    if effective < min(_HANDFUL, _OF_AN_ENSEMBLE * frames_per_ensemble):
+        remedy = "Or check its biases, and that temperatures are in kelvin, not Celsius."
+        warn(ReweightingWarning(f"{few_frames_warning(subject, effective)} {remedy}"))
 
 
 def _overlap_warnings(ensembles: Ints, common_frames: Floats, frames: Floats) -> list[Warning]:

@@ -7,10 +7,9 @@ that did not converge, and the bootstrap wants none.
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
-from deeptime.util.exceptions import NotConvergedWarning
 
 from .._messages import listing, warn
 from ..exceptions import ConvergenceError, InputWarning, UndeterminedWarning
@@ -41,7 +40,7 @@ class FitOutcome:
         """Of one item for each iteration. Fits that ended in dropping stray frames may have come before."""
         return items[len(items) - self.report.iterations :]
 
-    def emit_warnings(self, category: type[Warning] | None = NotConvergedWarning) -> None:
+    def emit_warnings(self, category: type[Warning] | Literal["deeptime"] | None = "deeptime") -> None:
         """Log and warn. A fit that did not converge raises if the options say so, or else warns in ``category``."""
         report = self.report
         log.debug(
@@ -57,7 +56,12 @@ class FitOutcome:
             )
             if self.settings.options.on_failure == "raise":
                 raise ConvergenceError(message, report)
-            if category is not None:
+            if isinstance(category, str):
+                # Only here, since a script that uses pymbar alone must not wait for deeptime.
+                from deeptime.util.exceptions import NotConvergedWarning
+
+                warn(NotConvergedWarning(message))
+            elif category is not None:
                 warn(category(message))
         for warning in self.warnings:
             warn(warning)

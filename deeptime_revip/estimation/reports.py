@@ -1,11 +1,9 @@
-"""How an estimator gets its ``report``, also if it is deeptime's own or a user's subclass."""
+"""How an estimator gets its ``report``, also if it is a host's own or a user's subclass."""
 
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from types import SimpleNamespace
-from typing import TypeAlias
-
-from deeptime.base import Estimator
+from typing import Any, TypeAlias
 
 from ..solver.report import SamplerReport, SolverReport
 from .subclasses import is_ours
@@ -14,7 +12,7 @@ Report: TypeAlias = SolverReport | SamplerReport
 
 
 class _Portable:
-    """A report on one of deeptime's own estimators. It pickles as a plain namespace, which loads without the plugin."""
+    """A report on a host's own estimator. It pickles as a plain namespace, which loads without the plugin."""
 
     def __reduce__(self) -> tuple[object, ...]:
         return SimpleNamespace, (), vars(_as_plain_data(self))
@@ -39,7 +37,7 @@ def _as_plain_data(value: object) -> object:
     return value
 
 
-def attach_report(estimator: Estimator, report: Report | None) -> None:
+def attach_report(estimator: Any, report: Report | None) -> None:
     """Set ``estimator.report``, unless a subclass or its user has taken that name for something else."""
     if hasattr(type(estimator), "report"):
         return

@@ -2,9 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import TypeVar
-
-from deeptime.base import Estimator
+from typing import Any, TypeVar
 
 from .._messages import quiet
 
@@ -37,7 +35,7 @@ def unfitted_copy(estimator: AnyEstimator) -> AnyEstimator:
     return clone
 
 
-def overridden_fit(estimator: Estimator, data: object, *methods: str) -> Callable[[], object] | None:
+def overridden_fit(estimator: Any, data: object, *methods: str) -> Callable[[], object] | None:
     """If a subclass has its own version of these methods: a call that gives the model of its ``fit``."""
     if not overrides(estimator, *methods):
         return None

@@ -5,7 +5,6 @@ Sizes are checked before anything is allocated, since one stray label can ask fo
 
 from numbers import Real
 
-import deeptime
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -22,18 +21,6 @@ MAX_CELLS = 100_000_000
 MAX_DENSE_STATES = 30_000
 # Up to so many states, dense counts are analysed as they are. Making them sparse would cost more than it saves.
 _FEW_STATES = 64
-#: deeptime 0.4 returns SciPy's sparse matrices, and later versions its sparse arrays.
-HOST_USES_MATRICES = deeptime.__version__.startswith("0.4.")
-
-
-def host_sparse(matrix: Sparse) -> Sparse:
-    """A CSR array in the container that the installed deeptime returns."""
-    return sparse.csr_matrix(matrix) if HOST_USES_MATRICES else matrix
-
-
-def is_spmatrix(matrix: object) -> bool:
-    """Whether it is one of SciPy's sparse matrices, and not a sparse array. In SciPy 1.10 those derive from them."""
-    return bool(sparse.isspmatrix(matrix)) and not getattr(matrix, "_is_array", False)
 
 
 def check_size(n_states: int, n_ensembles: int = 1) -> None:

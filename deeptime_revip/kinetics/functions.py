@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..inputs.aliases import States
-from ..inputs.checks import HOST_USES_MATRICES
+from ..inputs.host_containers import HOST_USES_MATRICES
 from ..kernels.edges import fill_matrix
 from ..numerics.arrays import Floats
 from ..numerics.graph import Graph

@@ -19,7 +19,7 @@ from ..biases.function import batches
 from ..biases.stores.chunks import Chunk, FrameStore, joined, take_rows
 from ..kernels.biases import all_finite
 from ..kernels.logarithms import winsorised_log_sums
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import HUGE, Floats, Ints, logsumexp
 from ..numerics.graph import shortest_forest
 from .sample import FrameSample, Picked, Picker
 
@@ -29,6 +29,9 @@ _WINSORISED = 0.1
 _OVERLAPPING = 6.0
 # A weak pull towards the first estimate, which keeps the least squares solvable.
 _RIDGE = 1e-6
+# Labels fit if they cost no more log-likelihood than this for each frame, against labels that are drawn from the fit
+# itself. Right labels cost nothing but noise.
+_LABEL_COST = 0.5
 
 
 class BadBias(NamedTuple):
@@ -135,6 +138,26 @@ def rough_energies(sample: FrameSample) -> Floats:
     if sample.ensembles.size:
         log_means[sample.ensembles] = sample.in_all_ensembles(of_groups)
     return _bridged(log_means)
+
+
+def energies_if_labelled(sample: FrameSample) -> Floats | None:
+    """The same, or None unless the frames fit the ensembles that they are said to be in."""
+    ensembles = sample.ensembles
+    if np.isinf(sample.formula.evaluate(sample.rows, ensembles[:, None])).any():
+        return None
+    energies = rough_energies(sample)
+
+    # The sample has equally many frames from each ensemble, so their numbers do not enter.
+    def costs(block: slice, biases: Floats) -> Floats:
+        logs = energies[ensembles, None] - biases[:, ensembles]
+        logs -= logsumexp(logs, axis=1)[:, None]
+        of_labels = logs[np.arange(len(logs)), np.arange(ensembles.size)[block]]
+        expected = (np.exp(logs) * np.maximum(logs, -HUGE)).sum(axis=1)
+        of_frames: Floats = expected - of_labels
+        return of_frames
+
+    cost = sample.in_all_ensembles(costs).sum()
+    return energies if cost <= _LABEL_COST * sample.frames.size else None
 
 
 def least_biases(sample: FrameSample) -> Floats:

@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import Any, TypeAlias
 
 from deeptime.base import Estimator
 from numpy.typing import ArrayLike
 
 from .._public import public
-from ..ensembles.data import FrameData, FrameInput, read_frames
-from ..ensembles.model import Energies
+from ..biases.matrices import FrameValues
+from ..ensembles.data import FrameInput, read_frames
+from ..ensembles.energies import Energies
+from ..ensembles.frame_data import FrameData, in_one_state
 from ..estimation.arguments import make_settings, refuse_target, refuse_unused, showing_progress
 from ..estimation.outcome import FitOutcome
 from ..estimation.printing import describe_estimator, fit_status
 from ..estimation.reports import attach_report
 from ..estimation.subclasses import overridden_fit
-from ..inputs.aliases import Progress
+from ..inputs.aliases import PerTrajectory, Progress
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions, as_options
 from ..solver.report import SolverReport
 from .data import is_potentials, read_potentials, read_sizes
-from .few_frames import fit_few_frames
 from .fit import fit_frames
-from .model import MBARModel
+from .model import MBARModel, ensemble_differences
+from .potentials import fit_potentials
 from .resample import PreparedMBAR
+
+#: The data of TRAM, with or without their states, or pymbar's ``(u_kn, N_k)``.
+MBARInput: TypeAlias = (
+    FrameInput | tuple[None, FrameValues] | tuple[None, FrameValues, PerTrajectory] | tuple[ArrayLike, ArrayLike]
+)
 
 
 @public
@@ -54,7 +61,7 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
     >>> import numpy as np
     >>> import deeptime_revip as revip
     >>> x = np.random.default_rng(0).normal(size=20_000) * np.repeat([1.0, 0.5], 10_000)
-    >>> model = revip.MBAR().fit_from_potentials([0.5 * x**2, 2.0 * x**2], [10_000, 10_000]).fetch_model()
+    >>> model = revip.MBAR().fit_fetch(([0.5 * x**2, 2.0 * x**2], [10_000, 10_000]))
     >>> np.diff(model.therm_state_energies).round(1)
     array([0.7])
     """
@@ -82,14 +89,15 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
     def __repr__(self) -> str:
         return describe_estimator(self, fit_status(self))
 
-    def fit(self, data: FrameInput, y: object = None, **kwargs: object) -> MBAR:
+    def fit(self, data: MBARInput, y: object = None, **kwargs: object) -> MBAR:
         """Fit frames with a bias in every ensemble.
 
         Parameters
         ----------
         data : tuple
             ``(dtrajs, bias_matrices)`` or ``(dtrajs, bias_matrices, ttrajs)``, as for :class:`TRAM`. The states only
-            bin the result. Unassigned frames are left out.
+            bin the result, and ``dtrajs`` may be None. Unassigned frames are left out. Or pymbar's ``(u_kn, N_k)``, as
+            for :meth:`fit_from_potentials`.
         y : None
             For scikit-learn's pipelines.
         **kwargs
@@ -102,7 +110,12 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         """
         refuse_unused(self, kwargs)
         refuse_target(self, y)
-        return self._fit(read_frames(data, self.n_states))
+        if is_potentials(data):
+            return self.fit_from_potentials(*data)
+        frames = self._read(data)
+        with showing_progress(self._settings(), self.progress, "MBAR") as settings:
+            result = fit_frames(frames, settings)
+        return self._keep(result.energies, result.outcome)
 
     def fit_from_potentials(self, u_kn: ArrayLike, N_k: ArrayLike) -> MBAR:
         """Fit pymbar's arrays. All frames are in one state.
@@ -110,7 +123,8 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         Parameters
         ----------
         u_kn : (ensembles, frames) array_like
-            The reduced potential of every frame in every ensemble, in kT. The frames may be in any order.
+            The reduced potential of every frame in every ensemble, in kT. The frames may be in any order. If
+            they evidently come ensemble by ensemble, they are tested for the :ref:`usual mistakes <mistakes>`.
         N_k : (ensembles,) array_like
             The number of frames from each ensemble, which may be 0.
 
@@ -119,8 +133,9 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         MBAR
             This estimator.
         """
-        shortcut = None if self.progress is not None else fit_few_frames(u_kn, read_sizes(N_k), self._settings())
-        return self._fit(read_potentials(u_kn, N_k)) if shortcut is None else self._keep(*shortcut)
+        with showing_progress(self._settings(), self.progress, "MBAR") as settings:
+            energies, outcome = fit_potentials(u_kn, N_k, settings)
+        return self._keep(energies, outcome)
 
     def fetch_model(self) -> MBARModel | None:
         """The model of the last fit.
@@ -134,10 +149,10 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
     def _settings(self) -> Settings:
         return make_settings(self.maxiter, self.maxerr, as_options(self.solver))
 
-    def _fit(self, data: FrameData) -> MBAR:
-        with showing_progress(self._settings(), self.progress, "MBAR") as settings:
-            result = fit_frames(data, settings)
-        return self._keep(result.energies, result.outcome)
+    def _read(self, data: Any) -> FrameData:
+        if isinstance(data, tuple | list) and len(data) > 1 and data[0] is None:
+            data = (*in_one_state(data[1]), *data[2:])
+        return read_frames(data, self.n_states)
 
     def _keep(self, energies: Energies, outcome: FitOutcome) -> MBAR:
         attach_report(self, outcome.report)
@@ -145,10 +160,12 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         self._model = MBARModel(energies, outcome.report.overlap)
         return self
 
-    def _revip_prepare(self, data: FrameInput) -> PreparedMBAR:
-        """The data are those of ``fit``, or ``(u_kn, N_k)``."""
+    def _revip_prepare(self, data: MBARInput) -> PreparedMBAR:
         if is_potentials(data):
-            u_kn, N_k = cast(tuple[ArrayLike, ArrayLike], data)
-            return PreparedMBAR(read_potentials(u_kn, N_k), self._settings())
-        frames = read_frames(data, self.n_states)
-        return PreparedMBAR(frames, self._settings(), reference=overridden_fit(self, data, "fit"))
+            u_kn, N_k = data
+            prepared = PreparedMBAR(read_potentials(u_kn, read_sizes(N_k)), self._settings())
+        else:
+            prepared = PreparedMBAR(self._read(data), self._settings(), reference=overridden_fit(self, data, "fit"))
+        if prepared.data.trajectories.n_states == 1:
+            prepared.default_statistic = ensemble_differences
+        return prepared

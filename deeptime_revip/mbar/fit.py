@@ -1,27 +1,32 @@
 """MBAR and WHAM: from samples of equilibrium to free energies."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from .._messages import listing
-from ..consistency.checks import consistency_warnings
+from ..consistency.checks import consistency_warnings, diagnosis
+from ..consistency.columns import ColumnOrder
+from ..consistency.examination import Diagnosis
+from ..consistency.runs import Runs
 from ..counting.transitions import count_frames
-from ..ensembles.data import FrameData, check_state_bias, checked_sample
-from ..ensembles.model import Energies, labelled_report, largest_share
+from ..ensembles.energies import Energies, labelled_report, largest_share
+from ..ensembles.frame_data import FrameData, check_state_bias, checked_sample
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings
+from ..exceptions import UndeterminedWarning
 from ..inputs.numbering import AS_GIVEN, Numbering
 from ..inputs.unused_labels import renumbered
-from ..likelihood.survey import rough_energies
+from ..likelihood.sample import FrameSample
+from ..likelihood.survey import energies_if_labelled, rough_energies
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix, to_sparse
 from ..solver.loop import Settings, Solution
-from .data import Potentials
+from .data import Potentials, examine_runs
 from .histograms import HistogramProblem
-from .model import MBARModel, mbar_energies
-from .problem import MBARFit, MBARProblem
-from .start import annealed_start, labelled_start
+from .problem import MBARFit, MBARProblem, mbar_energies
+from .start import annealed_start
 
 
 @dataclass(frozen=True)
@@ -32,27 +37,34 @@ class MBARResult:
     problem: MBARProblem
     solution: Solution
     fit: MBARFit
-    is_ordered: bool = True  #: False for potentials whose frames do not come ensemble by ensemble
-
-    def model(self) -> MBARModel:
-        return MBARModel(self.energies, self.outcome.report.overlap)
+    order: ColumnOrder | None = None  #: of the columns of potentials
 
 
-def fit_frames(data: FrameData, settings: Settings, start: Floats | None = None) -> MBARResult:
-    """Unassigned frames are left out. ``start`` holds the ensembles' free energies in an earlier fit of these data."""
+def fit_frames(
+    data: FrameData, settings: Settings, start: Floats | None = None, shares: Floats | None = None
+) -> MBARResult:
+    """Unassigned frames are left out. ``start`` holds the ensembles' free energies in an earlier fit of these data.
+
+    ``shares`` gives each ensemble's part of all frames, where their labels do not.
+    """
     data = replace(data, trajectories=renumbered(data.trajectories))
     frames = count_frames(data.trajectories)
     if not frames.any():
         raise ValueError("No frame is left: all are unassigned or masked.")
+    if shares is not None:
+        frames = np.outer(shares, frames.sum(axis=0))
     per_ensemble = frames.sum(axis=1)
     store = data.biases.open(data.trajectories.labels, settings.threads)
     warnings = []
-    is_ordered = True
+    order = None
     if start is None and isinstance(data, Potentials):
         sample = checked_sample(store, data.trajectories, per_ensemble, labelled=False)
-        start = labelled_start(sample, per_ensemble)
+        if np.array_equal(per_ensemble, data.sizes):  # masked frames would break up the runs
+            order = ColumnOrder(data.joined, data.sizes)
+            warnings = order.warnings(partial(_examine, data, sample))
+        if np.array_equal(sample.ensembles, np.flatnonzero(per_ensemble)):
+            start = energies_if_labelled(sample)
         if start is None:
-            is_ordered = False
             start = annealed_start(sample, per_ensemble[sample.ensembles], per_ensemble)
     elif start is None:
         sample = checked_sample(store, data.trajectories, per_ensemble)
@@ -60,7 +72,14 @@ def fit_frames(data: FrameData, settings: Settings, start: Floats | None = None)
         start = rough_energies(sample)
     problem = MBARProblem(store, data.trajectories.n_states, per_ensemble, start)
     result = _solve(problem, frames, settings, "MBAR", warnings, data.trajectories.numbering)
-    return replace(result, is_ordered=is_ordered)
+    return replace(result, order=order)
+
+
+def _examine(data: Potentials, sample: FrameSample, runs: Runs) -> Diagnosis:
+    """The sample serves if the runs are in the order of the rows."""
+    if np.array_equal(runs.ensembles, sample.ensembles):
+        return diagnosis(sample, data.trajectories, None)
+    return examine_runs(data.joined, data.sizes, runs)
 
 
 def fit_unlabelled(data: FrameData, sizes: Floats, settings: Settings) -> MBARResult:
@@ -101,9 +120,12 @@ def _solve(
     report = replace(support.added_to(solution.report), undetermined_states=undetermined)
     report = labelled_report(report, fit.state_energies, numbering)
     detail = f"Ensembles {listing(unlinked)} overlap with none of the others. "
+    of_islands = undetermined_warnings(report, lambda _: largest_share(fit.cell_energies, undetermined), detail)
+    if of_islands and problem.n_states == 1:  # there are no states to speak of
+        of_islands = [UndeterminedWarning(f"{detail}Their free energies are undetermined. Add ensembles in between.")]
     warnings = [
         *warnings,
-        *undetermined_warnings(report, lambda _: largest_share(fit.cell_energies, undetermined), detail),
+        *of_islands,
         *support.warnings(),
         *reference_warnings(problem.frame_term.store.formula, fit.reweighted, support.frames),
     ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..biases.formulas import Columns
 from ..biases.matrices import Biases
-from ..ensembles.model import ensemble_energies
+from ..ensembles.energies import ensemble_energies
 from ..inputs.trajectories import UNASSIGNED, Labels
 from ..likelihood.reweighting import Reweighted, frame_log_weights, reweight, zero_of_cells
 from ..numerics.arrays import Floats, logsumexp

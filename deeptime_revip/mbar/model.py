@@ -4,9 +4,8 @@ import numpy as np
 from deeptime.base import Model
 
 from .._public import public
+from ..ensembles.energies import Energies, ensemble_energies
 from ..ensembles.frame_weights import FrameMethods
-from ..ensembles.model import Energies, ensemble_energies
-from ..inputs.numbering import Numbering
 from ..numerics.arrays import Floats
 
 
@@ -43,6 +42,8 @@ class MBARModel(FrameMethods, Model):  # type: ignore[misc]  # deeptime has no t
         return f"<MBARModel of {self.n_therm_states} ensembles and {self.n_markov_states} states>"
 
 
-def mbar_energies(states: Floats, cells: Floats, log_modified_counts: Floats, numbering: Numbering) -> Energies:
-    """MBAR has no multipliers, and one modified count for all states of an ensemble."""
-    return Energies(numbering.by_label(states), numbering.by_label(cells), np.empty(0), log_modified_counts[:, None])
+def ensemble_differences(model: MBARModel) -> Floats:
+    """The ensembles' free energies, from the first that is finite. Without states, the biases' zero means nothing."""
+    energies = model.therm_state_energies
+    differences: Floats = energies - energies[np.isfinite(energies).argmax()]
+    return differences

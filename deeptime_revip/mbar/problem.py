@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..biases.stores.chunks import FrameStore
-from ..ensembles.model import ensemble_energies
+from ..ensembles.energies import Energies, ensemble_energies
+from ..inputs.numbering import Numbering
 from ..likelihood.pooled import PooledFrames
 from ..likelihood.reweighting import Reweighted, normalised, reweight
 from ..numerics.arrays import Floats, on_cells
@@ -44,3 +45,8 @@ class MBARProblem(PooledFrames):
 
     def log_modified_counts(self, u: Floats, zero: float) -> Floats:
         return on_cells(self.frame_term.base + u + zero, self.node_ensemble, (self.n_ensembles,), -np.inf)
+
+
+def mbar_energies(states: Floats, cells: Floats, log_modified_counts: Floats, numbering: Numbering) -> Energies:
+    """MBAR has no multipliers, and one modified count for all states of an ensemble."""
+    return Energies(numbering.by_label(states), numbering.by_label(cells), np.empty(0), log_modified_counts[:, None])

@@ -8,8 +8,8 @@ from scipy import sparse
 from .._messages import warn
 from ..biases.stores.chunks import FrameStore
 from ..counting.transitions import count_frames
-from ..ensembles.data import FrameData
-from ..ensembles.model import Energies
+from ..ensembles.energies import Energies
+from ..ensembles.frame_data import FrameData
 from ..exceptions import BootstrapWarning
 from ..inputs.trajectories import Trajectories
 from ..inputs.unused_labels import renumbered
@@ -24,8 +24,11 @@ from ..resampling.protocol import Fitted, LinearFits, PreparedFit, Timeseries, f
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
+from .arrangement import Arrangement, arrangement_of
+from .data import Potentials
 from .fit import MBARResult, fit_frames
-from .model import MBARModel, mbar_energies
+from .model import MBARModel
+from .problem import mbar_energies
 
 # So many random functions of the state stand for all populations.
 _STATE_PROBES = 4
@@ -42,17 +45,27 @@ class PreparedMBAR(PreparedFit):
         result.outcome.emit_warnings()
         return result
 
-    def timeseries(self) -> Timeseries:
-        return Timeseries(self.data.trajectories, lagtime=0)
-
-    def resampler(self, blocks: TimeBlocks) -> "MBARResampler":
-        if not self.result.is_ordered:
+    @cached_property
+    def arrangement(self) -> Arrangement | None:
+        if not isinstance(self.data, Potentials) or self.result.order is None:
+            return None
+        arrangement = arrangement_of(self.result.order, self.result)
+        if arrangement is None and self.result.order.is_mixed:
             message = (
-                "The columns of u_kn do not come ensemble by ensemble. That is all the same to the free energies, but "
-                "blocks of time mean nothing then, and the error bars come out too wide. Put the frames of ensemble 0 "
-                "first, and each ensemble's in the order of time."
+                "The columns of u_kn come neither ensemble by ensemble, nor replica by replica. That is all the same "
+                "to the free energies, but the error bars may come out far too wide. Pass (None, biases, ttrajs), "
+                "with a (frames, ensembles) matrix for each run, and the ensemble of each of its frames."
             )
             warn(BootstrapWarning(message))
+        return arrangement
+
+    def model(self) -> MBARModel:
+        return MBARModel(self.result.energies, self.result.outcome.report.overlap)
+
+    def timeseries(self) -> Timeseries:
+        return Timeseries(self.data.trajectories if self.arrangement is None else self.arrangement.stand_in, lagtime=0)
+
+    def resampler(self, blocks: TimeBlocks) -> "MBARResampler":
         return MBARResampler(self, blocks)
 
 
@@ -62,9 +75,12 @@ class MBARResampler:
         self.settings = prepared.settings
         self.options = prepared.settings.options
         self.result = prepared.result
-        self.blocks = blocks
+        self.arrangement = prepared.arrangement
+        self.blocks = blocks if self.arrangement is None else self.arrangement.of_columns(blocks)
+        # Arranged columns have wrong labels, and every resample keeps the ensembles' shares.
+        self.shares = None if self.arrangement is None else self.result.frames / self.result.frames.sum()
         self.portable = self.data.biases.portable
-        self.all_frames = ResampledFrames(self.data.trajectories, blocks, self.data.biases)
+        self.all_frames = ResampledFrames(self.data.trajectories, self.blocks, self.data.biases)
         self.fitted = _fitted(self.result.energies, self.result.outcome.report, self.all_frames)
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
@@ -72,6 +88,8 @@ class MBARResampler:
         return self._fit(trajectories, replace(self.settings, options=options), self.all_frames.weighted(weights))
 
     def part(self, keep: Mask) -> Fitted:
+        if self.arrangement is not None:
+            keep = keep[self.arrangement.places]
         return self._fit(self.data.trajectories.unassigned(~keep), for_parts(self.settings), self.all_frames.only(keep))
 
     def _fit(self, trajectories: Trajectories, settings: Settings, frames: ResampledFrames) -> Fitted:
@@ -80,7 +98,7 @@ class MBARResampler:
         start = self.result.energies.log_modified_counts[:, 0] - np.log(n_frames)
         start -= start[self.result.problem.node_ensemble[0]]
 
-        result = fit_frames(replace(self.data, trajectories=trajectories), settings, start)
+        result = fit_frames(replace(self.data, trajectories=trajectories), settings, start, self.shares)
         result.outcome.emit_warnings()
         return _fitted(result.energies, result.outcome.report, frames)
 
@@ -94,9 +112,13 @@ class MBARResampler:
         problem = self.result.problem
         solution = self.result.solution
         term = problem.frame_term
-        trajectories = self.data.trajectories
-        pooled = replace(trajectories, states=np.minimum(trajectories.states, 0), n_states=1)
-        fractions = frame_fractions(pooled, self.blocks)[problem.node_ensemble]
+        if self.arrangement is None:
+            trajectories = self.data.trajectories
+            pooled = replace(trajectories, states=np.minimum(trajectories.states, 0), n_states=1)
+            fractions = frame_fractions(pooled, self.blocks)[problem.node_ensemble]
+        else:
+            of_all = self.blocks.frames / self.blocks.frames.sum()
+            fractions = sparse.csr_array(np.tile(of_all, (term.counts.size, 1)))
         frames_by_block = sparse.csr_array(fractions.multiply(term.counts[:, None]))
         sums = frame_sums(self._store_with_blocks, term.layout, term.slot_u(solution.u), frames_by_block)
         return Linearisation(solution, sums, self.options)

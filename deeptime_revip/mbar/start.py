@@ -12,43 +12,17 @@ from ..biases.formulas import Columns
 from ..biases.matrices import Biases
 from ..inputs.trajectories import Labels
 from ..likelihood.sample import FrameSample
-from ..likelihood.survey import rough_energies
-from ..numerics.arrays import Floats, logsumexp
+from ..numerics.arrays import Floats
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from .problem import MBARProblem
 
-# The labels are taken as a hint if they cost no more log-likelihood than this for each frame, against labels that
-# are drawn from the fit itself. Right labels cost nothing but noise.
-_LABEL_COST = 0.5
 # The divisor falls by this factor from one fit to the next. Each fit gets so many steps, or ends within so many kT.
 _COOLING = 4.0
 _STEPS = 4
 _FINAL_STEPS = 8
 # In kT. Biases that differ by more than this are as good as walls.
 _LARGEST_SPREAD = 1e6
-
-
-def labelled_start(sample: FrameSample, sizes: Floats) -> Floats | None:
-    """The usual start, if the frames fit the ensembles that their order suggests. ``sizes`` is pymbar's ``N_k``."""
-    sampled = np.flatnonzero(sizes)
-    if not np.array_equal(sample.ensembles, sampled):
-        return None
-    if np.isinf(sample.formula.evaluate(sample.rows, sampled[:, None])).any():
-        return None
-    energies = rough_energies(sample)
-
-    # The sample has equally many frames from each ensemble, so their numbers do not enter.
-    def costs(block: slice, biases: Floats) -> Floats:
-        logs = energies[sampled, None] - biases[:, sampled]
-        logs -= logsumexp(logs, axis=1)[:, None]
-        of_labels = logs[np.arange(len(logs)), np.arange(sampled.size)[block]]
-        expected = (np.exp(logs) * np.maximum(logs, -_LARGEST_SPREAD)).sum(axis=1)
-        of_frames: Floats = expected - of_labels
-        return of_frames
-
-    cost = sample.in_all_ensembles(costs).sum()
-    return energies if cost <= _LABEL_COST * sample.frames.size else None
 
 
 def annealed_start(sample: FrameSample, represented: Floats, sizes: Floats) -> Floats:

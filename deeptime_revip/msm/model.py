@@ -11,7 +11,7 @@ from deeptime.markov.msm import MarkovStateModelCollection
 from scipy import sparse
 
 from ..counting.count_matrices import Counts
-from ..inputs.checks import host_sparse, is_spmatrix
+from ..inputs.host_containers import host_sparse, is_spmatrix
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix, components, row_indices, sets_of, submatrix, to_dense, to_sparse

@@ -10,7 +10,7 @@ from deeptime.util import QuantityStatistics
 from scipy import sparse
 
 from .._handles import Overrides
-from ..inputs.checks import host_sparse
+from ..inputs.host_containers import host_sparse
 from ..likelihood.transitions import Probabilities
 from ..numerics.arrays import Floats, Ints
 from ..numerics.sparsity import Matrix

@@ -11,7 +11,7 @@ from ..biases.definitions import BOLTZMANN, FormulaBias
 from ..biases.formulas import Linear
 from ..biases.harmonic import Harmonic
 from ..consistency.checks import binned_warnings
-from ..ensembles.data import check_state_bias
+from ..ensembles.frame_data import check_state_bias
 from ..ensembles.support import effective_frames, enough_frames, reference_warning
 from ..exceptions import InputWarning
 from ..inputs.aliases import PerTrajectory

@@ -23,7 +23,8 @@ from ..dtram import fit as dtram
 from ..dtram.data import CountData, count_binned
 from ..dtram.problem import fit_at
 from ..dtram.resample import PreparedDTRAM
-from ..ensembles.data import FrameData, read_frames, renumbered_bins
+from ..ensembles.data import read_frames, renumbered_bins
+from ..ensembles.frame_data import FrameData
 from ..ensembles.model import tram_model
 from ..inputs.aliases import PerTrajectory
 from ..inputs.checks import whole_number
@@ -101,7 +102,7 @@ class WHAM(ByState):
         result = mbar.fit_histograms(frames, bias, self._settings(points))
         result.outcome.emit_warnings()
 
-        self._set_model(result.model())
+        self._set_model(MBARModel(result.energies, result.outcome.report.overlap))
         likelihoods = [histogram_likelihood(frames, result.problem.evaluate(point)) for point in points]
         self._set_history(result.outcome.report, histogram_likelihood(frames, result.fit), likelihoods)
 
@@ -164,7 +165,7 @@ class MBAR(ByFrame):
         points: list[Point] = []
         result = mbar.fit_frames(self._read(X), self._settings(points))
         result.outcome.emit_warnings()
-        self._set_model(result.model())
+        self._set_model(MBARModel(result.energies, result.outcome.report.overlap))
         likelihoods = [result.problem.evaluate(point).log_likelihood for point in points]
         self._set_history(result.outcome.report, result.fit.log_likelihood, likelihoods)
 

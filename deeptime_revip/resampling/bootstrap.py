@@ -56,6 +56,7 @@ def bootstrap(
         The number of resamples.
     statistic : callable, optional
         From a model to a number or an array. The default is each state's free energy in kT, over all labels.
+        For MBAR without states it is each ensemble's, minus that of the first.
         Every model that it gets has the states of the full fit, in the same order. Its ``compute_PMF`` and
         ``compute_observable`` give the frames the resample's weights. They take only whole fitted trajectories; mask
         the values to leave out.

@@ -6,13 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ..biases.matrices import Biases
-from ..ensembles.model import Energies, SparseTRAMModel, TRAMParts
+from ..ensembles.energies import Energies
+from ..ensembles.model import SparseTRAMModel, TRAMParts
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import TINY, Floats, Ints, Mask, changes_of
 from ..numerics.caching import cached_property
 from ..numerics.sparsity import Sparse
 from .blocks import TimeBlocks
-from .recognition import BiasHeads, recognise
+from .recognition import BiasHeads, recognise, split_like
 
 # So many random combinations stand for the bins of a profile, or the components of an observable.
 _PROBES = 4
@@ -52,6 +53,7 @@ class ResampledFrames:
 
     def blocks_of(self, trajectories: Trajectories, biases: Biases) -> Ints:
         own_blocks = self.trajectories.split(self.blocks.of_frames())
+        trajectories, biases = split_like(trajectories, biases, self.trajectories)
         origins = recognise(trajectories, biases, self.trajectories.as_given(), self.heads)
         return np.concatenate([own_blocks[origin] for origin in origins])
 
@@ -63,19 +65,17 @@ class ResampledFrames:
         return logs
 
     def record_influences(self, blocks: Ints, states: Ints, logs: Floats, values: np.ndarray, binned: bool) -> None:
-        if self.weights is not None:
-            return
         rng = np.random.default_rng(0)
         used = np.flatnonzero(logs > -np.inf)
         weights = np.exp(logs[used])
         values = values[used]
         group = states[used] if self.given_states else np.zeros(used.size, dtype=np.intp)
         totals = np.maximum(np.bincount(group, weights), TINY)
-        for _ in range(_PROBES if binned or values.ndim > 1 else 1):
+        for _ in range(_PROBES if binned else min(_PROBES, values.shape[1])):
             if binned:
                 series = rng.standard_normal(int(values.max()) + 1)[values]
             else:
-                series = values.reshape(used.size, -1) @ rng.standard_normal(values[0].size)
+                series = values @ rng.standard_normal(values.shape[1])
             influences = weights * (series - (np.bincount(group, weights * series) / totals)[group])
             self.influences.append(np.bincount(blocks[used], influences, self.blocks.size))
 

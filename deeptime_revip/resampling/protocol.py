@@ -85,6 +85,8 @@ class PreparedFit(ABC):
     present: Callable[[Any], object] = field(default=_unchanged, kw_only=True)
     #: The model of the estimator's own ``fit``, if a subclass has changed that.
     reference: Callable[[], object] | None = field(default=None, kw_only=True)
+    #: What stands for a ``statistic`` of None, if it is not the states' free energies.
+    default_statistic: Callable[[Any], Floats] | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def timeseries(self) -> Timeseries:

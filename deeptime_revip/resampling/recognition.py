@@ -4,6 +4,9 @@ Their frames must get the resample's weights, or the error bar lacks their noise
 and may leave out frames as unassigned. Their states tell them apart, and so do their first biases.
 """
 
+from dataclasses import replace
+from itertools import pairwise
+
 import numpy as np
 
 from ..biases.matrices import Biases, Layer
@@ -61,6 +64,15 @@ class BiasHeads:
     def varies(self, index: int) -> bool:
         head = self._head(index)
         return head is not None and bool((head != head[:1]).any())
+
+
+def split_like(given: Trajectories, biases: Biases, own: Trajectories) -> tuple[Trajectories, Biases]:
+    """All frames as one trajectory, as in ``u_kn``, are cut like the fitted ones. Only their first biases are kept."""
+    if given.lengths.size > 1 or own.lengths.size == 1 or given.states.size != own.states.size:
+        return given, biases
+    (array,) = biases.arrays
+    heads = [array[start : min(start + _HEAD_FRAMES, stop)] for start, stop in pairwise(own.bounds.tolist())]
+    return replace(given, bounds=own.bounds), Biases(heads, biases.formula)
 
 
 def recognise(given: Trajectories, biases: Biases, own: Trajectories, own_heads: BiasHeads | None) -> list[int]:

@@ -63,6 +63,8 @@ class Study:
         prepared.check_reference(model)
         self.energies = free_energies(model)
         determined = np.setdiff1d(np.flatnonzero(np.isfinite(self.energies)), undetermined)
+        if statistic is None:
+            statistic = prepared.default_statistic
         self.statistic = Statistic(statistic, prepared.present, determined)
         self.estimate = self.statistic.value(model, self.energies)
 

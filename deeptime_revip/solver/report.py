@@ -89,7 +89,7 @@ class SolverReport:
         Whether the result is certain to be the global optimum. Without constraints it equals ``converged``.
     overlap : (ensembles, ensembles) ndarray or None
         For TRAM, MBAR and WHAM: the cosine between two ensembles' weights on the frames, from 0 (none in common) to 1.
-        It is 0 for an ensemble without data.
+        It is 0 for an ensemble without data. :func:`plot_overlap` scales it to pymbar's matrix, whose rows sum to 1.
     effective_frames : (ensembles,) ndarray or None
         For the same: how many equally weighted frames each ensemble's reweighted average is worth.
     log_likelihood_cost : float or None

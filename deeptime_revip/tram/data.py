@@ -9,7 +9,8 @@ from deeptime.markov.msm import TRAMDataset
 from ..counting.cells import CellCounts
 from ..counting.count_matrices import stack_counts
 from ..counting.transitions import Counting, count
-from ..ensembles.data import FrameData, FrameInput, read_frames
+from ..ensembles.data import FrameInput, read_frames
+from ..ensembles.frame_data import FrameData
 from ..inputs.unused_labels import renumbered
 from ..numerics.arrays import Floats, Mask
 

@@ -9,7 +9,8 @@ from deeptime.markov.msm import TRAMModel
 from .._messages import listing
 from ..counting.cells import CellCounts
 from ..counting.connectivity import connected_states
-from ..ensembles.model import TRAMParts, labelled_report, largest_share
+from ..ensembles.energies import labelled_report, largest_share
+from ..ensembles.model import TRAMParts
 from ..ensembles.strays import StrayRemoval, Strays, check_stray_mode, find_strays
 from ..ensembles.support import Support, reference_warnings
 from ..estimation.outcome import FitOutcome, undetermined_warnings

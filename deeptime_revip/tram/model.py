@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..ensembles.energies import Energies
 from ..ensembles.frame_weights import NO_WEIGHT
-from ..ensembles.model import Energies, TRAMParts
+from ..ensembles.model import TRAMParts
 from ..numerics.arrays import Floats, on_cells
 from .problem import TRAMFit
 from .selection import Selection

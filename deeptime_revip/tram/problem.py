@@ -17,7 +17,7 @@ import numpy as np
 
 from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
-from ..ensembles.model import ensemble_energies
+from ..ensembles.energies import ensemble_energies
 from ..likelihood.frames import FrameTerm
 from ..likelihood.layout import Layout
 from ..likelihood.reweighting import Reweighted, normalised, reweight

@@ -10,7 +10,8 @@ from scipy import sparse
 from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
 from ..counting.transitions import find_fragments
-from ..ensembles.model import Energies, TRAMParts
+from ..ensembles.energies import Energies
+from ..ensembles.model import TRAMParts
 from ..inputs.trajectories import UNASSIGNED
 from ..likelihood.reweighting import normalised
 from ..likelihood.transitions import TransitionTerm

@@ -14,8 +14,8 @@ from ..consistency.checks import consistency_warnings
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_cells, connected_states
 from ..counting.left_out import cell_warnings
-from ..counting.transitions import Counting, count_frames
-from ..ensembles.data import checked_sample
+from ..counting.transitions import Counting, count_frames, refuse_lone_frames
+from ..ensembles.frame_data import checked_sample
 from ..inputs.numbering import Numbering
 from ..inputs.trajectories import Trajectories
 from ..likelihood.survey import rough_energies
@@ -106,6 +106,7 @@ def _select_frames(rule: Callable[..., Selection], data: TRAMData, first: FirstP
 
 def select(data: TRAMData, connectivity: str | None, threads: int, first: FirstPass | None = None) -> Selection:
     check_mode(connectivity, CONNECTIVITY_MODES)
+    refuse_lone_frames(data.trajectories)
     selected = data = data.renumbered()
     counts, left_over = data.count()
     store = data.biases.open(data.trajectories.labels, threads)

@@ -8,7 +8,7 @@ import numpy as np
 from ..biases.stores.chunks import FrameStore
 from ..counting.cells import CellCounts
 from ..counting.connectivity import OverlapTest, check_mode, connected_cells, connected_states
-from ..counting.transitions import count, count_frames
+from ..counting.transitions import count, count_frames, refuse_lone_frames
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
 from ..numerics.arrays import Floats, Ints, Mask
@@ -66,6 +66,7 @@ def select_mixed(
     """``from_equilibrium`` flags some trajectories, and ``weight`` is that of the others."""
     if not weight > 0:
         raise ValueError(f"overcounting_factor must be positive, not {weight!r}.")
+    refuse_lone_frames(data.trajectories)
     data = data.renumbered()
     trajectories = data.trajectories
     counts, left_over = count(without(trajectories, from_equilibrium), data.counting)

@@ -11,7 +11,7 @@ from deeptime.markov.tools import analysis
 from scipy import sparse
 
 import deeptime_revip as revip
-from deeptime_revip.inputs.checks import HOST_USES_MATRICES
+from deeptime_revip.inputs.host_containers import HOST_USES_MATRICES
 from deeptime_revip.kinetics import powers
 from deeptime_revip.posterior import model as posterior_model
 from deeptime_revip.pyemma import msm
