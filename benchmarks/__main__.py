@@ -5,6 +5,7 @@ import csv
 import os
 import warnings
 from pathlib import Path
+from time import perf_counter
 
 from . import (
     bayesian,
@@ -39,7 +40,10 @@ SECTIONS = {
     "strays": tram.strays,
     "connectivity": tram.connectivity,
     "mbar": mbar.table,
+    "pymbar": mbar.in_pymbar,
+    "targets": mbar.targets,
     "alarms": mistakes.false_alarms,
+    "columns": mistakes.columns,
     "checks": mistakes.cost,
     "constraints": constraints.table,
     "requests": constraints.real,
@@ -61,6 +65,8 @@ SECTIONS = {
     "workers": tasks.workers,
     "charts": tasks.charts,
 }
+#: Under ``--once``, a section starts no further row after so long.
+ONCE_SECONDS = 2.0
 
 
 def size(row):
@@ -74,7 +80,9 @@ def main():
     parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--full", action="store_true", help="the paper's sizes, instead of the smallest of each kind")
     parser.add_argument("--budget", type=float, default=3.0, help="seconds that a peer runs before it is extrapolated")
-    parser.add_argument("--once", action="store_true", help="time one call of each, to see that the sections run")
+    parser.add_argument(
+        "--once", action="store_true", help="only see that the sections run: one call of each, few rows"
+    )
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results", help="for tables and figures")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - SECTIONS.keys():
@@ -90,9 +98,12 @@ def main():
     for name in arguments.sections or SECTIONS:
         print(f"\n{name}")
         rows = []
+        began = perf_counter()
         for row in SECTIONS[name](run):
             rows.append(row)
             print("  " + " | ".join(f"{key}: {value}" for key, value in row.items()), flush=True)
+            if arguments.once and perf_counter() - began > ONCE_SECONDS:
+                break
         if rows:
             rows.sort(key=size)
             with (run.out / f"{name}.csv").open("w", newline="") as file:

@@ -1,4 +1,4 @@
-"""A pytest plugin that runs deeptime's and PyEMMA's own tests with the backend registered, for ``.ci/host-tests``."""
+"""A pytest plugin that runs the hosts' own tests with the backend registered, for ``.ci/host-tests``."""
 
 import importlib
 import os
@@ -11,6 +11,7 @@ import pytest
 import deeptime_revip as revip
 
 _SWEEPS = "asserts the course of the host's sweeps"
+_NUMPY = "fails without us too, since NumPy 2.4 takes no array of one entry for a number"
 EXCLUDED = {
     "test_tram.py::test_callback_called": _SWEEPS,
     "test_tram.py::test_progress_bar_update_called": _SWEEPS,
@@ -19,6 +20,8 @@ EXCLUDED = {
     "test_tram.py::test_lagtime_too_long": "one short trajectory should not abort a fit",
     "test_mlmsm.py::test_mixed_zero_probability_states_rejected": "such states are left out, with a warning",
     "test_msm.py::test_transition_matrix": "fails without us too, since deeptime 0.5 returns sparse arrays",
+    "test_fes.py::test_1d_fes_spline": _NUMPY,
+    "test_fes.py::test_1d_fes_spline_bootstraped": _NUMPY,
 }
 #: Parts of the names of the modules that fit hidden and augmented models.
 LEFT_TO_THE_HOST = "markov.hmm", "augmented_msm"
@@ -43,16 +46,38 @@ def forbid_sweeps(monkeypatch):
     monkeypatch.setattr("deeptime.markov.msm.TRAM._run_estimation", guarded(None))
 
 
+def forbid_pymbars_solver(monkeypatch):
+    """The same for ``pymbar.MBAR``. Its tests also call the solver's functions themselves, which stay pymbar's."""
+    solvers = importlib.import_module("pymbar.mbar_solvers")
+    solve = solvers.solve_mbar
+
+    def guarded(*arguments, **keywords):
+        if any(frame.f_globals["__name__"] == "pymbar.mbar" for frame, _ in traceback.walk_stack(None)):
+            raise RuntimeError("pymbar's solver was reached")
+        return solve(*arguments, **keywords)
+
+    monkeypatch.setattr(solvers, "solve_mbar", guarded)
+
+
 def pytest_addoption(parser):
-    parser.addoption("--with-pyemma", action="store_true")
+    parser.addoption("--host", default="deeptime")
 
 
 def pytest_configure(config):
-    if config.getoption("--with-pyemma"):
+    host = config.getoption("--host")
+    if host == "pyemma":
         importlib.import_module("record").import_pyemma(os.getcwd())
     # Some test files import the replaced functions by name, so this comes before collection.
     revip.register()
-    forbid_sweeps(pytest.MonkeyPatch())
+    if host in ("pymbar", "alchemlyb"):
+        forbid_pymbars_solver(pytest.MonkeyPatch())
+        # pymbar seeds the global generator from the system, whatever the test has set.
+        seed = np.random.seed
+        np.random.seed = lambda value=None: value is None or seed(value)
+        # Their data are sound, so any such warning is a false alarm.
+        config.addinivalue_line("filterwarnings", "error::deeptime_revip.InputWarning")
+    else:
+        forbid_sweeps(pytest.MonkeyPatch())
 
 
 def pytest_collection_modifyitems(items):

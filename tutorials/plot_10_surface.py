@@ -48,17 +48,16 @@ folder.cleanup()
 biases = revip.HarmonicBias(coordinates, centres, force_constant, kT=kT, period=2 * np.pi)
 
 # %%
-# The states are the cells of a grid. ``revip.MBAR()`` takes the same data.
+# The states are the cells of a grid. ``revip.TRAM()`` takes the same data. The bootstrap gives each cell's free energy
+# with its error, and the white lines are the exact surface.
 
 n = 24
 dtrajs = [((angles + np.pi) * n / (2 * np.pi)).astype(int) % n @ [n, 1] for angles in coordinates]
-estimator = revip.TRAM(connectivity="summed_count_matrix").fit((dtrajs, biases))
-surface = estimator.fetch_model().markov_state_energies.reshape(n, n)
+surface = revip.bootstrap(revip.MBAR(n_states=n * n), (dtrajs, biases), 30, seed=0)
 
 middles = (np.arange(n) + 0.5) * 2 * np.pi / n - np.pi
-_, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-for ax, title, values in zip(axes, ("TRAM", "exact"), (surface, energy(middles[:, None], middles) / kT), strict=True):
-    image = ax.pcolormesh(middles, middles, values.T - values.min(), vmin=0, vmax=9)
-    ax.set(title=title, xlabel="phi (rad)", ylabel="psi (rad)")
-plt.colorbar(image, label="free energy (kT)")
+_, ax = plt.subplots(figsize=(8, 4.4), layout="constrained")
+revip.plot_free_energy(surface, (middles, middles), xlabel="phi (rad)", ax=ax)
+ax.contour(middles, middles, energy(middles, middles[:, None]), colors="white", linewidths=0.7, linestyles="solid")
+ax.set_ylabel("psi (rad)")
 plt.show()

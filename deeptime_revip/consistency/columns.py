@@ -4,27 +4,34 @@ Columns that are out of order look like biases that are too large, and yet chang
 mistake is named only if the columns evidently come in runs of one ensemble each.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ..exceptions import InputWarning
-from ..likelihood.survey import energies_if_labelled
+from ..likelihood.sample import FrameSample
+from ..likelihood.survey import label_fit
 from ..numerics.arrays import Ints
 from ..numerics.caching import cached_property
 from . import messages
 from .examination import Diagnosis
 from .order import best_assignment
-from .runs import Runs, Steps, are_replicas, entries, lacks_steps
+from .runs import Runs, Steps, are_replicas, entries, look_at_borders, moved_to_steps
 
 # A run's ensemble is judged on up to so many of its frames, and on about so many biases in all.
 _MOST_FRAMES = 256
 _ENTRIES = 4_000_000
 # In kT. Runs are in the order of the rows unless another gains this much.
 _LEAST_GAIN = 1.0
-# Two ensembles may change places without harm if their numbers of frames agree within this fraction.
-_SAME_SIZE = 0.05
+# Runs are equally long if they are so within this fraction.
+_SAME_LENGTH = 0.1
+# A remedy has worked if the frames' labels then cost no more log-likelihood than this for each.
+_LABEL_COST = 0.12
+# No more than this share of its runs may still have a step inside, as slow changes of conformation make.
+_WITH_STEPS = 0.25
+# Runs with fewer independent frames have not seen the width of their ensembles, and their steps are mere chance.
+_LEAST_INDEPENDENT_FRAMES = 40.0
 
 
 class ColumnOrder:
@@ -35,7 +42,7 @@ class ColumnOrder:
         self.sizes = sizes
         self.claimed = Runs.claimed_by(sizes)
         #: Whether a first look speaks against the runs that ``N_k`` suggests.
-        self.is_doubtful = lacks_steps(potentials, self.claimed)
+        self.is_doubtful = look_at_borders(potentials, self.claimed).is_doubtful
 
     @cached_property
     def holds_replicas(self) -> bool:
@@ -47,26 +54,20 @@ class ColumnOrder:
 
     @cached_property
     def _found(self) -> Runs | None:
-        """The runs that the columns show, where those can stand against the claimed ones."""
+        """The runs that the columns show, if there is one for each sampled ensemble, or for each row."""
         if not self.is_doubtful or self.holds_replicas:
             return None
         bounds = self._steps.bounds(most_runs=self.sizes.size)
-        if bounds is None or bounds.size < 3:
+        if bounds is None or bounds.size - 1 not in (self.claimed.lengths.size, self.sizes.size):
             return None
         lengths = np.diff(bounds)
-        is_one_each = lengths.size == self.claimed.lengths.size
-        ensembles = self.claimed.ensembles
-        if not is_one_each:
-            ensembles = ensembles[np.searchsorted(self.claimed.bounds, bounds[:-1] + lengths // 2, "right") - 1]
+        ensembles = np.arange(lengths.size) if lengths.size == self.sizes.size else self.claimed.ensembles
 
         n_frames = int(np.clip(_ENTRIES // lengths.size**2, 1, _MOST_FRAMES))
         frames = bounds[:-1, None] + np.arange(n_frames) * lengths[:, None] // n_frames
         means = entries(self.potentials, frames[:, :, None], ensembles).mean(axis=1)
         order, gain = best_assignment(means, np.arange(lengths.size))
-        if gain < _LEAST_GAIN:
-            return Runs(ensembles, lengths)
-        # More runs than ensembles, in another order than theirs, are repeats of the simulations.
-        return Runs(ensembles[order], lengths) if is_one_each else None
+        return Runs(ensembles if gain < _LEAST_GAIN else ensembles[order], lengths)
 
     @cached_property
     def runs(self) -> Runs:
@@ -87,21 +88,61 @@ class ColumnOrder:
         return self.holds_replicas or (self.is_doubtful and not self._steps.are_evident(self.claimed))
 
     def warnings(self, examine: Callable[[Runs], Diagnosis]) -> list[Warning]:
-        """``examine`` takes a sample of the frames as if they came in these runs, and tests that."""
-        found = self._found
-        if found is not None and self._steps.within(self.runs).any() and lacks_steps(self.potentials, self.runs):
-            return [InputWarning(messages.wrong_lengths(found, self.runs))]
-        if self.claimed.lengths.size < 2 or (self.is_doubtful and not self.is_sorted):
+        """``examine`` takes a sample of the frames as if they came in some runs, and tests that."""
+        if self.claimed.lengths.size < 2:
+            return []
+        for other in self._other_lengths():
+            if self._is_remedy(other, examine):
+                return [InputWarning(messages.wrong_lengths(other, self.sizes))]
+        if self.is_doubtful and not self.is_sorted:
             return []
 
-        warnings, mended = examine(self.runs)
-        if not warnings or not self.is_sorted or energies_if_labelled(mended) is None:
+        # If the runs are the same either way, the tests can tell a wrong row from a run that is out of order.
+        is_same = np.array_equal(self.runs.lengths, self.claimed.lengths)
+        warnings, mended = examine(self.claimed if is_same else self.runs)
+        findings = [str(warning) for warning in warnings]
+        if not is_same or (np.diff(mended.ensembles) < 0).any():
+            # Unlike trajectories, runs may be in any order. But one that we have misplaced would look like a wrong row.
+            findings = [finding for finding in findings if finding.startswith(messages.WRONG_SCALE)]
+        if not findings or not self.is_sorted or not _fits(mended):
             return []
-        fitting = mended.ensembles
-        given = np.sort(fitting)
-        if np.array_equal(given, fitting):
-            return [InputWarning(f"{warning} {messages.SORTED_COLUMNS}") for warning in warnings]
-        # Unlike trajectories, runs may be in any order, as long as each ensemble gets its number of frames.
-        if np.allclose(self.sizes[given], self.sizes[fitting], rtol=_SAME_SIZE):
-            return []
-        return [InputWarning(messages.misplaced_sizes(given, fitting))]
+        return [InputWarning(f"{finding} {messages.SORTED_COLUMNS}") for finding in findings]
+
+    def _other_lengths(self) -> Iterator[Runs]:
+        """Runs that contradict ``N_k``."""
+        if not self.is_doubtful or self.holds_replicas:
+            return
+        found = self._found
+        # Runs in another order than the rows are a mistake only if N_k has followed them.
+        if found is not None and (np.diff(found.ensembles) < 0).any() and not self._has_claimed_lengths(found):
+            found = None
+        if found is not None and found.lengths.size > self.claimed.lengths.size:
+            yield found
+        # A step inside a run may be a slow change of conformation. So one must also be missing at a border.
+        if not look_at_borders(self.potentials, self.runs).lack_steps.any():
+            return
+        if found is not None and self._steps.within(self.runs).any():
+            yield found
+        if self._steps.differ(self.claimed):  # shuffled columns are spared the search
+            moved = moved_to_steps(self.potentials, self.claimed)
+            if not np.array_equal(moved, self.claimed):
+                yield moved
+
+    def _has_claimed_lengths(self, runs: Runs) -> bool:
+        claimed = self.claimed.lengths
+        return runs.lengths.size == claimed.size and np.allclose(runs.lengths, claimed, rtol=_SAME_LENGTH)
+
+    def _is_remedy(self, found: Runs, examine: Callable[[Runs], Diagnosis]) -> bool:
+        borders = look_at_borders(self.potentials, found)
+        if borders.lack_steps.any() or borders.n_independent < _LEAST_INDEPENDENT_FRAMES:
+            return False
+        if np.mean(self._steps.within(found) > 0) > _WITH_STEPS:
+            return False
+        warnings, sample = examine(found)
+        return not warnings and _fits(sample)
+
+
+def _fits(sample: FrameSample) -> bool:
+    """Whether a remedy has worked."""
+    fit = label_fit(sample)
+    return fit is not None and fit.cost <= _LABEL_COST

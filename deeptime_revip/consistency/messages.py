@@ -12,11 +12,11 @@ from .runs import Runs
 from .units import WrongScale
 
 REPLICAS = " If these are the replicas of a replica exchange, pass ttrajs, which gives the ensemble of every frame."
+WRONG_SCALE = "The biases seem"
 SORTED_COLUMNS = (
-    "This takes the columns of u_kn to come ensemble by ensemble, as they appear to, with N_k[k] of ensemble k. So "
-    "check N_k too."
+    "The columns of u_kn appear to come ensemble by ensemble, and were judged so. If in truth some are out of that "
+    "order, nothing is wrong."
 )
-_WRONG_SIZES = "N_k does not seem to describe the columns of u_kn, and the free energies are then wrong."
 # An order is of use only if it is shown whole, so it is cut off later than other lists.
 _SHOWN_ORDER = 300
 # A usual mistake is named if it explains the factor within this much, or within so many standard errors.
@@ -76,20 +76,12 @@ def ensemble_order(found: Reordering, claimed: Ints, n_ensembles: int) -> str:
     )
 
 
-def wrong_lengths(found: Runs, claimed: Runs) -> str:
+def wrong_lengths(found: Runs, sizes: Ints) -> str:
     return (
-        f"{_WRONG_SIZES} The columns come in runs of about {listing(found.lengths)} frames, where N_k has "
-        f"{listing(claimed.lengths)}. N_k[k] must count the frames that were sampled in the ensemble of row k, after "
-        "any subsampling. If it does, some runs start far from equilibrium."
-    )
-
-
-def misplaced_sizes(given: Ints, fitting: Ints) -> str:
-    moved = given != fitting
-    return (
-        f"{_WRONG_SIZES} The frames that it counts for the ensembles {listing(given[moved])} fit the ensembles "
-        f"{listing(fitting[moved])}. N_k must follow the rows of u_kn, whatever the order of the columns. Names of "
-        "files sort as 0, 1, 10, 11, 2."
+        "N_k does not seem to describe the columns of u_kn, and the free energies are then wrong. The columns fit if "
+        f"it is about {listing(found.sizes(sizes.size), _SHOWN_ORDER)}, and not {listing(sizes, _SHOWN_ORDER)}. N_k[k] "
+        "must count the frames that were sampled in the ensemble of row k, after any subsampling. If it does, some "
+        "runs start far from equilibrium."
     )
 
 
@@ -146,7 +138,7 @@ def wrong_scale(found: WrongScale, formula: Formula) -> str:
     if isinstance(formula, Table):
         other_causes += ", or the states are too coarse for one bias each"
     return (
-        f"The biases seem {finding}. The free energies are then wrong too. {_likely_causes(found, formula)}Check kT, "
+        f"{WRONG_SCALE} {finding}. The free energies are then wrong too. {_likely_causes(found, formula)}Check kT, "
         f"and the units of the energies, force constants and coordinates. If those are right, {other_causes}."
     )
 

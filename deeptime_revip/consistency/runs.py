@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..biases.stores.chunks import load_rows
-from ..numerics.arrays import TINY, Floats, Ints, offsets
+from ..numerics.arrays import TINY, Floats, Ints, Mask, offsets
 from .statistics import WALL
 
 # So many frames on each side of a border are swapped. None counts for a larger gain than the second number, in kT.
@@ -22,27 +22,35 @@ _MOST_SWAPS = 256
 _LARGEST_GAIN = 3.0
 # Right borders reach this evidence, beyond the logarithm of their number, in less than 1 % of all data.
 _ACCUSING = 5.0
-# The correlation of the swapped frames is read from so many batches. The median of a squared normal value follows.
-_SWAP_BATCHES = 16
-_MEDIAN_SQUARE = 0.455
 
 # So many differences between rows are ranked, on about so many columns, or so many of each run if that is more.
 _PROBES = 8
 _COLUMNS = 20_000
 _COLUMNS_OF_A_RUN = 200
-# A run has at least so many of those columns.
+# A border is sought among so many columns of its two runs, and all borders in turn at most so many times.
+_COLUMNS_OF_A_PAIR = 4000
+_SWEEPS = 6
+# A run has at least so many of those columns, and a step is sought only among the second number.
 _SHORTEST_RUN = 8
-# The noise of a stretch is read from so many batches.
+_SHORTEST_STRETCH = 48
+# The noise of a stretch is read from so many batches, and from some that are the second number of times shorter.
 _BATCHES = 64
+_SHORTER_BATCHES = 4
+# It is at least this part of the variance.
+_LEAST_NOISE = 1e-6
 # Steps would pose as noise, so the largest fifth of its squares are lowered. That leaves this much of a normal's.
 _WINSORISED = 0.8
 _WINSORISED_SQUARE = 0.678
 # A step must explain so many times the noise. The best of all places in a run without one gives about ten.
 _CLEAR_STEP = 35.0
+# One that explains this much, beyond what the number of series allows for, is worth a closer look.
+_LIKELY_STEP = 16.0
 # Runs are evident if they differ by so many times their noise, and if steps within them explain less than the second
 # number of their variance. That is too little to pose as a wrong unit.
 _CLEAR_RUNS = 10.0
 _INNER_STEPS = 0.2
+# Nor may their standard deviation exceed this many times their interquartile range. A normal one's is 0.74.
+_WIDEST_TAILS = 0.95
 
 # The sum over replicas varies less than this part of what it would if they were independent.
 _REPLICA_VARIANCE = 0.4
@@ -69,6 +77,10 @@ class Runs(NamedTuple):
     def bounds(self) -> Ints:
         return offsets(self.lengths)
 
+    def sizes(self, n_ensembles: int) -> Ints:
+        """The ``N_k`` that describes them."""
+        return np.bincount(self.ensembles, self.lengths, n_ensembles).astype(np.intp)
+
 
 def entries(potentials: Any, frames: Ints, ensembles: Ints) -> Floats:
     """``potentials[frames, ensembles]``, all finite."""
@@ -79,15 +91,22 @@ def entries(potentials: Any, frames: Ints, ensembles: Ints) -> Floats:
     return values
 
 
-def lacks_steps(potentials: Any, runs: Runs) -> bool:
-    """Whether, at some border, the frames on its two sides are not those of the two ensembles. This is cheap.
+class Borders(NamedTuple):
+    """A first look at the borders between some runs."""
 
-    We swap frames across each border, from the nearest outwards. If the runs are right, the odds that those frames are
-    in any order, against their being in this one, are a martingale. So they exceed ``exp(t)`` with a probability
-    below ``exp(-t)``, however far we go.
+    lack_steps: Mask  #: for each, whether the frames on its two sides are not those of the two ensembles
+    is_doubtful: bool  #: whether any does, or a run seems to have a step inside
+    n_independent: float = 0.0  #: of the frames that were read in a typical run. It is 0 if they are too few to tell.
+
+
+def look_at_borders(potentials: Any, runs: Runs) -> Borders:
+    """This is cheap. We swap frames across each border, from the nearest outwards.
+
+    If the runs are right, the odds that those frames are in any order, against their being in this one, are a
+    martingale. So they exceed ``exp(t)`` with a probability below ``exp(-t)``, however far we go.
     """
     if runs.lengths.size < 2:
-        return False
+        return Borders(np.zeros(0, dtype=bool), False)
     sides = np.array([runs.lengths[:-1], runs.lengths[1:]])[:, :, None]
     n_swaps = np.minimum(sides.min(axis=0), _MOST_SWAPS)
     swap = np.arange(n_swaps.max())
@@ -100,20 +119,53 @@ def lacks_steps(potentials: Any, runs: Runs) -> bool:
 
     gains = np.minimum(gaps[1] - gaps[0], _LARGEST_GAIN)
     log_odds = np.log(0.5 + 0.5 * np.exp(gains)) * (swap < n_swaps)
-    evidence = log_odds.cumsum(axis=1).max()
+    evidence = log_odds.cumsum(axis=1).max(axis=1)
     needed = _ACCUSING + np.log(borders.size)
-    return bool(evidence > needed and evidence > needed * _inflation(gaps[:, n_swaps[:, 0] == swap.size]))
+    series = gaps[:, n_swaps[:, 0] == swap.size].reshape(-1, swap.size)
+    if swap.size < _SHORTEST_STRETCH:
+        return Borders(evidence > needed, evidence.max() > needed)
+    steps = _best_steps(series)
+    inflation = max(np.sort(steps.inflations)[len(series) // 2], 1.0)  # the median
+    lack_steps = evidence > needed * inflation
+    has_step = steps.scores.max() > _LIKELY_STEP + 2.0 * np.log(len(series))
+    return Borders(lack_steps, lack_steps.any() or has_step, swap.size / inflation)
 
 
-def _inflation(series: Floats) -> float:
-    """How many values along the last axis make an independent one. It is a median, which a few steps do not move."""
-    length = series.shape[-1] // _SWAP_BATCHES
-    if length < 2:
-        return 1.0
-    batches = series[..., : length * _SWAP_BATCHES].reshape(-1, _SWAP_BATCHES, length)
-    variances = batches.var(axis=2, ddof=1)
-    squares = np.diff(batches.mean(axis=2)) ** 2 / np.maximum(variances[:, 1:] + variances[:, :-1], 1.0 / WALL**2)
-    return float(length * np.median(squares) / _MEDIAN_SQUARE)
+class _BestSteps(NamedTuple):
+    """One in each of some series."""
+
+    places: Ints
+    scores: Floats  #: the squares that it explains, over the noise
+    shares: Floats  #: of the variance, that it explains
+    inflations: Floats  #: how many values of the series make an independent one
+
+
+def _best_steps(series: Floats) -> _BestSteps:
+    size = series.shape[1]
+    centred = series - series.mean(axis=1, keepdims=True)
+    sums = centred.cumsum(axis=1)
+    squares = np.einsum("kn,kn->k", centred, centred) + TINY
+    n_before = np.arange(_SHORTEST_RUN, size - _SHORTEST_RUN + 1)
+    of_places = sums[:, n_before - 1] ** 2 * (size / (n_before * (size - n_before)))
+    explained = of_places.max(axis=1)
+
+    # Where longer batches show more noise, the memory outlasts them. For one that decays exponentially, the root of
+    # that growth is about what they still miss.
+    length = max(size // _BATCHES, _SHORTER_BATCHES)
+    least = _LEAST_NOISE * squares / size
+    noise = _noise(sums, length) + least
+    growth = noise / (_noise(sums, length // _SHORTER_BATCHES) + least)
+    noise *= np.sqrt(np.maximum(growth, 1.0))
+    inflations = noise * size / np.maximum(squares - explained, least)
+    return _BestSteps(n_before[of_places.argmax(axis=1)], explained / noise, explained / squares, inflations)
+
+
+def _noise(sums: Floats, length: int) -> Floats:
+    """The variance of a long sum for each of its terms, from the differences between successive batches."""
+    squares = np.sort(np.diff(sums[:, length - 1 :: length], 2) ** 2)
+    squares = np.minimum(squares, squares[:, int(_WINSORISED * squares.shape[1]), None])
+    noise: Floats = squares.mean(axis=1) / (2 * length * _WINSORISED_SQUARE)
+    return noise
 
 
 def _ranks(potentials: Any, frames: Ints, sampled: Ints) -> Floats:
@@ -164,36 +216,55 @@ class Steps:
 
     def are_evident(self, runs: Runs) -> bool:
         """Whether these runs differ from each other, while each stays much the same."""
+        return self.differ(runs) and self.within(runs).mean() < _INNER_STEPS and not self._hold_strays(runs)
+
+    def differ(self, runs: Runs) -> bool:
         run = np.searchsorted(runs.bounds, self._frames, "right") - 1
         sizes = np.maximum(np.bincount(run), 1)
         centred = self._ranks - self._ranks.mean(axis=1, keepdims=True)
         between = np.array([(np.bincount(run, ranks) ** 2 / sizes).sum() for ranks in centred])
         within = (centred**2).sum(axis=1) - between
-        differ = (between / (runs.lengths.size - 1) > _CLEAR_RUNS * within / run.size).any()
-        return bool(differ and self.within(runs).mean() < _INNER_STEPS)
+        return bool((between / (runs.lengths.size - 1) > _CLEAR_RUNS * within / run.size).any())
+
+    def _hold_strays(self, runs: Runs) -> bool:
+        """Whether some columns are out of their place. They widen a run, but not its middle half."""
+        places = np.searchsorted(self._frames, runs.bounds)
+        of_runs = [self._ranks[:, first:stop] for first, stop in pairwise(places) if stop - first >= _SHORTEST_RUN]
+        widths = sum(ranks.std(axis=1).sum() for ranks in of_runs)
+        middles = sum(np.ptp(np.quantile(ranks, [0.25, 0.75], axis=1), axis=0).sum() for ranks in of_runs)
+        return bool(widths > _WIDEST_TAILS * middles)
 
     def _best_step(self, first: int, stop: int) -> tuple[int, float]:
         """Its place in a stretch, and the share of the variance that it explains. That is 0 unless it is clear."""
-        size = stop - first
-        if size < 4 * _SHORTEST_RUN:
+        if stop - first < _SHORTEST_STRETCH:
             return first, 0.0
-        centred = self._ranks[:, first:stop] - self._ranks[:, first:stop].mean(axis=1, keepdims=True)
-        sums = centred.cumsum(axis=1)
-        n_before = np.arange(_SHORTEST_RUN, size - _SHORTEST_RUN + 1)
-        explained = sums[:, n_before - 1] ** 2 * (size / (n_before * (size - n_before)))
+        steps = _best_steps(self._ranks[:, first:stop])
+        probe = steps.scores.argmax()
+        return first + int(steps.places[probe]), steps.shares[probe] if steps.scores[probe] > _CLEAR_STEP else 0.0
 
-        # The noise comes from the differences of successive batches, which allows for a short memory.
-        length = max(size // _BATCHES, 1)
-        squares = np.sort(np.diff(sums[:, length - 1 :: length], 2) ** 2)
-        squares = np.minimum(squares, squares[:, [int(_WINSORISED * squares.shape[1])]])
-        noise = np.maximum(squares.mean(axis=1) / (2 * length * _WINSORISED_SQUARE), 1.0)
 
-        scores = explained.max(axis=1) / noise
-        probe = scores.argmax()
-        if scores[probe] < _CLEAR_STEP:
-            return first, 0.0
-        best = explained[probe].argmax()
-        return first + int(n_before[best]), float(explained[probe, best] / (centred[probe] @ centred[probe]))
+def moved_to_steps(potentials: Any, claimed: Runs) -> Runs:
+    """With each border that lacks its step moved to the step between its two ensembles, if that is clear.
+
+    This needs only one clear step, where a search for all runs needs every one.
+    """
+    bounds = claimed.bounds
+    for _ in range(_SWEEPS):
+        before = bounds.copy()
+        lack_steps = look_at_borders(potentials, Runs(claimed.ensembles, np.diff(bounds))).lack_steps
+        for border in np.flatnonzero(lack_steps) + 1:
+            first, old, stop = bounds[border - 1 : border + 2]
+            frames = np.arange(first, stop, (stop - first) // _COLUMNS_OF_A_PAIR + 1)
+            ranks = _ranks(potentials, frames, claimed.ensembles[border - 1 : border + 1])
+            if frames.size < _SHORTEST_STRETCH:
+                continue
+            (place,) = _best_steps(ranks).places
+            in_its_run = ranks[:, (frames < old) == (frames[place] < old)]
+            if in_its_run.size >= _SHORTEST_STRETCH and _best_steps(in_its_run).scores[0] > _CLEAR_STEP:
+                bounds[border] = frames[place]
+        if np.array_equal(bounds, before):
+            break
+    return Runs(claimed.ensembles, np.diff(bounds))
 
 
 def are_replicas(potentials: Any, claimed: Runs) -> bool:

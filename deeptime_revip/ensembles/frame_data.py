@@ -48,7 +48,7 @@ def checked_sample(store: FrameStore, trajectories: Trajectories, frames: Floats
             "of the trajectories: names of files sort as 0, 1, 10, 11, 2"
         )
     else:
-        what = "+inf (infinite), as it is in every other"
+        what = "+inf (infinite), as it is in every other that was sampled"
     raise ValueError(f"The bias of {place} in ensemble {found.ensemble} is {what}.")
 
 

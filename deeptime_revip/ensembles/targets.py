@@ -92,7 +92,7 @@ class Targets:
             if not of_target[frame] < np.inf:
                 place = self._trajectories.locate(frame)
                 bias = -of_target[frame]
-                raise ValueError(f"{self.name(index)} has the bias {bias} in {place}. Only +inf is allowed.")
+                raise ValueError(f"{self.name(index)}'s bias of {place} is {bias}. Only +inf is allowed.")
         return logs
 
     def sums(self, at_zero: Floats, values: Floats) -> WeightedSums:

@@ -29,9 +29,6 @@ _WINSORISED = 0.1
 _OVERLAPPING = 6.0
 # A weak pull towards the first estimate, which keeps the least squares solvable.
 _RIDGE = 1e-6
-# Labels fit if they cost no more log-likelihood than this for each frame, against labels that are drawn from the fit
-# itself. Right labels cost nothing but noise.
-_LABEL_COST = 0.5
 
 
 class BadBias(NamedTuple):
@@ -54,7 +51,11 @@ def survey(store: FrameStore, frames_per_ensemble: Floats, labelled: bool) -> Ba
     """The first unusable value, or else a sample. Unless ``labelled``, the frames' ensembles may not be their own."""
     picker = Picker(frames_per_ensemble, store.formula.n_ensembles)
     frames = np.sort(picker.pick(store.labels))  # from all at once, so that the chunks have no say in it
-    bad, rows = store.reduce(_survey_chunk, _Found.merge, frames, labelled)
+    origins = None
+    if not labelled:
+        has_sizes = frames_per_ensemble.size == store.formula.n_ensembles
+        origins = np.flatnonzero(frames_per_ensemble) if has_sizes else np.arange(store.formula.n_ensembles)
+    bad, rows = store.reduce(_survey_chunk, _Found.merge, frames, origins)
     if bad is not None:
         return bad
     sample = picker.sample(Picked(frames, np.concatenate(rows)), store.labels, store.formula)
@@ -81,19 +82,19 @@ def _sampled_rows(chunk: Chunk, parts: list[Floats], sampled: Ints) -> Floats:
     return take_rows(parts, sampled[first:stop] - chunk.first)
 
 
-def _survey_chunk(chunk: Chunk, sampled: Ints, labelled: bool) -> _Found:
+def _survey_chunk(chunk: Chunk, sampled: Ints, origins: Ints | None) -> _Found:
     parts = chunk.read_parts()
     picked = _sampled_rows(chunk, parts, sampled)
     if chunk.formula.is_finite and all(map(all_finite, parts)):
         return _Found(None, [picked])
-    return _Found(_first_bad_value(chunk, np.concatenate(parts), labelled), [picked])
+    return _Found(_first_bad_value(chunk, np.concatenate(parts), origins), [picked])
 
 
-def _first_bad_value(chunk: Chunk, rows: Floats, labelled: bool) -> BadBias | None:
+def _first_bad_value(chunk: Chunk, rows: Floats, origins: Ints | None) -> BadBias | None:
     formula = chunk.formula
     frames = np.flatnonzero(chunk.labels.states >= 0)
     if isinstance(formula, Columns):
-        return _first_bad_bias(chunk, frames, rows[frames], labelled)
+        return _first_bad_bias(chunk, frames, rows[frames], origins)
 
     rows = rows[frames]
     if not np.isfinite(rows).all():
@@ -103,20 +104,20 @@ def _first_bad_value(chunk: Chunk, rows: Floats, labelled: bool) -> BadBias | No
         return None
     for batch in batches(frames.size, formula.n_ensembles):
         biases = formula.evaluate_rows(rows[batch]).T
-        bad = None if all_finite(biases) else _first_bad_bias(chunk, frames[batch], biases, labelled)
+        bad = None if all_finite(biases) else _first_bad_bias(chunk, frames[batch], biases, origins)
         if bad is not None:
             return bad
     return None
 
 
-def _first_bad_bias(chunk: Chunk, frames: Ints, biases: Floats, labelled: bool) -> BadBias | None:
-    """``biases`` is (frames, ensembles). Without labels, a frame must at least be possible in some ensemble."""
+def _first_bad_bias(chunk: Chunk, frames: Ints, biases: Floats, origins: Ints | None) -> BadBias | None:
+    """``biases`` is (frames, ensembles). Without labels, a frame must be possible in one of the ``origins``."""
     wrong = ~(biases > -np.inf)  # NaN too
     own = (np.arange(frames.size), chunk.labels.ensembles[frames])
-    if labelled:
+    if origins is None:
         wrong[own] |= biases[own] == np.inf
     else:
-        wrong[own] |= biases.min(axis=1) == np.inf
+        wrong[own] |= biases[:, origins].min(axis=1) == np.inf
     if not wrong.any():
         return None
     row, column = divmod(int(wrong.argmax()), biases.shape[1])
@@ -140,8 +141,17 @@ def rough_energies(sample: FrameSample) -> Floats:
     return _bridged(log_means)
 
 
-def energies_if_labelled(sample: FrameSample) -> Floats | None:
-    """The same, or None unless the frames fit the ensembles that they are said to be in."""
+class LabelFit(NamedTuple):
+    """How well the rough free energies predict which ensemble each frame of a sample is said to be in."""
+
+    energies: Floats
+    #: The log-likelihood that the labels cost for each frame, against labels that are drawn from the fit itself.
+    #: Right labels cost nothing but noise.
+    cost: float
+
+
+def label_fit(sample: FrameSample) -> LabelFit | None:
+    """None if a frame is impossible in its own ensemble."""
     ensembles = sample.ensembles
     if np.isinf(sample.formula.evaluate(sample.rows, ensembles[:, None])).any():
         return None
@@ -156,8 +166,7 @@ def energies_if_labelled(sample: FrameSample) -> Floats | None:
         of_frames: Floats = expected - of_labels
         return of_frames
 
-    cost = sample.in_all_ensembles(costs).sum()
-    return energies if cost <= _LABEL_COST * sample.frames.size else None
+    return LabelFit(energies, float(sample.in_all_ensembles(costs).mean()))
 
 
 def least_biases(sample: FrameSample) -> Floats:

@@ -63,12 +63,13 @@ def read_potentials(u_kn: ArrayLike, sizes: Ints) -> Potentials:
     elif shape != expected:
         hint = " It looks transposed." if shape[::-1] == expected else ""
         raise ValueError(f"u_kn must have the shape {expected} that N_k implies, not {shape}.{hint}")
-    data = _in_runs(potentials.T, sizes, Runs.claimed_by(sizes))
+    data = _in_runs(potentials.T, Runs.claimed_by(sizes))
     return Potentials(data.trajectories, data.biases, potentials.T, sizes)
 
 
-def _in_runs(joined: Any, sizes: Ints, runs: Runs) -> FrameData:
+def _in_runs(joined: Any, runs: Runs) -> FrameData:
     """Trajectory k is the run of ensemble k."""
+    sizes = runs.sizes(joined.shape[1])
     starts = np.zeros_like(sizes)
     starts[runs.ensembles] = runs.bounds[:-1]
     ensembles = np.repeat(np.arange(sizes.size, dtype=np.int32), sizes)
@@ -78,8 +79,8 @@ def _in_runs(joined: Any, sizes: Ints, runs: Runs) -> FrameData:
     return FrameData(labelled, biases)
 
 
-def examine_runs(joined: Any, sizes: Ints, runs: Runs) -> Diagnosis:
+def examine_runs(joined: Any, runs: Runs) -> Diagnosis:
     """The tests that trajectories get, on columns that come in these runs."""
-    data = _in_runs(joined, sizes, runs)
-    sample = sample_in_memory(data.trajectories, data.biases, sizes.astype(np.float64))
+    data = _in_runs(joined, runs)
+    sample = sample_in_memory(data.trajectories, data.biases, data.trajectories.lengths.astype(np.float64))
     return diagnosis(sample, data.trajectories, None)

@@ -19,14 +19,14 @@ from ..exceptions import UndeterminedWarning
 from ..inputs.numbering import AS_GIVEN, Numbering
 from ..inputs.unused_labels import renumbered
 from ..likelihood.sample import FrameSample
-from ..likelihood.survey import energies_if_labelled, rough_energies
+from ..likelihood.survey import rough_energies
 from ..numerics.arrays import Floats
 from ..numerics.sparsity import Matrix, to_sparse
 from ..solver.loop import Settings, Solution
 from .data import Potentials, examine_runs
 from .histograms import HistogramProblem
 from .problem import MBARFit, MBARProblem, mbar_energies
-from .start import annealed_start
+from .start import annealed_start, labelled_start
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,7 @@ def fit_frames(
         if np.array_equal(per_ensemble, data.sizes):  # masked frames would break up the runs
             order = ColumnOrder(data.joined, data.sizes)
             warnings = order.warnings(partial(_examine, data, sample))
-        if np.array_equal(sample.ensembles, np.flatnonzero(per_ensemble)):
-            start = energies_if_labelled(sample)
+        start = labelled_start(sample, per_ensemble)
         if start is None:
             start = annealed_start(sample, per_ensemble[sample.ensembles], per_ensemble)
     elif start is None:
@@ -76,10 +75,10 @@ def fit_frames(
 
 
 def _examine(data: Potentials, sample: FrameSample, runs: Runs) -> Diagnosis:
-    """The sample serves if the runs are in the order of the rows."""
-    if np.array_equal(runs.ensembles, sample.ensembles):
+    """The sample serves if the runs are those that it was taken from."""
+    if np.array_equal(runs, Runs.claimed_by(data.sizes)):
         return diagnosis(sample, data.trajectories, None)
-    return examine_runs(data.joined, data.sizes, runs)
+    return examine_runs(data.joined, runs)
 
 
 def fit_unlabelled(data: FrameData, sizes: Floats, settings: Settings) -> MBARResult:

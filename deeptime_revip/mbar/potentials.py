@@ -30,5 +30,5 @@ def fit_potentials(
     order = ColumnOrder(quick.joined, sizes)
     if quick.fits_labels and not order.is_doubtful:
         return quick.energies, quick.outcome
-    of_input = order.warnings(partial(examine_runs, quick.joined, sizes))
+    of_input = order.warnings(partial(examine_runs, quick.joined))
     return quick.energies, replace(quick.outcome, warnings=[*of_input, *quick.outcome.warnings])

@@ -12,17 +12,26 @@ from ..biases.formulas import Columns
 from ..biases.matrices import Biases
 from ..inputs.trajectories import Labels
 from ..likelihood.sample import FrameSample
+from ..likelihood.survey import label_fit
 from ..numerics.arrays import Floats
 from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from .problem import MBARProblem
 
+# The labels are taken as a hint if they cost no more log-likelihood than this for each frame.
+_LABEL_COST = 0.5
 # The divisor falls by this factor from one fit to the next. Each fit gets so many steps, or ends within so many kT.
 _COOLING = 4.0
 _STEPS = 4
 _FINAL_STEPS = 8
 # In kT. Biases that differ by more than this are as good as walls.
 _LARGEST_SPREAD = 1e6
+
+
+def labelled_start(sample: FrameSample, sizes: Floats) -> Floats | None:
+    """The usual start, if the frames fit the ensembles that their order suggests. ``sizes`` is pymbar's ``N_k``."""
+    fit = label_fit(sample) if np.array_equal(sample.ensembles, np.flatnonzero(sizes)) else None
+    return fit.energies if fit is not None and fit.cost <= _LABEL_COST else None
 
 
 def annealed_start(sample: FrameSample, represented: Floats, sizes: Floats) -> Floats:

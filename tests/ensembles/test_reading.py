@@ -74,8 +74,7 @@ def test_a_target_in_a_bootstrap(estimator, method):
     [
         ({"target": X, "therm_state": 1}, "either therm_state"),
         ({"target": X[:3]}, "target covers 60000 frames"),
-        ({"target": MATRICES}, "one number for each frame"),
-        ({"target": revip.HarmonicBias(X, [0, 1], 1)}, "formula of one ensemble"),
+        ({"target": np.zeros((4, 20_000, 2, 2))}, "a number or a row for each frame"),
         ({"target": [*X[:3], np.full(20_000, np.nan)]}, "trajectory 3, frame 0 is nan"),
         ({"target": np.full((4, 20_000), np.inf)}, "in every frame"),
     ],

@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 import deeptime_revip as revip
 from deeptime_revip.mbar.few_frames import fit_few_frames
 from deeptime_revip.solver.loop import Settings
+from tests.mbar.potentials import wells
 
 SETTINGS = Settings(100, 1e-8, revip.SolverOptions())
 
@@ -25,10 +26,10 @@ def windows(sizes, spacing=1.0):
         ([1000, 1000], True),
         ([3, 900, 40], True),
         ([200] * 8, True),
-        ([200] * 9, False),
         ([25_000] * 2, True),
         ([25_001] * 2, False),
-        ([500, 0, 500], False),
+        ([500, 0, 500], True),
+        ([0, 500], True),
     ],
 )
 def test_the_model_and_the_report_are_those_of_the_loop(sizes, is_taken):
@@ -46,6 +47,12 @@ def test_the_model_and_the_report_are_those_of_the_loop(sizes, is_taken):
     energies = quick.model.therm_state_energies
     log_weights = -u_kn - logsumexp(energies[:, None] - u_kn, b=sizes[:, None], axis=0)
     np.testing.assert_allclose(-logsumexp(log_weights, axis=1), energies, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(("n_ensembles", "is_taken"), [(48, True), (49, False)])
+def test_its_start_follows_a_long_row_of_ensembles(n_ensembles, is_taken):
+    sizes = np.full(n_ensembles, 40)
+    assert (fit_few_frames(wells(sizes)[0], sizes, SETTINGS) is not None) == is_taken
 
 
 def test_too_little_overlap_still_warns():

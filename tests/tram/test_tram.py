@@ -252,3 +252,15 @@ def test_badly_sampled_tempering_converges_in_fast_steps(data_folder, bins, fram
     assert estimator.report.converged
     assert not estimator.report.history[-1].safeguarded
     assert tram_violation(estimator.fetch_model(), *data[:2]) < 1e-7
+
+
+@pytest.mark.parametrize("as_one_run", [False, True])
+def test_one_frame_in_each_ensemble_is_refused_for_mbar(as_one_run):
+    x = np.random.default_rng(0).normal(size=200)
+    states, biases, ensembles = (x > 0).astype(int), np.outer(x, np.linspace(0, 0.1, 200)), np.arange(200)
+    data = ([states], [biases], [ensembles]) if as_one_run else (list(states[:, None]), list(biases[:, None]))
+    with revip.registered():
+        for estimator in revip.TRAM(), TRAM():
+            with pytest.raises(ValueError, match=r"200 ensembles have only one frame.*Use MBAR"):
+                estimator.fit(data)
+    assert revip.MBAR().fit(data).report.converged
