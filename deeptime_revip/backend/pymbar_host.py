@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import warn
+from .._messages import listing, warn
 from ..consistency.columns import ColumnOrder
 from ..ensembles.energies import ensemble_energies
 from ..estimation.outcome import FitOutcome
@@ -25,7 +25,7 @@ from ..estimation.reports import attach_report
 from ..exceptions import BootstrapWarning, InputWarning
 from ..kernels.logarithms import log_sums_of_columns
 from ..mbar.potentials import fit_potentials
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Floats, Ints, Mask
 from ..solver.loop import Settings
 from ..solver.report import SolverReport
 from .registry import Patches, Routed, Wrapped, current_options
@@ -97,7 +97,10 @@ def _start_from_bar(mbar: Any, u_kn: Floats, f_k_init: Floats | None = None) -> 
     return np.zeros(mbar.K) if f_k_init is None else np.array(f_k_init)
 
 
-def _solve(u_kn: Floats, N_k: Ints, f_k: Floats, states_with_samples: Ints, solver_protocol: object) -> Floats:
+def _solve(u_kn: Floats, N_k: Ints, f_k: Floats, states_with_samples: Ints, solver_protocol: object) -> Floats | None:
+    if (np.asarray(N_k) % 1).any():  # only a direct call can have these, and ours takes whole frames
+        return None
+    u_kn, is_void = _without_void_states(u_kn, N_k)
     settings = Settings(_MAXITER, _MAXERR, current_options())
     construction = _construction.get()
     resamples = _resamples.get()
@@ -105,6 +108,9 @@ def _solve(u_kn: Floats, N_k: Ints, f_k: Floats, states_with_samples: Ints, solv
     if construction is None or resamples is None or (is_first and construction.mbar is resamples.fitted):
         energies, outcome = fit_potentials(_sorted(u_kn, N_k, construction), N_k, settings)
         outcome.emit_warnings(RuntimeWarning)
+        if is_void.any():
+            finding = f"u_kn is NaN or -inf in the unsampled states {listing(np.flatnonzero(is_void))}"
+            warn(InputWarning(f"{finding}, so their f_k are NaN, and pymbar can compute no errors."))
     else:
         energies, outcome = fit_potentials(u_kn, N_k, settings, start=np.asarray(resamples.fitted.f_k))
         _count(resamples, outcome)
@@ -113,9 +119,17 @@ def _solve(u_kn: Floats, N_k: Ints, f_k: Floats, states_with_samples: Ints, solv
 
     f_k = ensemble_energies(energies.cells)
     if f_k[0] == np.inf:
-        raise ValueError("pymbar measures f_k from its state 0, but every frame has an infinite potential there.")
+        raise ValueError("pymbar measures f_k from its state 0, but no frame has a usable potential there.")
     f_k -= f_k[0]
+    f_k[is_void] = np.nan
     return f_k
+
+
+def _without_void_states(u_kn: Floats, N_k: Ints) -> tuple[Floats, Mask]:
+    """pymbar solves for the other states if an unsampled one holds NaN or -inf. Here it becomes impossible."""
+    is_void = np.asarray(N_k) == 0
+    is_void[is_void] = ~(np.asarray(u_kn)[is_void] > -np.inf).all(axis=1)
+    return np.where(is_void[:, None], np.inf, u_kn) if is_void.any() else u_kn, is_void
 
 
 def _sorted(u_kn: Floats, N_k: Ints, construction: _Construction | None) -> Floats:
@@ -158,8 +172,9 @@ def _warn_of_mixed_columns(mbar: Any) -> None:
     is_told = ensembles is not None and (ensembles[1:] < ensembles[:-1]).any() and _construction_is_of(mbar)
     if not is_told and ColumnOrder(mbar.u_kn.T, mbar.N_k).is_mixed:
         message = (
-            "The columns of u_kn do not come state by state. That is all the same to the free energies and their "
-            "analytical errors, but pymbar's bootstraps come out too wide. Sort the columns by their state."
+            "The columns of u_kn do not seem to come state by state. That is all the same to the free energies, but "
+            "pymbar's bootstraps then come out too wide: sort the columns by their state. If they are sorted, some "
+            "runs jump between conformations, and their frames are not independent."
         )
         warn(BootstrapWarning(message))
 
@@ -177,8 +192,9 @@ def _log_weights(u_kn: Floats, N_k: Ints, f_k: Floats) -> Floats | None:
     if not u_kn.size or u_kn.ndim != 2 or not N_k.shape == f_k.shape == u_kn.shape[:1]:
         return None
     with np.errstate(divide="ignore", invalid="ignore"):  # an ensemble without frames may have f_k = inf
-        log_modified_counts = np.where(N_k > 0, f_k + np.log(N_k), -np.inf)
+        log_modified_counts = f_k + np.log(N_k)
         logs: Floats = np.subtract(log_modified_counts[:, None], u_kn, order="C")
+        logs[N_k == 0] = -np.inf  # whatever those rows hold
         log_denominators = log_sums_of_columns(logs)
         np.subtract(f_k[:, None], u_kn, out=logs)
         logs -= log_denominators
@@ -203,6 +219,6 @@ def _patches(pymbar: ModuleType) -> Patches:
         (pymbar.MBAR, "__init__"): Wrapped(_construct),
         (pymbar.MBAR, "_initialize_with_bar"): Routed(_start_from_bar),
         (pymbar.FES, "generate_fes"): Wrapped(_generate_fes),
-        (pymbar.mbar_solvers, "solve_mbar_for_all_states"): Routed(_solve),
+        (pymbar.mbar_solvers, "solve_mbar_for_all_states"): Routed(_solve, may_decline=True),
         (pymbar.mbar_solvers, "mbar_log_W_nk"): Routed(_log_weights, may_decline=True),
     }

@@ -41,8 +41,11 @@ class ColumnOrder:
         self.potentials = potentials
         self.sizes = sizes
         self.claimed = Runs.claimed_by(sizes)
-        #: Whether a first look speaks against the runs that ``N_k`` suggests.
-        self.is_doubtful = look_at_borders(potentials, self.claimed).is_doubtful
+        borders = look_at_borders(potentials, self.claimed)
+        #: Whether a first look speaks against the runs that ``N_k`` suggests...
+        self.is_doubtful = borders.is_doubtful
+        #: ...and whether it does so at a border. A step inside a run may be a slow change of conformation.
+        self.lacks_steps = bool(borders.lack_steps.any())
 
     @cached_property
     def holds_replicas(self) -> bool:
@@ -55,7 +58,8 @@ class ColumnOrder:
     @cached_property
     def _found(self) -> Runs | None:
         """The runs that the columns show, if there is one for each sampled ensemble, or for each row."""
-        if not self.is_doubtful or self.holds_replicas:
+        may_have_more_runs = self.is_doubtful and not self.sizes.all()
+        if not (self.lacks_steps or may_have_more_runs) or self.holds_replicas:
             return None
         bounds = self._steps.bounds(most_runs=self.sizes.size)
         if bounds is None or bounds.size - 1 not in (self.claimed.lengths.size, self.sizes.size):
@@ -85,7 +89,9 @@ class ColumnOrder:
     @property
     def is_mixed(self) -> bool:
         """Whether the runs that ``N_k`` suggests evidently hold the frames of several ensembles."""
-        return self.holds_replicas or (self.is_doubtful and not self._steps.are_evident(self.claimed))
+        if self.holds_replicas or (self.lacks_steps and self._steps.within(self.claimed).any()):
+            return True
+        return self.is_doubtful and not self._steps.are_evident(self.claimed)
 
     def warnings(self, examine: Callable[[Runs], Diagnosis]) -> list[Warning]:
         """``examine`` takes a sample of the frames as if they came in some runs, and tests that."""
@@ -94,14 +100,15 @@ class ColumnOrder:
         for other in self._other_lengths():
             if self._is_remedy(other, examine):
                 return [InputWarning(messages.wrong_lengths(other, self.sizes))]
-        if self.is_doubtful and not self.is_sorted:
+        if self.lacks_steps and not self.is_sorted:
             return []
 
         # If the runs are the same either way, the tests can tell a wrong row from a run that is out of order.
         is_same = np.array_equal(self.runs.lengths, self.claimed.lengths)
         warnings, mended = examine(self.claimed if is_same else self.runs)
         findings = [str(warning) for warning in warnings]
-        if not is_same or (np.diff(mended.ensembles) < 0).any():
+        has_unknown_order = self.lacks_steps and self._found is None
+        if has_unknown_order or not is_same or (np.diff(mended.ensembles) < 0).any():
             # Unlike trajectories, runs may be in any order. But one that we have misplaced would look like a wrong row.
             findings = [finding for finding in findings if finding.startswith(messages.WRONG_SCALE)]
         if not findings or not self.is_sorted or not _fits(mended):
@@ -110,16 +117,15 @@ class ColumnOrder:
 
     def _other_lengths(self) -> Iterator[Runs]:
         """Runs that contradict ``N_k``."""
-        if not self.is_doubtful or self.holds_replicas:
-            return
         found = self._found
         # Runs in another order than the rows are a mistake only if N_k has followed them.
         if found is not None and (np.diff(found.ensembles) < 0).any() and not self._has_claimed_lengths(found):
             found = None
         if found is not None and found.lengths.size > self.claimed.lengths.size:
             yield found
-        # A step inside a run may be a slow change of conformation. So one must also be missing at a border.
-        if not look_at_borders(self.potentials, self.runs).lack_steps.any():
+        if not self.lacks_steps or self.holds_replicas:
+            return
+        if not look_at_borders(self.potentials, self.runs).lack_steps.any():  # the runs were only out of order
             return
         if found is not None and self._steps.within(self.runs).any():
             yield found

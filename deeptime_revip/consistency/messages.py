@@ -80,8 +80,8 @@ def wrong_lengths(found: Runs, sizes: Ints) -> str:
     return (
         "N_k does not seem to describe the columns of u_kn, and the free energies are then wrong. The columns fit if "
         f"it is about {listing(found.sizes(sizes.size), _SHOWN_ORDER)}, and not {listing(sizes, _SHOWN_ORDER)}. N_k[k] "
-        "must count the frames that were sampled in the ensemble of row k, after any subsampling. If it does, some "
-        "runs start far from equilibrium."
+        "must count the frames that were sampled in the ensemble of row k, after any subsampling. If it does, keep "
+        "it: some runs then start far from equilibrium, or the columns are out of order, which is harmless."
     )
 
 

@@ -366,8 +366,14 @@ def _by_frame(bias_matrices: Any, n_ensembles: int) -> Any:
     """pymbar's ``u_kn`` has a row for each ensemble."""
     array = unlabelled(bias_matrices)
     shape: tuple[int, ...] = getattr(array, "shape", ())
-    is_u_kn = len(shape) == 2 and shape[0] == n_ensembles != shape[1] and hasattr(array, "T")
-    return array.T if is_u_kn else bias_matrices
+    if len(shape) != 2 or shape[0] != n_ensembles or not hasattr(array, "T"):
+        return bias_matrices
+    if shape[1] == n_ensembles > 1:
+        raise ValueError(
+            "A square array does not show which axis holds the frames. Pass a list of one (frames, ensembles) "
+            "matrix, which for pymbar's array is [u_kn.T]."
+        )
+    return array.T
 
 
 def _unmasked(logs: Floats, values: np.ndarray, name: str) -> Floats:

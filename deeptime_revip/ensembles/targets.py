@@ -11,6 +11,7 @@ from ..biases.formulas import Columns, Formula, Temperatures, temperature_term
 from ..biases.matrices import Biases, FrameValues, is_formula, read_biases
 from ..biases.stores.chunks import Chunk, joined, load_rows
 from ..exceptions import InputWarning
+from ..inputs.containers import unlabelled
 from ..inputs.trajectories import UNASSIGNED, Trajectories
 from ..numerics.arrays import HUGE, Floats, Ints, Mask
 from ..numerics.threads import thread_count
@@ -106,6 +107,9 @@ class Targets:
 
 
 def _read_values(target: Any, trajectories: Trajectories) -> Biases:
+    shape: tuple[int, ...] = getattr(target, "shape", ())
+    if len(shape) == 2 and shape[1] == trajectories.states.size != shape[0]:  # a row for each target, as in u_kn
+        target = np.transpose(unlabelled(target))
     given = joined_values(target, "target", trajectories)
     if given.ndim > 2 and given.size > len(given):
         raise ValueError(f"target must hold a number or a row for each frame, not the shape {given.shape[1:]}.")

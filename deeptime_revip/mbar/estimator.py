@@ -151,6 +151,11 @@ class MBAR(Estimator):  # type: ignore[misc]  # deeptime has no type hints
 
     def _read(self, data: Any) -> FrameData:
         if isinstance(data, tuple | list) and len(data) > 1 and data[0] is None:
+            if len(getattr(data[1], "shape", ())) == 2 and (len(data) == 2 or data[2] is None):
+                raise ValueError(
+                    "A single matrix does not say which ensemble its frames came from. Pass (u_kn, N_k), or (None, "
+                    "biases) with a list that holds a (frames, ensembles) matrix for each ensemble's run."
+                )
             data = (*in_one_state(data[1]), *data[2:])
         return read_frames(data, self.n_states)
 

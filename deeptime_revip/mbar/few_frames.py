@@ -49,7 +49,10 @@ def _fit(u_kn: Floats, all_sizes: Ints, settings: Settings, guess: Floats | None
     sizes = all_sizes[sampled].astype(np.float64)
 
     # A constant for each frame changes nothing, and one for each ensemble only moves its free energy.
-    biases = u_kn[sampled] - u_kn[sampled[0]]
+    # The least serves, since a clash in any one ensemble would take all digits from the others.
+    biases = u_kn[sampled]
+    of_frames = biases.min(axis=0)
+    biases -= of_frames
     start = _chained_start(biases, firsts, sizes) if guess is None else guess[sampled] - guess[sampled[0]]
     biases -= start[:, None]
     least = biases.min(axis=0)
@@ -80,7 +83,7 @@ def _fit(u_kn: Floats, all_sizes: Ints, settings: Settings, guess: Floats | None
     log_sums = np.log(all_sizes) - log_weights
 
     # The other ensembles, and the zero of the biases, are reweighted.
-    at_zero = least + u_kn[sampled[0]] - np.log(solution.weights.dot(factors))
+    at_zero = least + of_frames - np.log(solution.weights.dot(factors))
     if sampled.size < all_sizes.size:
         is_other = all_sizes == 0
         logs = at_zero - u_kn[is_other]

@@ -52,9 +52,10 @@ class PreparedMBAR(PreparedFit):
         arrangement = arrangement_of(self.result.order, self.result)
         if arrangement is None and self.result.order.is_mixed:
             message = (
-                "The columns of u_kn come neither ensemble by ensemble, nor replica by replica. That is all the same "
-                "to the free energies, but the error bars may come out far too wide. Pass (None, biases, ttrajs), "
-                "with a (frames, ensembles) matrix for each run, and the ensemble of each of its frames."
+                "The columns of u_kn seem to come neither ensemble by ensemble, nor replica by replica, unless some "
+                "runs jump between conformations. Their order is all the same to the free energies, but the error bars "
+                "may come out far too wide. Pass (None, biases, ttrajs), with a (frames, ensembles) matrix for each "
+                "run, and the ensemble of each of its frames."
             )
             warn(BootstrapWarning(message))
         return arrangement

@@ -76,6 +76,8 @@ def _energies_of(result: Any) -> tuple[Floats, BootstrapResult | None, str]:
     """The values, their scatter, and what an index counts. A posterior's samples are read as a bootstrap's are."""
     if isinstance(result, BootstrapResult):
         return np.asarray(result.estimate), result, "state"
+    if hasattr(result, "f_k"):  # pymbar's MBAR
+        return np.asarray(result.f_k), None, "ensemble"
     model = model_of(result)
     if isinstance(model, MBARModel) and model.n_markov_states == 1:
         return ensemble_differences(model), None, "ensemble"

@@ -208,3 +208,16 @@ def test_a_script_and_its_workers_never_import_deeptime(before, after, tmp_path)
     assert (
         subprocess.check_output([sys.executable, *launcher, tmp_path / "script.py"], text=True).split() == ["True"] * 2
     )
+
+
+def test_what_only_pymbar_can_solve_still_works():
+    u_kn, _ = wells([100, 100, 0])
+    u_kn[2, 5] = np.nan
+    plain = pymbar.MBAR(u_kn, [100, 100, 0])
+    fractional = u_kn[:2], np.array([99.5, 100.5]), np.zeros(2), np.arange(2), None
+    revip.register()
+    with pytest.warns(revip.InputWarning, match=r"unsampled states \[2\]"):
+        mbar = pymbar.MBAR(u_kn, [100, 100, 0])
+    np.testing.assert_allclose(mbar.f_k[:2], plain.f_k[:2], atol=1e-8)
+    assert np.isnan(mbar.f_k[2]) and np.isfinite(mbar.Log_W_nk[:, :2]).all()
+    assert np.isfinite(pymbar.mbar_solvers.solve_mbar_for_all_states(*fractional)).all()

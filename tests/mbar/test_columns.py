@@ -214,3 +214,22 @@ def test_without_states_the_biases_are_enough():
     assert (np.abs(result.estimate - exact) <= 4 * result.std).all()
     with pytest.raises(ValueError, match="dtrajs"):
         revip.TRAM().fit((None, biases))
+
+
+def test_arrays_that_could_be_read_in_two_ways_are_refused():
+    u_kn, _ = wells([1] * 60, 0.05)
+    with pytest.raises(ValueError, match=r"Pass \(u_kn, N_k\)"):
+        revip.MBAR().fit((None, u_kn.T))
+    model = revip.MBAR().fit_fetch((u_kn, [1] * 60))
+    with pytest.raises(ValueError, match=r"\[u_kn.T\]"):
+        model.compute_observable(u_kn[0], None, u_kn)
+    expected = [model.compute_observable(u_kn[0], None, [u_kn.T], therm_state=k) for k in (20, 30)]
+    np.testing.assert_allclose(model.compute_observable(u_kn[0], None, [u_kn.T], target=u_kn[[20, 30]]), expected)
+
+
+def test_runs_that_were_extended_at_the_end_make_the_bootstrap_warn():
+    u_kn, _ = wells([1200] * 5)
+    columns = np.arange(6000).reshape(5, -1)
+    with pytest.warns(revip.BootstrapWarning) as caught:
+        revip.bootstrap(revip.MBAR(), (u_kn[:, np.append(columns[:, :-50], columns[:, -50:])], [1200] * 5), 5)
+    assert "neither ensemble by ensemble" in str(caught[0].message)

@@ -69,3 +69,15 @@ def test_what_is_not_finite_is_left_to_the_loop(value, ensemble):
     u_kn, sizes = windows([50, 50])
     u_kn[ensemble, 7] = value
     assert fit_few_frames(u_kn, sizes, SETTINGS) is None
+
+
+@pytest.mark.parametrize("clash", [1e13, 1e18])
+@pytest.mark.parametrize("ensemble", [0, 1])
+def test_a_clash_takes_no_digits_from_the_other_ensembles(clash, ensemble):
+    """As in the coupled state of an alchemical path, on frames of the decoupled one."""
+    u_kn, _ = wells([200] * 4)
+    u_kn[ensemble, 700:750] = 1e3
+    expected = revip.MBAR().fit((u_kn, [200] * 4)).model.therm_state_energies
+    u_kn[ensemble, 700:750] = clash
+    found = revip.MBAR().fit((u_kn, [200] * 4)).model.therm_state_energies
+    np.testing.assert_allclose(found, expected, atol=1e-9)
