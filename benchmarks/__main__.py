@@ -47,6 +47,8 @@ SECTIONS = {
     "checks": mistakes.cost,
     "constraints": constraints.table,
     "requests": constraints.real,
+    "averages": constraints.averages,
+    "measurements": constraints.measurements,
     "figures": figures.draw,
     "scale": scale.table,
     "refusals": limits.refusals,

@@ -1,15 +1,17 @@
 """What constraints cost, in free fits."""
 
+import warnings
 from functools import partial
 
 import numpy as np
+from deeptime.markov import TransitionCountModel
 from scipy import sparse
 from scipy.special import expit, logit
 
 import deeptime_revip as revip
-from deeptime_revip import Population
+from deeptime_revip import Average, Population
 from tests import real_data
-from tests.problems import noisy_caps
+from tests.problems import noisy_caps, two_state_chain
 
 from .measure import figure, timed
 from .scale import grid_counts
@@ -25,7 +27,9 @@ def cases(pi, rng):
 
 
 def markov(counts, constraints=()):
-    return revip.MaximumLikelihoodMSM(sparse=sparse.issparse(counts), constraints=constraints).fit(counts)
+    return revip.MaximumLikelihoodMSM(
+        sparse=sparse.issparse(getattr(counts, "count_matrix", counts)), constraints=constraints
+    ).fit(counts)
 
 
 def proteins(run):
@@ -115,3 +119,62 @@ def table(run):
                 "status": report.status,
                 "certified": report.global_optimum,
             }
+
+
+def averages(run):
+    """A hundred measured averages on 1,000 states. The truth is the simulation, tilted by up to half a kT."""
+    data = revip.datasets.three_well(n_bins=39, n_frames=1_000_000 if run.full else 50_000)
+    free = revip.MaximumLikelihoodMSM(lagtime=data.lagtime, sparse=True)
+    counts = free.fit_fetch(data.dtrajs).count_model
+    counts = TransitionCountModel(
+        sparse.csr_array(counts.count_matrix), "sliding", data.lagtime, counts.state_histogram
+    )
+    one_fit, _ = timed(partial(free.fit, counts))
+    rng = np.random.default_rng(0)
+    truth = free.model.stationary_distribution * np.exp(np.linspace(0, 0.5, counts.n_states))
+    values = rng.normal(size=(100, counts.n_states))
+    for error in 0.1, 0.01, 0.001, None:
+        means = values @ truth / truth.sum() + (error or 0) * rng.normal(size=100)
+        constraints = [Average(each, equals=mean, error=error) for each, mean in zip(values, means, strict=True)]
+        seconds, fit = timed(partial(markov, counts, constraints), 2.0)
+        yield {"error": error or "exact", "steps": fit.report.iterations, "in free fits": figure(seconds / one_fit)}
+
+
+def measurements(run):
+    """How often the 95 % intervals of a population and of a passage time hold the truth."""
+    time, lag, n_frames, n_runs = 40.0, 10, 16_000, 200 if run.full else 2
+    sigma = np.sqrt(0.25 / np.tanh(0.5 / time) / n_frames)
+    truth = np.array([0.5, -2 * lag / np.expm1(-lag / time)])
+
+    def statistic(model):
+        return model.stationary_distribution[0], model.mfpt(0, 1)
+
+    def interval(route, dtraj, constraints, seed):
+        if route == "bootstrap":
+            estimator = revip.MaximumLikelihoodMSM(lagtime=lag, constraints=constraints)
+            return revip.bootstrap(estimator, dtraj, 39, statistic, seed=seed).interval()
+        posterior = revip.BayesianMSM(39, lagtime=lag, sampling="blocks", constraints=constraints, seed=seed).fit(dtraj)
+        table = revip.macrostates(posterior, [0, 1])
+        return np.column_stack(
+            (np.array(table.interval("populations"))[:, 0], np.array(table.interval("mfpt"))[:, 0, 1])
+        )
+
+    for route, ratio in ("bootstrap", 1.0), ("blocks", 0.3), ("blocks", 3.0):
+        rng = np.random.default_rng(1)
+        covered = np.zeros(2)
+        n_alarms = 0
+        for seed in range(n_runs):
+            dtraj = two_state_chain(rng, time, n_frames)
+            measured = Population(0, equals=0.5 + ratio * sigma * rng.normal(), error=ratio * sigma)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                low, high = interval(route, dtraj, [measured], seed)
+            covered += (low < truth) & (truth < high)
+            n_alarms += any(warning.category is revip.ConstraintWarning for warning in caught)
+        yield {
+            "intervals from": route,
+            "experiment's error over simulation's": ratio,
+            "population covered": f"{covered[0] / n_runs:.0%}",
+            "passage time covered": f"{covered[1] / n_runs:.0%}",
+            "false contradictions": n_alarms,
+        }

@@ -9,8 +9,8 @@ If you have a script for deeptime, PyEMMA or pymbar, add one line, and their est
 
 ``compare(estimator, data)`` shows what that gains on your data. Without registration, take an estimator from here:
 
-* ``MaximumLikelihoodMSM`` and ``BayesianMSM`` for unbiased trajectories. ``Population`` and ``FreeEnergyDifference``
-  add what you know about the stationary distribution.
+* ``MaximumLikelihoodMSM`` and ``BayesianMSM`` for unbiased trajectories. ``Population``, ``FreeEnergyDifference`` and
+  ``Average`` add what was measured, and ``macrostates`` gives the table of populations and rates.
 * ``TRAM``, ``DTRAM`` and ``MBAR`` for several ensembles. ``HarmonicBias``, ``TemperatureBias`` and ``FunctionBias``
   describe umbrellas, tempering and your own biases.
 * ``deeptime_revip.pyemma`` has PyEMMA's calls.

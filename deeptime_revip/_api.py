@@ -9,9 +9,11 @@ from .backend import (
     unregister,
 )
 from .biases.definitions import FunctionBias, HarmonicBias, TemperatureBias
+from .coarse.macrostates import macrostates
+from .coarse.table import MacrostateTable
 from .comparison.compare import compare
 from .comparison.result import Comparison, SamplerRun, SolverRun
-from .constraints.definitions import FreeEnergyDifference, Population
+from .constraints.definitions import Average, FreeEnergyDifference, Population
 from .dtram.estimator import DTRAM
 from .ensembles.model import ensemble_msm
 from .exceptions import (
@@ -34,13 +36,14 @@ from .resampling.bootstrap import bootstrap
 from .resampling.result import BootstrapResult
 from .resampling.time_convergence import TimeConvergence, time_convergence
 from .solver.options import SolverOptions
-from .solver.report import Iteration, SamplerReport, SolverReport
+from .solver.report import Iteration, MeasurementReport, SamplerReport, SolverReport
 from .tram.estimator import TRAM
 
 __all__ = [
     "DTRAM",
     "MBAR",
     "TRAM",
+    "Average",
     "BayesianMSM",
     "BootstrapResult",
     "BootstrapWarning",
@@ -54,7 +57,9 @@ __all__ = [
     "InputWarning",
     "Iteration",
     "MBARModel",
+    "MacrostateTable",
     "MaximumLikelihoodMSM",
+    "MeasurementReport",
     "Population",
     "ReweightingWarning",
     "SamplerReport",
@@ -72,6 +77,7 @@ __all__ = [
     "datasets",
     "ensemble_msm",
     "is_registered",
+    "macrostates",
     "plot_convergence",
     "plot_free_energy",
     "plot_overlap",

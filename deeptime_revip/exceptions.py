@@ -30,7 +30,7 @@ class ReweightingWarning(UserWarning):
 
 
 class ConstraintWarning(UserWarning):
-    """The optimum meets a constraint by moving a few states far against the rest of their set."""
+    """A measurement contradicts the simulation, or a constraint moves a few states far against their set."""
 
 
 class SamplingWarning(UserWarning):
@@ -73,8 +73,13 @@ class MissingStatesError(ValueError):
     def __str__(self) -> str:
         unknown = [state for state in self.missing if state >= self.n_labels]
         if unknown:
-            return f"{self.constraint} names the unknown states {listing(unknown)}: labels end at {self.n_labels - 1}."
-        return f"{self.constraint} names the states {listing(self.missing)}, which are not connected and were dropped."
+            finding = f"the unknown states {listing(unknown)}: labels end at {self.n_labels - 1}"
+        else:
+            finding = f"the states {listing(self.missing)}, which are not connected and were dropped"
+        return (
+            f"{self.constraint} names {finding}. Constraints take the labels of the data. deeptime's pcca gives a "
+            "model's indices, which differ once a label is unused or dropped: take macrostates(model, n).sets instead."
+        )
 
 
 class NotConnectedError(ValueError, AssertionError):

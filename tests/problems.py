@@ -418,3 +418,9 @@ def hidden_fit(seed):
         data = 3 * stretches + rng.integers(0, 4, stretches.size)
         start = hmm.init.discrete.metastable_from_data(data, int(rng.integers(2, 5)), 1)
     return hmm.MaximumLikelihoodHMM(start, 1, maxit=200).fit_fetch(data)
+
+
+def two_state_chain(rng, relaxation_time, n_frames):
+    """A Markov chain of two equally populated states."""
+    flips = rng.random(n_frames) < -0.5 * np.expm1(-1.0 / relaxation_time)
+    return (np.cumsum(flips) + rng.integers(2)) % 2

@@ -1,9 +1,9 @@
 """
-Kinetics that go with a measured population
-===========================================
+Kinetics that go with a measurement
+===================================
 
 A short simulation crosses a barrier only a few times, so it gets the weights of the basins wrong, and with them the
-rates. An experiment gives the folded fraction. Which kinetics go with that?
+rates. An experiment gives a mean over both basins, with its error. Which kinetics go with the two together?
 """
 
 import matplotlib.pyplot as plt
@@ -14,43 +14,37 @@ import deeptime_revip as revip
 data = revip.datasets.three_well(n_bins=20, n_frames=12_000, n_walkers=2, seed=4)
 column = np.arange(400) // 20
 x = np.linspace(-2.09, 2.09, 20)
+visited = np.array(data.states)
+wells = {"folded": visited[x[column[visited]] < -0.7], "unfolded": visited[x[column[visited]] > 0.7]}
 
 # %%
-# Call the left half folded. By symmetry it holds half the population, and folding takes as long as unfolding. Suppose
-# that an experiment gives the fraction to within 2 %.
+# Say that the FRET efficiency falls from left to right. By symmetry its true mean is 0.5, and folding takes as long as
+# unfolding. The experiment finds 0.51 +- 0.02. An average needs a value for each label up to the highest in the data.
 
-folded = [state for state in data.states if column[state] < 10]
-measured = revip.Population(folded, lower=0.48, upper=0.52)
+efficiency = 1 / (1 + np.exp(3 * x[column[: visited.max() + 1]]))
+measured = revip.Average(efficiency, equals=0.51, error=0.02)
 
-simulation_alone = revip.MaximumLikelihoodMSM(lagtime=data.lagtime).fit(data.dtrajs)
-with_measurement = revip.MaximumLikelihoodMSM(lagtime=data.lagtime, constraints=[measured]).fit(data.dtrajs)
+fit = revip.MaximumLikelihoodMSM(lagtime=data.lagtime, constraints=[measured]).fit(data.dtrajs)
+print(fit.report.measurements[0])
 
+# %%
+# The simulation alone is many of the experiment's errors off. Yet there is no warning of a contradiction, because its
+# own error is larger still. For the same reason the result lies close to the measurement.
+#
+# Each sample of a posterior draws the measurement anew, so the intervals hold both errors.
 
-def profile(states, populations):
-    return -np.log(np.bincount(column[states], populations, 20).clip(1e-4))
-
-
-ax = revip.plot_free_energy(profile(np.arange(400), data.stationary_distribution), x, color="k", ls=":", label="exact")
-for label, estimator in (("simulation alone", simulation_alone), ("with the measurement", with_measurement)):
-    model = estimator.fetch_model()
-    states, pi = model.state_symbols(), model.stationary_distribution
-    left_well = np.flatnonzero(x[column[states]] < -0.7)
-    right_well = np.flatnonzero(x[column[states]] > 0.7)
-    print(
-        f"{label}: {pi[column[states] < 10].sum():.0%} folded, folding in {model.mfpt(right_well, left_well):.0f} "
-        f"frames, unfolding in {model.mfpt(left_well, right_well):.0f}"
-    )
-    revip.plot_free_energy(profile(states, pi), x, xlabel="x", ax=ax, label=label)
-ax.set_ylim(1, 8)
+_, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
+for place, (label, constraints) in enumerate((("simulation alone", []), ("with the measurement", [measured]))):
+    posterior = revip.BayesianMSM(60, lagtime=data.lagtime, sampling="blocks", constraints=constraints, seed=0)
+    table = revip.macrostates(posterior.fit(data.dtrajs), wells)
+    print(f"\n{label}\n{table}")
+    times, low, high = (each[[1, 0], [0, 1]] for each in (table.mfpt, *table.interval("mfpt")))
+    ax.errorbar(np.array([0, 1]) + 0.2 * place - 0.1, times, [times - low, high - times], fmt="o", label=label)
+ax.set(xticks=[0, 1], xticklabels=["folding", "unfolding"], xlim=(-0.5, 1.5), ylabel="passage time (frames)")
+ax.set_yscale("log")
 ax.legend()
 plt.show()
 
 # %%
-# The constraint moves weight between the basins, which the data know little about, and leaves their shapes alone. The
-# two passage times move with it.
-#
-# Does the simulation contradict the experiment? The report gives the log-likelihood that the constraint costs. Sliding
-# counts hold each crossing once for each frame of the lag, so divide by that.
-# Below 2, sampling explains the difference.
-
-print(f"cost: {with_measurement.report.log_likelihood_cost / data.lagtime:.1f}")
+# The measurement moves weight between the basins, and so brings the two times together. It tells nothing of how often
+# the barrier is crossed. That still rests on the few events in the table, and the intervals stay wide.

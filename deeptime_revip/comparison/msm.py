@@ -79,7 +79,7 @@ def _connected_model(prepared: PreparedMSM) -> MarkovStateModel:
         result.outcome.emit_warnings()
         model = markov_model(result.parts)
     else:
-        model = prepared.subclass_fit(counts.model)
+        model = prepared.subclass_fit(counts.model, ())
     if not settings.allow_disconnected:
         prepared.check_reference(model)
     return model

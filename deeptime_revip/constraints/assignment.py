@@ -9,7 +9,8 @@ from .definitions import Constraint, Population
 
 def pinned_states(constraints: list[Constraint], labels: Ints) -> Ints:
     """The states whose own population is given. ``labels`` holds the user's label of each state."""
-    equalities = [each for each in constraints if each.equals is not None and isinstance(each, Population)]
+    exact = [each for each in constraints if isinstance(each, Population) and each.error is None]
+    equalities = [each for each in exact if each.equals is not None]
     given = [states[0] for each in equalities for states in each.sets if len(states) == 1]
     if not given:
         return np.zeros(0, dtype=np.intp)
@@ -27,7 +28,7 @@ def distribute(constraints: list[Constraint], sets: list[Ints], labels: Ints, n_
         missing = [label for label in named if label not in set_of_label]
         if missing:
             raise MissingStatesError(constraint, missing, n_labels)
-        homes = {set_of_label[label] for label in named}
+        homes = {set_of_label[label] for label in named} or {0}  # an average is over the largest
         if len(homes) > 1:
             raise ValueError(f"{constraint} spans {len(homes)} connected sets, each of which has its own distribution.")
         result[homes.pop()].append(constraint)

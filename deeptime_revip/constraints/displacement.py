@@ -11,7 +11,7 @@ import numpy as np
 from .._messages import listing
 from ..exceptions import ConstraintWarning
 from ..numerics.arrays import Floats, Ints, logsumexp_by, offsets
-from .definitions import Constraint
+from .definitions import Average, Constraint
 
 # In kT: a state that moves this far against its set is displaced...
 _FAR = 3.0
@@ -41,8 +41,8 @@ def displacement_warnings(
     message = (
         f"The constraints are met by moving the states {listing(labels[states], _SHOWN_STATES)} by up to "
         f"{np.abs(against_group[displaced]).max():.1f} kT against the rest of their set; state {labels[worst]} goes "
-        f"from {before[worst]:.2g} to {after[worst]:.2g} of it. That is an optimum, but rarely what is meant: the "
-        "simulation disagrees too much with the constraints. Bound these states' populations too, for example with "
+        f"from {before[worst]:.2g} to {after[worst]:.2g} of it. That is an optimum, but rarely what is meant: they "
+        "are left so seldom that moving them costs little. Bound these states' populations too, for example with "
         "Population(state, upper=...), or sample them better."
     )
     return [ConstraintWarning(message)]
@@ -50,13 +50,21 @@ def displacement_warnings(
 
 def _groups(labels: Ints, constraints: Sequence[Constraint]) -> Ints:
     """States that the same constraints name form a group, as do those that none names."""
-    named_sets = [states for constraint in constraints for states in constraint.sets]
+    named_sets = [states for constraint in constraints for states in _sets_of(constraint, labels)]
     # Each set adds a random number to its states, so equal sums mean the same sets.
     marks = np.random.default_rng(0).random(len(named_sets))
     signature = np.zeros(int(labels.max()) + 1)
     np.add.at(signature, np.concatenate(named_sets), np.repeat(marks, [len(states) for states in named_sets]))
     _, group = np.unique(signature[labels], return_inverse=True)
     return group
+
+
+def _sets_of(constraint: Constraint, labels: Ints) -> Sequence[Sequence[int] | Ints]:
+    """An average moves the states above the value that it asks for against those below."""
+    if not isinstance(constraint, Average):
+        return constraint.sets
+    asked = min(constraint.bounds, key=abs)  # the finite one
+    return [labels[constraint.array[labels] > asked]]
 
 
 def _fractions_within(group: Ints, log_weights: Floats) -> Floats:

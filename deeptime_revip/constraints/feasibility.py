@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 
 from ..numerics.arrays import Ints, Mask, max_by, sum_by
 from ..numerics.sparsity import Sparse
+from ..solver.levels import Sets
 from .ratios import Ratios
 
 # An error names so many constraints, out of the first so many at fault.
@@ -43,6 +44,9 @@ def infeasible(names: list[object], reason: str) -> ValueError:
 
 def check_feasible(ratios: Ratios) -> ValueError | None:
     """Raise if the constraints contradict each other. If that is only likely, return the error instead."""
+    ratios = ratios.exact()  # a measurement can always give way
+    if not ratios.top.size:
+        return None
     n = ratios.n_y
     only_set_is_all_states = len(ratios.sets) == 1 and ratios.sets[0][0].size == n
     if only_set_is_all_states and ((ratios.top < n) & (ratios.bottom == n)).all():
@@ -77,7 +81,7 @@ def _unshifted(ratios: Ratios) -> Ratios:
     for members, shift in sorted(ratios.sets, key=lambda entry: entry[0].size):
         reference[members] = shift
     change = reference[ratios.top] - reference[ratios.bottom]
-    sets = [(members, shift - reference[members]) for members, shift in ratios.sets]
+    sets = Sets([(members, shift - reference[members]) for members, shift in ratios.sets], ratios.n_y)
     return replace(ratios, sets=sets, lower=ratios.lower + change, upper=ratios.upper + change)
 
 

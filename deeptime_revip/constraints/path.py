@@ -47,7 +47,8 @@ class Path:
         lower = np.where(is_equality, values, np.minimum(ratios.lower, values))
         upper = np.where(is_equality, values, np.maximum(ratios.upper, values))
         complement = np.maximum(ratios.complement, ratios.complement_at(values))
-        return replace(ratios, lower=lower, upper=upper, complement=complement)
+        measured = np.exp(values, out=values.copy(), where=ratios.is_population)
+        return replace(ratios, lower=lower, upper=upper, complement=complement, measured=measured)
 
     def distance(self, position: float, other: float) -> float:
         """In kT, the most that a bound moves. A population counts by its log odds."""

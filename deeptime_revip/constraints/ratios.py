@@ -4,14 +4,15 @@ A *level* is the logarithm of a weight, of one state or of a set; see ``solver/c
 still one *entry* with two bounds. The solver gets a *row* for each bound.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..numerics.arrays import EPS, Floats, Ints, Mask
 from ..numerics.caching import cached_property
-from ..solver.constraints import Constraints
+from ..solver.constraints import Constraints, Springs
+from ..solver.levels import Sets, combined_gradients
 
 # A bound that is missed by less than this holds.
 _ROUNDING = 1e-12
@@ -32,7 +33,7 @@ class Ratios:
     """``lower <= level[top] - level[bottom] <= upper`` for each entry."""
 
     n_y: int
-    sets: list[tuple[Ints, Floats]]  #: as in :class:`Constraints`
+    sets: Sets
     top: Ints
     bottom: Ints
     lower: Floats
@@ -43,6 +44,32 @@ class Ratios:
     names: list[object]  #: what to call each entry in an error
     #: What to add to an entry's difference of levels for the logarithm of its population. NaN if it is no population.
     offset: Floats
+    #: An entry's measured value, or NaN. That of a population is the ratio itself, which may even be negative. Both
+    #: bounds of such an entry are a difference of levels that is as near to it as can be.
+    measured: Floats
+    errors: Floats  #: of those values, and 0 for an exact entry
+    times: Floats | None = None  #: how many times the likelihood overstates what it knows of each entry
+
+    @property
+    def is_measured(self) -> Mask:
+        return self.errors > 0
+
+    def exact(self) -> "Ratios":
+        """Without the measured entries."""
+        keep = np.flatnonzero(~self.is_measured)
+        by_entry = ("top", "bottom", "lower", "upper", "complement", "offset", "measured", "errors")
+        kept = {name: getattr(self, name)[keep] for name in by_entry}
+        return replace(self, names=[self.names[entry] for entry in keep], times=None, **kept).compacted()
+
+    def compacted(self) -> "Ratios":
+        """Without the sets that no entry uses."""
+        ends = np.array([self.top, self.bottom])
+        is_set = ends >= self.n_y
+        used, renumbered = np.unique(ends[is_set] - self.n_y, return_inverse=True)
+        if used.size == len(self.sets):
+            return self
+        ends[is_set] = self.n_y + renumbered
+        return replace(self, sets=Sets([self.sets[index] for index in used], self.n_y), top=ends[0], bottom=ends[1])
 
     @property
     def is_population(self) -> Mask:
@@ -51,9 +78,16 @@ class Ratios:
 
     def values(self, y: Floats) -> Floats:
         """Each entry's difference of levels."""
-        levels = self.constraints(np.ones(self.n_y), 1.0).levels(y)
+        levels = self.sets.levels(y)
         values: Floats = levels[self.top] - levels[self.bottom]
         return values
+
+    def gradients(self, y: Floats) -> Floats:
+        """(entries, y): of those differences."""
+        _, of_sets = self.sets.with_gradients(y)
+        entries = np.tile(np.arange(self.top.size), 2)
+        signs = np.repeat([1.0, -1.0], self.top.size)
+        return combined_gradients(of_sets, entries, np.append(self.top, self.bottom), signs)
 
     def complement_at(self, values: Floats) -> Floats:
         """1 less each population at these values, or 1."""
@@ -85,7 +119,12 @@ class Ratios:
         """For the solver, with the scales of its program."""
         rows = self.rows
         scale = 1.0 / self.complement[rows.entry]
-        return Constraints(self.sets, rows.plus, rows.minus, rows.bound, scale, rows.equality, y_volume, unit)
+        is_measured = self.is_measured[rows.entry]
+        entries = rows.entry[is_measured]
+        variances = self.errors**2 / (1.0 if self.times is None else self.times)
+        springs = Springs(np.flatnonzero(is_measured), variances[entries], self.is_population[entries])
+        bound = np.where(is_measured, self.measured[rows.entry], rows.bound)
+        return Constraints(self.sets, rows.plus, rows.minus, bound, scale, rows.equality, y_volume, unit, springs)
 
     def hold(self, y: Floats) -> bool:
         """Whether ``y`` meets every bound, to round-off."""

@@ -12,7 +12,7 @@ The gradients of the rows' levels are the rows of ``V``, and ``F = V' f``, with 
 a small matrix, for what a force does to ``y`` through ``x``. At a maximum, ``H`` is positive among the steps with
 ``J w = 0``.
 
-This does not cover a row that changes sides, nor an ``x`` that reaches 0. The interior-point loop then takes over.
+This does not cover a measurement, a row that changes sides, or an ``x`` that reaches 0. The loop then takes over.
 """
 
 from collections.abc import Callable
@@ -55,6 +55,8 @@ def solve_reduced(program: Program, start: Point, ratios: Ratios, settings: Sett
 
     None for a case that it does not cover. It raises ``TooFarError`` if the steps show that no maximum is near.
     """
+    if ratios.is_measured.any():
+        return None
     constraints = ratios.constraints(program.y_volume, program.unit)
     nu = start.nu if start.nu.size else np.zeros(constraints.bound.size)
     # An inequality is taken to be active if the start violates it, or if it bears a force there.

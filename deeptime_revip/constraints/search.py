@@ -55,7 +55,7 @@ def is_certified(solution: Solution, constraints: Constraints) -> bool:
 
 
 def log_likelihood(program: Program, point: Point) -> float:
-    return _transitions(program).fixed_probabilities(program.argument(point.x, point.y), point.x).log_likelihood()
+    return transitions_of(program).fixed_probabilities(program.argument(point.x, point.y), point.x).log_likelihood()
 
 
 def more_likely(program: Program, best: Solution, found: Solution) -> Solution:
@@ -95,7 +95,7 @@ def _best_of(
     return best
 
 
-def _transitions(program: Program) -> TransitionTerm:
+def transitions_of(program: Program) -> TransitionTerm:
     (term,) = program.terms
     assert isinstance(term, TransitionTerm)
     return term
@@ -144,7 +144,7 @@ def _rises_and_losses(
 
     Raising a state by ``t`` kT slows its exits by as much, and costs ``t - 1 + exp(-t)`` for each count that leaves it.
     """
-    term = _transitions(program)
+    term = transitions_of(program)
     leaving = program.sum_nodes(term.counts - term.self_counts)
     rises = np.zeros(free_y.size)
     losses = np.full(free_y.size, np.inf)

@@ -2,6 +2,9 @@
 
 A population is the weight of its states over that of all states. ``F_b - F_a`` is the logarithm of the weight of ``a``
 over that of ``b``. In a biased ensemble, each state's weight is first multiplied by ``exp(-bias)``.
+
+An average is a population too, once its values are scaled to lie between 0 and 1: each state belongs to its set by
+that much.
 """
 
 from collections.abc import Sequence
@@ -9,11 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._messages import listing
 from ..exceptions import MissingStatesError
 from ..numerics.arrays import Floats, Ints
-from .definitions import Constraint, Population
+from ..solver.levels import Sets
+from .definitions import Average, Constraint, FreeEnergyDifference, Population
 from .feasibility import infeasible
 from .ratios import Ratios
+
+# A measured population beyond 0 or 1 leads the way to this many of its errors inside, and to at most the second number.
+_INSIDE = 0.1
+_MOST_INSIDE = 0.05
+# A larger error is as good as none, and its square would overflow.
+_LARGEST_ERROR = 1e40
 
 
 class _LogWeight(NamedTuple):
@@ -21,6 +32,15 @@ class _LogWeight(NamedTuple):
 
     level: int
     constant: float  #: -inf if none of the states has any weight
+
+
+class _Quantity(NamedTuple):
+    """The ratio that a constraint bounds. The user's value is ``zero + unit *`` that ratio, or its logarithm."""
+
+    numerator: _LogWeight
+    denominator: _LogWeight
+    zero: float = 0.0
+    unit: float = 1.0
 
 
 class _Levels:
@@ -34,11 +54,33 @@ class _Levels:
         self._state_of_label = {label: state for state, label in enumerate(labels.tolist())}
         self._known: dict[tuple[tuple[int, ...] | None, int | None], _LogWeight] = {}
 
-    def ratio(self, constraint: Constraint) -> tuple[_LogWeight, _LogWeight]:
-        """The numerator and the denominator that a constraint bounds."""
+    def quantity(self, constraint: Constraint) -> _Quantity:
+        if isinstance(constraint, Average):
+            return self._average(constraint)
         sets = constraint.sets
         denominator = None if isinstance(constraint, Population) else sets[1]
-        return self._find(constraint, sets[0]), self._find(constraint, denominator)
+        return _Quantity(self._find(constraint, sets[0]), self._find(constraint, denominator))
+
+    def _average(self, average: Average) -> _Quantity:
+        if average.array.size != self.n_labels:
+            raise ValueError(
+                f"{average} has {average.array.size} values, but needs {self.n_labels}: one for each state label from "
+                f"0 to the highest in the data, also for those that the fit drops. Its model has {self.labels.size}."
+            )
+        shifts = self._shifts(average)
+        members = np.flatnonzero(shifts > -np.inf)
+        values = average.array[self.labels[members]]
+        if not np.isfinite(values).all():
+            states = listing(self.labels[members[~np.isfinite(values)]])
+            raise ValueError(f"{average} has values that are NaN or infinite on the states {states}, which are kept.")
+        everything = self._find(average, None)
+        least, spread = float(values.min()), float(np.ptp(values))
+        if spread == 0:
+            return _Quantity(everything, everything, zero=least - 1.0)
+        is_above = values > least
+        members = members[is_above]
+        numerator = self._level(members, shifts[members] + np.log((values[is_above] - least) / spread))
+        return _Quantity(numerator, everything, least, spread)
 
     def _find(self, constraint: Constraint, labels: tuple[int, ...] | None) -> _LogWeight:
         """Of the states with some labels, or with None of all states."""
@@ -58,10 +100,13 @@ class _Levels:
             return self._find(constraint, None)  # it names every state that has any weight
         if members.size == 0:
             return _LogWeight(-1, -np.inf)
-        top = float(shifts[members].max())
+        return self._level(members, shifts[members])
+
+    def _level(self, members: Ints, shifts: Floats) -> _LogWeight:
+        top = float(shifts.max())
         if members.size == 1:
             return _LogWeight(int(members[0]), top)
-        self.sets.append((members, shifts[members] - top))
+        self.sets.append((members, shifts - top))
         return _LogWeight(self.labels.size + len(self.sets) - 1, top)
 
     def _states(self, constraint: Constraint, labels: tuple[int, ...] | None) -> Ints:
@@ -88,12 +133,19 @@ def to_ratios(constraints: Sequence[Constraint], labels: Ints, n_labels: int, bi
     """The constraints on a problem whose ``y`` are the states ``labels``. ``bias`` is over all labels."""
     # 1. Each constraint as lower <= level[top] - level[bottom] + constant <= upper.
     levels = _Levels(labels, n_labels, bias)
-    numerators, denominators = zip(*map(levels.ratio, constraints), strict=True)
+    numerators, denominators, zeros, units = zip(*map(levels.quantity, constraints), strict=True)
     top = np.array([weight.level for weight in numerators], dtype=np.intp)
     bottom = np.array([weight.level for weight in denominators], dtype=np.intp)
     constant = np.array([one.constant - other.constant for one, other in zip(numerators, denominators, strict=True)])
-    is_population = np.array([isinstance(constraint, Population) for constraint in constraints])
-    bounds = np.array([constraint.bounds for constraint in constraints], dtype=np.float64)
+    is_population = np.array([not isinstance(constraint, FreeEnergyDifference) for constraint in constraints])
+    bounds = (np.array([constraint.bounds for constraint in constraints]) - np.array(zeros)[:, None]) / np.array(units)[
+        :, None
+    ]
+    errors = np.minimum(np.array([constraint.error or 0.0 for constraint in constraints]) / units, _LARGEST_ERROR)
+    is_measured = errors > 0
+    measured = np.where(is_measured, bounds[:, 0], np.nan)
+    margins = np.where(is_population & is_measured, np.minimum(_INSIDE * errors, _MOST_INSIDE), -np.inf)[:, None]
+    bounds = np.clip(bounds, margins, 1.0 - margins)
     largest_population = np.where(bounds < 1, bounds, 0.0).max(axis=1)
     complement = np.where(is_population, 1.0 - largest_population, 1.0)
     with np.errstate(divide="ignore"):
@@ -105,25 +157,29 @@ def to_ratios(constraints: Sequence[Constraint], labels: Ints, n_labels: int, bi
     settled_wrongly = ~((lower <= constant) & (constant <= upper))
     asks_for_0_or_1 = is_population & ((upper == -np.inf) | (lower >= 0))
     impossible = np.where(settled, settled_wrongly, asks_for_0_or_1)
+    impossible &= ~is_measured
     if impossible.any():
         reason = "every connected state has a positive population, unless its bias is infinite, and all add up to 1"
-        raise infeasible([constraints[k] for k in np.flatnonzero(impossible).tolist()], reason)
+        at_fault: list[object] = [constraints[k] for k in np.flatnonzero(impossible).tolist()]
+        if all(isinstance(constraint, Average) for constraint in at_fault):
+            reason = "an average lies strictly between the least and the largest value of the connected states"
+        raise infeasible(at_fault, reason)
 
     # 3. Keep the constraints that bound anything, and the sets that these use.
-    upper[is_population & (upper >= 0)] = np.inf
+    upper[is_population & ~is_measured & (upper >= 0)] = np.inf
     keep = np.flatnonzero(~settled & (np.isfinite(lower) | np.isfinite(upper)))
-    ends = np.array([top[keep], bottom[keep]])
-    is_set = ends >= labels.size
-    used, renumbered = np.unique(ends[is_set], return_inverse=True)
-    ends[is_set] = labels.size + renumbered
+    # A measured population is that of the levels alone, without the constant.
+    factors = np.exp(-np.where(is_population & is_measured, constant, 0.0)[keep])
     return Ratios(
         n_y=labels.size,
-        sets=[levels.sets[level - labels.size] for level in used],
-        top=ends[0],
-        bottom=ends[1],
+        sets=Sets(levels.sets, labels.size),
+        top=top[keep],
+        bottom=bottom[keep],
         lower=lower[keep] - constant[keep],
         upper=upper[keep] - constant[keep],
         complement=complement[keep],
         names=[constraints[k] for k in keep.tolist()],
         offset=np.where(is_population, constant, np.nan)[keep],
-    )
+        measured=np.where(is_population[keep], factors * measured[keep], measured[keep] - constant[keep]),
+        errors=np.where(is_measured[keep], factors * errors[keep], 0.0),
+    ).compacted()

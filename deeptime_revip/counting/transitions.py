@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ..inputs.checks import whole_number
 from ..inputs.trajectories import Trajectories
-from ..numerics.arrays import Floats, Ints, Mask, changes_of, index_type, offsets, places_in_runs
+from ..numerics.arrays import EPS, Floats, Ints, Mask, changes_of, index_type, offsets, places_in_runs
 from ..numerics.sparsity import Sparse
 from . import effective
 from .cells import CellCounts
@@ -139,6 +139,17 @@ def count_frames_sparsely(trajectories: Trajectories) -> Sparse:
 def frame_batches(n_frames: int) -> Iterator[slice]:
     for first in range(0, n_frames, BATCH_FRAMES):
         yield slice(first, min(first + BATCH_FRAMES, n_frames))
+
+
+def gain_of_overlap(eigenvalue: float, lag: int) -> float:
+    """How much more sliding windows tell of a process than separate ones: 1 if it is slow, and ``lag`` at most.
+
+    The mean of a series with the correlation ``e`` has ``(1 + e) / (1 - e)`` times the variance of an independent one.
+    """
+    if eigenvalue == 0.0:
+        return lag
+    rate = max(-np.log(eigenvalue), EPS)
+    return float(lag * np.tanh(0.5 * rate / lag) / np.tanh(0.5 * rate))
 
 
 def refuse_lone_frames(trajectories: Trajectories) -> None:

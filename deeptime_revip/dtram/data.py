@@ -31,6 +31,7 @@ class CountData:
     bias: Floats  #: likewise, in kT
     counting: Counting
     numbering: Numbering = AS_GIVEN
+    knows_frames: bool = True  #: if not, ``frames`` is only a guess from the counts
 
 
 def count_binned(trajectories: Trajectories, bias: Floats, counting: Counting) -> CountData:
@@ -55,9 +56,10 @@ def read_count_data(count_matrices: CountMatrices, bias_energies: ArrayLike, cou
             f"There are count matrices of {len(matrices)} ensembles, but bias_energies has the shape {bias.shape}."
         )
     counting = _counting_of(models) or counting
+    knows_frames = len(models) == len(matrices) and all(model.state_histogram is not None for model in models)
     counts = stack_counts(matrices, bias.shape[1])
     check_state_bias(bias, counts.frames)
-    return CountData(counts, counts.frames, bias, counting)
+    return CountData(counts, counts.frames, bias, counting, knows_frames=knows_frames)
 
 
 def _counting_of(models: list[TransitionCountModel]) -> Counting | None:

@@ -51,7 +51,7 @@ class DTRAM(Estimator):  # type: ignore[misc]  # deeptime has no type hints
         The most Newton iterations.
     maxerr : float, default=1e-8
         The bound on the error of the free energies, in kT. A value below round-off means "to round-off".
-    constraints : sequence of Population or FreeEnergyDifference, default=()
+    constraints : sequence of Population, FreeEnergyDifference or Average, default=()
         What is known about the distributions.
     solver : SolverOptions, optional
         How Newton systems are solved.

@@ -7,6 +7,7 @@ import numpy as np
 from ..constraints.continuation import Branch
 from ..constraints.definitions import Constraint
 from ..constraints.displacement import displacement_warnings
+from ..constraints.measurements import Shifted, with_measurements
 from ..counting.cells import CellCounts
 from ..counting.connectivity import check_mode, connected_states
 from ..counting.left_out import cell_warnings
@@ -102,14 +103,18 @@ def _strays_of(result: DTRAMResult, data: CountData) -> Strays | None:
 def _fit_connected(
     data: CountData, settings: DTRAMSettings, guess: Floats | None = None, branch: Branch | None = None
 ) -> DTRAMResult:
-    fit = solve_dtram(data.counts, data.bias, settings.solver, settings.constraints, guess, branch)
+    fit = solve_dtram(data, settings.solver, settings.constraints, guess, branch)
 
     is_kept = np.isfinite(fit.energies)
     report = labelled_report(fit.report, fit.energies, data.numbering)
     parts = dtram_parts(data, fit)
+    log_pi = -fit.energies[is_kept]
+    shifted = Shifted(np.flatnonzero(is_kept), log_pi - (0.0 if fit.shift is None else fit.shift), log_pi, data.bias)
+    report, contradiction = with_measurements(report, settings.constraints, shifted, fit.times)
     warnings = [
+        *contradiction,
         *undetermined_warnings(report, lambda _: largest_share(parts.energies.cells, fit.report.undetermined_states)),
-        *displacement_warnings(fit.shift, -fit.energies[is_kept], np.flatnonzero(is_kept), settings.constraints),
+        *displacement_warnings(fit.shift, log_pi, shifted.labels, settings.constraints),
         *range_warnings(data.counts.active_matrix),
     ]
     return DTRAMResult(parts, FitOutcome("dTRAM", report, settings.solver, warnings), fit)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..constraints.continuation import Branch, ConstrainedProblem
 from ..constraints.definitions import Constraint
+from ..constraints.measurements import Tally, times_counted
 from ..constraints.search import log_likelihood
 from ..constraints.translation import to_ratios
 from ..counting.cells import CellCounts
@@ -27,6 +28,7 @@ from ..solver.loop import Settings, Solution, solve
 from ..solver.point import Point
 from ..solver.program import REST_PARTS, Program
 from ..solver.report import SolverReport
+from .data import CountData
 
 # The start is worth this much more time for a factorisation than a Newton step is, as there is only one.
 _START_EFFORT = 5.0
@@ -43,15 +45,15 @@ class DTRAMFit:
     report: SolverReport
     solution: Solution
     shift: Floats | None = None  #: how far constraints moved the ``log pi`` of each state that has transitions
+    times: Floats | None = None  #: as in :class:`Ratios`
 
     @property
     def branch(self) -> Branch | None:
-        return None if self.shift is None else Branch(self.shift, self.solution.point.nu)
+        return None if self.shift is None else Branch(self.shift, self.solution.point.nu, self.times)
 
 
 def solve_dtram(
-    counts: CellCounts,
-    bias: Floats,
+    data: CountData,
     settings: Settings,
     constraints: Sequence[Constraint] = (),
     guess: Floats | None = None,
@@ -61,6 +63,7 @@ def solve_dtram(
 
     ``branch`` is that of a fit of similar counts under the same constraints, and this one stays on it.
     """
+    counts, bias = data.counts, data.bias
     cells = counts.active_cells
     ensemble, state = np.divmod(cells, counts.n_states)
     states, owner = relabel(state, counts.n_states)
@@ -76,11 +79,13 @@ def solve_dtram(
     else:
         start = _histogram_start(program, term)
     solution = solve(program, Point(term.volume, start), settings)
-    shift = None
+    shift = times = None
     cost = None if ratios is None else 0.0
     if ratios is not None and not ratios.hold(solution.point.y):
         free = solution.point
-        problem = ConstrainedProblem(program, ratios, settings)
+        tally = Tally(data.counting, data.frames.ravel()[cells] if data.knows_frames else None, ensemble)
+        times = times_counted(program, ratios, free.y, tally) if branch is None else branch.times
+        problem = ConstrainedProblem(program, replace(ratios, times=times), settings)
         solution = problem.solve(free) if branch is None else problem.solve_on(branch, free)
         shift = solution.point.y - free.y
         cost = max(log_likelihood(program, free) - log_likelihood(program, solution.point), 0.0)
@@ -95,6 +100,7 @@ def solve_dtram(
         report=replace(solution.report, undetermined_states=undetermined, log_likelihood_cost=cost),
         solution=solution,
         shift=shift,
+        times=times,
     )
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..constraints.definitions import n_measured, remeasured
 from ..counting.cells import CellCounts
 from ..ensembles.model import TRAMParts
 from ..inputs.trajectories import Trajectories
@@ -37,6 +38,10 @@ class PreparedDTRAM(PreparedFit):
     def timeseries(self) -> Timeseries:
         return Timeseries(self.trajectories, self.data.counting.lagtime, self.result.parts.counts)
 
+    @property
+    def n_measured(self) -> int:
+        return n_measured(self.settings.constraints)
+
     def resampler(self, blocks: TimeBlocks) -> "DTRAMResampler":
         return DTRAMResampler(self, blocks)
 
@@ -69,7 +74,11 @@ class DTRAMResampler:
         return replace(self.data, counts=CellCounts(matrix, counted_frames), frames=frames)
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
-        settings = replace(self.settings, solver=replace(self.settings.solver, options=options))
+        weights, deviations = np.split(weights, [self.blocks.size])
+        constraints = remeasured(self.settings.constraints, deviations)
+        settings = replace(
+            self.settings, solver=replace(self.settings.solver, options=options), constraints=constraints
+        )
         result = fit_cells(self._weighted_data(weights), settings, self.result.fit.energies, self.result.fit.branch)
         result.outcome.emit_warnings()
         return _fitted(result.parts, self.all_frames.weighted(weights), result.outcome.report)
@@ -89,7 +98,9 @@ class DTRAMResampler:
     def influences(self) -> Floats:
         return np.vstack((self._linearisation.influences(), *self.all_frames.influences))
 
-    def linear(self, weights: Floats) -> LinearFits:
+    def linear(self, weights: Floats) -> LinearFits | None:
+        if n_measured(self.settings.constraints):
+            return None
         points, nonlinearity = self._linearisation.points(weights)
 
         def fitted(k: int) -> Fitted:

@@ -82,6 +82,7 @@ def combine_reports(reports: Sequence[SolverReport]) -> SolverReport:
         residual=max(report.residual for report in reports),
         error=max(report.error for report in reports),
         undetermined_states=tuple(sorted(state for report in reports for state in report.undetermined_states)),
+        measurements=tuple(each for report in reports for each in report.measurements),
         global_optimum=all(report.global_optimum for report in reports),
     )
 

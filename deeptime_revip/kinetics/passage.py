@@ -74,20 +74,25 @@ def mean_passage_time(chain: Chain, target: Ints, origin: Ints) -> float:
     times = passage_times(chain, target, origin)
     if origin.size == 1:
         return float(times[0])
-    weights = stationary_of(chain)[origin]
+    weights = origin_weights(chain, origin)
+    if not weights.all():  # such states may have infinite times
+        times, weights = times[weights > 0], weights[weights > 0]
+    return float(weights.dot(times))
+
+
+def origin_weights(chain: Chain, origin: Ints) -> Floats:
+    """The equilibrium within some states, also where their populations are zero or have underflowed."""
+    if origin.size == 1:
+        return np.ones(1)
+    weights: Floats = stationary_of(chain)[origin]
     if not min(weights.tolist()) > UNDERFLOW:
-        times, weights = _rare_origins(chain, origin, times, weights)
-    return float(weights.dot(times) / weights.sum())
-
-
-def _rare_origins(chain: Chain, origin: Ints, times: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The times that count and their weights, where some of the populations are zero or have underflowed."""
-    if chain.network is not None:
-        weights = distribution_of(chain.network.log_stationary[origin])
-    elif not weights.max() > UNDERFLOW:
-        _warn_of_no_population(chain, origin, "They count equally as origins.")
-        weights = np.ones(origin.size)
-    return times[weights > 0], weights[weights > 0]
+        if chain.network is not None:
+            return distribution_of(chain.network.log_stationary[origin])
+        if not weights.max() > UNDERFLOW:
+            _warn_of_no_population(chain, origin, "They count equally as origins.")
+            weights = np.ones(origin.size)
+    weights /= weights.sum()
+    return weights
 
 
 def _warn_of_no_population(chain: Chain, states: Ints, consequence: str) -> None:

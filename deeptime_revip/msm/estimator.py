@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from .._messages import warn
 from .._public import public
-from ..constraints.definitions import ConstraintsLike, as_constraints, reusable
+from ..constraints.definitions import Constraint, ConstraintsLike, as_constraints, reusable
 from ..counting.count_matrices import Counts, CountsLike, count_trajectories, counts_densely, read_counts
 from ..counting.left_out import selection_warnings
 from ..counting.transitions import Counting
@@ -97,7 +97,7 @@ class MaximumLikelihoodMSM(host.MaximumLikelihoodMSM):  # type: ignore[misc]  # 
         In frames. It is needed to fit trajectories.
     use_lcc : bool, default=False
         Whether only the largest connected set is fitted.
-    constraints : sequence of Population or FreeEnergyDifference, default=()
+    constraints : sequence of Population, FreeEnergyDifference or Average, default=()
         What is known about the stationary distribution.
     solver : SolverOptions, optional
         How Newton systems are solved.
@@ -324,7 +324,11 @@ def _settings(self: host.MaximumLikelihoodMSM, extras: Extras) -> MarkovSettings
     )
 
 
-def _subclass_fit(estimator: host.MaximumLikelihoodMSM, counts: TransitionCountModel) -> host.MarkovStateModel:
+def _subclass_fit(
+    estimator: host.MaximumLikelihoodMSM, counts: TransitionCountModel, constraints: tuple[Constraint, ...]
+) -> host.MarkovStateModel:
     clone = unfitted_copy(estimator)
+    if constraints:
+        clone.constraints = constraints
     clone.fit_from_counts(counts)
     return clone.fetch_model()

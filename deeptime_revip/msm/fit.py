@@ -6,17 +6,20 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from deeptime.markov import TransitionCountModel
 from scipy import sparse
 
 from .._messages import listing
 from ..constraints.assignment import distribute, pinned_states
-from ..constraints.definitions import Constraint, Population
+from ..constraints.definitions import Constraint, Population, n_measured
 from ..constraints.displacement import displacement_warnings
+from ..constraints.measurements import Shifted, Tally, with_measurements
 from ..constraints.ratios import Ratios
 from ..constraints.translation import to_ratios
 from ..counting.connected_sets import connected_sets
 from ..counting.count_matrices import Counts
 from ..counting.left_out import selection_warnings
+from ..counting.transitions import Counting
 from ..estimation.outcome import FitOutcome, combine_reports, range_warnings, undetermined_warnings
 from ..exceptions import DroppedStatesWarning
 from ..inputs.checks import check_dense_size, clean_distribution
@@ -147,7 +150,7 @@ def _fit_each_connected_set(
     constraints_by_set = distribute(constraints, sets, labels, counts.model.n_states_full)
     for index, (states, own_constraints) in enumerate(zip(sets, constraints_by_set, strict=True)):
         problem = _on_set(counts, states, known, own_constraints)
-        shortcut = None if keep_fits else _shortcut(problem, settings.solver)
+        shortcut = None if keep_fits or n_measured(own_constraints) else _shortcut(problem, settings.solver)
         if shortcut is not None:
             matrices.append(to_sparse(shortcut.matrix) if keep_sparse else shortcut.matrix)
             distributions.append(shortcut.stationary)
@@ -161,9 +164,14 @@ def _fit_each_connected_set(
         matrices.append(matrix_for_model(fit.probabilities, keep_sparse))
         distributions.append(fit.stationary)
         undetermined = labels[states[list(fit.report.undetermined_states)]]
-        reports.append(replace(fit.report, undetermined_states=tuple(undetermined.tolist())))
-        log_pi = np.log(np.maximum(fit.stationary, TINY))
-        warnings += displacement_warnings(fit.shift, log_pi, labels[states], own_constraints)
+        report = replace(fit.report, undetermined_states=tuple(undetermined.tolist()))
+        if own_constraints:
+            log_pi = np.log(np.maximum(fit.stationary, TINY))
+            free = None if tied else log_pi - (0.0 if fit.shift is None else fit.shift)
+            shifted = Shifted(labels[states], free, log_pi)
+            report, contradiction = with_measurements(report, own_constraints, shifted, fit.times)
+            warnings += contradiction + displacement_warnings(fit.shift, log_pi, labels[states], own_constraints)
+        reports.append(report)
 
     parts = MarkovParts(counts, sets, matrices, distributions, keep_sparse, settings.tolerance)
     outcome = FitOutcome(TITLE, combine_reports(reports), settings.solver, warnings)
@@ -171,11 +179,12 @@ def _fit_each_connected_set(
 
 
 class _OnSet(NamedTuple):
-    """The problem on one connected set. With neither of the last two, it is free."""
+    """The problem on one connected set. Without populations or ratios, it is free."""
 
     counts: Matrix
     given: Floats | None = None  #: all its populations
     ratios: Ratios | None = None
+    tally: Tally | None = None  #: with the ratios
 
 
 def _on_set(counts: Counts, states: Ints, known: _Known, constraints: list[Constraint]) -> _OnSet:
@@ -186,7 +195,13 @@ def _on_set(counts: Counts, states: Ints, known: _Known, constraints: list[Const
             return _OnSet(inside, given=known.populations[states])
     if not constraints:
         return _OnSet(inside)
-    return _OnSet(inside, ratios=to_ratios(constraints, counts.labels[states], counts.model.n_states_full))
+    ratios = to_ratios(constraints, counts.labels[states], counts.model.n_states_full)
+    return _OnSet(inside, ratios=ratios, tally=tally_of(counts.model, states))
+
+
+def tally_of(counts: TransitionCountModel, states: Ints | slice = slice(None)) -> Tally:
+    frames = None if counts.state_histogram is None else np.asarray(counts.state_histogram)[states]
+    return Tally(Counting(int(counts.lagtime), counts.counting_mode), frames)
 
 
 def _shortcut(problem: _OnSet, settings: Settings) -> DenseFit | None:
@@ -203,10 +218,10 @@ def _fit_set(problem: _OnSet, tied: bool, earlier: ReversibleFit | None, setting
     if problem.given is not None:
         return fit_fixed(term, problem.given, settings)
     guess = np.log(earlier.stationary) if earlier is not None and earlier.stationary.all() else None
-    if problem.ratios is None:
+    if problem.ratios is None or problem.tally is None:
         return fit_free(term, settings, guess)
     branch = None if earlier is None else earlier.branch
-    return fit_constrained(term, problem.ratios, settings, strongly_connected=not tied, guess=guess, branch=branch)
+    return fit_constrained(term, problem.ratios, problem.tally, settings, not tied, guess, branch)
 
 
 def _keeps_sparse(counts: Counts, settings: MarkovSettings, n_states: int) -> bool:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..constraints.continuation import Branch, ConstrainedProblem
+from ..constraints.measurements import Tally, times_counted
 from ..constraints.ratios import Ratios
 from ..likelihood.transitions import Probabilities, TransitionTerm
 from ..numerics.arrays import TINY, Floats, distribution_of
@@ -33,10 +34,13 @@ class ReversibleFit:
     report: SolverReport
     solution: Solution | None = None  #: None for a single state
     shift: Floats | None = None  #: how far constraints moved each ``log pi``
+    times: Floats | None = None  #: as in :class:`Ratios`
 
     @property
     def branch(self) -> Branch | None:
-        return None if self.shift is None or self.solution is None else Branch(self.shift, self.solution.point.nu)
+        if self.shift is None or self.solution is None:
+            return None
+        return Branch(self.shift, self.solution.point.nu, self.times)
 
 
 def fit_free(term: TransitionTerm, settings: Settings, guess: Floats | None = None) -> ReversibleFit:
@@ -69,6 +73,7 @@ def fit_fixed(term: TransitionTerm, stationary: Floats, settings: Settings) -> R
 def fit_constrained(
     term: TransitionTerm,
     ratios: Ratios,
+    tally: Tally,
     settings: Settings,
     strongly_connected: bool,
     guess: Floats | None = None,
@@ -87,7 +92,9 @@ def fit_constrained(
         return replace(free, report=replace(free.report, log_likelihood_cost=0.0))
 
     exact = _exact_where_needed(term, settings)
-    problem = ConstrainedProblem(_program(term, definite=False), ratios, settings, exact, is_markov=strongly_connected)
+    program = _program(term, definite=False)
+    ratios = replace(ratios, times=times_counted(program, ratios, start.y, tally) if branch is None else branch.times)
+    problem = ConstrainedProblem(program, ratios, settings, exact, is_markov=strongly_connected)
     if branch is None:
         solution = problem.solve(start, is_free_optimum=strongly_connected)
     else:
@@ -102,6 +109,7 @@ def fit_constrained(
         report=replace(solution.report, undetermined_states=undetermined, log_likelihood_cost=cost),
         solution=solution,
         shift=point.y - start.y if strongly_connected else None,
+        times=ratios.times,
     )
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModel
 from scipy import sparse
 
+from ..constraints.definitions import Constraint, n_measured, remeasured
 from ..counting.cells import CellCounts
 from ..counting.count_matrices import Counts, as_model, counts_densely
 from ..counting.transitions import Counting, count
@@ -35,13 +37,15 @@ _ROUGH_MAXERR = 1e-4
 # is below the rounding of a row's sum.
 _STAND_INS = (1e-20, 1e-4), (1e-19, 1e-3)
 
+SubclassFit: TypeAlias = Callable[[TransitionCountModel, tuple[Constraint, ...]], MarkovStateModel]
+
 
 @dataclass
 class PreparedMSM(PreparedFit):
     source: Counts | tuple[Trajectories, Counting]
     settings: MarkovSettings
     #: A subclass's own fit of counts, if it has one.
-    subclass_fit: Callable[[TransitionCountModel], MarkovStateModel] | None = None
+    subclass_fit: SubclassFit | None = None
 
     def uncounted(self) -> tuple[Trajectories, Counting]:
         if isinstance(self.source, Counts):
@@ -66,7 +70,7 @@ class PreparedMSM(PreparedFit):
     @cached_property
     def fitted(self) -> Fitted:
         if self.subclass_fit is not None:
-            return Fitted(self.subclass_fit(self.counts_of(self.cells).model))
+            return Fitted(self.subclass_fit(self.counts_of(self.cells).model, self.settings.constraints))
         assert self.result is not None
         return _fitted(self.result)
 
@@ -82,6 +86,10 @@ class PreparedMSM(PreparedFit):
         """With the count model that the estimator would make."""
         trajectories, counting = self.uncounted()
         return as_model(cells, counting, counts_densely(trajectories, self.settings.sparse))
+
+    @property
+    def n_measured(self) -> int:
+        return n_measured(self.settings.constraints)
 
     def resampler(self, blocks: TimeBlocks) -> "MSMResampler":
         return MSMResampler(self, blocks)
@@ -106,11 +114,13 @@ class MSMResampler:
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
         # With all populations given, no state can take more than its share.
         weigh = self.stored.weighted if self.prepared.settings.is_fixed else self.stored.balanced
+        weights, deviations = np.split(weights, [self.blocks.size])
         counts = self._counts_with(weigh(weights))
-        if self.prepared.subclass_fit is not None:
-            return self._fit_of_subclass(self.prepared.subclass_fit, counts)
         settings = self.prepared.settings
-        settings = replace(settings, solver=replace(settings.solver, options=options))
+        constraints = remeasured(settings.constraints, deviations)
+        if self.prepared.subclass_fit is not None:
+            return self._fit_of_subclass(self.prepared.subclass_fit, counts, constraints)
+        settings = replace(settings, solver=replace(settings.solver, options=options), constraints=constraints)
         result = fit_counts(counts, settings, earlier=self.result)
         result.outcome.emit_warnings()
         return _fitted(result)
@@ -122,7 +132,7 @@ class MSMResampler:
         cells, _ = count(trajectories.unassigned(~keep), counting)
         counts = prepared.counts_of(cells.restricted(indicator_of(labels, cells.n_states)))
         if prepared.subclass_fit is not None:
-            return self._fit_of_subclass(prepared.subclass_fit, counts)
+            return self._fit_of_subclass(prepared.subclass_fit, counts, prepared.settings.constraints)
         settings = replace(prepared.settings, solver=for_parts(prepared.settings.solver), largest_only=True)
         result = fit_counts(counts, settings)
         result.outcome.emit_warnings()
@@ -132,8 +142,8 @@ class MSMResampler:
         fitted, twin = (_fitted(replace(result, parts=_padded(result.parts, labels, *each))) for each in _STAND_INS)
         return Fitted(fitted.model, (*fitted.undetermined, *lacking.tolist()), twin.model)
 
-    def _fit_of_subclass(self, fit: Callable[[TransitionCountModel], MarkovStateModel], counts: Counts) -> Fitted:
-        model = fit(counts.model)
+    def _fit_of_subclass(self, fit: SubclassFit, counts: Counts, constraints: tuple[Constraint, ...]) -> Fitted:
+        model = fit(counts.model, constraints)
         if not np.array_equal(model.count_model.state_symbols, self.fitted.model.count_model.state_symbols):
             raise ValueError("This model has other states than that of all the data.")
         return Fitted(model)
@@ -169,7 +179,7 @@ class MSMResampler:
 
     def linear(self, weights: Floats) -> LinearFits | None:
         result = self.result
-        if result is None or not result.fits:
+        if result is None or not result.fits or self.prepared.n_measured:
             return None
         parts = result.parts
         # For each set of several states: the point of each resample, and why its steps are too long.

@@ -12,13 +12,17 @@ from deeptime.markov.msm import MarkovStateModel
 from scipy import sparse
 
 from .._messages import warn
+from ..constraints.continuation import Branch
+from ..constraints.definitions import Constraint, n_measured, remeasured
+from ..constraints.translation import to_ratios
 from ..counting.cells import CellCounts
 from ..counting.transitions import Counting
 from ..exceptions import SamplingWarning
 from ..inputs.checks import clean_counts
 from ..inputs.trajectories import Trajectories
 from ..likelihood.transitions import Probabilities, TransitionTerm
-from ..msm.problem import ReversibleFit, fit_fixed, fit_free
+from ..msm.fit import tally_of
+from ..msm.problem import ReversibleFit, fit_constrained, fit_fixed, fit_free
 from ..numerics.arrays import TINY, Floats, Ints, distribution_of
 from ..numerics.graph import Graph
 from ..numerics.sparsity import Sparse, row_indices, to_sparse
@@ -28,12 +32,14 @@ from ..resampling.blocks import Strata, transition_fractions
 from ..resampling.linearisation import Linearisation
 from ..resampling.protocol import Timeseries
 from ..resampling.scheme import Scheme
-from ..solver.loop import Settings
+from ..solver.loop import Settings, Solution
 from ..solver.options import SolverOptions
 from ..solver.report import SamplerReport, independent_report
 
 # The last Newton step is shorter than this, and leaves an error of about its square: far below any sampling error.
 _REFIT = Settings(maxiter=200, maxerr=1e-3, options=SolverOptions())
+# Constraints hold only as closely as a fit has converged.
+_CONSTRAINED = replace(_REFIT, maxerr=1e-8)
 # A small fit costs mostly its calls, so resamples are fitted together up to so many edges in all.
 _EDGES_AT_ONCE = 10_000
 
@@ -41,7 +47,17 @@ _EDGES_AT_ONCE = 10_000
 class BlockSamples:
     """``prior`` is the fit to all the trajectories. Its samples keep its distribution if that ``is_fixed``."""
 
-    def __init__(self, prior: MarkovStateModel, trajectories: Trajectories, counting: Counting, is_fixed: bool) -> None:
+    def __init__(
+        self,
+        prior: MarkovStateModel,
+        trajectories: Trajectories,
+        counting: Counting,
+        is_fixed: bool,
+        constraints: tuple[Constraint, ...] = (),
+    ) -> None:
+        self.count_model = prior.count_model
+        self.constraints = constraints
+        self.branch: Branch | None = None  #: of the fit under those
         self.stationary = prior.stationary_distribution
         self.guess = np.log(np.maximum(self.stationary, TINY))  #: the start of every free refit
         self.is_fixed = is_fixed
@@ -53,16 +69,20 @@ class BlockSamples:
         fractions = transition_fractions(cells, trajectories, counting, self.scheme.pieces)
         self.stored = StoredCounts(counts, fractions, self.scheme.pieces)
         self.term = self.stored.term(counts.data)
-        self.blocking = self.scheme.blocking(self._influences())
+        fit = self._fit(self.term, constraints)
+        self.branch = fit.branch
+        self.blocking = self.scheme.blocking(self._influences(fit.solution))
 
-    def _influences(self) -> Floats:
-        solution = self._fit(self.term).solution
+    def _influences(self, solution: Solution | None) -> Floats:
         if solution is None:
             return np.zeros((self.scheme.pieces.size, 0))
         sums = transition_sums(self.stored.counts, self.stored.fractions, solution.u)
         return Linearisation(solution, sums, _REFIT.options).influences().T
 
-    def _fit(self, term: TransitionTerm) -> ReversibleFit:
+    def _fit(self, term: TransitionTerm, constraints: tuple[Constraint, ...]) -> ReversibleFit:
+        if constraints:
+            ratios = to_ratios(constraints, self.count_model.state_symbols, self.count_model.n_states_full)
+            return fit_constrained(term, ratios, tally_of(self.count_model), _CONSTRAINED, True, branch=self.branch)
         if self.is_fixed:
             return fit_fixed(term, self.stationary, _REFIT)
         return fit_free(term, _REFIT, self.guess)
@@ -77,20 +97,23 @@ class BlockSamples:
         """Reversible transition matrices with their stationary distributions."""
         terms = self._weighted_terms(count, rng)
         n_edges = self.term.graph.n_edges
-        at_once = 1 if self.is_fixed or not n_edges else max(_EDGES_AT_ONCE // n_edges, 1)
+        at_once = 1 if self.is_fixed or self.constraints or not n_edges else max(_EDGES_AT_ONCE // n_edges, 1)
         while batch := list(islice(terms, at_once)):
-            yield from self._fit_together(batch) if len(batch) > 1 else self._fit_each(batch)
+            yield from self._fit_together(batch, rng) if len(batch) > 1 else self._fit_each(batch, rng)
 
-    def _fit_each(self, terms: list[TransitionTerm]) -> list[tuple[Probabilities, Floats]]:
-        fits = [self._fit(term) for term in terms]
+    def _fit_each(self, terms: list[TransitionTerm], rng: np.random.Generator) -> list[tuple[Probabilities, Floats]]:
+        deviations = rng.standard_normal((len(terms), n_measured(self.constraints)))
+        fits = [self._fit(term, remeasured(self.constraints, row)) for term, row in zip(terms, deviations, strict=True)]
         self.n_unconverged += sum(not fit.report.converged for fit in fits)
         return [(fit.probabilities, fit.stationary) for fit in fits]
 
-    def _fit_together(self, terms: list[TransitionTerm]) -> list[tuple[Probabilities, Floats]]:
+    def _fit_together(
+        self, terms: list[TransitionTerm], rng: np.random.Generator
+    ) -> list[tuple[Probabilities, Floats]]:
         guess = np.tile(self.guess, len(terms))
         solution = fit_free(_in_a_row(terms), _REFIT, guess).solution
         if solution is None or not solution.report.converged:
-            return self._fit_each(terms)
+            return self._fit_each(terms, rng)
         models = map(TransitionTerm.free_probabilities, terms, solution.u.reshape(len(terms), -1))
         return [(probabilities, distribution_of(log_weights)) for probabilities, log_weights in models]
 

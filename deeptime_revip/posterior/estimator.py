@@ -24,6 +24,7 @@ from scipy import sparse
 
 from .._messages import quiet
 from .._public import public
+from ..constraints.definitions import ConstraintsLike, as_constraints, reusable
 from ..counting.count_matrices import CountsLike, as_model, read_counts
 from ..counting.transitions import Counting, count
 from ..estimation.arguments import Extras, refuse_recounting, refuse_unused
@@ -87,6 +88,9 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         ``"counts"`` samples deeptime's posterior, which is too narrow for slow processes at lags beyond a few frames.
         ``"blocks"`` refits the trajectories under random weights on blocks of time, as :func:`bootstrap` does. It
         needs trajectories, takes any ``count_mode``, and has no use for ``n_steps``.
+    constraints : sequence of Population, FreeEnergyDifference or Average, default=()
+        As for :class:`MaximumLikelihoodMSM`. They need ``sampling="blocks"``. Each sample draws every measurement anew,
+        within its error.
 
     Attributes
     ----------
@@ -119,6 +123,7 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         seed: int | np.random.Generator | None = None,
         progress: Progress = None,
         sampling: str = "counts",
+        constraints: ConstraintsLike = (),
     ) -> None:
         super().__init__(
             n_samples, n_steps, reversible, stationary_distribution_constraint, sparse, maxiter, maxerr, lagtime
@@ -126,10 +131,11 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         self.seed = seed
         self.progress = progress
         self.sampling = sampling
+        self.constraints = reusable(constraints)
         self.report: SamplerReport | None = None
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__({"sampling": "counts", **state})
+        super().__setstate__({"sampling": "counts", "constraints": (), **state})
         if self.has_model:
             for model in (self._model.prior, *self._model.samples):
                 attach_kinetics(model)
@@ -266,7 +272,12 @@ class BayesianMSM(host.BayesianMSM):  # type: ignore[misc]  # deeptime has no ty
         return _with_kinetics(self, samples)
 
     def _revip_extras(self) -> Extras:
-        return Extras(SolverOptions(), progress=self.progress, seed=self.seed)
+        constraints = as_constraints(self.constraints)
+        if constraints and not uses_blocks(self.sampling):
+            raise ValueError('A BayesianMSM takes constraints only with sampling="blocks", and from trajectories.')
+        if constraints and self.stationary_distribution_constraint is not None:
+            raise ValueError("A BayesianMSM takes constraints or a stationary_distribution_constraint, but not both.")
+        return Extras(SolverOptions(), constraints, self.progress, seed=self.seed)
 
     def _revip_prepare(self, data: MarkovInput) -> PreparedPosterior:
         if uses_blocks(self.sampling):
@@ -361,7 +372,7 @@ def _most_likely(self: host.BayesianMSM, data: CountsLike, extras: Extras) -> ho
         maxiter=self.maxiter,
         maxerr=self.maxerr,
     )
-    return msm.fit_from_counts(estimator, counts, Extras(extras.solver)).fetch_model()
+    return msm.fit_from_counts(estimator, counts, Extras(extras.solver, extras.constraints)).fetch_model()
 
 
 def _uses_our_sampler(self: host.BayesianMSM) -> bool:
@@ -421,7 +432,8 @@ def sample_blocks(
     n_samples = whole_number(self.n_samples, "n_samples", 1)
     # deeptime reads the others, and dense ones best.
     is_sparse = are_sparse(prior, n_samples, is_ours(self) and bool(self.reversible))
-    refits = BlockSamples(prior, trajectories, counting, is_fixed=self.stationary_distribution_constraint is not None)
+    is_fixed = self.stationary_distribution_constraint is not None
+    refits = BlockSamples(prior, trajectories, counting, is_fixed, extras.constraints)
     draw = refits.samples if self.reversible else refits.non_reversible_samples
     with _announcing(n_samples, callback, extras.progress) as after_sample:
         drawn = draw(n_samples, np.random.default_rng(extras.seed))

@@ -16,10 +16,11 @@ from deeptime.markov import TransitionCountModel
 from deeptime.markov.msm import MarkovStateModel
 
 from .._messages import is_quiet, warn
+from ..counting.transitions import gain_of_overlap
 from ..exceptions import SamplingWarning
 from ..inputs.checks import clean_counts
 from ..likelihood.transitions import TransitionTerm
-from ..numerics.arrays import EPS, TINY, Floats
+from ..numerics.arrays import TINY, Floats
 from ..solver.report import OVERCONFIDENT
 from .diagnostics import slow_vectors
 
@@ -54,18 +55,7 @@ def overconfidence(prior: MarkovStateModel) -> float | None:
 
     eigenvalue = 1.0 - 0.5 * (moves @ squares) / (frames @ psi**2)
     noise = min(_NOISE_EDGES * np.sqrt(2.0 * graph.size / counts.counts.sum()), _HIGHEST_NOISE)
-    return float(np.sqrt(times_counted / _gain_of_overlap(eigenvalue if eigenvalue > noise else 0.0, lag)))
-
-
-def _gain_of_overlap(eigenvalue: float, lag: int) -> float:
-    """How much more sliding windows tell of a process than separate ones: 1 if it is slow, and ``lag`` at most.
-
-    The mean of a series with the correlation ``e`` has ``(1 + e) / (1 - e)`` times the variance of an independent one.
-    """
-    if eigenvalue == 0.0:
-        return lag
-    rate = max(-np.log(eigenvalue), EPS)
-    return float(lag * np.tanh(0.5 * rate / lag) / np.tanh(0.5 * rate))
+    return float(np.sqrt(times_counted / gain_of_overlap(eigenvalue if eigenvalue > noise else 0.0, lag)))
 
 
 class _Scan(NamedTuple):

@@ -43,7 +43,8 @@ def bootstrap(
 
     The weights are positive, so no resample loses a state. Each ensemble that has trajectories of its own keeps its
     number of frames. Pass trajectories that change ensemble as continuous replicas. There is a warning if the blocks
-    are few, if the slowest process rests on few events, or if the runs have not settled.
+    are few, if the slowest process rests on few events, or if the runs have not settled. Each resample also draws
+    every measurement anew, within its error.
 
     Parameters
     ----------
@@ -72,7 +73,7 @@ def bootstrap(
     method : str, default="auto"
         ``"refit"`` solves each resample. ``"linear"`` takes one Newton step from the fit to all the data, and warns if
         those steps are too long, or if refits of the most extreme resamples give another statistic. ``"auto"`` takes
-        those steps where they pass that check, and refits otherwise.
+        those steps where they pass that check, and refits otherwise. Fits with measurements are always refitted.
     contributions : bool, default=False
         Whether the result also gives each trajectory's share of the variance. That at most doubles the cost.
 
@@ -93,7 +94,8 @@ def bootstrap(
     n_samples = whole_number(n_samples, "n_samples", 2)
     if method not in ("auto", "refit", "linear"):
         raise ValueError(f"method must be 'auto', 'refit' or 'linear', not {method!r}.")
-    study = Study(prepare_fit(estimator, data), statistic, block_length, n_jobs)
+    prepared = prepare_fit(estimator, data)
+    study = Study(prepared, statistic, block_length, n_jobs)
     scheme = study.scheme
 
     # 1. The blocks and their weights.
@@ -104,6 +106,7 @@ def bootstrap(
     rng = np.random.default_rng(seed)
     # Student's t would widen the intervals of rare events too, which need no widening.
     weights = scheme.draw(blocking, rng, n_samples, is_widened=scheme.has_events)
+    weights = np.vstack((weights, rng.standard_normal((prepared.n_measured, n_samples))))
     trials = Trials(blocking, scheme.pieces, n_samples, rng) if contributions else None
 
     # 2. The statistic of each resample, and of each trial.

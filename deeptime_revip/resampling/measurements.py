@@ -1,10 +1,11 @@
 """The statistic of each resample, from refits or from linear steps."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import joblib
 import numpy as np
@@ -25,6 +26,20 @@ _NEXT_TO_ZERO = 1e-12
 # What a resample's fit or statistic may raise without ending the bootstrap.
 _RESAMPLE_ERRORS = (ValueError, ArithmeticError, LookupError, RuntimeError, AssertionError)
 
+Found = TypeVar("Found")
+_choices: ContextVar[dict[Hashable, Any] | None] = ContextVar("choices", default=None)
+
+
+def as_in_full_fit(key: Hashable, find: Callable[[], Found]) -> Found:
+    """Within a statistic, what ``find`` gave for the fit to all the data. Elsewhere it is simply called."""
+    choices = _choices.get()
+    if choices is None:
+        return find()
+    if key not in choices:
+        choices[key] = find()
+    found: Found = choices[key]
+    return found
+
 
 class Measurement(NamedTuple):
     """Of one resample."""
@@ -39,9 +54,14 @@ class Statistic:
     function: Callable[[Any], ArrayLike] | None
     present: Callable[[Any], object]
     determined: Ints  #: the states whose free energy the fit to all the data fixes
+    choices: dict[Hashable, Any] = field(default_factory=dict)  #: see :func:`as_in_full_fit`
 
     def value(self, model: object, energies: Floats) -> Floats:
-        found = energies if self.function is None else self.function(self.present(model))
+        token = _choices.set(self.choices)
+        try:
+            found = energies if self.function is None else self.function(self.present(model))
+        finally:
+            _choices.reset(token)
         return np.array(found, dtype=np.float64)
 
     def measure(self, fit: Callable[[], Fitted]) -> Measurement:

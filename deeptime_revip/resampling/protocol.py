@@ -55,10 +55,10 @@ class Resampler(Protocol):
         """(quantities, blocks): how much each block moves some of what enters the estimate."""
 
     def refit(self, weights: Floats, options: SolverOptions) -> Fitted:
-        """The optimum for one weight on each block."""
+        """The optimum for one weight on each block. Further numbers move each measurement by so many of its errors."""
 
     def linear(self, weights: Floats) -> LinearFits | None:
-        """One Newton step towards the optimum of each resample, if the fit has a Newton matrix.
+        """One Newton step towards the optimum of each resample, if the fit has a Newton matrix and no measurements.
 
         The weights are (blocks, resamples).
         """
@@ -95,6 +95,11 @@ class PreparedFit(ABC):
     @abstractmethod
     def resampler(self, blocks: TimeBlocks) -> Resampler:
         """Fits all the data, and warns as the estimator would."""
+
+    @property
+    def n_measured(self) -> int:
+        """The constraints that have an error."""
+        return 0
 
     def check_reference(self, model: object) -> None:
         """Refuse a subclass whose ``fit`` does something that these fits would leave out."""

@@ -7,9 +7,13 @@ all states, so every constraint holds for the normalised distribution and ignore
 
 and has a multiplier ``nu``. The multipliers add up to a force on each level. If no set's force is negative, the
 Lagrangian is concave in ``y`` and a stationary point is the global optimum.
+
+A *measured* row is a spring: its ``h`` is not 0, but its compliance times ``nu``. It may measure the ratio of the two
+weights in place of its logarithm, and its ``h`` is then that miss, divided by the ratio.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -17,6 +21,8 @@ from scipy.optimize import brentq
 from ..numerics.arrays import Floats, Ints, Mask, largest, logsumexp, max_by, sum_by
 from ..numerics.caching import cached_property
 from ..numerics.graph import Graph
+from ..numerics.sparsity import indicator, to_dense
+from .levels import Sets, combined_gradients
 from .point import Point
 
 # A force on a set that is negative by less than so many observations is rounding.
@@ -40,13 +46,26 @@ _FADING_BARRIER = 1e-12
 _MAX_COLUMNS = 300
 # Rows between two sets have no sparse stand-in, so this factor ranks them before all others for the border.
 _PRECEDENCE = 1e9
+# A measured ratio is taken to be at least this, so that its square is a float.
+_LEAST_RATIO = 1e-100
+
+
+class Springs(NamedTuple):
+    """The measured rows, which count as equalities. The bound of each is its measured value."""
+
+    rows: Ints
+    variances: Floats  #: of those values, over the weight that the likelihood gives to one observation
+    of_ratio: Mask  #: whether each measures the ratio itself
+
+
+NO_SPRINGS = Springs(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0, dtype=bool))
 
 
 @dataclass(frozen=True)
 class Constraints:
     """Levels ``0 .. n - 1`` are the ``y``. Level ``n + k`` is ``logsumexp(y[members] + shift)`` of ``sets[k]``."""
 
-    sets: list[tuple[Ints, Floats]]
+    sets: Sets
     plus: Ints
     minus: Ints
     bound: Floats
@@ -54,6 +73,7 @@ class Constraints:
     equality: Mask
     y_volume: Floats  #: as in the program
     unit: float  #: likewise
+    springs: Springs = NO_SPRINGS
     interior: bool = False  #: whether the multipliers of the inequalities stay positive; see :class:`Linearised`
 
     @property
@@ -75,8 +95,7 @@ class Constraints:
     @cached_property
     def volume(self) -> Floats:
         """For each row, the counts of the best sampled ``y`` on its weaker side."""
-        of_sets = [self.y_volume[members].max() for members, _ in self.sets]
-        of_levels = np.concatenate((self.y_volume, of_sets))
+        of_levels = np.concatenate((self.y_volume, self.sets.largest(self.y_volume)))
         weaker: Floats = np.minimum(of_levels[self.plus], of_levels[self.minus])
         return weaker
 
@@ -89,12 +108,33 @@ class Constraints:
         return self.n_y + int(uses[self.n_y :].argmax())
 
     def levels(self, y: Floats) -> Floats:
-        return np.concatenate((y, [logsumexp(y[members] + shift) for members, shift in self.sets]))
+        return self.sets.levels(y)
+
+    @cached_property
+    def is_exact(self) -> Mask:
+        is_exact = np.ones(self.bound.size, dtype=bool)
+        is_exact[self.springs.rows] = False
+        return is_exact
 
     def values(self, levels: Floats) -> Floats:
         """``h`` of each row."""
-        h: Floats = self.scale * (levels[self.plus] - levels[self.minus] - self.bound)
+        misses = levels[self.plus] - levels[self.minus] - self.bound
+        of_ratios = self.springs.rows[self.springs.of_ratio]
+        misses[of_ratios] = 1.0 - self.bound[of_ratios] / self._ratios(levels, of_ratios)
+        h: Floats = self.scale * misses
         return h
+
+    def _ratios(self, levels: Floats, rows: Ints) -> Floats:
+        ratios: Floats = np.maximum(np.exp(levels[self.plus[rows]] - levels[self.minus[rows]]), _LEAST_RATIO)
+        return ratios
+
+    def compliances(self, levels: Floats) -> Floats:
+        """Of each row. That of an exact one is 0."""
+        rows, variances, of_ratio = self.springs
+        compliances = np.zeros(self.bound.size)
+        compliances[rows] = variances * self.scale[rows] ** 2
+        compliances[rows[of_ratio]] /= self._ratios(levels, rows[of_ratio]) ** 2
+        return compliances
 
     def violations(self, y: Floats) -> Floats:
         """How far each row is from holding. It is not positive for one that holds."""
@@ -112,7 +152,9 @@ class Constraints:
     def certifies(self, nu: Floats) -> bool:
         """Whether these multipliers prove a stationary point to be the global optimum."""
         on_sets = self.level_forces(nu)[self.n_y :]
-        return bool((on_sets >= -_NEGLIGIBLE_FORCE * self.unit).all())
+        # A spring that pulls a ratio up is not convex in its logarithm.
+        on_ratios = nu[self.springs.rows[self.springs.of_ratio]]
+        return bool((np.append(on_sets, on_ratios) >= -_NEGLIGIBLE_FORCE * self.unit).all())
 
     def seems_concave(self, y: Floats) -> bool:
         """Whether the rows that ``y`` violates would all put forces on the levels that :meth:`certifies` accepts."""
@@ -125,7 +167,7 @@ class Constraints:
 
     def leaves_no_freedom(self) -> bool:
         """Whether the population of every state but one is fixed, which leaves one feasible point."""
-        fixes_a_state = self.equality & (self.minus == self.gauge) & (self.plus < self.n_y)
+        fixes_a_state = self.equality & self.is_exact & (self.minus == self.gauge) & (self.plus < self.n_y)
         return self._gauge_is_everything() and np.unique(self.plus[fixes_a_state]).size >= self.n_y - 1
 
     def widest_bounds(self) -> float:
@@ -141,7 +183,7 @@ class Constraints:
 
     def clipped(self, y: Floats, overrun: float = 0.0) -> Floats:
         """A point near ``y`` within the bounds on single ``y`` against the gauge, if it overruns one by so many kT."""
-        if not self.sets:
+        if not self.sets or not np.isfinite(self._bounds_against_gauge).any():
             return y
         members, shift = self.sets[self.gauge - self.n_y]
         lower, upper = self._bounds_against_gauge
@@ -165,7 +207,7 @@ class Constraints:
     def _bounds_against_gauge(self) -> tuple[Floats, Floats]:
         """The tightest lower and upper bound on each ``y`` less the gauge."""
         n = self.n_y
-        from_above = (self.plus < n) & (self.minus == self.gauge)
+        from_above = (self.plus < n) & (self.minus == self.gauge) & self.is_exact
         from_below = (self.minus < n) & (self.plus == self.gauge)
         fixed = from_above & self.equality
         upper = -max_by(self.plus[from_above], -self.bound[from_above], n)
@@ -186,13 +228,11 @@ class Linearised:
 
     def __init__(self, constraints: Constraints, point: Point, mu: float) -> None:
         self.constraints = constraints
-        levels = constraints.levels(point.y)
-        self.h = constraints.values(levels)
-        #: For each set, its members and their fractions of its weight. These are the gradient of its level.
-        self.fractions = [
-            (members, np.exp(point.y[members] + shift - level))
-            for (members, shift), level in zip(constraints.sets, levels[constraints.n_y :], strict=True)
-        ]
+        #: (sets, y): the members' fractions of each set's weight, which are the gradient of its level.
+        levels, self.fractions = constraints.sets.with_gradients(point.y)
+        self._to_members = self.fractions.T
+        self._of_springs = constraints.compliances(levels)
+        self.h = constraints.values(levels) - self._of_springs * point.nu
 
         if constraints.interior:
             target = mu * (constraints.unit + constraints.volume * min(mu / _FADING_BARRIER, 1.0))
@@ -206,37 +246,46 @@ class Linearised:
         self.set_forces = constraints.level_forces(self.nu)[constraints.n_y :]
 
         # Far from feasible, the linearised rows may contradict each other, so they are only as stiff as the counts.
-        worst_violation = largest(np.where(constraints.equality | is_pressed, self.h, 0.0))
+        worst_violation = largest(np.where(constraints.equality | is_pressed, self._felt(self.h), 0.0))
         softness = np.clip(_SOFTENING * worst_violation**2, 1.0 / _STIFFEST, 1.0)
         # An interior multiplier falls only step by step, and must not hold a row that is far from its bound meanwhile.
         room = np.maximum(self.slack, -self.h) if constraints.interior else self.slack
-        compliance = np.where(constraints.equality, 0.0, room / positive)
+        compliance = np.where(constraints.equality, self._of_springs, room / positive)
         self.stiffness: Floats = 1.0 / (compliance + softness / constraints.volume)
 
-    def _set_changes(self, dy: Floats) -> list[float]:
-        """The change of each set's level under a small step."""
-        return [fractions @ dy[members] for members, fractions in self.fractions]
+        # A spring on a ratio bends as the exponential does, with the force on it.
+        self._bending = np.zeros(self.h.size)
+        of_ratios = constraints.springs.rows[constraints.springs.of_ratio]
+        self._bending[of_ratios] = self.nu[of_ratios] / constraints.scale[of_ratios]
+
+    def _felt(self, h: Floats) -> Floats:
+        """A spring that is weaker than one observation counts by its force, and not by its stretch."""
+        felt: Floats = h / (1.0 + self._of_springs * self.constraints.unit)
+        return felt
 
     def change(self, dy: Floats) -> Floats:
         """The change of each row under a small step."""
+        return self._row_changes(dy, self.fractions @ dy)
+
+    def _row_changes(self, dy: Floats, of_sets: Floats) -> Floats:
         constraints = self.constraints
-        levels = np.concatenate((dy, self._set_changes(dy)))
+        levels = np.concatenate((dy, of_sets))
         dh: Floats = constraints.scale * (levels[constraints.plus] - levels[constraints.minus])
         return dh
 
     def force(self, nu: Floats) -> Floats:
         """The gradient of ``nu @ h``."""
+        return self._on_y(self.constraints.level_forces(nu))
+
+    def _on_y(self, on_levels: Floats) -> Floats:
         n_y = self.constraints.n_y
-        on_levels = self.constraints.level_forces(nu)
-        on_y = on_levels[:n_y]
-        for (members, fractions), force in zip(self.fractions, on_levels[n_y:], strict=True):
-            on_y[members] += force * fractions
+        on_y: Floats = on_levels[:n_y] + self._to_members @ on_levels[n_y:]
         return on_y
 
     def violation(self) -> float:
         """How far rows are from holding, or from being either active or without force."""
         complementarity = np.minimum(-self.h, self.nu / self.constraints.unit)
-        return largest(np.where(self.constraints.equality, self.h, complementarity))
+        return largest(np.where(self.constraints.equality, self._felt(self.h), complementarity))
 
     @cached_property
     def predicted_nu(self) -> Floats:
@@ -246,19 +295,30 @@ class Linearised:
 
     def next_nu(self, dy: Floats) -> Floats:
         """The multipliers after a step."""
-        nu: Floats = self.predicted_nu + self.stiffness * self.change(dy)
+        nu: Floats = self.predicted_nu + (self.stiffness + self._bending) * self.change(dy)
         return nu
 
     # The next three methods make this a Border of the Newton system.
 
     def multiply(self, dy: Floats, convex: bool) -> Floats:
         """The springs of the rows, and the curvature of each set's level times the force on it."""
-        result = self.force(self.stiffness * self.change(dy))
-        sets = zip(self.fractions, self.set_forces, self._set_changes(dy), strict=True)
-        for (members, fractions), force, mean_step in sets:
-            if force > 0 or not convex:
-                result[members] += force * fractions * (dy[members] - mean_step)
+        of_sets = self.fractions @ dy
+        bending = np.maximum(self._bending, 0.0) if convex else self._bending
+        on_levels = self.constraints.level_forces((self.stiffness + bending) * self._row_changes(dy, of_sets))
+        on_levels[dy.size :] -= (np.maximum(self.set_forces, 0.0) if convex else self.set_forces) * of_sets
+        result: Floats = self._on_y(on_levels) + (self._convex_curvature if convex else self._curvature) * dy
         return result
+
+    @cached_property
+    def _curvature(self) -> Floats:
+        """The diagonal part of that of the sets."""
+        diagonal: Floats = self._to_members @ self.set_forces
+        return diagonal
+
+    @cached_property
+    def _convex_curvature(self) -> Floats:
+        diagonal: Floats = self._to_members @ np.maximum(self.set_forces, 0.0)
+        return diagonal
 
     def sparse_part(self) -> tuple[Floats, Floats]:
         """With the gauge held still, a row between it and a single ``y`` adds only to the diagonal."""
@@ -267,29 +327,19 @@ class Linearised:
         lower_level = np.minimum(constraints.plus, constraints.minus)
         on_diagonal = ~(self._in_border | constraints.is_link) & (lower_level < constraints.n_y)
         diagonal = sum_by(lower_level[on_diagonal], weight[on_diagonal], constraints.n_y)
-        for (members, fractions), force in zip(self.fractions, self.set_forces, strict=True):
-            diagonal[members] += max(force, 0.0) * fractions
-        return diagonal, weight[constraints.is_link]
+        # The curvatures of many sets cancel for the most part.
+        return diagonal + np.maximum(self._curvature, 0.0), weight[constraints.is_link]
 
     def columns(self) -> tuple[Floats, Floats]:
         """The gradient of the gauge, and then those of the rows in the border, each with its compliance."""
         constraints = self.constraints
         rows = np.flatnonzero(self._in_border)
-        gradients = np.zeros((rows.size + 1, constraints.n_y))
-        self._add_gradient(gradients[0], constraints.gauge, 1.0)
-        for gradient, row in zip(gradients[1:], rows, strict=True):
-            for level, sign in ((constraints.plus[row], 1.0), (constraints.minus[row], -1.0)):
-                if level != constraints.gauge:
-                    self._add_gradient(gradient, level, sign * constraints.scale[row])
+        ends = np.append(constraints.gauge, [constraints.plus[rows], constraints.minus[rows]])
+        columns = np.append(0, np.tile(np.arange(1, rows.size + 1), 2))
+        factors = np.append(1.0, [constraints.scale[rows], -constraints.scale[rows]])
+        factors[1:][ends[1:] == constraints.gauge] = 0.0
+        gradients = combined_gradients(self.fractions, columns, ends, factors)
         return gradients, np.concatenate(([0.0], 1.0 / self.stiffness[rows]))
-
-    def _add_gradient(self, total: Floats, level: int, factor: float) -> None:
-        n_y = self.constraints.n_y
-        if level < n_y:
-            total[level] += factor
-        else:
-            members, fractions = self.fractions[level - n_y]
-            total[members] += factor * fractions
 
     @cached_property
     def _in_border(self) -> Mask:
@@ -307,16 +357,17 @@ class Linearised:
     @cached_property
     def active(self) -> Mask:
         """The rows that hold with equality, and bear a force."""
-        return self.constraints.equality | (self.nu > -self.h * self.constraints.unit)
+        active: Mask = self.constraints.equality | (self.nu > -self.h * self.constraints.unit)
+        return active
 
     def join(self, count: int, label: Ints) -> tuple[int, Ints]:
         """Merge the islands that an active row holds together.
 
         A set counts where most of its weight lies. Against a level that lies there too, the next island counts.
         """
-        ranked = [np.argsort(-sum_by(label[members], fractions, count)) for members, fractions in self.fractions]
-        main_island = np.append(label, [islands[0] for islands in ranked]).astype(np.intp)
-        next_island = np.append(label, [islands[1] for islands in ranked]).astype(np.intp)
+        ranked = np.argsort(-to_dense(indicator(label, count) @ self.fractions.T).T, axis=1)
+        main_island = np.append(label, ranked[:, 0])
+        next_island = np.append(label, ranked[:, 1])
 
         plus = self.constraints.plus[self.active]
         minus = self.constraints.minus[self.active]

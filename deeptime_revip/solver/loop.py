@@ -89,7 +89,8 @@ def _iterate(
     point = control.centred(start)
     conditions = best = Conditions(program, constraints, point, mu)
     understatement = depth(program, conditions.derivatives.weights)
-    linear = LinearSolver(program, settings.options, constrained=constraints is not None, is_deep=understatement > 0)
+    n_sets = 0 if constraints is None else len(constraints.sets)
+    linear = LinearSolver(program, settings.options, constraints is not None, understatement > 0, n_sets=n_sets)
     error = best_error = np.inf
     history: list[Iteration] = []
     status = Status.ITERATION_LIMIT

@@ -62,6 +62,44 @@ class Iteration:
 
 @public
 @dataclass(frozen=True, repr=False)
+class MeasurementReport:
+    """What a fit has made of a constraint with an error.
+
+    Attributes
+    ----------
+    constraint : str
+        As it prints.
+    measured, error : float
+        Its ``equals`` and its ``error``.
+    before, after : float
+        The value in the free fit, which is NaN if there is none, and in the result.
+    """
+
+    constraint: str
+    measured: float
+    error: float
+    before: float
+    after: float
+
+    @property
+    def before_in_errors(self) -> float:
+        """``before`` minus the measured value, over the error."""
+        return (self.before - self.measured) / self.error
+
+    @property
+    def after_in_errors(self) -> float:
+        """The same for ``after``."""
+        return (self.after - self.measured) / self.error
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.constraint}: {self.before:.4g} before ({self.before_in_errors:+.1f} errors), "
+            f"{self.after:.4g} after ({self.after_in_errors:+.1f} errors)"
+        )
+
+
+@public
+@dataclass(frozen=True, repr=False)
 class SolverReport:
     """The outcome of a fit, found as ``estimator.report``.
 
@@ -98,6 +136,8 @@ class SolverReport:
     stray_states : tuple of int
         For TRAM: those of the ``dropped_states`` that were left out for :ref:`stray frames <strays>`, or that these
         alone connected to the rest. The iterations and the history are then those of the last fit.
+    measurements : tuple of MeasurementReport
+        For each constraint with an error, its value before and after the fit.
     """
 
     converged: bool
@@ -114,6 +154,7 @@ class SolverReport:
     effective_frames: Floats | None = field(default=None, repr=False, compare=False)
     log_likelihood_cost: float | None = None
     stray_states: tuple[int, ...] = ()
+    measurements: tuple[MeasurementReport, ...] = ()
 
     def summary(self) -> str:
         """Whether the fit can be trusted, in a line for each thing to know.
@@ -126,6 +167,10 @@ class SolverReport:
         lines = [f"{ending} after {self.iterations} iteration(s), error {self.error:.1e} kT"]
         if self.log_likelihood_cost is not None:
             lines.append(f"the constraints cost {self.log_likelihood_cost:.3g} of the log-likelihood")
+        lines += map(repr, self.measurements[:FEW_LABELS])
+        if len(self.measurements) > FEW_LABELS:
+            worst = max(abs(each.after_in_errors) for each in self.measurements)
+            lines.append(f"... {len(self.measurements)} measurements in all, now at most {worst:.1f} errors off")
         if self.converged and not self.global_optimum:
             lines.append("the constraints may allow a more likely model")
         if self.dropped_states:

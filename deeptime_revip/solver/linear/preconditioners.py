@@ -77,9 +77,9 @@ class Laplacian:
 
     safety = 1.0
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, effort: float = 1.0) -> None:
         # An iteration costs a product on the nodes, whose edges may be many more than those of the y.
-        effort = program.graph.n_edges / (program.y_graph.n_edges + 1)
+        effort *= program.graph.n_edges / (program.y_graph.n_edges + 1)
         self.inverse = LaplacianInverse(program.y_graph, effort)
 
     def prepare(self, system: NewtonSystem, multiply: Operator) -> Inverse:

@@ -39,6 +39,8 @@ _MOST_ITERATIONS = 50_000
 
 # A solve by iteration takes about as long as so many products with the matrix. A quicker factorisation comes first.
 _PRODUCTS_IN_A_SOLVE = 40
+# So many sets of constraints double that time.
+_SETS_IN_A_SOLVE = 10
 # A graph is thin with up to so many edges for each node, and so many more. Others are seldom cheap to factorise.
 _THIN_EDGES_PER_NODE = 2
 _THIN_EDGES = 2000
@@ -53,10 +55,17 @@ class LinearSolver:
     """Uses one method until that fails on a system, and then the next.
 
     Each system will be solved for ``n_solves`` right-hand sides. ``is_deep`` is explained in ``depth.py``.
+    The constraints name ``n_sets`` sets.
     """
 
     def __init__(
-        self, program: Program, options: SolverOptions, constrained: bool, is_deep: bool = False, n_solves: int = 1
+        self,
+        program: Program,
+        options: SolverOptions,
+        constrained: bool,
+        is_deep: bool = False,
+        n_solves: int = 1,
+        n_sets: int = 0,
     ) -> None:
         self.options = options
         is_deep = is_deep and not constrained
@@ -65,7 +74,7 @@ class LinearSolver:
         elif not program.vary_y:
             self._waiting = _for_x_alone(program, options.linear_solver)
         elif options.linear_solver == "auto":
-            self._waiting = _automatic(program, constrained, is_deep, n_solves)
+            self._waiting = _automatic(program, constrained, is_deep, n_solves, 1.0 + n_sets / _SETS_IN_A_SOLVE)
         else:
             self._waiting = _by_name(program, options, constrained)
         self.method = next(self._waiting)
@@ -104,7 +113,8 @@ class LinearSolver:
         return True
 
 
-def _automatic(program: Program, constrained: bool, is_deep: bool, n_solves: int) -> Iterator[Method]:
+def _automatic(program: Program, constrained: bool, is_deep: bool, n_solves: int, effort: float) -> Iterator[Method]:
+    """``effort`` is by how much the constraints make an iteration dearer, and so a factor worth more."""
     graph = program.graph
     iterating = _PRODUCTS_IN_A_SOLVE * product_cost(graph)
     if is_deep and (blocks := plan_elimination(graph)) is not None:
@@ -122,13 +132,13 @@ def _automatic(program: Program, constrained: bool, is_deep: bool, n_solves: int
 
     if constrained:
         # Where they are not concave, GMRES takes more steps and leaves its branch more often than a symmetric loop.
-        blocks = plan_elimination(graph, iterating)
+        blocks = plan_elimination(graph, effort * iterating)
         route = _MINRES if blocks is None else _by_gradients("schur", blocks)
         plain_limit = _PLAIN_LIMIT
     else:
         route = Route("gmres", Whole, gmres)
         plain_limit = _PLAIN_GMRES_LIMIT
-    yield Iterative(route, Laplacian(program), plain_limit)
+    yield Iterative(route, Laplacian(program, effort), plain_limit)
     yield from _last_resorts(program, route, Patched(program, plain_limit), constrained)
 
 
