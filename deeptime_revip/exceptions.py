@@ -75,7 +75,7 @@ class MissingStatesError(ValueError):
         if unknown:
             finding = f"the unknown states {listing(unknown)}: labels end at {self.n_labels - 1}"
         else:
-            finding = f"the states {listing(self.missing)}, which are not connected and were dropped"
+            finding = f"the states {listing(self.missing)}, which never occur, or are not connected and were dropped"
         return (
             f"{self.constraint} names {finding}. Constraints take the labels of the data. deeptime's pcca gives a "
             "model's indices, which differ once a label is unused or dropped: take macrostates(model, n).sets instead."

@@ -28,11 +28,17 @@ class NamedSets(list[Ints]):
         self.names = list(names)
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, int | np.integer | slice):
-            return super().__getitem__(key)
         if key not in self.names:
-            raise KeyError(key)
-        return super().__getitem__(self.names.index(key))
+            if not isinstance(key, int | np.integer | slice):
+                raise KeyError(key)
+            return super().__getitem__(key)
+        position = self.names.index(key)
+        if isinstance(key, int | np.integer) and key != position and -len(self) <= key < len(self):
+            raise LookupError(
+                f"{key} is the name of one set and the position of another. Take list(table.sets)[{key}] for the "
+                "position, or name the sets with words."
+            )
+        return super().__getitem__(position)
 
 
 def labels_of(model: MarkovStateModel) -> Ints:
@@ -65,7 +71,13 @@ def read_sets(model: MarkovStateModel, given: SetsLike) -> NamedSets:
 def _by_pcca(model: MarkovStateModel, n_sets: int) -> NamedSets:
     if n_sets > model.n_states:
         raise ValueError(f"A model of {model.n_states} states cannot have {n_sets} sets.")
-    found = methods.pcca(model, n_sets) or model.pcca(n_sets)
+    try:
+        found = methods.pcca(model, n_sets) or model.pcca(n_sets)
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"PCCA+ failed: {error} It needs a reversible and connected model, such as ensemble_msm gives for TRAM. "
+            "For any other, name the sets yourself."
+        ) from error
     sets = [np.sort(labels_of(model)[found.assignments == index]) for index in range(n_sets)]
     if not all(states.size for states in sets):
         raise ValueError(f"PCCA+ leaves some of {n_sets} sets empty. Ask for fewer, or name the sets yourself.")

@@ -42,8 +42,8 @@ class MacrostateTable:
         The mean first passage times, in the unit of ``dt``.
     events : (sets, sets) ndarray or None
         About how many independent transitions were seen, by any way. Recrossings of a border are not counted. A rate
-        that rests on fewer than five is marked when the table prints. It is None for a model without counts, and for a
-        plain count matrix, whose lag and way of counting are not known.
+        that rests on fewer than five is marked when the table prints. It is None for a model without counts, and for an
+        MSM of a plain count matrix, whose lag and way of counting are not known.
     kT : float
         As it was given.
     samples : tuple of MacrostateTable

@@ -56,7 +56,7 @@ class Branch(NamedTuple):
 
     shift: Floats  #: of ``y``
     nu: Floats
-    times: Floats | None = None  #: as in :class:`Ratios`
+    tau: Floats | None = None  #: as in :class:`Ratios`
 
 
 class ConstrainedProblem:

@@ -256,9 +256,11 @@ def n_measured(constraints: Iterable[Constraint]) -> int:
 
 def remeasured(constraints: tuple[Constraint, ...], deviations: Floats) -> tuple[Constraint, ...]:
     """For a resample: with each measured value moved by so many of its errors. Without any, all stay as they are."""
+    if not deviations.size:
+        return constraints
     result = list(constraints)
     measured = (index for index, constraint in enumerate(constraints) if constraint.error is not None)
-    for index, deviation in zip(measured, deviations.tolist(), strict=False):
+    for index, deviation in zip(measured, deviations.tolist(), strict=True):
         # Not through the constructor, since noise may take a population beyond 0 or 1.
         result[index] = moved = copy.copy(constraints[index])
         object.__setattr__(moved, "equals", moved.bounds[0] + deviation * moved.error)

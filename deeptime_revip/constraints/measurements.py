@@ -16,11 +16,11 @@ from ..counting.transitions import Counting, gain_of_overlap
 from ..exceptions import ConstraintWarning
 from ..linalg.krylov import Accuracy
 from ..linalg.laplacian import LaplacianSolver
-from ..numerics.arrays import TINY, Floats, Ints, logsumexp
+from ..numerics.arrays import EPS, TINY, Floats, Ints, logsumexp
 from ..numerics.sparsity import indicator
 from ..solver.program import Program
 from ..solver.report import MeasurementReport, SolverReport
-from .definitions import Average, Constraint, FreeEnergyDifference
+from .definitions import Average, Constraint, FreeEnergyDifference, n_measured
 from .ratios import Ratios
 from .search import transitions_of
 
@@ -29,6 +29,8 @@ _CONTRADICTION = 1e-3
 # Constraints hold within this fraction. Misses of more errors than the second number would overflow as squares.
 _ACCURACY = 1e-9
 _FAR = 1e100
+# A mean over many states is off by so many roundings.
+_ROUNDINGS = 100
 # However few the counts are, an eigenvalue above this is no noise.
 _HIGHEST_NOISE = 0.5
 # A process needs only three digits.
@@ -47,10 +49,10 @@ def times_counted(program: Program, ratios: Ratios, y: Floats, tally: Tally) -> 
     """``tau`` for each entry, near ``y``. It is NaN for one that is exact."""
     lag, mode = tally.counting.lagtime, tally.counting.mode
     is_measured = ratios.is_measured
-    times = np.where(is_measured, 1.0, np.nan)
+    tau = np.where(is_measured, 1.0, np.nan)
     are_independent = mode in (None, "sample") or (lag == 1 and mode != "effective")
     if are_independent or not is_measured.any():
-        return times
+        return tau
 
     # 1. The process that a measurement sees is the way in which it would shift the free energies: (measured, nodes).
     term = transitions_of(program)
@@ -85,8 +87,8 @@ def times_counted(program: Program, ratios: Ratios, y: Floats, tally: Tally) -> 
     means = (by_ensemble @ (processes * term.volume).T).T / np.maximum(by_ensemble @ term.volume, TINY)
     variances = (processes - means[:, ensembles]) ** 2 @ term.volume + TINY
     eigenvalues = np.maximum(1.0 - 0.5 * counted / variances, min(separate.sum() ** -0.5, _HIGHEST_NOISE))
-    times[is_measured] = repeats / [gain_of_overlap(eigenvalue, lag) for eigenvalue in eigenvalues]
-    return times
+    tau[is_measured] = repeats / [gain_of_overlap(eigenvalue, lag) for eigenvalue in eigenvalues]
+    return tau
 
 
 class Shifted(NamedTuple):
@@ -98,10 +100,21 @@ class Shifted(NamedTuple):
     bias: Floats | None = None  #: (ensembles, all labels)
 
 
+def unknown_counting_warnings(counting: Counting, constraints: Sequence[Constraint]) -> list[Warning]:
+    if counting.mode is not None or counting.lagtime == 1 or not n_measured(constraints):
+        return []
+    message = (
+        "The counts do not tell how they were counted, so they are weighed against the measurements as independent. If "
+        f'they are from sliding windows, pass TransitionCountModel(counts, "sliding", {counting.lagtime}). If they are '
+        'independent, pass "sample" there.'
+    )
+    return [ConstraintWarning(message)]
+
+
 def with_measurements(
-    report: SolverReport, constraints: Sequence[Constraint], fit: Shifted, times: Floats | None
+    report: SolverReport, constraints: Sequence[Constraint], fit: Shifted, tau: Floats | None
 ) -> tuple[SolverReport, list[Warning]]:
-    """The report with their values, and a warning if they contradict the simulation. ``times`` holds ``tau``."""
+    """The report with their values, and a warning if they contradict the simulation."""
     measured = [each for each in constraints if each.error is not None]
     if not measured:
         return report, []
@@ -111,27 +124,48 @@ def with_measurements(
     )
     report = replace(report, measurements=measurements)
 
-    # Twice the cost of a compromise between sound sources is chi-squared. Exact constraints share in that cost.
-    # A miss within the fit's own accuracy is none, however small the error.
-    misses = np.array([0.0 if _is_met(each) else each.after_in_errors for each in measurements]).clip(-_FAR, _FAR)
-    tau = 1.0 if times is None or np.isnan(times).all() else np.nanmean(times)
-    chi_squared = misses @ misses + 2.0 * (report.log_likelihood_cost or 0.0) / tau
+    exact = [each for each in constraints if each.error is None]
+    cost = (report.log_likelihood_cost or 0.0) / (1.0 if tau is None or np.isnan(tau).all() else np.nanmean(tau))
+    return report, _contradiction(measured, measurements, exact, float(cost), fit)
+
+
+def _contradiction(
+    measured: list[Constraint], reports: Sequence[MeasurementReport], exact: list[Constraint], cost: float, fit: Shifted
+) -> list[Warning]:
+    """Twice the cost of a compromise between sound sources, plus its squared misses, is chi-squared."""
+    # 1. A miss within the fit's own accuracy is none, however small the error.
+    pairs = zip(measured, reports, strict=True)
+    misses = np.array([0.0 if _is_at_bound(each, its.after) else its.after_in_errors for each, its in pairs])
+    misses = misses.clip(-_FAR, _FAR)
+    chi_squared = misses @ misses + 2.0 * cost
+
+    # 2. Exact constraints share in the cost. The measurements cannot cost more than they missed before.
+    n_active = sum(map(_is_at_bound, exact, _values(exact, fit.after, fit)))
+    before = np.array([each.before_in_errors for each in reports]).clip(-_FAR, _FAR)
+    chi_squared = np.fmin(chi_squared, misses @ misses + before @ before)
+    of_sum = chdtrc(misses.size + n_active, chi_squared)
     # Among many, one may be far off without moving the sum.
     of_worst = 2.0 * misses.size * ndtr(-np.abs(misses).max())
-    if min(chdtrc(len(constraints), chi_squared), of_worst) >= _CONTRADICTION:
-        return report, []
-    worst = max(measurements, key=lambda each: np.nan_to_num(abs(each.before_in_errors * each.after_in_errors)))
+    if min(of_sum, of_worst) >= _CONTRADICTION:
+        return []
+
+    worst = max(reports, key=lambda each: np.nan_to_num(abs(each.before_in_errors * each.after_in_errors)))
+    parties = "measurements" if misses.size + n_active == 1 else "constraints, or some of those,"
     message = (
-        f"The simulation and the measurements contradict each other: chi-squared is {chi_squared:.3g} for "
-        f"{len(constraints)} constraint(s), with the errors of both. The worst is {worst}. The result is a compromise "
-        "that neither supports. Suspect the force field, the states, or the errors; report.measurements has all values."
+        f"The simulation and the {parties} contradict each other: chi-squared is {chi_squared:.3g} for "
+        f"{misses.size + n_active} constraint(s), with the errors of both. The worst measurement is {worst}. The "
+        "result is a compromise that neither supports. Suspect the force field, the states, or the errors. The report "
+        "of a maximum-likelihood fit has all values."
     )
-    return report, [ConstraintWarning(message)]
+    return [ConstraintWarning(message)]
 
 
-def _is_met(measurement: MeasurementReport) -> bool:
-    scale = max(abs(measurement.measured), abs(np.nan_to_num(measurement.before)))
-    return abs(measurement.after - measurement.measured) <= _ACCURACY * scale
+def _is_at_bound(constraint: Constraint, value: float) -> bool:
+    """Within the accuracy of a fit, and the rounding of the value."""
+    scale = 1.0 if isinstance(constraint, FreeEnergyDifference) else value
+    if isinstance(constraint, Average):
+        scale = float(np.ptp(constraint.array[np.isfinite(constraint.array)]))
+    return min(abs(value - bound) for bound in constraint.bounds) <= _ACCURACY * scale + _ROUNDINGS * EPS * abs(value)
 
 
 def _values(constraints: list[Constraint], y: Floats | None, fit: Shifted) -> list[float]:

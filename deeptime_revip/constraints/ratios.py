@@ -48,7 +48,7 @@ class Ratios:
     #: bounds of such an entry are a difference of levels that is as near to it as can be.
     measured: Floats
     errors: Floats  #: of those values, and 0 for an exact entry
-    times: Floats | None = None  #: how many times the likelihood overstates what it knows of each entry
+    tau: Floats | None = None  #: how many times the likelihood overstates what it knows of each entry
 
     @property
     def is_measured(self) -> Mask:
@@ -59,7 +59,7 @@ class Ratios:
         keep = np.flatnonzero(~self.is_measured)
         by_entry = ("top", "bottom", "lower", "upper", "complement", "offset", "measured", "errors")
         kept = {name: getattr(self, name)[keep] for name in by_entry}
-        return replace(self, names=[self.names[entry] for entry in keep], times=None, **kept).compacted()
+        return replace(self, names=[self.names[entry] for entry in keep], tau=None, **kept).compacted()
 
     def compacted(self) -> "Ratios":
         """Without the sets that no entry uses."""
@@ -121,7 +121,7 @@ class Ratios:
         scale = 1.0 / self.complement[rows.entry]
         is_measured = self.is_measured[rows.entry]
         entries = rows.entry[is_measured]
-        variances = self.errors**2 / (1.0 if self.times is None else self.times)
+        variances = self.errors**2 / (1.0 if self.tau is None else self.tau)
         springs = Springs(np.flatnonzero(is_measured), variances[entries], self.is_population[entries])
         bound = np.where(is_measured, self.measured[rows.entry], rows.bound)
         return Constraints(self.sets, rows.plus, rows.minus, bound, scale, rows.equality, y_volume, unit, springs)

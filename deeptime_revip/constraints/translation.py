@@ -76,7 +76,8 @@ class _Levels:
         everything = self._find(average, None)
         least, spread = float(values.min()), float(np.ptp(values))
         if spread == 0:
-            return _Quantity(everything, everything, zero=least - 1.0)
+            unit = abs(least) or 1.0
+            return _Quantity(everything, everything, least - unit, unit)
         is_above = values > least
         members = members[is_above]
         numerator = self._level(members, shifts[members] + np.log((values[is_above] - least) / spread))
@@ -138,9 +139,8 @@ def to_ratios(constraints: Sequence[Constraint], labels: Ints, n_labels: int, bi
     bottom = np.array([weight.level for weight in denominators], dtype=np.intp)
     constant = np.array([one.constant - other.constant for one, other in zip(numerators, denominators, strict=True)])
     is_population = np.array([not isinstance(constraint, FreeEnergyDifference) for constraint in constraints])
-    bounds = (np.array([constraint.bounds for constraint in constraints]) - np.array(zeros)[:, None]) / np.array(units)[
-        :, None
-    ]
+    bounds = np.array([constraint.bounds for constraint in constraints])
+    bounds = (bounds - np.array(zeros)[:, None]) / np.array(units)[:, None]
     errors = np.minimum(np.array([constraint.error or 0.0 for constraint in constraints]) / units, _LARGEST_ERROR)
     is_measured = errors > 0
     measured = np.where(is_measured, bounds[:, 0], np.nan)

@@ -110,7 +110,7 @@ def _fit_connected(
     parts = dtram_parts(data, fit)
     log_pi = -fit.energies[is_kept]
     shifted = Shifted(np.flatnonzero(is_kept), log_pi - (0.0 if fit.shift is None else fit.shift), log_pi, data.bias)
-    report, contradiction = with_measurements(report, settings.constraints, shifted, fit.times)
+    report, contradiction = with_measurements(report, settings.constraints, shifted, fit.tau)
     warnings = [
         *contradiction,
         *undetermined_warnings(report, lambda _: largest_share(parts.energies.cells, fit.report.undetermined_states)),

@@ -45,11 +45,11 @@ class DTRAMFit:
     report: SolverReport
     solution: Solution
     shift: Floats | None = None  #: how far constraints moved the ``log pi`` of each state that has transitions
-    times: Floats | None = None  #: as in :class:`Ratios`
+    tau: Floats | None = None  #: as in :class:`Ratios`
 
     @property
     def branch(self) -> Branch | None:
-        return None if self.shift is None else Branch(self.shift, self.solution.point.nu, self.times)
+        return None if self.shift is None else Branch(self.shift, self.solution.point.nu, self.tau)
 
 
 def solve_dtram(
@@ -79,13 +79,13 @@ def solve_dtram(
     else:
         start = _histogram_start(program, term)
     solution = solve(program, Point(term.volume, start), settings)
-    shift = times = None
+    shift = tau = None
     cost = None if ratios is None else 0.0
     if ratios is not None and not ratios.hold(solution.point.y):
         free = solution.point
         tally = Tally(data.counting, data.frames.ravel()[cells] if data.knows_frames else None, ensemble)
-        times = times_counted(program, ratios, free.y, tally) if branch is None else branch.times
-        problem = ConstrainedProblem(program, replace(ratios, times=times), settings)
+        tau = times_counted(program, ratios, free.y, tally) if branch is None else branch.tau
+        problem = ConstrainedProblem(program, replace(ratios, tau=tau), settings)
         solution = problem.solve(free) if branch is None else problem.solve_on(branch, free)
         shift = solution.point.y - free.y
         cost = max(log_likelihood(program, free) - log_likelihood(program, solution.point), 0.0)
@@ -100,7 +100,7 @@ def solve_dtram(
         report=replace(solution.report, undetermined_states=undetermined, log_likelihood_cost=cost),
         solution=solution,
         shift=shift,
-        times=times,
+        tau=tau,
     )
 
 

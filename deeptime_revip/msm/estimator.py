@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from .._messages import warn
 from .._public import public
 from ..constraints.definitions import Constraint, ConstraintsLike, as_constraints, reusable
+from ..constraints.measurements import unknown_counting_warnings
 from ..counting.count_matrices import Counts, CountsLike, count_trajectories, counts_densely, read_counts
 from ..counting.left_out import selection_warnings
 from ..counting.transitions import Counting
@@ -282,6 +283,10 @@ def fit_from_counts(
             attach_kinetics(self._model)
         return self
 
+    if settings.constraints:
+        counting = Counting(max(int(counts.model.lagtime), self.lagtime or 1), counts.model.counting_mode)
+        for warning in unknown_counting_warnings(counting, settings.constraints):
+            warn(warning)
     with showing_progress(settings.solver, extras.progress, "Reversible MSM") as solver:
         result = fit_counts(counts, replace(settings, solver=solver))
     attach_report(self, result.outcome.report)

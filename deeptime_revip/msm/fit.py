@@ -169,7 +169,7 @@ def _fit_each_connected_set(
             log_pi = np.log(np.maximum(fit.stationary, TINY))
             free = None if tied else log_pi - (0.0 if fit.shift is None else fit.shift)
             shifted = Shifted(labels[states], free, log_pi)
-            report, contradiction = with_measurements(report, own_constraints, shifted, fit.times)
+            report, contradiction = with_measurements(report, own_constraints, shifted, fit.tau)
             warnings += contradiction + displacement_warnings(fit.shift, log_pi, labels[states], own_constraints)
         reports.append(report)
 

@@ -34,13 +34,13 @@ class ReversibleFit:
     report: SolverReport
     solution: Solution | None = None  #: None for a single state
     shift: Floats | None = None  #: how far constraints moved each ``log pi``
-    times: Floats | None = None  #: as in :class:`Ratios`
+    tau: Floats | None = None  #: as in :class:`Ratios`
 
     @property
     def branch(self) -> Branch | None:
         if self.shift is None or self.solution is None:
             return None
-        return Branch(self.shift, self.solution.point.nu, self.times)
+        return Branch(self.shift, self.solution.point.nu, self.tau)
 
 
 def fit_free(term: TransitionTerm, settings: Settings, guess: Floats | None = None) -> ReversibleFit:
@@ -93,7 +93,7 @@ def fit_constrained(
 
     exact = _exact_where_needed(term, settings)
     program = _program(term, definite=False)
-    ratios = replace(ratios, times=times_counted(program, ratios, start.y, tally) if branch is None else branch.times)
+    ratios = replace(ratios, tau=times_counted(program, ratios, start.y, tally) if branch is None else branch.tau)
     problem = ConstrainedProblem(program, ratios, settings, exact, is_markov=strongly_connected)
     if branch is None:
         solution = problem.solve(start, is_free_optimum=strongly_connected)
@@ -109,7 +109,7 @@ def fit_constrained(
         report=replace(solution.report, undetermined_states=undetermined, log_likelihood_cost=cost),
         solution=solution,
         shift=point.y - start.y if strongly_connected else None,
-        times=ratios.times,
+        tau=ratios.tau,
     )
 
 

@@ -27,17 +27,22 @@ _NEXT_TO_ZERO = 1e-12
 _RESAMPLE_ERRORS = (ValueError, ArithmeticError, LookupError, RuntimeError, AssertionError)
 
 Found = TypeVar("Found")
-_choices: ContextVar[dict[Hashable, Any] | None] = ContextVar("choices", default=None)
+# Within a statistic: the choices that it has made on the full fit, and the keys that this run of it has asked for.
+_choices: ContextVar[tuple[dict[Hashable, Any], list[Hashable]] | None] = ContextVar("choices", default=None)
 
 
 def as_in_full_fit(key: Hashable, find: Callable[[], Found]) -> Found:
-    """Within a statistic, what ``find`` gave for the fit to all the data. Elsewhere it is simply called."""
-    choices = _choices.get()
-    if choices is None:
+    """Within a statistic, what the same call gave for the fit to all the data. Elsewhere ``find`` is simply called."""
+    current = _choices.get()
+    if current is None:
         return find()
-    if key not in choices:
-        choices[key] = find()
-    found: Found = choices[key]
+    choices, asked = current
+    # A statistic may ask about several models, and does so in the same order each time.
+    call = (key, asked.count(key))
+    asked.append(key)
+    if call not in choices:
+        choices[call] = find()
+    found: Found = choices[call]
     return found
 
 
@@ -57,7 +62,7 @@ class Statistic:
     choices: dict[Hashable, Any] = field(default_factory=dict)  #: see :func:`as_in_full_fit`
 
     def value(self, model: object, energies: Floats) -> Floats:
-        token = _choices.set(self.choices)
+        token = _choices.set((self.choices, []))
         try:
             found = energies if self.function is None else self.function(self.present(model))
         finally:

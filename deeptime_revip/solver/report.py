@@ -1,5 +1,6 @@
 """What a fit says about itself."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
@@ -92,9 +93,11 @@ class MeasurementReport:
         return (self.after - self.measured) / self.error
 
     def __repr__(self) -> str:
+        # Enough to show a tenth of the error.
+        digits = int(min(max(math.log10(max(abs(self.after) / self.error, 1.0)) + 2, 4), 16))
         return (
-            f"{self.constraint}: {self.before:.4g} before ({self.before_in_errors:+.1f} errors), "
-            f"{self.after:.4g} after ({self.after_in_errors:+.1f} errors)"
+            f"{self.constraint}: {self.before:.{digits}g} before ({self.before_in_errors:+.1f} errors), "
+            f"{self.after:.{digits}g} after ({self.after_in_errors:+.1f} errors)"
         )
 
 

@@ -60,10 +60,47 @@ def test_events_are_the_crossings_at_any_lag(lag, mode):
 
 def test_each_direction_has_its_own_events_and_few_are_marked():
     down = [[0] * 30 + [1] * 30] * 20 + [[1] * 30 + [0] * 30] * 2
-    table = revip.macrostates(revip.MaximumLikelihoodMSM(lagtime=3).fit(down), [0, 1])
+    table = revip.macrostates(revip.MaximumLikelihoodMSM(lagtime=1).fit(down), [0, 1])
     np.testing.assert_allclose(table.events, [[0, 20], [2, 0]])
     assert ["*" in line for line in repr(table).splitlines()[4:6]] == [False, True]
     assert "1 over the mean first passage time" in repr(table)
+
+
+@pytest.mark.parametrize("mode", ["sliding", "sliding-effective", "sample"])
+@pytest.mark.parametrize("length", [21, 30, 60])
+def test_events_of_runs_that_are_little_longer_than_the_lag(mode, length):
+    """A run crosses at each of its steps, each way. Separate windows do not reach its last steps."""
+    runs = [np.repeat(states, [step, length - step]) for step in range(1, length) for states in ([0, 1], [1, 0])]
+    expected = (length - 1) // 20 * 20 if mode == "sample" else length - 1
+    np.testing.assert_allclose(revip.macrostates(fitted(20, mode, runs), [0, 1]).events, expected * (1 - np.eye(2)))
+
+
+def test_a_number_that_is_both_a_name_and_a_position_is_refused():
+    sets = revip.macrostates(fitted(), {1: [2], 2: [13]}).sets
+    assert (sets[0].tolist(), sets[2].tolist(), sets[-1].tolist(), len(sets[:1])) == ([2], [13], [13], 1)
+    with pytest.raises(LookupError, match="name of one set and the position of another"):
+        sets[1]
+
+
+def test_two_models_in_one_statistic_keep_their_own_sets():
+    def statistic(model):
+        return [revip.macrostates(each, 2).mfpt.max() for each in (model.submodel(np.arange(5)), model)]
+
+    estimator = revip.MaximumLikelihoodMSM(lagtime=1)
+    result = revip.bootstrap(estimator, DTRAJ, 4, statistic, seed=0)
+    np.testing.assert_allclose(result.estimate, statistic(estimator.fit_fetch(DTRAJ)))
+
+
+def test_a_state_that_an_ensemble_of_tram_never_saw_does_no_harm():
+    collection = revip.TRAM(lagtime=3).fit_fetch(([DTRAJ], [np.zeros((DTRAJ.size, 1))])).msm_collection
+    table, expected = (revip.macrostates(model, WELLS) for model in (collection, fitted(3)))
+    np.testing.assert_allclose(table, expected, rtol=1e-6)
+    np.testing.assert_allclose(table.events, expected.events, rtol=1e-3)
+
+
+def test_where_pcca_fails_the_error_says_what_to_do():
+    with pytest.raises(ValueError, match="name the sets yourself"):
+        revip.macrostates(MarkovStateModel([[0.8, 0.2, 0], [0, 0.8, 0.2], [0.2, 0, 0.8]]), 2)
 
 
 def test_events_are_none_where_the_counts_cannot_tell():

@@ -165,6 +165,38 @@ def test_the_report_and_the_warning_of_a_contradiction():
         fit([*many, Population(0, equals=0.0, error=0.1)], DTRAJ, lagtime=10)
 
 
+def test_bounds_that_are_not_active_do_not_hide_a_contradiction():
+    sigma = np.sqrt(0.25 / np.tanh(0.5 / TIME) / N_FRAMES)
+    free = revip.MaximumLikelihoodMSM(lagtime=10).fit_fetch(DTRAJ).stationary_distribution[0]
+    slack = [Population(0, upper=bound) for bound in np.linspace(0.9, 0.99, 10)]
+    with pytest.warns(revip.ConstraintWarning, match="contradict each other.* for 1 constraint"):
+        fit([Population(0, equals=free + 5.5 * sigma, error=sigma), *slack], DTRAJ, lagtime=10)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_measurement_is_not_blamed_for_the_cost_of_an_exact_constraint():
+    report = fit([Population([0, 1], equals=0.7), FreeEnergyDifference(0, 3, equals=0, error=100)], 100 * COUNTS).report
+    assert report.log_likelihood_cost > 20
+
+
+def test_an_offset_of_the_values_hides_no_contradiction_and_no_digit():
+    values = 1e9 + np.array([1.0, 1, 0, 0])
+    with pytest.warns(revip.ConstraintWarning, match=r"contradict.*1000000000\.5\d* after"):
+        fit([Average(values, equals=1e9 + mean, error=0.01) for mean in (0.5, 0.62)])
+
+
+@pytest.mark.parametrize("constant", [1e-20, -3.0, 1e17])
+def test_an_average_of_equal_values_is_that_value(constant):
+    assert fit([Average([constant] * 4, equals=constant)]).report.converged
+    with pytest.raises(ValueError, match="Infeasible"):
+        fit([Average([constant] * 4, equals=5 * constant)])
+
+
+def test_a_plain_matrix_at_a_lag_does_not_pass_for_independent_in_silence():
+    with pytest.warns(revip.ConstraintWarning, match='TransitionCountModel.counts, "sliding", 50'):
+        fit([Population(0, equals=0.3, error=0.1)], lagtime=50)
+
+
 def test_a_measurement_that_nothing_can_move_is_still_reported():
     with pytest.warns(revip.ConstraintWarning, match="contradict"):
         estimator = fit([Average([2.0] * 4, equals=3.0, error=0.1)])
