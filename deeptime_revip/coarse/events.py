@@ -16,7 +16,7 @@ from ..inputs.checks import clean_counts
 from ..kinetics.absorption import solve_absorbed
 from ..kinetics.chain import indicator_of, read_chain
 from ..numerics.arrays import TINY, Floats, Ints
-from ..numerics.sparsity import Sparse, row_indices, to_sparse, with_values
+from ..numerics.sparsity import Sparse, row_indices, to_sparse, with_unit_rows, with_values
 
 # A state is in the core if its passage time is at least this share of its set's.
 _CORE = 0.9
@@ -27,19 +27,26 @@ def count_events(counts: TransitionCountModel | None, sets: list[Ints], times: F
     windows = _separate_windows(counts)
     if windows is None:
         return None
-    totals = windows @ np.ones(windows.shape[0])
+    size = windows.shape[0]
     # A state that was never left stays put.
-    stays = sparse.diags((totals == 0).astype(np.float64))
-    chain = read_chain(sparse.csr_array(with_values(windows, windows.data / totals[row_indices(windows)]) + stays))
+    stays = sparse.diags((windows @ np.ones(size) == 0).astype(np.float64))
+    chain = read_chain(sparse.csr_array(with_unit_rows(windows) + stays))
+
+    def core(own: int, other: int) -> Ints:
+        is_far = times[other, sets[own]] >= _CORE * mfpt[own, other]
+        states: Ints = sets[own][is_far]
+        return states
+
     events = np.zeros(mfpt.shape)
     for first, second in combinations(range(len(sets)), 2):
         assert chain is not None  # two sets have two states
-        source = sets[first][times[second, sets[first]] >= _CORE * mfpt[first, second]]
-        target = sets[second][times[first, sets[second]] >= _CORE * mfpt[second, first]]
+        source = core(first, second)
+        target = core(second, first)
+        goals = np.array([indicator_of(target, size), indicator_of(source, size)])
+        is_end = goals[0] | goals[1]
         # TRAM's models keep states that an ensemble never saw, from which no walk leads anywhere.
-        is_end = indicator_of(np.append(source, target), totals.size)
-        goals = np.array([indicator_of(core, totals.size) for core in (target, source)], dtype=np.float64)
-        forward, backward = solve_absorbed(chain, is_end | ~chain.can_reach(is_end), goals)
+        absorbs = is_end | ~chain.can_reach(is_end)
+        forward, backward = solve_absorbed(chain, absorbs, goals.astype(np.float64))
         events[first, second] = (windows @ forward)[source].sum()
         events[second, first] = (windows @ backward)[target].sum()
     return events

@@ -12,7 +12,7 @@ from ..kinetics.chain import Chain, read_chain
 from ..kinetics.passage import origin_weights, passage_times
 from ..kinetics.stationary import stationary_of
 from ..numerics.arrays import Floats, Ints
-from ..numerics.sparsity import row_indices, to_sparse, with_values
+from ..numerics.sparsity import to_sparse, with_unit_rows
 from .events import count_events
 from .sets import SetsLike, labels_of, read_sets
 from .table import MacrostateTable
@@ -104,8 +104,7 @@ def _chain(model: MarkovStateModel) -> Chain:
     chain = read_chain(model.transition_matrix, model._stationary_distribution)
     if chain is None:  # deeptime allows single precision, and rows that sum to 1 only roughly
         matrix = to_sparse(model.transition_matrix).astype(np.float64)
-        totals = matrix @ np.ones(model.n_states)
-        chain = read_chain(with_values(matrix, matrix.data / totals[row_indices(matrix)]))
+        chain = read_chain(with_unit_rows(matrix))
     if chain is None:
         raise ValueError("The model's transition matrix has negative entries, so it has no passage times.")
     return chain

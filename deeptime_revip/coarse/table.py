@@ -15,6 +15,14 @@ from ..resampling.events import FEW_EVENTS
 from .sets import NamedSets
 
 _QUANTITIES = ("populations", "free_energies", "mfpt", "rates")
+# What pandas calls each attribute.
+_TITLES = {
+    "populations": "population",
+    "free_energies": "free_energy",
+    "mfpt": "mfpt",
+    "rates": "rate",
+    "events": "events",
+}
 
 
 class _Part(NamedTuple):
@@ -112,9 +120,7 @@ class MacrostateTable:
             with its name. A posterior adds the 95 % intervals, with ``low`` or ``high`` after those.
         """
         columns = {}
-        for quantity, title in zip(
-            (*_QUANTITIES, "events"), ("population", "free_energy", "mfpt", "rate", "events"), strict=True
-        ):
+        for quantity, title in _TITLES.items():
             versions = {"": getattr(self, quantity)}
             if self.samples and quantity in _QUANTITIES:
                 versions[" low"], versions[" high"] = self.interval(quantity)
@@ -122,9 +128,8 @@ class MacrostateTable:
                 if np.ndim(values) == 1:
                     columns[f"{title}{suffix}"] = values
                 elif values is not None:
-                    columns |= {
-                        f"{title} to {name}{suffix}": each for name, each in zip(self.names, values.T, strict=True)
-                    }
+                    for name, to_set in zip(self.names, values.T, strict=True):
+                        columns[f"{title} to {name}{suffix}"] = to_set
         pandas = importlib.import_module("pandas")
         return pandas.DataFrame(columns, index=pandas.Index(self.names, name="set", tupleize_cols=False))
 

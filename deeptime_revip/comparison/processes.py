@@ -11,7 +11,7 @@ from ..kinetics.eigensolvers import relaxing
 from ..kinetics.network import Network
 from ..kinetics.symmetrised import Symmetrised
 from ..numerics.arrays import TINY, Floats, Mask
-from ..numerics.sparsity import Matrix, row_indices, with_values
+from ..numerics.sparsity import Matrix, with_unit_rows
 
 # Rounding may put a second eigenvalue at 1, whose timescale would be infinite.
 _BELOW_ONE = 1.0 - 2e-16
@@ -26,7 +26,7 @@ def slowest_processes(matrix: Matrix, stationary: Floats, lagtime: int, count: i
     """``stationary`` need only be rough. It serves where the matrix itself gives no distribution."""
     # Sweeps that were cut short leave rows that do not sum to 1. Scaling those keeps the chain reversible.
     rows = sparse.csr_array(matrix)
-    chain = read_chain(with_values(rows, rows.data / rows.sum(axis=1)[row_indices(rows)]))
+    chain = read_chain(with_unit_rows(rows))
     if chain is None:  # a single state
         return SlowProcesses(np.empty(0), np.ones(stationary.size, dtype=bool))
     network = chain.network or Network(chain.pattern, chain.jumps, np.maximum(stationary, TINY))

@@ -110,6 +110,7 @@ def look_at_borders(potentials: Any, runs: Runs) -> Borders:
     sides = np.array([runs.lengths[:-1], runs.lengths[1:]])[:, :, None]
     n_swaps = np.minimum(sides.min(axis=0), _MOST_SWAPS)
     swap = np.arange(n_swaps.max())
+    # How far from its border each swapped frame lies. They spread over the whole of their run.
     before, after = np.minimum(swap, n_swaps - 1) * sides // n_swaps
     borders = runs.bounds[1:-1, None]
     frames = np.array([borders - 1 - before, borders + after])
@@ -240,7 +241,8 @@ class Steps:
             return first, 0.0
         steps = _best_steps(self._ranks[:, first:stop])
         probe = steps.scores.argmax()
-        return first + int(steps.places[probe]), steps.shares[probe] if steps.scores[probe] > _CLEAR_STEP else 0.0
+        share = steps.shares[probe] if steps.scores[probe] > _CLEAR_STEP else 0.0
+        return first + int(steps.places[probe]), share
 
 
 def moved_to_steps(potentials: Any, claimed: Runs) -> Runs:

@@ -64,8 +64,8 @@ def times_counted(program: Program, ratios: Ratios, y: Floats, tally: Tally) -> 
 
     def squared_jumps(weights: Floats) -> Floats:
         """Of each process, summed over the edges with these weights."""
-        laplacian = graph.matrix(-weights, -weights, graph.degrees(weights))
-        sums: Floats = np.maximum(np.einsum("kn,nk->k", processes, laplacian @ processes.T), TINY)
+        of_edges = graph.matrix(-weights, -weights, graph.degrees(weights))
+        sums: Floats = np.maximum(np.einsum("kn,nk->k", processes, of_edges @ processes.T), TINY)
         return sums
 
     counted = squared_jumps(term.both)
@@ -86,7 +86,8 @@ def times_counted(program: Program, ratios: Ratios, y: Floats, tally: Tally) -> 
     by_ensemble = indicator(ensembles)
     means = (by_ensemble @ (processes * term.volume).T).T / np.maximum(by_ensemble @ term.volume, TINY)
     variances = (processes - means[:, ensembles]) ** 2 @ term.volume + TINY
-    eigenvalues = np.maximum(1.0 - 0.5 * counted / variances, min(separate.sum() ** -0.5, _HIGHEST_NOISE))
+    noise = min(separate.sum() ** -0.5, _HIGHEST_NOISE)
+    eigenvalues = np.maximum(1.0 - 0.5 * counted / variances, noise)
     tau[is_measured] = repeats / [gain_of_overlap(eigenvalue, lag) for eigenvalue in eigenvalues]
     return tau
 
@@ -118,15 +119,18 @@ def with_measurements(
     measured = [each for each in constraints if each.error is not None]
     if not measured:
         return report, []
-    values = zip(measured, _values(measured, fit.before, fit), _values(measured, fit.after, fit), strict=True)
+    before = _values(measured, fit.before, fit)
+    after = _values(measured, fit.after, fit)
     measurements = tuple(
-        MeasurementReport(repr(each), each.bounds[0], each.error or 0.0, *both) for each, *both in values
+        MeasurementReport(repr(each), each.bounds[0], each.error or 0.0, before[k], after[k])
+        for k, each in enumerate(measured)
     )
     report = replace(report, measurements=measurements)
 
     exact = [each for each in constraints if each.error is None]
-    cost = (report.log_likelihood_cost or 0.0) / (1.0 if tau is None or np.isnan(tau).all() else np.nanmean(tau))
-    return report, _contradiction(measured, measurements, exact, float(cost), fit)
+    mean_tau = 1.0 if tau is None or np.isnan(tau).all() else float(np.nanmean(tau))
+    cost = (report.log_likelihood_cost or 0.0) / mean_tau
+    return report, _contradiction(measured, measurements, exact, cost, fit)
 
 
 def _contradiction(
@@ -165,7 +169,8 @@ def _is_at_bound(constraint: Constraint, value: float) -> bool:
     scale = 1.0 if isinstance(constraint, FreeEnergyDifference) else value
     if isinstance(constraint, Average):
         scale = float(np.ptp(constraint.array[np.isfinite(constraint.array)]))
-    return min(abs(value - bound) for bound in constraint.bounds) <= _ACCURACY * scale + _ROUNDINGS * EPS * abs(value)
+    distance = min(abs(value - bound) for bound in constraint.bounds)
+    return distance <= _ACCURACY * scale + _ROUNDINGS * EPS * abs(value)
 
 
 def _values(constraints: list[Constraint], y: Floats | None, fit: Shifted) -> list[float]:

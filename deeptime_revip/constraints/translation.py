@@ -20,7 +20,8 @@ from .definitions import Average, Constraint, FreeEnergyDifference, Population
 from .feasibility import infeasible
 from .ratios import Ratios
 
-# A measured population beyond 0 or 1 leads the way to this many of its errors inside, and to at most the second number.
+# A measured population may lie beyond 0 or 1, where it has no logarithm. Its bounds stay so many of its errors inside,
+# but no farther than the second number.
 _INSIDE = 0.1
 _MOST_INSIDE = 0.05
 # A larger error is as good as none, and its square would overflow.
@@ -76,6 +77,7 @@ class _Levels:
         everything = self._find(average, None)
         least, spread = float(values.min()), float(np.ptp(values))
         if spread == 0:
+            # The ratio is 1. A unit of the value's own size loses none of its digits.
             unit = abs(least) or 1.0
             return _Quantity(everything, everything, least - unit, unit)
         is_above = values > least
@@ -144,7 +146,8 @@ def to_ratios(constraints: Sequence[Constraint], labels: Ints, n_labels: int, bi
     errors = np.minimum(np.array([constraint.error or 0.0 for constraint in constraints]) / units, _LARGEST_ERROR)
     is_measured = errors > 0
     measured = np.where(is_measured, bounds[:, 0], np.nan)
-    margins = np.where(is_population & is_measured, np.minimum(_INSIDE * errors, _MOST_INSIDE), -np.inf)[:, None]
+    inside = np.minimum(_INSIDE * errors, _MOST_INSIDE)
+    margins = np.where(is_population & is_measured, inside, -np.inf)[:, None]  # -inf leaves the others as they are
     bounds = np.clip(bounds, margins, 1.0 - margins)
     largest_population = np.where(bounds < 1, bounds, 0.0).max(axis=1)
     complement = np.where(is_population, 1.0 - largest_population, 1.0)

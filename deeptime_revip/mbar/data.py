@@ -59,7 +59,8 @@ def read_potentials(u_kn: ArrayLike, sizes: Ints) -> Potentials:
     if len(shape) == 3 and shape[1] == sizes.size and not sizes[shape[0] :].any() and shape[2] >= sizes.max():
         # The older u_kln holds the frames of each ensemble in a layer of their own.
         layers = [potentials[k, :, :size] for k, size in enumerate(sizes) if size]
-        potentials = (np.ma.concatenate if np.ma.isMaskedArray(potentials) else np.concatenate)(layers, axis=1)
+        concatenate: Any = np.ma.concatenate if np.ma.isMaskedArray(potentials) else np.concatenate
+        potentials = concatenate(layers, axis=1)
     elif shape != expected:
         hint = " It looks transposed." if shape[::-1] == expected else ""
         raise ValueError(f"u_kn must have the shape {expected} that N_k implies, not {shape}.{hint}")

@@ -25,7 +25,6 @@ from ..solver.loop import Settings
 from ..solver.options import SolverOptions
 from ..solver.report import SolverReport
 from .arrangement import Arrangement, arrangement_of
-from .data import Potentials
 from .fit import MBARResult, fit_frames
 from .model import MBARModel
 from .problem import mbar_energies
@@ -47,7 +46,7 @@ class PreparedMBAR(PreparedFit):
 
     @cached_property
     def arrangement(self) -> Arrangement | None:
-        if not isinstance(self.data, Potentials) or self.result.order is None:
+        if self.result.order is None:
             return None
         arrangement = arrangement_of(self.result.order, self.result)
         if arrangement is None and self.result.order.is_mixed:

@@ -221,7 +221,9 @@ def _fit_set(problem: _OnSet, tied: bool, earlier: ReversibleFit | None, setting
     if problem.ratios is None or problem.tally is None:
         return fit_free(term, settings, guess)
     branch = None if earlier is None else earlier.branch
-    return fit_constrained(term, problem.ratios, problem.tally, settings, not tied, guess, branch)
+    return fit_constrained(
+        term, problem.ratios, problem.tally, settings, strongly_connected=not tied, guess=guess, branch=branch
+    )
 
 
 def _keeps_sparse(counts: Counts, settings: MarkovSettings, n_states: int) -> bool:

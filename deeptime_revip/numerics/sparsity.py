@@ -124,3 +124,9 @@ def indicator(label: Ints, size: int | None = None) -> Sparse:
         size = int(label.max()) + 1
     places = (label, np.arange(label.size))
     return sparse.csr_array((np.ones(label.size), places), shape=(size, label.size))
+
+
+def with_unit_rows(matrix: Sparse) -> Sparse:
+    """Each row that has entries, divided by its sum."""
+    totals = matrix @ np.ones(matrix.shape[1])
+    return with_values(matrix, matrix.data / totals[row_indices(matrix)])

@@ -82,7 +82,8 @@ class BlockSamples:
     def _fit(self, term: TransitionTerm, constraints: tuple[Constraint, ...]) -> ReversibleFit:
         if constraints:
             ratios = to_ratios(constraints, self.count_model.state_symbols, self.count_model.n_states_full)
-            return fit_constrained(term, ratios, tally_of(self.count_model), _CONSTRAINED, True, branch=self.branch)
+            tally = tally_of(self.count_model)
+            return fit_constrained(term, ratios, tally, _CONSTRAINED, strongly_connected=True, branch=self.branch)
         if self.is_fixed:
             return fit_fixed(term, self.stationary, _REFIT)
         return fit_free(term, _REFIT, self.guess)

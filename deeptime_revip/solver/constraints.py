@@ -228,7 +228,7 @@ class Linearised:
 
     def __init__(self, constraints: Constraints, point: Point, mu: float) -> None:
         self.constraints = constraints
-        #: (sets, y): the members' fractions of each set's weight, which are the gradient of its level.
+        # The fractions are (sets, y): each member's of its set's weight, which is the gradient of the set's level.
         levels, self.fractions = constraints.sets.with_gradients(point.y)
         self._to_members = self.fractions.T
         self._of_springs = constraints.compliances(levels)
@@ -334,10 +334,11 @@ class Linearised:
         """The gradient of the gauge, and then those of the rows in the border, each with its compliance."""
         constraints = self.constraints
         rows = np.flatnonzero(self._in_border)
+        # Column 0 is the gauge alone. Each other one is its row's plus level minus its minus level.
         ends = np.append(constraints.gauge, [constraints.plus[rows], constraints.minus[rows]])
         columns = np.append(0, np.tile(np.arange(1, rows.size + 1), 2))
         factors = np.append(1.0, [constraints.scale[rows], -constraints.scale[rows]])
-        factors[1:][ends[1:] == constraints.gauge] = 0.0
+        factors[1:][ends[1:] == constraints.gauge] = 0.0  # the gauge is held still
         gradients = combined_gradients(self.fractions, columns, ends, factors)
         return gradients, np.concatenate(([0.0], 1.0 / self.stiffness[rows]))
 

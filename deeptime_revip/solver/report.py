@@ -93,8 +93,9 @@ class MeasurementReport:
         return (self.after - self.measured) / self.error
 
     def __repr__(self) -> str:
-        # Enough to show a tenth of the error.
-        digits = int(min(max(math.log10(max(abs(self.after) / self.error, 1.0)) + 2, 4), 16))
+        # Enough to show a tenth of the error, but at least four, and no more than a float has.
+        in_errors = max(abs(self.after) / self.error, 1.0)
+        digits = int(min(max(math.log10(in_errors) + 2, 4), 16))
         return (
             f"{self.constraint}: {self.before:.{digits}g} before ({self.before_in_errors:+.1f} errors), "
             f"{self.after:.{digits}g} after ({self.after_in_errors:+.1f} errors)"

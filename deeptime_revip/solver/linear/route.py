@@ -74,7 +74,8 @@ class LinearSolver:
         elif not program.vary_y:
             self._waiting = _for_x_alone(program, options.linear_solver)
         elif options.linear_solver == "auto":
-            self._waiting = _automatic(program, constrained, is_deep, n_solves, 1.0 + n_sets / _SETS_IN_A_SOLVE)
+            effort = 1.0 + n_sets / _SETS_IN_A_SOLVE
+            self._waiting = _automatic(program, constrained, is_deep, n_solves, effort)
         else:
             self._waiting = _by_name(program, options, constrained)
         self.method = next(self._waiting)
@@ -114,7 +115,7 @@ class LinearSolver:
 
 
 def _automatic(program: Program, constrained: bool, is_deep: bool, n_solves: int, effort: float) -> Iterator[Method]:
-    """``effort`` is by how much the constraints make an iteration dearer, and so a factor worth more."""
+    """``effort`` is by how much the constraints slow an iteration, and so make a factor worth more."""
     graph = program.graph
     iterating = _PRODUCTS_IN_A_SOLVE * product_cost(graph)
     if is_deep and (blocks := plan_elimination(graph)) is not None:
