@@ -70,6 +70,7 @@ def test_a_surface_has_its_error_beside_it(is_flat):
 )
 def test_a_posterior_has_its_band(fit):
     """The frames are independent, and state 1 has none."""
+    np.random.seed(0)  # noqa: NPY002  # the only seed that PyEMMA's calls follow
     fitted = fit(np.random.default_rng(0).choice([0, 2, 3], 4000, p=[0.5, 0.25, 0.25]))
     ax = revip.plot_free_energy(fitted, ax=axes())
     x, y = np.concatenate([path.vertices for path in ax.collections[0].get_paths()]).T

@@ -127,6 +127,7 @@ def test_the_sets_of_pcca_are_labels_that_constraints_take():
     ],
 )
 def test_a_posterior_has_intervals_on_the_same_sets(posterior):
+    np.random.seed(0)  # noqa: NPY002  # the only seed that PyEMMA's calls follow
     table = revip.macrostates(posterior(), 2)
     low, high = table.interval("mfpt")
     assert low[0, 1] < table.mfpt[0, 1] < high[0, 1]

@@ -152,7 +152,9 @@ def test_replicas_keep_their_memory(by_time):
 def test_an_unknown_order_makes_the_bootstrap_warn():
     u_kn, _ = wells(UNEQUAL, 1.5)
     with pytest.warns(revip.BootstrapWarning) as caught:
-        revip.bootstrap(revip.MBAR(), (u_kn[:, harmless_orders(u_kn, list(UNEQUAL))["two repeats"]], UNEQUAL), 5)
+        revip.bootstrap(
+            revip.MBAR(), (u_kn[:, harmless_orders(u_kn, list(UNEQUAL))["two repeats"]], UNEQUAL), 5, seed=0
+        )
     assert "neither ensemble by ensemble" in str(caught[0].message)
 
 
@@ -231,5 +233,5 @@ def test_runs_that_were_extended_at_the_end_make_the_bootstrap_warn():
     u_kn, _ = wells([1200] * 5)
     columns = np.arange(6000).reshape(5, -1)
     with pytest.warns(revip.BootstrapWarning) as caught:
-        revip.bootstrap(revip.MBAR(), (u_kn[:, np.append(columns[:, :-50], columns[:, -50:])], [1200] * 5), 5)
+        revip.bootstrap(revip.MBAR(), (u_kn[:, np.append(columns[:, :-50], columns[:, -50:])], [1200] * 5), 5, seed=0)
     assert "neither ensemble by ensemble" in str(caught[0].message)
